@@ -1,0 +1,2 @@
+//! Benchmarks for tpgate.
+fn main() {}

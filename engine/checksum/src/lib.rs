@@ -1,0 +1,1 @@
+//! Vectorised checksums for tpgate.

@@ -1,0 +1,132 @@
+//! What every I/O back end offers to a shard.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use crate::Outbox;
+
+/// A datagram socket: its position in the list that the back end was created with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SocketId(pub u16);
+
+/// A TCP connection. The caller picks small numbers, and reuses one only after
+/// [`StreamEvent::Closed`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct StreamId(pub u32);
+
+/// The two ends of a datagram. IPv4 addresses are never in their IPv6-mapped form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Path {
+    /// The remote address.
+    pub peer: SocketAddr,
+    /// The address that the peer wrote to. When sending, an unspecified one lets the kernel choose.
+    pub local: IpAddr,
+}
+
+/// One received datagram. Those that the kernel coalesced are already apart again.
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    /// Where it arrived.
+    pub socket: SocketId,
+    /// Who sent it, and to which address.
+    pub path: Path,
+    /// The UDP payload.
+    pub bytes: &'a [u8],
+}
+
+/// How far a stream reads ahead of its consumer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reads {
+    /// As fast as data comes. After a pause, as much as the receive buffers hold may still arrive.
+    Continuous,
+    /// One buffer a turn, so at most one more arrives after a pause.
+    Paced,
+}
+
+/// A request concerning one stream. Commands take effect in order.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum StreamCommand {
+    /// Connects without blocking, with `TCP_NODELAY`. Reading starts once connected.
+    Connect(SocketAddr, Reads),
+    /// Writes all of the bytes. Allowed once connected and while no other write is outstanding.
+    /// The back end gives the buffer to [`Outbox::recycle`] afterwards.
+    Write(Vec<u8>),
+    /// Stops reading.
+    Pause,
+    /// Reads again.
+    Resume,
+    /// Sends FIN. Allowed while no write is outstanding.
+    Shutdown,
+    /// Asks for [`StreamEvent::Unsent`].
+    QueryUnsent,
+    /// Cancels what is outstanding and closes. Every `Connect` is followed by one `Close` or
+    /// `Reset`, even when it failed, and the only event after that is [`StreamEvent::Closed`].
+    Close,
+    /// As `Close`, but the other end sees a reset.
+    Reset,
+}
+
+/// What happened on one stream. Errors are `errno` values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StreamEvent<'a> {
+    /// The connection is established.
+    Connected,
+    /// The connection could not be made.
+    ConnectFailed(i32),
+    /// The next bytes of the stream.
+    Data(&'a [u8]),
+    /// The other end sent FIN. Reading has ended, and writing may go on.
+    Eof,
+    /// Reading has ended with an error, after all the data that came before it.
+    ReadFailed(i32),
+    /// The kernel has taken all of the outstanding write.
+    Written,
+    /// The outstanding write failed. Reading goes on to its own end.
+    WriteFailed(i32),
+    /// The bytes that were written and that the other end's kernel has not acknowledged.
+    Unsent(usize),
+    /// The stream is gone and its number is free.
+    Closed,
+}
+
+/// Running totals of one back end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct IoCounters {
+    /// Datagrams that the kernel dropped at our sockets, mostly for a full receive buffer.
+    pub kernel_drops: u64,
+    /// Datagrams dropped because they did not fit a receive buffer.
+    pub truncated: u64,
+    /// Datagrams that could not be sent.
+    pub send_errors: u64,
+    /// Receives that ended on an empty buffer ring and were armed again.
+    pub ring_exhaustions: u64,
+    /// Times that segmentation offload failed and was switched off for a socket.
+    pub gso_fallbacks: u64,
+}
+
+/// One shard's sockets and clock.
+pub trait Io {
+    /// Carries out and empties `outbox`, then waits up to `wait` (without end for `None`) for
+    /// something to arrive or for a wake-up. It may return early with nothing. The arrivals of the
+    /// turn before are forgotten.
+    ///
+    /// # Errors
+    /// Only when the back end itself is broken. Faults of a socket are events or counters.
+    fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()>;
+
+    /// Monotonic time at the end of the last turn, from an arbitrary origin.
+    fn now(&self) -> Duration;
+
+    /// The datagrams of the last turn, in order of arrival for each socket.
+    fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>>;
+
+    /// The stream events of the last turn, in order for each stream.
+    fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)>;
+
+    /// The totals so far. It may ask the kernel, so it is not for the packet path.
+    fn counters(&self) -> IoCounters;
+}

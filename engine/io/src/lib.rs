@@ -1,0 +1,12 @@
+//! tpgate's kernel interface: io_uring, epoll and sockets.
+//!
+//! A shard fills an [`Outbox`], calls [`Io::turn`], and reads what arrived. That one call is its
+//! only contact with the kernel, so a simulator can stand in for it.
+
+#![allow(unsafe_code)]
+
+mod interface;
+mod outbox;
+
+pub use interface::{Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId};
+pub use outbox::{Outbox, Transmit};

@@ -1,0 +1,121 @@
+//! The work that a shard collects during a turn.
+
+use crate::{Path, SocketId, StreamCommand, StreamId};
+
+/// `UDP_MAX_SEGMENTS` of the oldest kernels that have segmentation offload.
+const MAX_SEGMENTS: usize = 64;
+/// The largest UDP payload over IPv4.
+const MAX_TRAIN_BYTES: usize = 65_507;
+/// Bounds on the write buffers kept for reuse.
+const MAX_SPARE_BYTES: usize = 8 << 20;
+const MAX_SPARE_CAPACITY: usize = 1 << 20;
+
+/// A train of datagrams for one path. All are `segment` bytes long, but the last may be shorter.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Transmit<'a> {
+    /// The socket to send from.
+    pub socket: SocketId,
+    /// The destination and the source address.
+    pub path: Path,
+    /// The datagrams, back to back.
+    pub bytes: &'a [u8],
+    /// The length of each.
+    pub segment: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Train {
+    pub(crate) socket: SocketId,
+    pub(crate) path: Path,
+    pub(crate) start: usize,
+    pub(crate) len: usize,
+    pub(crate) segment: usize,
+}
+
+impl Train {
+    fn takes(&self, socket: SocketId, path: &Path, len: usize) -> bool {
+        self.path == *path
+            && self.socket == socket
+            && len <= self.segment
+            && self.len.is_multiple_of(self.segment)
+            && self.len / self.segment < MAX_SEGMENTS
+            && self.len + len <= MAX_TRAIN_BYTES
+    }
+}
+
+/// Datagrams and stream commands for the next [`Io::turn`](crate::Io::turn).
+#[derive(Debug, Default)]
+pub struct Outbox {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) trains: Vec<Train>,
+    commands: std::collections::VecDeque<(StreamId, StreamCommand)>,
+    spare: Vec<Vec<u8>>,
+    spare_bytes: usize,
+}
+
+impl Outbox {
+    /// Queues the datagram that `write` appends to its argument, and returns its length. Nothing is
+    /// queued when it appends nothing.
+    pub fn datagram(&mut self, socket: SocketId, path: &Path, write: impl FnOnce(&mut Vec<u8>)) -> usize {
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        let len = self.bytes.len() - start;
+        if len == 0 {
+            return 0;
+        }
+        match self.trains.last_mut() {
+            Some(train) if train.takes(socket, path, len) => train.len += len,
+            _ => self.trains.push(Train { socket, path: *path, start, len, segment: len }),
+        }
+        len
+    }
+
+    /// The bytes of all queued datagrams together.
+    pub fn datagram_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Queues a command.
+    pub fn command(&mut self, stream: StreamId, command: StreamCommand) {
+        self.commands.push_back((stream, command));
+    }
+
+    /// An empty buffer for [`StreamCommand::Write`], reused where possible.
+    pub fn buffer(&mut self) -> Vec<u8> {
+        let buffer = self.spare.pop().unwrap_or_default();
+        self.spare_bytes -= buffer.capacity();
+        buffer
+    }
+
+    /// Keeps a buffer for reuse.
+    pub fn recycle(&mut self, mut buffer: Vec<u8>) {
+        let capacity = buffer.capacity();
+        if (1..=MAX_SPARE_CAPACITY).contains(&capacity) && self.spare_bytes + capacity <= MAX_SPARE_BYTES {
+            buffer.clear();
+            self.spare_bytes += capacity;
+            self.spare.push(buffer);
+        }
+    }
+
+    /// For back ends: the queued datagrams.
+    pub fn transmits(&self) -> impl Iterator<Item = Transmit<'_>> {
+        self.trains.iter().map(|train| Transmit {
+            socket: train.socket,
+            path: train.path,
+            bytes: &self.bytes[train.start..train.start + train.len],
+            segment: train.segment,
+        })
+    }
+
+    /// For back ends: forgets the queued datagrams.
+    pub fn clear_transmits(&mut self) {
+        self.bytes.clear();
+        self.trains.clear();
+    }
+
+    /// For back ends: takes the oldest command.
+    pub fn next_command(&mut self) -> Option<(StreamId, StreamCommand)> {
+        self.commands.pop_front()
+    }
+}

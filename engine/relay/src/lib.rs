@@ -1,0 +1,1 @@
+//! Codecs for tpgate's backend protocols: framings, PROXY v2 and mux.

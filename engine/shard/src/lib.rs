@@ -1,0 +1,1 @@
+//! One core of tpgate: flow table, timers and backend links.

@@ -1,0 +1,1 @@
+//! A seeded network with a virtual clock that drives whole tpgate shards.

@@ -1,0 +1,1 @@
+//! tpgate's protocol state machines, free of I/O and clocks.

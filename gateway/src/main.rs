@@ -1,0 +1,2 @@
+//! A transport gateway: CAT_TP flows to ordinary TCP services.
+fn main() {}
