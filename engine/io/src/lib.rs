@@ -6,7 +6,16 @@
 #![allow(unsafe_code)]
 
 mod interface;
+mod limits;
 mod outbox;
+mod steering;
+mod sys;
+mod udp;
+mod waker;
 
 pub use interface::{Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId};
 pub use outbox::{Outbox, Transmit};
+pub use limits::{Cpus, raise_descriptor_limit, usable_cpus};
+pub use steering::Steering;
+pub use udp::{UdpOptions, UdpSocket, bind_group};
+pub use waker::Waker;

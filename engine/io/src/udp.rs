@@ -1,0 +1,153 @@
+//! Binding and configuring UDP sockets.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use libc::c_int;
+use socket2::{Domain, Socket, Type};
+
+use crate::{Steering, sys};
+
+const DEFAULT_BUFFER: usize = 4 << 20;
+
+/// Settings of the sockets of one group.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct UdpOptions {
+    /// Bytes to ask for. Without `CAP_NET_ADMIN` the kernel grants at most `net.core.rmem_max`.
+    pub receive_buffer: usize,
+    /// Bytes to ask for. Without `CAP_NET_ADMIN` the kernel grants at most `net.core.wmem_max`.
+    pub send_buffer: usize,
+    /// Whether a socket bound to `[::]` leaves IPv4 alone.
+    pub v6_only: bool,
+    /// Whether to send a train of datagrams as one, with segmentation offload.
+    pub gso: bool,
+}
+
+impl Default for UdpOptions {
+    fn default() -> Self {
+        Self { receive_buffer: DEFAULT_BUFFER, send_buffer: DEFAULT_BUFFER, v6_only: false, gso: true }
+    }
+}
+
+/// One shard's socket of a group. Clones share it, and it closes with the last one.
+#[derive(Clone, Debug)]
+pub struct UdpSocket {
+    socket: Arc<Socket>,
+    local: SocketAddr,
+    receive_buffer: usize,
+    send_buffer: usize,
+    pub(crate) gso: bool,
+}
+
+impl UdpSocket {
+    fn new(socket: Socket, options: &UdpOptions) -> io::Result<Self> {
+        Ok(Self {
+            local: local_addr(&socket)?,
+            // The kernel doubles what it grants, for its own bookkeeping: socket(7).
+            receive_buffer: socket.recv_buffer_size()? / 2,
+            send_buffer: socket.send_buffer_size()? / 2,
+            // A kernel without the option would ignore it, and send a train as one datagram.
+            gso: options.gso && sys::option::<1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
+            socket: Arc::new(socket),
+        })
+    }
+
+    /// The bound address.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local
+    }
+
+    /// What the kernel granted of [`UdpOptions::receive_buffer`].
+    pub fn receive_buffer(&self) -> usize {
+        self.receive_buffer
+    }
+
+    /// What the kernel granted of [`UdpOptions::send_buffer`].
+    pub fn send_buffer(&self) -> usize {
+        self.send_buffer
+    }
+
+    pub(crate) fn is_wildcard(&self) -> bool {
+        self.local.ip().is_unspecified()
+    }
+
+    pub(crate) fn kernel_drops(&self) -> u64 {
+        const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
+        sys::option::<{ DROPS + 1 }>(&self.as_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO)
+            .map_or(0, |info| info[DROPS].into())
+    }
+}
+
+impl AsFd for UdpSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Binds one socket for each shard to `address`, in shard order. With port 0 they share one free port.
+///
+/// Keep all of them open: when one closes, the kernel renumbers the rest.
+///
+/// # Errors
+/// `AddrInUse` when anything else is bound there, even another such group.
+pub fn bind_group(address: SocketAddr, steering: Steering, options: &UdpOptions) -> io::Result<Vec<UdpSocket>> {
+    let address = canonical(address);
+    // The first socket binds without SO_REUSEPORT, so it cannot join somebody else's group.
+    let first = open(address, options)?;
+    first.bind(&address.into())?;
+    let address = local_addr(&first)?;
+    let mut sockets = vec![first];
+    if steering.shards() > 1 {
+        sockets[0].set_reuse_port(true)?;
+        for _ in 1..steering.shards() {
+            let socket = open(address, options)?;
+            socket.set_reuse_port(true)?;
+            socket.bind(&address.into())?;
+            sockets.push(socket);
+        }
+        let mut code = steering.program();
+        // `SockFilter` is a transparent wrapper of `sock_filter`.
+        let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr().cast() };
+        sys::set_option(&sockets[0], libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)?;
+    }
+    sockets.into_iter().map(|socket| UdpSocket::new(socket, options)).collect()
+}
+
+fn open(address: SocketAddr, options: &UdpOptions) -> io::Result<Socket> {
+    const ON: &c_int = &1;
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(options.v6_only)?;
+    }
+    if address.ip().is_unspecified() {
+        match address {
+            SocketAddr::V4(_) => sys::set_option(&socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,
+            // This one covers IPv4 as well, with mapped addresses.
+            SocketAddr::V6(_) => sys::set_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?,
+        }
+    }
+    set_buffer(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, options.receive_buffer)?;
+    set_buffer(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, options.send_buffer)?;
+    // A kernel without it delivers datagrams one by one, which is only slower.
+    let _ = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, ON);
+    Ok(socket)
+}
+
+fn set_buffer(socket: &Socket, privileged: c_int, capped: c_int, bytes: usize) -> io::Result<()> {
+    let bytes = c_int::try_from(bytes).unwrap_or(c_int::MAX);
+    sys::set_option(socket, libc::SOL_SOCKET, privileged, &bytes)
+        .or_else(|_| sys::set_option(socket, libc::SOL_SOCKET, capped, &bytes))
+}
+
+fn local_addr(socket: &Socket) -> io::Result<SocketAddr> {
+    socket.local_addr()?.as_socket().ok_or_else(|| io::Error::other("not an IP socket"))
+}
+
+/// Unmaps an IPv4 address. An IPv6 one keeps its scope.
+pub(crate) fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
+}
