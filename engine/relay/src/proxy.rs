@@ -1,0 +1,74 @@
+//! The PROXY protocol's version 2 header, which tells a backend whose flow a connection carries.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+const SIGNATURE: &[u8; 12] = b"\r\n\r\n\0\r\nQUIT\n";
+const VERSION_2_PROXY: u8 = 0x21;
+// The transport is STREAM whatever carries the flow: nginx and HAProxy ignore the addresses of DGRAM.
+const IPV4_STREAM: u8 = 0x11;
+const IPV6_STREAM: u8 = 0x21;
+/// The first of the TLV types that are set aside for applications.
+const IDENTITY: u8 = 0xe0;
+
+/// Appends a header for a flow from the peer at `source` to the gateway at `destination`. A non-empty
+/// `identity` goes into TLV 0xE0.
+///
+/// The addresses are written as IPv4 if both are IPv4 or IPv4-mapped, and otherwise both as IPv6.
+///
+/// # Panics
+/// If `identity` overflows the header's 16-bit length. 65,496 bytes always fit.
+pub fn write_header(
+    out: &mut Vec<u8>,
+    source: SocketAddr,
+    destination: SocketAddr,
+    identity: &[u8],
+) {
+    let ports = [
+        source.port().to_be_bytes(),
+        destination.port().to_be_bytes(),
+    ];
+    let ports = ports.as_flattened();
+    match (source.ip().to_canonical(), destination.ip().to_canonical()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => write(
+            out,
+            IPV4_STREAM,
+            [&from.octets(), &to.octets(), ports],
+            identity,
+        ),
+        (from, to) => write(
+            out,
+            IPV6_STREAM,
+            [&ipv6(from).octets(), &ipv6(to).octets(), ports],
+            identity,
+        ),
+    }
+}
+
+fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], identity: &[u8]) {
+    let tlv_len = if identity.is_empty() {
+        0
+    } else {
+        3 + identity.len()
+    };
+    let len = addresses.iter().map(|field| field.len()).sum::<usize>() + tlv_len;
+    let len = u16::try_from(len).expect("the identity fits a PROXY header");
+
+    out.extend_from_slice(SIGNATURE);
+    out.extend_from_slice(&[VERSION_2_PROXY, family]);
+    out.extend_from_slice(&len.to_be_bytes());
+    for field in addresses {
+        out.extend_from_slice(field);
+    }
+    if !identity.is_empty() {
+        out.push(IDENTITY);
+        out.extend_from_slice(&(identity.len() as u16).to_be_bytes());
+        out.extend_from_slice(identity);
+    }
+}
+
+fn ipv6(address: IpAddr) -> Ipv6Addr {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => address,
+    }
+}
