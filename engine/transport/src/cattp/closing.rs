@@ -1,0 +1,77 @@
+//! Ending a connection, and CLOSE-WAIT (5.3.1.5, 5.4.1.2).
+
+use super::pdu::{Payload, reason};
+use super::timers::{Timer, Timers};
+use super::{Connection, Owed, State, stranger};
+use crate::{Buffers, Cause, Ending, Instant, Sent};
+
+pub(super) fn reason_for(cause: Cause) -> u8 {
+    match cause {
+        Cause::Normal => reason::NORMAL,
+        Cause::Unavailable => reason::TEMPORARILY_UNABLE,
+        Cause::Fault => reason::UNEXPECTED_PDU,
+    }
+}
+
+impl Connection {
+    /// 5.3.1.5: RST discards what is in flight, so a close waits until nothing is.
+    pub(super) fn end_if_delivered(&mut self) {
+        if let State::Closing(cause) = self.state
+            && self.outgoing.is_empty()
+        {
+            self.end(Ending::Closed, Some(reason_for(cause)));
+        }
+    }
+
+    /// `rst` is the reason to tell the peer, unless it was the peer that ended the connection.
+    pub(super) fn end(&mut self, ending: Ending, rst: Option<u8>) {
+        (self.news.ending, self.news.undelivered) = (Some(ending), self.outgoing.sdus());
+        // Peers need not read the acknowledgement on an RST, so one that is owed goes before it.
+        let ack =
+            rst.is_some() && self.was_open && (self.owed.ack || self.timers.is_set(Timer::Ack));
+        self.owed = Owed { ack, rst, ..Owed::default() };
+        self.timers = Timers::default();
+        self.state = State::Ended;
+    }
+
+    /// Frees all but the SDUs that are ready to be read.
+    pub(super) fn discard_in_transit(&mut self, buffers: &mut Buffers) {
+        // The last PDUs carry the next unused number.
+        self.acked = self.acked + self.outgoing.in_flight();
+        self.outgoing.clear(&mut buffers.outbound);
+        self.incoming.discard_fragments(&mut buffers.inbound);
+    }
+
+    pub(super) fn forgo_close_wait(&mut self) {
+        (self.owed, self.timers, self.was_open) = (Owed::default(), Timers::default(), false);
+        if self.state == State::CloseWait {
+            self.state = State::Finished;
+        }
+    }
+
+    pub(super) fn transmit_last(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        self.discard_in_transit(buffers);
+        if self.owed.ack {
+            self.emit_ack(self.next_seq(), Payload::None, &buffers.inbound, out);
+            return Some(Sent::Fresh);
+        }
+        if let Some(reason) = self.owed.rst.take() {
+            let ack = self.peer_initial.map(|_| self.received);
+            stranger::emit_rst(self.ports, self.next_seq(), ack, reason, out);
+            return Some(Sent::Fresh);
+        }
+        // A connection that never opened has no late data to wait for.
+        if self.was_open && !self.settings.close_wait.is_zero() {
+            self.timers.set(Timer::State, now + self.settings.close_wait);
+            self.state = State::CloseWait;
+        } else {
+            self.state = State::Finished;
+        }
+        None
+    }
+}

@@ -1,0 +1,189 @@
+//! Opening a connection: the states SYN-SENT and SYN-RCVD (5.3.1.1, 5.4.2.4, 5.4.2.5).
+
+use std::sync::Arc;
+
+use super::pdu::{Body, Pdu, SYN_LEN, Syn, reason};
+use super::timers::{Timer, Timers};
+use super::{Connection, News, Owed, Settings, State};
+use crate::seq::Seq;
+use crate::{Buffers, DropReason, Ending, Instant, Ports, Sent};
+
+/// The only version there is (5.3.1.7).
+const VERSION: u8 = 0;
+
+impl Connection {
+    /// A connection in SYN-SENT that owes its SYN.
+    pub(super) fn new(settings: Arc<Settings>, ports: Ports, entropy: u64, now: Instant) -> Self {
+        let mut timers = Timers::default();
+        timers.set(Timer::State, now + settings.handshake_timeout);
+        Self {
+            ports,
+            state: State::SynSent,
+            was_open: false,
+            timers,
+            syn_sent_at: Instant::NEVER,
+            owed: Owed { syn: Some(Sent::Fresh), ..Owed::default() },
+            news: News::default(),
+            peer_identity: Default::default(),
+            outgoing: Default::default(),
+            acked: Seq(entropy as u16),
+            peer_window: 0,
+            send_max_pdu: SYN_LEN as u16,
+            send_max_sdu: 0,
+            rtt: Default::default(),
+            retries: 0,
+            probes: 0,
+            incoming: Default::default(),
+            peer_initial: None,
+            received: Seq::default(),
+            granted: settings.window(),
+            announced_closed_window: false,
+            takes_data: true,
+            settings,
+        }
+    }
+
+    fn learn_peer(&mut self, seq: Seq, syn: &Syn<'_>) {
+        (self.peer_initial, self.received) = (Some(seq), seq);
+        // Our own limit stands for the path's MTU, so it bounds what we send too.
+        self.send_max_pdu = syn.max_pdu.clamp(SYN_LEN as u16, self.settings.max_pdu());
+        self.send_max_sdu = syn.max_sdu;
+        self.peer_identity = syn.identification.into();
+    }
+
+    pub(super) fn answer_syn(&mut self, seq: Seq, syn: &Syn<'_>) {
+        self.learn_peer(seq, syn);
+        self.state = State::SynReceived;
+        self.owed.syn = Some(Sent::Fresh);
+    }
+
+    /// A card that reconnects uses the same ports at once, with a new initial number.
+    pub(super) fn yield_to_new_syn(&mut self, pdu: &Pdu<'_>) -> bool {
+        let is_new = matches!(pdu.body, Body::Syn(_))
+            && pdu.ack.is_none()
+            && self.peer_initial != Some(pdu.seq);
+        if !is_new || self.is_open() || self.state == State::SynSent {
+            return false;
+        }
+        if self.state == State::SynReceived {
+            self.end(Ending::HandshakeTimeout, None);
+        }
+        self.forgo_close_wait();
+        true
+    }
+
+    pub(super) fn arrive_syn_sent(
+        &mut self,
+        pdu: &Pdu<'_>,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        match (pdu.body, pdu.ack) {
+            (Body::Rst { reason }, Some(ack)) if ack == self.acked => {
+                self.end(Ending::Refused(reason), None)
+            }
+            (Body::Rst { .. }, _) => return Err(DropReason::BadAck),
+            (_, Some(ack)) if ack != self.acked => return self.disown(ack),
+            (Body::Syn(syn), ack) => {
+                if usize::from(syn.max_pdu) < SYN_LEN {
+                    self.reject(pdu.seq, &syn, reason::ILLEGAL_PARAMETERS);
+                } else if ack.is_none() {
+                    // Both ends opened at once.
+                    self.answer_syn(pdu.seq, &syn);
+                } else if syn.version != VERSION {
+                    self.reject(pdu.seq, &syn, reason::VERSION_NOT_SUPPORTED);
+                } else {
+                    self.learn_peer(pdu.seq, &syn);
+                    self.open(pdu.window, now);
+                    self.owed.ack = true;
+                }
+            }
+            (Body::Ack { .. }, _) => return Err(DropReason::Unexpected),
+        }
+        Ok(())
+    }
+
+    pub(super) fn arrive_syn_received(
+        &mut self,
+        pdu: &Pdu<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        match (pdu.body, pdu.ack) {
+            (Body::Rst { reason }, _) => {
+                self.check_rst(pdu)?;
+                self.end(Ending::Refused(reason), None);
+                Ok(())
+            }
+            (Body::Syn(_), _) if pdu.seq != self.received => Err(DropReason::Unexpected),
+            (_, None) => {
+                self.owed.syn.get_or_insert(Sent::Again);
+                Err(DropReason::Duplicate)
+            }
+            (_, Some(ack)) if ack != self.acked => self.disown(ack),
+            (Body::Syn(_), _) => {
+                self.open(pdu.window, now);
+                self.owed.ack = true;
+                Ok(())
+            }
+            (Body::Ack { .. }, _) => {
+                self.open(pdu.window, now);
+                self.arrive_open(pdu, now, buffers)
+            }
+        }
+    }
+
+    fn disown(&mut self, ack: Seq) -> Result<(), DropReason> {
+        self.owed.disown = Some(ack);
+        Err(DropReason::BadAck)
+    }
+
+    fn reject(&mut self, seq: Seq, syn: &Syn<'_>, reason: u8) {
+        self.learn_peer(seq, syn);
+        self.end(Ending::Incompatible, Some(reason));
+    }
+
+    fn open(&mut self, window: u16, now: Instant) {
+        if self.syn_sent_at != Instant::NEVER {
+            self.rtt.sample(now - self.syn_sent_at);
+        }
+        (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
+        (self.owed.syn, self.retries) = (None, 0);
+        self.peer_window = window.min(*Settings::WINDOW.end());
+        self.timers.stop(Timer::Retransmit);
+        self.note_data_progress(now);
+        self.note_peer_alive(now);
+    }
+
+    pub(super) fn transmit_syn(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Sent> {
+        let sent = self.owed.syn.take()?;
+        let first = !self.timers.is_set(Timer::Retransmit) && self.retries == 0;
+        // Karn's rule: only a SYN that went out once measures the round trip.
+        self.syn_sent_at = if first { now } else { Instant::NEVER };
+        self.start_retransmit_timer(now);
+
+        let ack = self.peer_initial;
+        let room =
+            if ack.is_some() { usize::from(self.send_max_pdu) - SYN_LEN } else { usize::MAX };
+        let identification = self.settings.identification.as_bytes();
+        let identification =
+            &identification[..identification.len().min(Settings::MAX_IDENTIFICATION)];
+        let syn = Syn {
+            version: VERSION,
+            max_pdu: self.settings.max_pdu(),
+            max_sdu: self.settings.max_sdu(),
+            // The peer would discard a SYN+ACK above its limit.
+            identification: if identification.len() <= room { identification } else { &[] },
+        };
+        let Ports { local: source, peer: destination } = self.ports;
+        Pdu {
+            source,
+            destination,
+            seq: self.acked,
+            ack,
+            window: self.granted,
+            body: Body::Syn(syn),
+        }
+        .emit(out);
+        Some(sent)
+    }
+}

@@ -1,0 +1,280 @@
+//! CAT_TP (ETSI TS 102 127), both ends. Numbers in comments are its clauses.
+
+mod closing;
+mod handshake;
+mod pdu;
+mod receive;
+mod send;
+mod settings;
+mod stranger;
+mod timers;
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use pdu::Pdu;
+pub use settings::Settings;
+
+use crate::receive_queue::ReceiveQueue;
+use crate::rtt::RttEstimator;
+use crate::send_queue::SendQueue;
+use crate::seq::Seq;
+use crate::{
+    Buffers, Cause, DropReason, Ending, Event, Flow, Identity, Instant, Ports, Protocol, Refusal,
+    SendError, Sent, Stranger,
+};
+use timers::Timers;
+
+/// The states of 5.3.1.3. LISTEN and CLOSED are the absence of a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    SynSent,
+    SynReceived,
+    Open,
+    /// Open, until the peer has acknowledged everything (5.3.1.5).
+    Closing(Cause),
+    /// Over, with the last PDUs still to be sent.
+    Ended,
+    CloseWait,
+    Finished,
+}
+
+/// The PDUs that are owed to the peer, apart from data.
+#[derive(Clone, Copy, Debug, Default)]
+struct Owed {
+    syn: Option<Sent>,
+    ack: bool,
+    nul: bool,
+    /// The reason of the RST that ends this connection.
+    rst: Option<u8>,
+    /// An acknowledgement number of some other connection, which draws an RST (A.6).
+    disown: Option<Seq>,
+}
+
+/// What the upper layer has not been told yet.
+#[derive(Clone, Copy, Debug, Default)]
+struct News {
+    opened: bool,
+    sdus: u32,
+    bytes: u32,
+    ending: Option<Ending>,
+    undelivered: u32,
+}
+
+/// One CAT_TP connection: the record of 5.3.1.4. [`Protocol`] gives the calling order.
+#[derive(Debug)]
+pub struct Connection {
+    settings: Arc<Settings>,
+    ports: Ports,
+    state: State,
+    was_open: bool,
+    timers: Timers,
+    syn_sent_at: Instant,
+    owed: Owed,
+    news: News,
+    peer_identity: Identity,
+
+    outgoing: SendQueue,
+    /// The last of our numbers that the peer has acknowledged in sequence. Until the handshake is
+    /// complete, our initial one.
+    acked: Seq,
+    /// How far past `acked` the peer's window reaches.
+    peer_window: u16,
+    /// The lower of the two ends' largest PDU.
+    send_max_pdu: u16,
+    send_max_sdu: u16,
+    rtt: RttEstimator,
+    /// Timeouts since the peer last acknowledged something new.
+    retries: u8,
+    /// Probes since the peer's window closed.
+    probes: u8,
+
+    incoming: ReceiveQueue,
+    peer_initial: Option<Seq>,
+    /// The last of the peer's numbers that arrived in sequence.
+    received: Seq,
+    /// How far past `received` the window that we announced reaches.
+    granted: u16,
+    announced_closed_window: bool,
+    takes_data: bool,
+}
+
+impl Connection {
+    fn is_open(&self) -> bool {
+        matches!(self.state, State::Open | State::Closing(_))
+    }
+
+    fn is_opening(&self) -> bool {
+        matches!(self.state, State::SynSent | State::SynReceived)
+    }
+}
+
+impl Flow for Connection {
+    fn poll_event(&mut self) -> Option<Event> {
+        let news = &mut self.news;
+        if std::mem::take(&mut news.opened) {
+            Some(Event::Opened)
+        } else if news.bytes > 0 {
+            Some(Event::Acknowledged {
+                sdus: std::mem::take(&mut news.sdus),
+                bytes: std::mem::take(&mut news.bytes),
+            })
+        } else {
+            news.ending.take().map(|ending| Event::Ended { ending, undelivered: news.undelivered })
+        }
+    }
+
+    fn identity(&self) -> &Identity {
+        &self.peer_identity
+    }
+
+    fn max_sdu(&self) -> usize {
+        self.send_max_sdu.into()
+    }
+
+    fn send(&mut self, sdu: &[u8], buffers: &mut Buffers) -> Result<(), SendError> {
+        if self.state != State::Open {
+            return Err(SendError::NotOpen);
+        }
+        if sdu.is_empty() {
+            return Err(SendError::Empty);
+        }
+        if sdu.len() > self.max_sdu() {
+            return Err(SendError::TooLarge);
+        }
+        // 5.2.2: all segments but the last have the same length.
+        let segment = usize::from(self.send_max_pdu) - pdu::HEADER_LEN;
+        self.outgoing
+            .push(&mut buffers.outbound, sdu, segment)
+            .then_some(())
+            .ok_or(SendError::NoBuffers)
+    }
+
+    fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
+        self.incoming.next_sdu(&buffers.inbound)
+    }
+
+    fn read_sdu(&mut self, buffers: &mut Buffers, out: &mut Vec<u8>) {
+        self.incoming.read_sdu(&mut buffers.inbound, out);
+    }
+
+    fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {
+        self.takes_data = false;
+        self.incoming.discard_fragments(&mut buffers.inbound);
+        self.incoming.discard_ready(&mut buffers.inbound)
+    }
+
+    fn close(&mut self, cause: Cause) {
+        match self.state {
+            State::Open => self.state = State::Closing(cause),
+            _ if self.is_opening() => self.end(Ending::Aborted, Some(closing::reason_for(cause))),
+            _ => {}
+        }
+        self.end_if_delivered();
+    }
+
+    fn abort(&mut self, cause: Cause, buffers: &mut Buffers) {
+        if self.is_open() || self.is_opening() {
+            self.end(Ending::Aborted, Some(closing::reason_for(cause)));
+            self.discard_in_transit(buffers);
+        }
+    }
+}
+
+impl Protocol for Connection {
+    type Settings = Settings;
+    type Packet<'a> = Pdu<'a>;
+
+    const NAME: &'static str = "cattp";
+    const PORTS_OFFSET: u8 = pdu::PORTS_OFFSET;
+
+    fn verify(datagrams: &[&[u8]], intact: &mut [bool]) {
+        tpgate_checksum::verify_batch(datagrams, intact);
+    }
+
+    fn parse<'a>(
+        settings: &Settings,
+        datagram: &'a [u8],
+        intact: bool,
+    ) -> Result<Pdu<'a>, DropReason> {
+        Pdu::parse(datagram, intact, settings.max_pdu())
+    }
+
+    fn ports(pdu: &Pdu<'_>) -> Ports {
+        pdu.ports()
+    }
+
+    fn stranger(pdu: &Pdu<'_>) -> Stranger {
+        stranger::classify(pdu)
+    }
+
+    fn refuse(pdu: &Pdu<'_>, refusal: Refusal, out: &mut Vec<u8>) {
+        stranger::refuse(pdu, refusal, out);
+    }
+
+    fn disown(pdu: &Pdu<'_>, out: &mut Vec<u8>) {
+        stranger::disown(pdu.ports(), pdu.ack.unwrap_or_default(), out);
+    }
+
+    fn accept(settings: Arc<Settings>, pdu: &Pdu<'_>, entropy: u64, now: Instant) -> Self {
+        let mut connection = Self::new(settings, pdu.ports(), entropy, now);
+        if let pdu::Body::Syn(syn) = &pdu.body {
+            connection.answer_syn(pdu.seq, syn);
+        }
+        connection
+    }
+
+    fn connect(settings: Arc<Settings>, ports: Ports, entropy: u64, now: Instant) -> Self {
+        Self::new(settings, ports, entropy, now)
+    }
+
+    fn yield_to(&mut self, pdu: &Pdu<'_>) -> bool {
+        self.yield_to_new_syn(pdu)
+    }
+
+    fn handle_packet(
+        &mut self,
+        pdu: &Pdu<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        match self.state {
+            State::Open | State::Closing(_) => self.arrive_open(pdu, now, buffers),
+            State::SynSent => self.arrive_syn_sent(pdu, now),
+            State::SynReceived => self.arrive_syn_received(pdu, now, buffers),
+            State::Ended | State::CloseWait | State::Finished => Err(DropReason::Closed),
+        }
+    }
+
+    fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers) {
+        self.expire_timers(now, buffers);
+    }
+
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        if let Some(ack) = self.owed.disown.take() {
+            stranger::disown(self.ports, ack, out);
+            return Some(Sent::Fresh);
+        }
+        match self.state {
+            State::Open | State::Closing(_) => self.transmit_open(now, buffers, out),
+            State::SynSent | State::SynReceived => self.transmit_syn(now, out),
+            State::Ended => self.transmit_last(now, buffers, out),
+            State::CloseWait | State::Finished => None,
+        }
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.timers.earliest()
+    }
+
+    fn is_finished(&self) -> bool {
+        self.state == State::Finished
+    }
+}

@@ -1,0 +1,208 @@
+//! The wire format (5.6 to 5.12).
+
+use crate::seq::Seq;
+use crate::{DropReason, Ports};
+
+pub(super) const HEADER_LEN: usize = 18;
+/// A SYN without identification, and so the least that a peer may announce (5.4.2.3).
+pub(super) const SYN_LEN: usize = 23;
+/// What the one-octet header length leaves room for.
+pub(super) const MAX_EACKS: usize = (u8::MAX as usize - HEADER_LEN) / 2;
+pub(super) const PORTS_OFFSET: u8 = 4;
+const HEADER_LEN_OFFSET: usize = 3;
+const DATA_LEN_OFFSET: usize = 8;
+const CHECKSUM_OFFSET: usize = 16;
+
+const SYN: u8 = 0x80;
+const ACK: u8 = 0x40;
+const EACK: u8 = 0x20;
+const RST: u8 = 0x10;
+const NUL: u8 = 0x08;
+const SEG: u8 = 0x04;
+const VERSION: u8 = 0x03;
+
+/// The reason codes of 5.10.1.4.
+pub(super) mod reason {
+    pub(crate) const NORMAL: u8 = 0;
+    pub(crate) const ILLEGAL_PARAMETERS: u8 = 1;
+    pub(crate) const TEMPORARILY_UNABLE: u8 = 2;
+    pub(crate) const PORT_NOT_AVAILABLE: u8 = 3;
+    pub(crate) const UNEXPECTED_PDU: u8 = 4;
+    pub(crate) const RETRIES_EXCEEDED: u8 = 5;
+    pub(crate) const VERSION_NOT_SUPPORTED: u8 = 6;
+}
+
+/// A valid CAT_TP PDU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pdu<'a> {
+    pub(super) source: u16,
+    pub(super) destination: u16,
+    pub(super) seq: Seq,
+    /// Present when the ACK flag is set.
+    pub(super) ack: Option<Seq>,
+    pub(super) window: u16,
+    pub(super) body: Body<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Body<'a> {
+    Syn(Syn<'a>),
+    Rst { reason: u8 },
+    Ack { eacks: Eacks<'a>, payload: Payload<'a> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Syn<'a> {
+    pub(super) version: u8,
+    pub(super) max_pdu: u16,
+    pub(super) max_sdu: u16,
+    pub(super) identification: &'a [u8],
+}
+
+/// The sequence numbers of an extended acknowledgement, big-endian.
+pub(super) type Eacks<'a> = &'a [[u8; 2]];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Payload<'a> {
+    /// A bare acknowledgement, which takes no sequence number (5.3.2.1).
+    None,
+    Nul,
+    Data {
+        bytes: &'a [u8],
+        more: bool,
+    },
+}
+
+impl<'a> Pdu<'a> {
+    /// Makes the checks of 5.4.2.0. `intact` says whether the checksum is good.
+    pub(super) fn parse(
+        datagram: &'a [u8],
+        intact: bool,
+        max_pdu: u16,
+    ) -> Result<Self, DropReason> {
+        let header: &[u8; HEADER_LEN] = datagram.first_chunk().ok_or(DropReason::Truncated)?;
+        let field = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
+        let (flags, header_len) = (header[0], usize::from(header[HEADER_LEN_OFFSET]));
+        let len = header_len + usize::from(field(DATA_LEN_OFFSET));
+        // The sender of a SYN has not heard our limit yet.
+        let limit = if flags & SYN == 0 { max_pdu } else { max_pdu.max(u8::MAX.into()) };
+        if datagram.len() > limit.into() {
+            return Err(DropReason::Oversized);
+        }
+        if datagram.len() < len {
+            return Err(DropReason::Truncated);
+        }
+        if !intact {
+            return Err(DropReason::Checksum);
+        }
+        if datagram.len() > len || header_len < HEADER_LEN {
+            return Err(DropReason::Malformed);
+        }
+        let (variable, data) = datagram[HEADER_LEN..].split_at(header_len - HEADER_LEN);
+        Ok(Self {
+            source: field(4),
+            destination: field(6),
+            seq: Seq(field(10)),
+            ack: (flags & ACK != 0).then(|| Seq(field(12))),
+            window: field(14),
+            body: Body::parse(flags, variable, data).ok_or(DropReason::Malformed)?,
+        })
+    }
+
+    /// The ports as the receiver sees them.
+    pub(super) fn ports(&self) -> Ports {
+        Ports { local: self.destination, peer: self.source }
+    }
+
+    /// Appends the PDU. Its variable header and data fit their length fields.
+    pub(super) fn emit(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        let mut header = [0; HEADER_LEN];
+        let ack = self.ack.unwrap_or_default();
+        for (at, value) in [
+            (4, self.source),
+            (6, self.destination),
+            (10, self.seq.0),
+            (12, ack.0),
+            (14, self.window),
+        ] {
+            header[at..at + 2].copy_from_slice(&value.to_be_bytes());
+        }
+        out.extend_from_slice(&header);
+        let (flags, data) = self.body.emit_variable_header(out);
+        let header_len = out.len() - start;
+        out.extend_from_slice(data);
+
+        let pdu = &mut out[start..];
+        pdu[0] = flags | if self.ack.is_some() { ACK } else { 0 };
+        pdu[HEADER_LEN_OFFSET] = header_len as u8;
+        pdu[DATA_LEN_OFFSET..][..2].copy_from_slice(&(data.len() as u16).to_be_bytes());
+        let checksum = tpgate_checksum::internet(pdu);
+        pdu[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum.to_be_bytes());
+    }
+}
+
+impl<'a> Body<'a> {
+    /// Allows the combinations of 5.12, and SEG beside EACK (5.4.1.4).
+    fn parse(flags: u8, variable: &'a [u8], data: &'a [u8]) -> Option<Self> {
+        match flags & !(ACK | VERSION) {
+            SYN if data.is_empty() => Syn::parse(flags & VERSION, variable).map(Self::Syn),
+            RST if data.is_empty() => match *variable {
+                [reason] => Some(Self::Rst { reason }),
+                _ => None,
+            },
+            kind if flags & ACK != 0 => {
+                let payload = match (kind & !EACK, data.is_empty()) {
+                    (0, true) => Payload::None,
+                    (NUL, true) => Payload::Nul,
+                    (0 | SEG, false) => Payload::Data { bytes: data, more: kind & SEG != 0 },
+                    _ => return None,
+                };
+                let (eacks, odd) = variable.as_chunks();
+                (odd.is_empty() && (eacks.is_empty() || kind & EACK != 0))
+                    .then_some(Self::Ack { eacks, payload })
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns the flags, and the data that follows the header.
+    fn emit_variable_header(&self, out: &mut Vec<u8>) -> (u8, &'a [u8]) {
+        match *self {
+            Self::Syn(syn) => {
+                out.extend_from_slice(&syn.max_pdu.to_be_bytes());
+                out.extend_from_slice(&syn.max_sdu.to_be_bytes());
+                out.push(syn.identification.len() as u8);
+                out.extend_from_slice(syn.identification);
+                (SYN | syn.version, &[])
+            }
+            Self::Rst { reason } => {
+                out.push(reason);
+                (RST, &[])
+            }
+            Self::Ack { eacks, payload } => {
+                out.extend_from_slice(eacks.as_flattened());
+                let eack = if eacks.is_empty() { 0 } else { EACK };
+                match payload {
+                    Payload::None => (eack, &[]),
+                    Payload::Nul => (eack | NUL, &[]),
+                    Payload::Data { bytes, more } => (eack | if more { SEG } else { 0 }, bytes),
+                }
+            }
+        }
+    }
+}
+
+impl<'a> Syn<'a> {
+    fn parse(version: u8, variable: &'a [u8]) -> Option<Self> {
+        let (&[pdu_high, pdu_low, sdu_high, sdu_low, len], rest) = variable.split_first_chunk()?;
+        let (identification, unknown) = rest.split_at_checked(len.into())?;
+        // A later version may add fields, and still has to be answered (5.3.1.7).
+        (unknown.is_empty() || version > 0).then_some(Self {
+            version,
+            max_pdu: u16::from_be_bytes([pdu_high, pdu_low]),
+            max_sdu: u16::from_be_bytes([sdu_high, sdu_low]),
+            identification,
+        })
+    }
+}

@@ -1,0 +1,157 @@
+//! What goes out in the OPEN state: data, NUL, acknowledgements and the window (5.3.3, 5.4.1.4).
+
+use super::Connection;
+use super::pdu::{Body, Eacks, HEADER_LEN, MAX_EACKS, Payload, Pdu};
+use super::timers::Timer;
+use crate::pool::{Pool, Segment};
+use crate::send_queue::MAX_IN_FLIGHT;
+use crate::seq::Seq;
+use crate::{Buffers, Instant, Sent};
+
+fn payload_of(segment: &Segment) -> Payload<'_> {
+    match segment.bytes() {
+        [] => Payload::Nul,
+        bytes => Payload::Data { bytes, more: !segment.notes.ends_sdu },
+    }
+}
+
+impl Connection {
+    pub(super) fn next_seq(&self) -> Seq {
+        self.acked + 1 + self.outgoing.in_flight()
+    }
+
+    pub(super) fn transmit_open(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        let Buffers { inbound, outbound } = buffers;
+        // 5.3.3: a window that opens again is announced by a PDU that is itself acknowledged.
+        if self.announced_closed_window && self.window_to_offer(inbound) > 0 {
+            (self.owed.nul, self.owed.ack) = (true, true);
+        }
+        // 5.9.0: a list that does not fit beside the data goes first, alone.
+        if self.owed.ack
+            && self.incoming.has_gap()
+            && !self.eacks_fit_next_segment(inbound, outbound)
+        {
+            self.emit_ack(self.next_seq(), Payload::None, inbound, out);
+            return Some(Sent::Fresh);
+        }
+        if let Some((place, segment)) = self.outgoing.take_lost(outbound, now) {
+            self.emit_ack(self.acked + 1 + place, payload_of(segment), inbound, out);
+            return Some(Sent::Again);
+        }
+        let seq = self.next_seq();
+        if self.launch(now, outbound) {
+            self.emit_ack(
+                seq,
+                self.outgoing.newest_in_flight(outbound).map_or(Payload::None, payload_of),
+                inbound,
+                out,
+            );
+            return Some(Sent::Fresh);
+        }
+        if self.outgoing.has_waiting() && self.outgoing.in_flight() == 0 {
+            self.start_window_probe_timer(now);
+        }
+        self.owed.ack.then(|| {
+            self.emit_ack(seq, Payload::None, inbound, out);
+            Sent::Fresh
+        })
+    }
+
+    /// Puts new data in flight if the window allows it, or else a NUL that is owed.
+    fn launch(&mut self, now: Instant, outbound: &mut Pool) -> bool {
+        let in_flight = self.outgoing.in_flight();
+        if in_flight >= MAX_IN_FLIGHT {
+            return false;
+        }
+        if self.outgoing.has_waiting() && in_flight < self.peer_window {
+            self.outgoing.launch(outbound, now);
+            self.probes = 0;
+        } else if self.owed.nul && in_flight <= self.peer_window && !self.outgoing.probe_in_flight()
+        {
+            self.outgoing.launch_probe(outbound, now);
+        } else {
+            return false;
+        }
+        // Data does all that a NUL would.
+        self.owed.nul = false;
+        self.start_retransmit_timer(now);
+        true
+    }
+
+    fn eack_room(&self, data_len: usize) -> usize {
+        ((usize::from(self.send_max_pdu) - HEADER_LEN - data_len) / 2).min(MAX_EACKS)
+    }
+
+    fn eacks_fit_next_segment(&self, inbound: &Pool, outbound: &Pool) -> bool {
+        let room = self
+            .eack_room(self.outgoing.next_waiting(outbound).map_or(0, |next| next.bytes().len()));
+        self.incoming.early_places(inbound).nth(room).is_none()
+    }
+
+    /// The window, less the PDUs that nobody has read, and no more than memory backs. It is closed
+    /// only by unread SDUs, whose reading opens it again.
+    fn window_to_offer(&self, inbound: &Pool) -> u16 {
+        let payload = usize::from(self.settings.max_pdu()) - HEADER_LEN;
+        let window = usize::from(self.settings.window());
+        let (room, cost) = (inbound.available_to_spare(), Pool::cost(payload));
+        let backed = if room >= window * cost { window } else { (room / cost).max(1) };
+        let unread = match self.incoming.ready_sdus() as usize {
+            0 => 0,
+            sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
+        };
+        backed.saturating_sub(unread) as u16
+    }
+
+    /// Every PDU of an open connection acknowledges, and announces the window.
+    pub(super) fn emit_ack(
+        &mut self,
+        seq: Seq,
+        payload: Payload<'_>,
+        inbound: &Pool,
+        out: &mut Vec<u8>,
+    ) {
+        // 5.3.3: the right border never moves back.
+        self.granted = self.granted.max(self.window_to_offer(inbound));
+        self.announced_closed_window = self.granted == 0;
+        self.timers.stop(Timer::Ack);
+        let mut list;
+        let (mut eacks, mut complete): (Eacks<'_>, bool) = (&[], true);
+        if self.incoming.has_gap() {
+            list = [[0; 2]; MAX_EACKS];
+            (eacks, complete) = self.list_eacks(payload, inbound, &mut list);
+        }
+        self.owed.ack &= !complete;
+        let (source, destination) = (self.ports.local, self.ports.peer);
+        let body = Body::Ack { eacks, payload };
+        Pdu { source, destination, seq, ack: Some(self.received), window: self.granted, body }
+            .emit(out);
+    }
+
+    /// Beside data the list goes whole or not at all. Alone, a list that is too long keeps its
+    /// newest numbers, since earlier lists had the others. Also says whether the debt is paid.
+    fn list_eacks<'l>(
+        &self,
+        payload: Payload<'_>,
+        inbound: &Pool,
+        list: &'l mut [[u8; 2]],
+    ) -> (Eacks<'l>, bool) {
+        let count = self.incoming.early_places(inbound).count();
+        let room = match payload {
+            Payload::Data { bytes, .. } if count > self.eack_room(bytes.len()) => {
+                return (&[], false);
+            }
+            _ => self.eack_room(0).min(count),
+        };
+        for (entry, place) in
+            list.iter_mut().zip(self.incoming.early_places(inbound).skip(count - room))
+        {
+            *entry = (self.received + 1 + place).0.to_be_bytes();
+        }
+        (&list[..room], true)
+    }
+}

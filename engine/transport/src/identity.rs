@@ -1,0 +1,105 @@
+//! What a peer says about itself when it opens a flow.
+
+use std::fmt::{self, Write};
+
+use smallvec::SmallVec;
+
+/// An ICCID starts with the digits 89, and its nibbles are swapped (ETSI TS 102 221).
+const ICCID_FIRST_BYTE: u8 = 0x98;
+const FILLER: u8 = 0xF;
+
+/// Opaque bytes, most often an ICCID. It shows as digits then, and otherwise as hexadecimal.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Identity(SmallVec<[u8; 16]>);
+
+impl Identity {
+    /// Encodes 17 to 20 digits that start with 89 as a card does.
+    pub fn from_iccid(digits: &str) -> Option<Self> {
+        let valid = (17..=20).contains(&digits.len())
+            && digits.starts_with("89")
+            && digits.bytes().all(|b| b.is_ascii_digit());
+        let swapped = |pair: &[u8]| {
+            (pair.get(1).map_or(FILLER, |digit| digit - b'0') << 4) | (pair[0] - b'0')
+        };
+        valid.then(|| Self(digits.as_bytes().chunks(2).map(swapped).collect()))
+    }
+
+    /// The bytes as they travel.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    fn nibbles(&self) -> impl Iterator<Item = u8> {
+        self.0.iter().flat_map(|byte| [byte & 0xF, byte >> 4])
+    }
+
+    fn is_iccid(&self) -> bool {
+        matches!(self.0[..], [ICCID_FIRST_BYTE, ..] if (9..=10).contains(&self.0.len()))
+            && self.nibbles().take(17).all(|nibble| nibble <= 9)
+            && self.nibbles().skip_while(|&nibble| nibble <= 9).all(|nibble| nibble == FILLER)
+    }
+}
+
+impl From<&[u8]> for Identity {
+    fn from(bytes: &[u8]) -> Self {
+        Self(SmallVec::from_slice(bytes))
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut text = String::new();
+        if self.is_iccid() {
+            text.extend(
+                self.nibbles()
+                    .filter(|&nibble| nibble != FILLER)
+                    .map(|digit| char::from(b'0' + digit)),
+            );
+        } else {
+            self.0.iter().try_for_each(|byte| write!(text, "{byte:02x}"))?;
+        }
+        f.pad(&text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_iccid_has_swapped_nibbles_and_a_filler() {
+        let identity = Identity::from_iccid("8949012345678901234").unwrap();
+        assert_eq!(
+            identity.as_bytes(),
+            [0x98, 0x94, 0x10, 0x32, 0x54, 0x76, 0x98, 0x10, 0x32, 0xF4]
+        );
+        assert_eq!(identity.to_string(), "8949012345678901234");
+    }
+
+    #[test]
+    fn every_length_of_iccid_round_trips() {
+        for len in 17..=20 {
+            let digits = &"89490123456789012345"[..len];
+            assert_eq!(Identity::from_iccid(digits).unwrap().to_string(), digits);
+        }
+    }
+
+    #[test]
+    fn other_text_is_no_iccid() {
+        for text in
+            ["", "8949", "1249012345678901234", "894901234567890123x", "894901234567890123456"]
+        {
+            assert_eq!(Identity::from_iccid(text), None, "{text}");
+        }
+    }
+
+    #[test]
+    fn other_bytes_show_as_hexadecimal() {
+        assert_eq!(Identity::from(&b"\x98\x1b\n"[..]).to_string(), "981b0a");
+        assert_eq!(
+            Identity::from(&[0x98, 0xA4, 0, 0, 0, 0, 0, 0, 0, 0][..]).to_string(),
+            "98a40000000000000000"
+        );
+        assert_eq!(Identity::default().to_string(), "");
+    }
+}

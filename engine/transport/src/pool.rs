@@ -1,0 +1,336 @@
+//! Memory for data in flight, and the queues that are threaded through it.
+//!
+//! A flow holds only the ends of its queues, so an idle one owns no buffer. Freed buffers are kept
+//! by size, so the steady state allocates nothing.
+
+use crate::Instant;
+
+const NONE: u32 = u32::MAX;
+const SMALLEST_BUFFER: usize = 64;
+/// No buffer, then the powers of two from 64 bytes to 64 KiB.
+const CLASSES: usize = 12;
+/// What a segment costs beside its bytes: its entry and the allocator's header.
+const OVERHEAD: usize = size_of::<Segment>() + 16;
+
+/// The buffer memory that the flows of one thread share.
+///
+/// Each direction has its own half. Otherwise the requests that wait for an echoing backend could
+/// use up the memory that its replies need, and neither would move again.
+#[derive(Debug)]
+pub struct Buffers {
+    pub(crate) inbound: Pool,
+    pub(crate) outbound: Pool,
+}
+
+impl Buffers {
+    /// Buffers of at most `bytes` together, allocated as they are needed.
+    pub fn new(bytes: usize) -> Self {
+        Self { inbound: Pool::new(bytes / 2), outbound: Pool::new(bytes / 2) }
+    }
+
+    /// The memory that holds data from peers.
+    pub fn inbound_bytes(&self) -> usize {
+        self.inbound.used
+    }
+
+    /// The memory that holds data for peers.
+    pub fn outbound_bytes(&self) -> usize {
+        self.outbound.used
+    }
+}
+
+/// The payload of one packet, with what the queues need to know of it.
+#[derive(Debug, Default)]
+pub(crate) struct Segment {
+    bytes: Vec<u8>,
+    next: u32,
+    pub(crate) notes: Notes,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Notes {
+    pub(crate) ends_sdu: bool,
+    /// Out of order: the packet's place in the flow.
+    pub(crate) position: u32,
+    /// In flight: when it last went out.
+    pub(crate) sent_at: Instant,
+    pub(crate) resent: bool,
+    pub(crate) lost: bool,
+    /// In flight: the peer has it, out of order.
+    pub(crate) arrived: bool,
+}
+
+impl Segment {
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn room(&self) -> usize {
+        self.bytes.capacity() - self.bytes.len()
+    }
+}
+
+/// A segment that is in no queue. It goes into one, or back to its pool.
+#[derive(Debug)]
+#[must_use]
+pub(crate) struct Loose(u32);
+
+#[derive(Debug)]
+pub(crate) struct Pool {
+    segments: Vec<Segment>,
+    free: [Queue; CLASSES],
+    limit: usize,
+    used: usize,
+    /// The buffers of the free segments.
+    spare: usize,
+}
+
+fn capacity_for(len: usize) -> usize {
+    if len == 0 { 0 } else { len.max(SMALLEST_BUFFER).next_power_of_two() }
+}
+
+fn class_of(capacity: usize) -> usize {
+    (usize::BITS - (capacity / SMALLEST_BUFFER).leading_zeros()) as usize
+}
+
+impl Pool {
+    fn new(limit: usize) -> Self {
+        Self { segments: Vec::new(), free: [Queue::default(); CLASSES], limit, used: 0, spare: 0 }
+    }
+
+    /// The memory that a segment of `len` bytes takes.
+    pub(crate) fn cost(len: usize) -> usize {
+        capacity_for(len) + OVERHEAD
+    }
+
+    pub(crate) fn available(&self) -> usize {
+        self.limit.saturating_sub(self.used)
+    }
+
+    /// What is available without the last quarter, which is kept for packets that make progress.
+    pub(crate) fn available_to_spare(&self) -> usize {
+        self.available().saturating_sub(self.limit / 4)
+    }
+
+    /// Copies up to 64 KiB. The caller has checked that its [`cost`](Self::cost) is available.
+    pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Loose {
+        let capacity = capacity_for(bytes.len());
+        self.used += capacity + OVERHEAD;
+        let loose = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
+        let segment = &mut self.segments[loose.0 as usize];
+        segment.bytes.extend_from_slice(bytes);
+        segment.notes = notes;
+        loose
+    }
+
+    pub(crate) fn release(&mut self, loose: Loose) {
+        let bytes = &mut self.segments[loose.0 as usize].bytes;
+        bytes.clear();
+        let capacity = bytes.capacity();
+        self.used -= capacity + OVERHEAD;
+        self.spare += capacity;
+        // Last in, first out: the buffer that was just read is still in the cache.
+        let mut free = self.free[class_of(capacity)];
+        free.insert_after(self, None, loose);
+        self.free[class_of(capacity)] = free;
+    }
+
+    pub(crate) fn get(&self, loose: &Loose) -> &Segment {
+        &self.segments[loose.0 as usize]
+    }
+
+    fn reuse(&mut self, class: usize) -> Option<Loose> {
+        let mut free = self.free[class];
+        let loose = free.pop(self)?;
+        self.free[class] = free;
+        self.spare -= self.get(&loose).bytes.capacity();
+        Some(loose)
+    }
+
+    fn allocate(&mut self, capacity: usize) -> Loose {
+        self.shed_spare_buffers();
+        let loose = self.reuse(0).unwrap_or_else(|| {
+            self.segments.push(Segment::default());
+            Loose((self.segments.len() - 1) as u32)
+        });
+        self.segments[loose.0 as usize].bytes = Vec::with_capacity(capacity);
+        loose
+    }
+
+    /// Keeps free buffers of other sizes from taking the pool above its limit.
+    fn shed_spare_buffers(&mut self) {
+        for class in (1..CLASSES).rev() {
+            while self.used + self.spare > self.limit
+                && let Some(loose) = self.reuse(class)
+            {
+                self.segments[loose.0 as usize].bytes = Vec::new();
+                self.used += OVERHEAD;
+                self.release(loose);
+            }
+        }
+    }
+}
+
+/// A list of segments of one pool.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Queue {
+    head: u32,
+    tail: u32,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        Self { head: NONE, tail: NONE }
+    }
+}
+
+impl Queue {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.head == NONE
+    }
+
+    pub(crate) fn front<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
+        pool.segments.get(self.head as usize)
+    }
+
+    pub(crate) fn back<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
+        pool.segments.get(self.tail as usize)
+    }
+
+    pub(crate) fn back_mut<'p>(&self, pool: &'p mut Pool) -> Option<&'p mut Segment> {
+        pool.segments.get_mut(self.tail as usize)
+    }
+
+    pub(crate) fn iter<'p>(&self, pool: &'p Pool) -> impl Iterator<Item = &'p Segment> + use<'p> {
+        std::iter::successors(self.front(pool), |segment| pool.segments.get(segment.next as usize))
+    }
+
+    /// Shows `visit` each segment's place and notes, and returns the one at which it says stop.
+    pub(crate) fn find<'p>(
+        &self,
+        pool: &'p mut Pool,
+        mut visit: impl FnMut(u16, &mut Notes) -> bool,
+    ) -> Option<(u16, &'p Segment)> {
+        let (mut index, mut place) = (self.head as usize, 0);
+        loop {
+            let segment = pool.segments.get_mut(index)?;
+            if visit(place, &mut segment.notes) {
+                return Some((place, &pool.segments[index]));
+            }
+            (index, place) = (segment.next as usize, place + 1);
+        }
+    }
+
+    pub(crate) fn push(&mut self, pool: &mut Pool, loose: Loose) {
+        self.insert_after(pool, (!self.is_empty()).then_some(self.tail), loose);
+    }
+
+    /// Inserts before the first segment that `is_later`.
+    pub(crate) fn insert(
+        &mut self,
+        pool: &mut Pool,
+        loose: Loose,
+        is_later: impl Fn(&Notes) -> bool,
+    ) {
+        if !self.back(pool).is_some_and(|last| is_later(&last.notes)) {
+            return self.push(pool, loose);
+        }
+        let (mut previous, mut index) = (None, self.head);
+        while !is_later(&pool.segments[index as usize].notes) {
+            (previous, index) = (Some(index), pool.segments[index as usize].next);
+        }
+        self.insert_after(pool, previous, loose);
+    }
+
+    fn insert_after(&mut self, pool: &mut Pool, previous: Option<u32>, loose: Loose) {
+        let link = previous.map_or(&mut self.head, |index| &mut pool.segments[index as usize].next);
+        let next = std::mem::replace(link, loose.0);
+        pool.segments[loose.0 as usize].next = next;
+        if next == NONE {
+            self.tail = loose.0;
+        }
+    }
+
+    pub(crate) fn pop(&mut self, pool: &Pool) -> Option<Loose> {
+        let next = self.front(pool)?.next;
+        if next == NONE {
+            self.tail = NONE;
+        }
+        Some(Loose(std::mem::replace(&mut self.head, next)))
+    }
+
+    /// Appends `bytes` to the last segment if they fit there and it is part of an unfinished SDU.
+    /// This keeps a peer's tiny segments from costing a buffer each.
+    pub(crate) fn extend_back(&self, pool: &mut Pool, bytes: &[u8], ends_sdu: bool) -> bool {
+        let last =
+            self.back_mut(pool).filter(|last| !last.notes.ends_sdu && last.room() >= bytes.len());
+        last.map(|last| {
+            last.bytes.extend_from_slice(bytes);
+            last.notes.ends_sdu = ends_sdu;
+        })
+        .is_some()
+    }
+
+    /// Moves all of `other` to the end of this queue.
+    pub(crate) fn append(&mut self, pool: &mut Pool, other: &mut Self) {
+        let other = std::mem::take(other);
+        match self.back_mut(pool) {
+            _ if other.is_empty() => return,
+            Some(last) => last.next = other.head,
+            None => self.head = other.head,
+        }
+        self.tail = other.tail;
+    }
+
+    pub(crate) fn clear(&mut self, pool: &mut Pool) {
+        while let Some(loose) = self.pop(pool) {
+            pool.release(loose);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_queue_matches_a_deque_and_stays_within_the_limit(
+            steps in prop::collection::vec(prop::option::weighted(0.6, (0..17u32, any::<u8>())), 0..300),
+        ) {
+            let mut pool = Pool::new(200_000);
+            let (mut queue, mut model) = (Queue::default(), VecDeque::new());
+            for step in steps {
+                match step.map(|(bits, byte)| vec![byte; (1 << bits) - 1]) {
+                    Some(bytes) if Pool::cost(bytes.len()) <= pool.available() => {
+                        let loose = pool.store(&bytes, Notes::default());
+                        queue.push(&mut pool, loose);
+                        model.push_back(bytes);
+                    }
+                    _ => if let Some(loose) = queue.pop(&pool) {
+                        prop_assert_eq!(pool.get(&loose).bytes(), model.pop_front().unwrap());
+                        pool.release(loose);
+                    },
+                }
+                prop_assert!(queue.iter(&pool).map(Segment::bytes).eq(model.iter()));
+                prop_assert!(pool.segments.iter().map(|s| s.bytes.capacity()).sum::<usize>() <= pool.limit);
+            }
+            queue.clear(&mut pool);
+            prop_assert_eq!(pool.used, 0);
+        }
+    }
+
+    #[test]
+    fn freed_buffers_are_reused() {
+        let mut pool = Pool::new(1 << 20);
+        for len in (65..=128).cycle().take(1000) {
+            let loose = pool.store(&vec![0; len], Notes::default());
+            pool.release(loose);
+        }
+        assert_eq!(pool.segments.len(), 1);
+    }
+}

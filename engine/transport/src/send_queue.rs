@@ -1,0 +1,186 @@
+//! The packets that wait to be sent or acknowledged, for any protocol that numbers its packets.
+//!
+//! The queue knows no sequence numbers. A packet's *place* is its distance from the oldest one
+//! that is unacknowledged.
+
+use std::time::Duration;
+
+use crate::Instant;
+use crate::pool::{Notes, Pool, Queue, Segment};
+
+/// Bounds the walk that one acknowledgement can cause, whatever window the peer announces.
+pub(crate) const MAX_IN_FLIGHT: u16 = 1024;
+/// One packet ahead of a gap is plain reordering. Two suggest a loss.
+const LOSS_THRESHOLD: u16 = 2;
+
+/// What a cumulative acknowledgement released.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Released {
+    pub(crate) sdus: u32,
+    pub(crate) bytes: u32,
+    /// When the newest of the packets went out, if that measures a round trip.
+    pub(crate) sent_at: Option<Instant>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct SendQueue {
+    waiting: Queue,
+    flight: Queue,
+    /// SDUs that are not wholly acknowledged.
+    sdus: u32,
+    in_flight: u16,
+    any_lost: bool,
+    probe_in_flight: bool,
+}
+
+impl SendQueue {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.flight.is_empty()
+    }
+
+    pub(crate) fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    pub(crate) fn in_flight(&self) -> u16 {
+        self.in_flight
+    }
+
+    pub(crate) fn probe_in_flight(&self) -> bool {
+        self.probe_in_flight
+    }
+
+    pub(crate) fn sdus(&self) -> u32 {
+        self.sdus
+    }
+
+    /// Cuts a non-empty SDU into segments of `segment` bytes and a rest. Takes all or nothing.
+    pub(crate) fn push(&mut self, pool: &mut Pool, sdu: &[u8], segment: usize) -> bool {
+        let count = sdu.len().div_ceil(segment);
+        if count * Pool::cost(segment.min(sdu.len())) > pool.available() {
+            return false;
+        }
+        for (index, bytes) in sdu.chunks(segment).enumerate() {
+            let loose =
+                pool.store(bytes, Notes { ends_sdu: index + 1 == count, ..Notes::default() });
+            self.waiting.push(pool, loose);
+        }
+        self.sdus += 1;
+        true
+    }
+
+    /// Puts the next waiting segment in flight, at the last place.
+    pub(crate) fn launch(&mut self, pool: &mut Pool, now: Instant) {
+        if let Some(loose) = self.waiting.pop(pool) {
+            self.flight.push(pool, loose);
+            self.in_flight += 1;
+            if let Some(segment) = self.flight.back_mut(pool) {
+                segment.notes.sent_at = now;
+            }
+        }
+    }
+
+    /// Puts a packet without data in flight. It may exceed the pool's limit, since probes are what
+    /// frees the memory of dead flows, so there is at most one.
+    pub(crate) fn launch_probe(&mut self, pool: &mut Pool, now: Instant) {
+        let loose = pool.store(&[], Notes { sent_at: now, ..Notes::default() });
+        self.flight.push(pool, loose);
+        self.in_flight += 1;
+        self.probe_in_flight = true;
+    }
+
+    pub(crate) fn next_waiting<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
+        self.waiting.front(pool)
+    }
+
+    pub(crate) fn newest_in_flight<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
+        self.flight.back(pool)
+    }
+
+    /// The oldest packet that has to go out again, with its place. It then counts as sent.
+    pub(crate) fn take_lost<'p>(
+        &mut self,
+        pool: &'p mut Pool,
+        now: Instant,
+    ) -> Option<(u16, &'p Segment)> {
+        if !self.any_lost {
+            return None;
+        }
+        let lost = self.flight.find(pool, |_, notes| {
+            let lost = notes.lost;
+            if lost {
+                *notes = Notes { sent_at: now, resent: true, lost: false, ..*notes };
+            }
+            lost
+        });
+        self.any_lost = lost.is_some();
+        lost
+    }
+
+    /// Releases the `count` oldest packets in flight.
+    pub(crate) fn acknowledge(&mut self, pool: &mut Pool, count: u16) -> Released {
+        let mut released = Released::default();
+        let mut ambiguous = false;
+        for _ in 0..count {
+            let Some(loose) = self.flight.pop(pool) else { break };
+            let segment = pool.get(&loose);
+            released.sdus += u32::from(segment.notes.ends_sdu);
+            released.bytes += segment.bytes().len() as u32;
+            released.sent_at = Some(segment.notes.sent_at);
+            // Karn's rule. A packet that waited behind a gap does not measure the path either.
+            ambiguous |= segment.notes.resent || segment.notes.arrived;
+            self.probe_in_flight &= !segment.bytes().is_empty();
+            self.in_flight -= 1;
+            pool.release(loose);
+        }
+        self.sdus -= released.sdus;
+        released.sent_at = released.sent_at.filter(|_| !ambiguous);
+        released
+    }
+
+    /// Notes the packets that arrived out of order, and takes for lost, once, those that they
+    /// overtook. Returns when the newest went out, if that measures a round trip.
+    pub(crate) fn acknowledge_places(
+        &mut self,
+        pool: &mut Pool,
+        places: impl Iterator<Item = u16>,
+    ) -> Option<Instant> {
+        let mut listed = [0u64; MAX_IN_FLIGHT as usize / 64];
+        // The oldest packet stays on the timer whatever the peer says, or nothing would be.
+        for place in places.filter(|place| (1..self.in_flight).contains(place)) {
+            listed[usize::from(place / 64)] |= 1 << (place % 64);
+        }
+        let (mut arrived, mut sent_at) = (0, None);
+        self.flight.find(pool, |place, notes| {
+            if listed[usize::from(place / 64)] & (1 << (place % 64)) != 0 && !notes.arrived {
+                (notes.arrived, notes.lost) = (true, false);
+                sent_at = if notes.resent { sent_at } else { Some(notes.sent_at) };
+            }
+            arrived += u16::from(notes.arrived);
+            false
+        });
+        self.flight.find(pool, |_, notes| {
+            if arrived >= LOSS_THRESHOLD && !notes.arrived && !notes.resent {
+                (notes.lost, self.any_lost) = (true, true);
+            }
+            arrived -= u16::from(notes.arrived);
+            arrived < LOSS_THRESHOLD
+        });
+        sent_at
+    }
+
+    /// Takes for lost the oldest packet, and each other one that has gone unanswered for `timeout`.
+    pub(crate) fn expire(&mut self, pool: &mut Pool, now: Instant, timeout: Duration) {
+        self.flight.find(pool, |place, notes| {
+            notes.lost |= place == 0 || (!notes.arrived && notes.sent_at + timeout <= now);
+            false
+        });
+        self.any_lost = true;
+    }
+
+    pub(crate) fn clear(&mut self, pool: &mut Pool) {
+        self.waiting.clear(pool);
+        self.flight.clear(pool);
+        *self = Self::default();
+    }
+}
