@@ -1,1 +1,39 @@
 //! One core of tpgate: flow table, timers and backend links.
+//!
+//! A gateway makes one [`Group`], builds a [`Shard`] on each of its threads, and calls
+//! [`Shard::turn`] until the shard is finished. [`Command`]s steer it from outside.
+
+#![forbid(unsafe_code)]
+
+mod close;
+mod context;
+mod flow_id;
+mod group;
+mod key;
+mod listener;
+mod rate;
+mod relay;
+mod report;
+mod settings;
+mod shard;
+mod table;
+mod wheel;
+
+pub use close::CloseReason;
+pub use group::{Command, Group};
+pub use report::{BackendFailure, BackendReport, ListenerReport, Report, Tally};
+pub use settings::{
+    BackendSettings, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS, MAX_LISTENERS,
+    MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, ProtocolSettings, Route, ServerSettings,
+    Settings,
+};
+pub use shard::Shard;
+
+/// For benchmarks only. It may change in any release.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::key::FlowKey;
+    pub use crate::table::Table;
+    pub use crate::wheel::Wheel;
+}

@@ -1,0 +1,194 @@
+//! A listener's flows on one shard.
+//!
+//! [`Endpoint`] is generic over the protocol, so packets meet no dynamic call. The shard sees it as
+//! a [`Listener`], which it calls once for each batch.
+
+mod admit;
+mod arrive;
+mod serve;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use siphasher::sip::SipHasher24;
+use tpgate_io::{Datagram, SocketId, Steering};
+use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp};
+
+use crate::context::Context;
+use crate::flow_id::FlowId;
+use crate::rate::RateLimit;
+use crate::relay::{Relay, Session};
+use crate::table::Table;
+use crate::wheel::Wheel;
+use crate::{Limits, ListenerSettings, ProtocolSettings};
+
+/// Datagrams whose checksums are verified together.
+pub(crate) const BATCH: usize = 64;
+
+pub(crate) trait Listener {
+    /// Takes up to [`BATCH`] datagrams.
+    fn receive(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context);
+
+    /// Runs the timers, and lets each flow that had any input relay, send and set its timer.
+    fn serve(&mut self, relay: &mut Relay, cx: &mut Context);
+
+    /// A flow that is still in the table. It will be served in this turn.
+    fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)>;
+
+    /// Has every flow served, over as many turns as that takes.
+    fn sweep(&mut self);
+
+    /// Opens a flow to `peer`.
+    fn dial(
+        &mut self,
+        peer: SocketAddr,
+        peer_port: u16,
+        session: Session,
+        cx: &mut Context,
+    ) -> Result<FlowId, Refusal>;
+
+    /// When [`serve`](Self::serve) next has work.
+    fn deadline(&self) -> Option<Instant>;
+
+    fn timers(&self) -> usize;
+}
+
+/// All listeners of a shard.
+pub(crate) struct Listeners(pub(crate) Vec<Box<dyn Listener>>);
+
+impl Listeners {
+    /// `id` may be any number that a backend sent.
+    pub(crate) fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)> {
+        self.0.get_mut(id.listener())?.touch(id)
+    }
+
+    pub(crate) fn sweep(&mut self) {
+        self.0.iter_mut().for_each(|listener| listener.sweep());
+    }
+}
+
+/// The one place that turns a protocol's name into its type.
+pub(crate) fn new(
+    number: usize,
+    settings: &ListenerSettings,
+    limits: &Limits,
+    shards: usize,
+    secrets: [[u8; 16]; 2],
+) -> Box<dyn Listener> {
+    match &settings.protocol {
+        ProtocolSettings::Cattp(protocol) => Box::new(Endpoint::<cattp::Connection>::new(
+            number,
+            settings,
+            protocol.clone(),
+            limits,
+            shards,
+            secrets,
+        )),
+    }
+}
+
+struct Entry<P> {
+    flow: P,
+    session: Session,
+    /// Whether it is in the queue of flows to serve.
+    touched: bool,
+}
+
+struct Endpoint<P: Protocol> {
+    number: usize,
+    settings: ListenerSettings,
+    protocol: Arc<P::Settings>,
+    steering: Steering,
+    table: Table<Entry<P>>,
+    wheel: Wheel,
+    touched: VecDeque<u32>,
+    /// The slots that the running sweep has yet to visit are those below this one.
+    sweep: u32,
+    /// Closed flows that may wait for late packets. Further ones are forgotten at once.
+    max_closing: usize,
+    stranger_replies: RateLimit,
+    /// A keyed hash of a counter: unpredictable, and repeatable in a simulation.
+    entropy: (SipHasher24, u64),
+}
+
+impl<P: Protocol> Endpoint<P> {
+    fn new(
+        number: usize,
+        settings: &ListenerSettings,
+        protocol: P::Settings,
+        limits: &Limits,
+        shards: usize,
+        [table_secret, entropy_secret]: [[u8; 16]; 2],
+    ) -> Self {
+        Self {
+            number,
+            settings: settings.clone(),
+            protocol: Arc::new(protocol),
+            steering: settings.protocol.steering(shards),
+            table: Table::new(&table_secret),
+            wheel: Wheel::default(),
+            touched: VecDeque::new(),
+            sweep: 0,
+            max_closing: limits.max_flows.min(crate::MAX_FLOWS).div_ceil(shards),
+            stranger_replies: RateLimit::new(limits.stranger_replies, shards),
+            entropy: (SipHasher24::new_with_key(&entropy_secret), 0),
+        }
+    }
+
+    fn socket(&self) -> SocketId {
+        SocketId(self.number as u16)
+    }
+
+    fn touch_slot(&mut self, slot: u32) -> Option<&mut Entry<P>> {
+        let (entry, ..) = self.table.get_mut(slot)?;
+        if !std::mem::replace(&mut entry.touched, true) {
+            self.touched.push_back(slot);
+        }
+        Some(entry)
+    }
+}
+
+impl<P: Protocol> Listener for Endpoint<P> {
+    fn receive(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
+        self.arrive_all(batch, relay, cx);
+    }
+
+    fn serve(&mut self, relay: &mut Relay, cx: &mut Context) {
+        self.serve_all(relay, cx);
+    }
+
+    fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)> {
+        self.table
+            .get_mut(id.slot())
+            .filter(|&(_, _, generation)| generation == id.generation())?;
+        self.touch_slot(id.slot())
+            .map(|entry| (&mut entry.flow as &mut dyn Flow, &mut entry.session))
+    }
+
+    fn sweep(&mut self) {
+        self.sweep = self.table.slots();
+    }
+
+    fn dial(
+        &mut self,
+        peer: SocketAddr,
+        peer_port: u16,
+        session: Session,
+        cx: &mut Context,
+    ) -> Result<FlowId, Refusal> {
+        self.connect(peer, peer_port, session, cx)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        if self.touched.is_empty() && self.sweep == 0 {
+            self.wheel.deadline()
+        } else {
+            Some(Instant::ZERO)
+        }
+    }
+
+    fn timers(&self) -> usize {
+        self.wheel.armed()
+    }
+}

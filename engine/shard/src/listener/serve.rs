@@ -1,0 +1,66 @@
+//! The second half of a turn: each flow that had input relays, sends and sets its timer, once.
+
+use tpgate_transport::{Protocol, Sent};
+
+use super::Endpoint;
+use crate::context::{Context, Stage};
+use crate::flow_id::FlowId;
+use crate::relay::{Origin, Relay};
+
+/// The work that one turn does beyond its input, so that it stays short when a million timers are
+/// due or a million flows lose their link.
+const TIMER_BUDGET: usize = 1024;
+const SWEEP_BUDGET: u32 = 1024;
+/// Once a listener has queued this much for sending, its other flows wait for the next turn.
+const SEND_BUDGET: usize = 1 << 20;
+
+impl<P: Protocol> Endpoint<P> {
+    pub(super) fn serve_all(&mut self, relay: &mut Relay, cx: &mut Context) {
+        let mut budget = TIMER_BUDGET;
+        while let Some(slot) = self.wheel.pop(cx.now, &mut budget) {
+            if let Some(entry) = self.touch_slot(slot) {
+                entry.flow.handle_timeout(cx.now, &mut cx.buffers);
+            }
+        }
+        for _ in 0..self.sweep.min(SWEEP_BUDGET) {
+            self.sweep -= 1;
+            self.touch_slot(self.sweep);
+        }
+        let send_limit = cx.outbox.datagram_bytes() + SEND_BUDGET;
+        while cx.outbox.datagram_bytes() < send_limit
+            && let Some(slot) = self.touched.pop_front()
+        {
+            self.serve_flow(slot, relay, cx);
+        }
+    }
+
+    fn serve_flow(&mut self, slot: u32, relay: &mut Relay, cx: &mut Context) {
+        let socket = self.socket();
+        let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
+        entry.touched = false;
+        let id = FlowId::new(self.number, slot, generation);
+        let origin = Origin { id, key, protocol: P::NAME, listener: &self.settings };
+        relay.serve(&mut entry.flow, &mut entry.session, &origin, cx);
+
+        let (path, counters) = (key.path(), &mut cx.counters[self.number]);
+        loop {
+            let mut sent = None;
+            let len = cx.outbox.datagram(socket, &path, |out| {
+                sent = entry.flow.poll_transmit(cx.now, &mut cx.buffers, out)
+            });
+            let Some(sent) = sent else { break };
+            counters.packets_out += 1;
+            counters.bytes_out += len as u64;
+            counters.retransmissions += u64::from(sent == Sent::Again);
+        }
+
+        let may_linger = cx.stage == Stage::Serving && counters.closing <= self.max_closing;
+        if entry.session.is_released() && (entry.flow.is_finished() || !may_linger) {
+            counters.closing -= 1;
+            self.wheel.set(slot, None);
+            self.table.remove(slot);
+        } else {
+            self.wheel.set(slot, entry.flow.deadline());
+        }
+    }
+}

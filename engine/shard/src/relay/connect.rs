@@ -1,0 +1,140 @@
+//! Getting a stream connected: every address of a server in turn, then the next server or a pause.
+
+use std::fmt::Display;
+use std::io;
+use std::time::Duration;
+
+use tpgate_io::{Reads, StreamCommand};
+
+use super::Relay;
+use super::stream::{self, Phase, Role};
+use crate::context::Context;
+use crate::{BackendFailure, CloseReason};
+
+const ENFILE: i32 = 23;
+const EMFILE: i32 = 24;
+const DESCRIPTOR_WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Relay {
+    pub(super) fn connect(&mut self, id: usize, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        let backend = &self.backends[stream.backend];
+        let server = &backend.servers[stream.server];
+        let Some(address) =
+            (server.good_address + stream.failed_addresses).checked_rem(server.addresses.len())
+        else {
+            return self.try_next(id, &"its name has no address", cx);
+        };
+        // There may be thousands of connections, so each reads no further than its flow takes.
+        let reads = match stream.role {
+            Role::Link(_) => Reads::Continuous,
+            Role::Connection(_) => Reads::Paced,
+        };
+        cx.outbox.command(stream::id(id), StreamCommand::Connect(server.addresses[address], reads));
+        (stream.phase, stream.address) = (Phase::Connecting, address);
+        self.timers.set(id as u32, Some(cx.now + backend.settings.connect_timeout));
+    }
+
+    pub(super) fn connected(&mut self, id: usize, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        self.backends[stream.backend].counters.connects += 1;
+        match stream.role {
+            Role::Link(_) => self.greet(id, cx),
+            Role::Connection(_) => self.mark_up(id),
+        }
+    }
+
+    pub(super) fn mark_up(&mut self, id: usize) {
+        let stream = &mut self.streams[id];
+        let backend = &mut self.backends[stream.backend];
+        backend.servers[stream.server].good_address = stream.address;
+        backend.note_up(stream.server);
+        stream.phase = Phase::Up;
+        self.timers.set(id as u32, None);
+    }
+
+    pub(super) fn connect_failed(&mut self, id: usize, error: &io::Error, cx: &mut Context) {
+        let failure = match error.raw_os_error() {
+            Some(EMFILE | ENFILE) => BackendFailure::Descriptors,
+            _ if error.kind() == io::ErrorKind::TimedOut => BackendFailure::Timeout,
+            _ => BackendFailure::Connect,
+        };
+        if failure == BackendFailure::Descriptors {
+            self.warn_of_descriptors(cx);
+        }
+        self.attempt_failed(id, failure, error, cx);
+    }
+
+    /// A stream that never came up has failed.
+    pub(super) fn attempt_failed(
+        &mut self,
+        id: usize,
+        failure: BackendFailure,
+        cause: &dyn Display,
+        cx: &mut Context,
+    ) {
+        let stream = &mut self.streams[id];
+        self.backends[stream.backend].counters.failures.count(failure);
+        stream.close_socket(id, StreamCommand::Close, Phase::Planned, &mut cx.outbox);
+        self.timers.set(id as u32, None);
+        // The server is not to blame, and no other would do better.
+        if failure == BackendFailure::Descriptors && matches!(stream.role, Role::Connection(_)) {
+            stream.phase = Phase::Dead(CloseReason::NoBackend);
+        } else {
+            self.try_next(id, cause, cx);
+        }
+    }
+
+    fn try_next(&mut self, id: usize, cause: &dyn Display, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        let backend = &mut self.backends[stream.backend];
+        stream.failed_addresses += 1;
+        if stream.failed_addresses >= backend.servers[stream.server].addresses.len() {
+            stream.failed_addresses = 0;
+            backend.note_down(stream.server, cause, cx.now);
+            if let Role::Connection(_) = stream.role {
+                stream.failed_servers += 1;
+                match backend
+                    .pick_server(cx.now)
+                    .filter(|_| stream.failed_servers < backend.servers.len())
+                {
+                    Some(server) => stream.server = server,
+                    None => stream.phase = Phase::Dead(CloseReason::NoBackend),
+                }
+            }
+        }
+        self.schedule_connect(id, cx);
+    }
+
+    pub(super) fn socket_closed(&mut self, id: usize, cx: &Context) {
+        self.streams[id].closing_socket = false;
+        self.schedule_connect(id, cx);
+    }
+
+    fn schedule_connect(&mut self, id: usize, cx: &Context) {
+        let stream = &self.streams[id];
+        if stream.phase == Phase::Planned && !stream.closing_socket {
+            let new_round = matches!(stream.role, Role::Link(_)) && stream.failed_addresses == 0;
+            let at = if new_round {
+                self.backends[stream.backend].servers[stream.server].retry_at
+            } else {
+                cx.now
+            };
+            self.timers.set(id as u32, Some(at));
+        }
+    }
+
+    fn warn_of_descriptors(&mut self, cx: &Context) {
+        if self
+            .last_descriptor_warning
+            .is_none_or(|last| cx.now - last >= DESCRIPTOR_WARNING_INTERVAL)
+        {
+            self.last_descriptor_warning = Some(cx.now);
+            tracing::warn!(
+                sockets = self.streams.len(),
+                "no descriptor is left for a backend connection: raise RLIMIT_NOFILE (ulimit -n) above the number \
+                 of connection-mode flows, or use mode = \"mux\""
+            );
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Backend mode `connection`: one TCP connection for each flow.
+
+use tpgate_relay::{Framing, FramingError, proxy};
+use tpgate_transport::{Flow, SendError};
+
+use super::Relay;
+use super::session::{Origin, Session, Tie};
+use super::stream::{Phase, ReadEnd, Role, Stream};
+use crate::context::Context;
+use crate::flow_id::FlowId;
+use crate::{BackendFailure, CloseReason, Mode};
+
+/// The connection is not read while its flow has this much that the peer has not acknowledged.
+const MAX_UNACKNOWLEDGED: u32 = 128 << 10;
+
+/// Why no further SDU went from the input to the flow.
+enum Stop {
+    NeedsInput,
+    FlowIsFull,
+    NoBuffers,
+    FlowHasEnded,
+    Close(CloseReason),
+}
+
+impl Relay {
+    pub(super) fn open_connection(
+        &mut self,
+        backend: usize,
+        server: usize,
+        flow: FlowId,
+        cx: &mut Context,
+    ) -> Tie {
+        let id = self.streams.insert(Stream::new(Role::Connection(flow), backend, server));
+        self.streams[id].flows = 1;
+        self.connect(id, cx);
+        Tie::Connection { stream: id as u32, unacknowledged: 0, announced: false }
+    }
+
+    pub(super) fn serve_connection(
+        &mut self,
+        id: usize,
+        flow: &mut impl Flow,
+        session: &mut Session,
+        origin: &Origin<'_>,
+        cx: &mut Context,
+    ) {
+        let stream = &mut self.streams[id];
+        let Mode::Connection(settings) = &self.backends[stream.backend].settings.mode else {
+            return;
+        };
+        let framing = settings.framing;
+        if let Tie::Connection { announced, .. } = &mut session.tie
+            && !std::mem::replace(announced, true)
+            && settings.proxy_protocol
+        {
+            let (peer, local) = origin.addresses();
+            proxy::write_header(
+                stream.output(&mut cx.outbox),
+                peer,
+                local,
+                flow.identity().as_bytes(),
+            );
+        }
+        pass_to_backend(stream, framing, flow, session, origin, cx);
+        self.pass_to_peer(id, framing, flow, session, cx);
+
+        if let Some(reason) = session.outcome().filter(|_| flow.next_sdu(&cx.buffers).is_none()) {
+            self.streams[id].phase = Phase::Flushing { clean: reason.ends_stream_cleanly() };
+            self.untie(id, session);
+        }
+    }
+
+    fn pass_to_peer(
+        &mut self,
+        id: usize,
+        framing: Framing,
+        flow: &mut impl Flow,
+        session: &mut Session,
+        cx: &mut Context,
+    ) {
+        let stream = &mut self.streams[id];
+        let counters = &mut self.backends[stream.backend].counters;
+        let stop = match &mut session.tie {
+            Tie::Connection { unacknowledged, .. } if session.reason.is_none() => {
+                cut_sdus(stream, framing, flow, unacknowledged, cx)
+            }
+            _ => Stop::FlowHasEnded,
+        };
+        stream.stalled = false;
+        match stop {
+            // Reading goes on, or a server that is blocked in a write would never read our last SDUs.
+            _ if !session.is_sending() => {
+                let late = stream.input.discard();
+                session.undelivered |= late;
+                counters.late_data += u64::from(late);
+            }
+            Stop::NeedsInput | Stop::FlowHasEnded => {}
+            Stop::FlowIsFull => stream.stalled = true,
+            Stop::NoBuffers => {
+                stream.stalled = true;
+                self.starve(id, cx);
+            }
+            Stop::Close(reason) => {
+                match reason {
+                    CloseReason::BackendLost => counters.failures.count(BackendFailure::Lost),
+                    CloseReason::BackendFraming | CloseReason::BackendTruncated => {
+                        counters.failures.count(BackendFailure::Framing);
+                    }
+                    _ => {}
+                }
+                stream.input.discard();
+                session.close(flow, reason);
+            }
+        }
+    }
+}
+
+fn pass_to_backend(
+    stream: &mut Stream,
+    framing: Framing,
+    flow: &mut impl Flow,
+    session: &mut Session,
+    origin: &Origin<'_>,
+    cx: &mut Context,
+) {
+    let counters = &mut cx.counters[origin.id.listener()];
+    let mut deliverable = !stream.write_failed() && stream.read_end != Some(ReadEnd::Broken);
+    while deliverable
+        && stream.takes_output()
+        && let Some(len) = flow.next_sdu(&cx.buffers)
+    {
+        if len > framing.max_sdu() {
+            session.close(flow, CloseReason::SduTooLarge);
+            deliverable = false;
+        } else {
+            let out = stream.output(&mut cx.outbox);
+            framing.write_prefix(len, out);
+            flow.read_sdu(&mut cx.buffers, out);
+            counters.sdus_in += 1;
+        }
+    }
+    if !deliverable {
+        counters.undelivered_in += u64::from(flow.stop_receiving(&mut cx.buffers));
+    }
+}
+
+fn cut_sdus(
+    stream: &mut Stream,
+    framing: Framing,
+    flow: &mut impl Flow,
+    unacknowledged: &mut u32,
+    cx: &mut Context,
+) -> Stop {
+    loop {
+        let (sdu, len) = match framing.split(stream.input.rest(), flow.max_sdu()) {
+            Ok(Some(_)) if *unacknowledged >= MAX_UNACKNOWLEDGED => return Stop::FlowIsFull,
+            Ok(Some(found)) => found,
+            Ok(None) => break,
+            Err(FramingError::TooLarge { .. }) => {
+                return Stop::Close(CloseReason::BackendSduTooLarge);
+            }
+            Err(_) => return Stop::Close(CloseReason::BackendFraming),
+        };
+        match flow.send(sdu, &mut cx.buffers) {
+            Ok(()) => *unacknowledged += sdu.len() as u32,
+            Err(SendError::NoBuffers) => return Stop::NoBuffers,
+            Err(SendError::Empty) => return Stop::Close(CloseReason::EmptySdu),
+            Err(SendError::TooLarge) => return Stop::Close(CloseReason::BackendSduTooLarge),
+            Err(_) => return Stop::FlowHasEnded,
+        }
+        stream.input.consume(len);
+    }
+    match stream.read_end {
+        None => Stop::NeedsInput,
+        Some(ReadEnd::Broken) => Stop::Close(CloseReason::BackendLost),
+        Some(ReadEnd::Clean) if stream.input.rest().is_empty() => {
+            Stop::Close(CloseReason::BackendClosed)
+        }
+        Some(ReadEnd::Clean) => Stop::Close(CloseReason::BackendTruncated),
+    }
+}

@@ -1,0 +1,291 @@
+//! Backend mode `mux`: the frames that a backend sends.
+
+use tpgate_relay::mux::{self, Dial, Frame, HEADER_LEN, Header, Reason};
+use tpgate_transport::{Flow, Refusal, SendError};
+
+use super::Relay;
+use super::link::{Channel, Link};
+use super::session::{Session, Tie};
+use super::stream::{LINK_HIGH_WATER, Phase};
+use crate::context::Context;
+use crate::flow_id::FlowId;
+use crate::listener::Listeners;
+use crate::{BackendFailure, CloseReason};
+
+/// PONG and DIAL_FAILED do not wait for room as flows do. With this much unwritten, reading stops.
+const MAX_UNWRITTEN_ANSWERS: usize = 4 * LINK_HIGH_WATER;
+/// The first parts of continued SDUs, for all flows of a link together.
+const MAX_UNFINISHED_BYTES: usize = 64 << 20;
+
+/// What came of looking at the start of the input.
+enum Step {
+    /// This many bytes are dealt with. It may be more than have arrived.
+    Took(usize),
+    NeedsInput,
+    NoBuffers,
+    Backlog,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Broken {
+    #[error("its first frame is not HELLO")]
+    NoHello,
+    #[error(transparent)]
+    Frame(#[from] mux::Error),
+}
+
+/// The flow with this number, if this link was told of it and has not been told of its end.
+fn find<'l>(
+    listeners: &'l mut Listeners,
+    link: usize,
+    flow: u64,
+) -> Option<(&'l mut dyn Flow, &'l mut Session)> {
+    listeners.touch(FlowId(flow)).filter(|(_, session)| {
+        matches!(session.tie, Tie::Link { stream, channel } if stream as usize == link && channel.announced)
+    })
+}
+
+impl Relay {
+    pub(super) fn read_link(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        if !matches!(stream.phase, Phase::Greeting | Phase::Up) {
+            return;
+        }
+        let mut input = std::mem::take(&mut stream.input);
+        let mut skip = stream.link().map_or(0, |link| std::mem::take(&mut link.skip));
+        let stop = loop {
+            let skipped = skip.min(input.rest().len());
+            input.consume(skipped);
+            skip -= skipped;
+            match self.read_frame(id, input.rest(), listeners, cx) {
+                Ok(Step::Took(len)) => skip = len,
+                stop => break stop,
+            }
+        };
+        let stream = &mut self.streams[id];
+        stream.input = input;
+        stream.stalled = matches!(stop, Ok(Step::NoBuffers | Step::Backlog));
+        if let Some(link) = stream.link() {
+            link.skip = skip;
+        }
+        match stop {
+            Err(broken) => self.link_failed(id, BackendFailure::Framing, &broken, listeners, cx),
+            Ok(Step::NoBuffers) => self.starve(id, cx),
+            // The end of the link counts only after all that came before it.
+            Ok(Step::NeedsInput) if stream.read_end.is_some() => {
+                self.link_failed(
+                    id,
+                    BackendFailure::Lost,
+                    &"it closed the connection",
+                    listeners,
+                    cx,
+                );
+            }
+            Ok(_) => {}
+        }
+    }
+
+    fn read_frame(
+        &mut self,
+        id: usize,
+        input: &[u8],
+        listeners: &mut Listeners,
+        cx: &mut Context,
+    ) -> Result<Step, Broken> {
+        let Some((header, rest)) = input.split_first_chunk::<HEADER_LEN>() else {
+            return Ok(Step::NeedsInput);
+        };
+        let header = Header::parse(header)?;
+        let (payload, took) = (rest.get(..header.len), Step::Took(HEADER_LEN + header.len));
+        let stream = &mut self.streams[id];
+        let greeting = stream.phase == Phase::Greeting;
+        if greeting && (header.is_data() || !header.is_known()) {
+            return Err(Broken::NoHello);
+        }
+        if !header.is_known() {
+            return Ok(took);
+        }
+        if header.is_data() {
+            let (Some(link), Some((flow, session))) =
+                (stream.link(), find(listeners, id, header.flow))
+            else {
+                self.backends[stream.backend].counters.late_data += 1;
+                return Ok(took);
+            };
+            return Ok(take_data(link, &header, payload, flow, session, cx)?.unwrap_or(took));
+        }
+        let Some(payload) = payload else { return Ok(Step::NeedsInput) };
+        if stream.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !stream.write_failed() {
+            return Ok(Step::Backlog);
+        }
+        match Frame::parse(&header, payload)? {
+            Frame::Hello(hello) if greeting => self.greeted(id, hello, cx),
+            _ if greeting => return Err(Broken::NoHello),
+            Frame::Ping(bytes) => self.answer(id, header.flow, &Frame::Pong(bytes), cx),
+            Frame::Dial(dial) => self.dial(id, &dial, listeners, cx),
+            Frame::Credit(bytes) => {
+                if let Some((_, Session { tie: Tie::Link { channel, .. }, .. })) =
+                    find(listeners, id, header.flow)
+                {
+                    channel.allowance = channel.allowance.saturating_add(bytes);
+                }
+            }
+            Frame::Close { reason, .. } => {
+                if let (Some(link), Some((flow, session))) =
+                    (stream.link(), find(listeners, id, header.flow))
+                {
+                    take_close(link, FlowId(header.flow), reason, flow, session);
+                }
+            }
+            _ => {}
+        }
+        Ok(took)
+    }
+
+    fn answer(&mut self, id: usize, flow: u64, frame: &Frame<'_>, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        if !stream.write_failed() {
+            frame.write(flow, stream.output(&mut cx.outbox));
+        }
+    }
+
+    fn dial(&mut self, id: usize, dial: &Dial<'_>, listeners: &mut Listeners, cx: &mut Context) {
+        match self.try_dial(id, dial, listeners, cx) {
+            Ok(flow) => {
+                let stream = &mut self.streams[id];
+                stream.flows += 1;
+                if let Some(link) = stream.link() {
+                    link.tokens.insert(flow, dial.token);
+                }
+            }
+            Err((reason, text)) => {
+                self.answer(
+                    id,
+                    0,
+                    &Frame::DialFailed { token: dial.token, reason, text: text.as_bytes() },
+                    cx,
+                );
+            }
+        }
+    }
+
+    fn try_dial(
+        &self,
+        id: usize,
+        dial: &Dial<'_>,
+        listeners: &mut Listeners,
+        cx: &mut Context,
+    ) -> Result<FlowId, (Reason, &'static str)> {
+        let peer = dial.peer.ok_or((Reason::BAD_DIAL, "the peer is not given as ip:port"))?;
+        let listener = self.listeners.iter().position(|listener| {
+            dial.listener.is_none_or(|name| name == listener.name)
+                && listener.backends().any(|backend| backend == self.streams[id].backend)
+        });
+        let listener =
+            listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
+        let session = Session::new(Tie::Link { stream: id as u32, channel: Channel::default() });
+        listeners.0[listener]
+            .dial(peer, dial.peer_port.unwrap_or(peer.port()), session, cx)
+            .map_err(|refusal| {
+                cx.counters[listener].refusals.count(refusal);
+                match refusal {
+                    Refusal::IllegalParameters => {
+                        (Reason::BAD_DIAL, "the listener cannot reach that address")
+                    }
+                    Refusal::Draining => (Reason::SHUTDOWN, refusal.into()),
+                    _ => (Reason::FULL, refusal.into()),
+                }
+            })
+    }
+}
+
+/// Returns why the frame has to wait, if it does. One that cannot be sent is judged by its header
+/// and skipped, so that no payload above the peer's limit is ever buffered.
+fn take_data(
+    link: &mut Link,
+    header: &Header,
+    payload: Option<&[u8]>,
+    flow: &mut dyn Flow,
+    session: &mut Session,
+    cx: &mut Context,
+) -> Result<Option<Step>, mux::Error> {
+    let (id, is_sending) = (FlowId(header.flow), session.is_sending());
+    let Tie::Link { channel, .. } = &mut session.tie else { return Ok(None) };
+    let begun =
+        if link.unfinished.is_empty() { 0 } else { link.unfinished.get(&id).map_or(0, Vec::len) };
+    let fault = if !is_sending {
+        None
+    } else if begun + header.len > flow.max_sdu() {
+        Some(CloseReason::BackendSduTooLarge)
+    } else if header.len > channel.credit as usize {
+        Some(CloseReason::CreditOverrun)
+    } else {
+        let Some(payload) = payload else { return Ok(Some(Step::NeedsInput)) };
+        let more = matches!(Frame::parse(header, payload)?, Frame::Data { more: true, .. });
+        if more && link.unfinished_bytes + payload.len() > MAX_UNFINISHED_BYTES {
+            Some(CloseReason::NoMemory)
+        } else {
+            match send_part(link, id, payload, more, flow, cx) {
+                Ok(()) => {
+                    channel.credit -= header.len as u32;
+                    return Ok(None);
+                }
+                Err(SendError::NoBuffers) => return Ok(Some(Step::NoBuffers)),
+                Err(SendError::Empty) => Some(CloseReason::EmptySdu),
+                // The peer has ended the flow in this turn.
+                Err(_) => None,
+            }
+        }
+    };
+    link.take_unfinished(id);
+    session.undelivered = true;
+    cx.counters[id.listener()].undelivered_out += 1;
+    if let Some(reason) = fault {
+        session.close(flow, reason);
+    }
+    Ok(None)
+}
+
+/// An SDU goes to the flow only when it is whole, so that the peer never gets a part of one.
+fn send_part(
+    link: &mut Link,
+    id: FlowId,
+    part: &[u8],
+    more: bool,
+    flow: &mut dyn Flow,
+    cx: &mut Context,
+) -> Result<(), SendError> {
+    let mut sdu = match link.take_unfinished(id) {
+        None if !more => return flow.send(part, &mut cx.buffers),
+        begun => begun.unwrap_or_default(),
+    };
+    let begun = sdu.len();
+    sdu.extend_from_slice(part);
+    let result = if more { Ok(()) } else { flow.send(&sdu, &mut cx.buffers) };
+    if result == Err(SendError::NoBuffers) {
+        sdu.truncate(begun);
+    } else if !more {
+        return result;
+    }
+    link.unfinished_bytes += sdu.len();
+    link.unfinished.insert(id, sdu);
+    result
+}
+
+fn take_close(
+    link: &mut Link,
+    id: FlowId,
+    reason: Reason,
+    flow: &mut dyn Flow,
+    session: &mut Session,
+) {
+    let reason = match (reason, link.take_unfinished(id)) {
+        (Reason::NORMAL, None) => CloseReason::BackendClosed,
+        (Reason::NORMAL, Some(_)) => CloseReason::BackendTruncated,
+        _ => CloseReason::BackendError,
+    };
+    if let Tie::Link { channel, .. } = &mut session.tie {
+        channel.closed = true;
+    }
+    session.close(flow, reason);
+}

@@ -1,0 +1,228 @@
+//! The backend side of a shard: which TCP stream a flow is tied to, and what crosses it.
+//!
+//! Stream events only fill buffers and touch flows. A flow's data moves when the flow is served,
+//! and each stream is written once, at the end of the turn.
+
+mod backend;
+mod connect;
+mod connection;
+mod linger;
+mod link;
+mod link_input;
+mod link_output;
+mod session;
+mod stream;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use slab::Slab;
+use tpgate_io::{StreamCommand, StreamEvent, StreamId};
+use tpgate_transport::Instant;
+
+use crate::context::{Context, Stage};
+use crate::flow_id::FlowId;
+use crate::listener::Listeners;
+use crate::wheel::Wheel;
+use crate::{ListenerSettings, Mode, Report, Settings};
+use backend::Backend;
+pub(crate) use session::{Origin, Session};
+use stream::{Phase, ReadEnd, Role, Stream};
+
+/// Streams that one turn serves for their timers, and for memory that has come free.
+const TIMER_BUDGET: usize = 256;
+const STARVED_BUDGET: usize = 64;
+
+pub(crate) struct Relay {
+    listeners: Vec<ListenerSettings>,
+    backends: Vec<Backend>,
+    streams: Slab<Stream>,
+    timers: Wheel,
+    /// Streams to look at when the turn ends.
+    dirty: Vec<usize>,
+    /// Flows whose link has room again.
+    woken: Vec<FlowId>,
+    /// Streams with an SDU for which there was no buffer, and the memory in use at the last try.
+    starved: VecDeque<usize>,
+    starved_at: usize,
+    last_descriptor_warning: Option<Instant>,
+}
+
+impl Relay {
+    pub(crate) fn new(settings: &Settings, cx: &mut Context) -> Self {
+        let mut relay = Self {
+            listeners: settings.listeners.clone(),
+            backends: settings.backends.iter().map(Backend::new).collect(),
+            streams: Slab::new(),
+            timers: Wheel::default(),
+            dirty: Vec::new(),
+            woken: Vec::new(),
+            starved: VecDeque::new(),
+            starved_at: 0,
+            last_descriptor_warning: None,
+        };
+        for (backend, settings) in settings.backends.iter().enumerate() {
+            if let Mode::Mux(mux) = &settings.mode {
+                for server in (0..mux.links.max(1)).flat_map(|_| 0..settings.servers.len()) {
+                    relay.plan_link(backend, server, mux, cx.now);
+                }
+            }
+        }
+        relay
+    }
+
+    pub(crate) fn is_up(&self, backend: usize, now: Instant) -> bool {
+        self.backends[backend].is_up(now)
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.streams.is_empty()
+    }
+
+    pub(crate) fn set_addresses(
+        &mut self,
+        backend: usize,
+        server: usize,
+        addresses: Vec<SocketAddr>,
+    ) {
+        if let Some(server) =
+            self.backends.get_mut(backend).and_then(|backend| backend.servers.get_mut(server))
+        {
+            server.addresses = addresses;
+        }
+    }
+
+    /// Has every stream looked at, so that those without flows close.
+    pub(crate) fn drain(&mut self) {
+        for (id, stream) in &mut self.streams {
+            stream.mark_dirty(id, &mut self.dirty);
+        }
+    }
+
+    pub(crate) fn deadline(&self, cx: &Context) -> Option<Instant> {
+        if self.woken.is_empty() && !self.can_feed_starved(cx) {
+            self.timers.deadline()
+        } else {
+            Some(Instant::ZERO)
+        }
+    }
+
+    fn can_feed_starved(&self, cx: &Context) -> bool {
+        !self.starved.is_empty() && cx.buffers.outbound_bytes() < self.starved_at.max(1)
+    }
+
+    /// Goes on with what waited for room. It comes before new input, so that nothing waits for ever.
+    pub(crate) fn resume(&mut self, listeners: &mut Listeners, cx: &mut Context) {
+        for id in self.woken.drain(..) {
+            if let Some((_, session)) = listeners.touch(id) {
+                session.stop_waiting();
+            }
+        }
+        if self.can_feed_starved(cx) {
+            for _ in 0..self.starved.len().min(STARVED_BUDGET) {
+                let Some(id) = self.starved.pop_front() else { break };
+                self.streams[id].starved = false;
+                self.advance(id, listeners, cx);
+            }
+        }
+    }
+
+    fn starve(&mut self, id: usize, cx: &Context) {
+        self.starved_at = cx.buffers.outbound_bytes();
+        if !std::mem::replace(&mut self.streams[id].starved, true) {
+            self.starved.push_back(id);
+        }
+    }
+
+    pub(crate) fn handle_event(
+        &mut self,
+        id: StreamId,
+        event: StreamEvent<'_>,
+        listeners: &mut Listeners,
+        cx: &mut Context,
+    ) {
+        let id = id.0 as usize;
+        let Some(stream) = self.streams.get_mut(id) else { return };
+        match event {
+            StreamEvent::Closed => self.socket_closed(id, cx),
+            // It happened before we closed the socket, in this same turn.
+            _ if !stream.has_socket() => return,
+            StreamEvent::Connected => self.connected(id, cx),
+            StreamEvent::ConnectFailed(errno) => {
+                self.connect_failed(id, &std::io::Error::from_raw_os_error(errno), cx)
+            }
+            StreamEvent::Data(bytes) => stream.take_input(bytes, cx),
+            StreamEvent::Eof => stream.note_eof(),
+            StreamEvent::ReadFailed(_) => stream.read_end = Some(ReadEnd::Broken),
+            StreamEvent::Written => stream.note_written(cx.now),
+            StreamEvent::WriteFailed(errno) => stream.note_write_failed(errno),
+            StreamEvent::Unsent(bytes) => self.linger_on_unsent(id, bytes, cx),
+            _ => return,
+        }
+        self.advance(id, listeners, cx);
+    }
+
+    pub(crate) fn handle_timeouts(&mut self, listeners: &mut Listeners, cx: &mut Context) {
+        let mut budget = TIMER_BUDGET;
+        while let Some(id) = self.timers.pop(cx.now, &mut budget) {
+            let id = id as usize;
+            match self.streams[id].phase {
+                Phase::Planned => self.connect(id, cx),
+                Phase::Connecting => {
+                    self.connect_failed(id, &std::io::ErrorKind::TimedOut.into(), cx)
+                }
+                Phase::Greeting | Phase::Up => self.check_link(id, listeners, cx),
+                Phase::Lingering { .. } => {
+                    cx.outbox.command(stream::id(id), StreamCommand::QueryUnsent)
+                }
+                _ => {}
+            }
+            self.advance(id, listeners, cx);
+        }
+    }
+
+    /// Acts on a change of a stream: a link's frames are read, and a connection's flow is touched.
+    fn advance(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        stream.mark_dirty(id, &mut self.dirty);
+        match stream.role {
+            Role::Link(_) => self.read_link(id, listeners, cx),
+            Role::Connection(flow) => drop(listeners.touch(flow)),
+        }
+    }
+
+    /// Writes each stream that has changed, and lets go of those that are done.
+    pub(crate) fn flush(&mut self, cx: &mut Context) {
+        while let Some(id) = self.dirty.pop() {
+            let stream = &mut self.streams[id];
+            stream.write(id, &mut cx.outbox);
+            stream.wake_waiting_flows(&mut self.woken);
+            if stream.flows == 0
+                && cx.stage > Stage::Serving
+                && matches!(stream.role, Role::Link(_))
+            {
+                self.retire_link(id, cx);
+            }
+            self.linger(id, cx);
+            let stream = &mut self.streams[id];
+            stream.pace_input(id, &mut cx.outbox);
+            stream.dirty = false;
+            if matches!(stream.phase, Phase::Dead(_))
+                && stream.flows == 0
+                && !stream.closing_socket
+                && !stream.starved
+            {
+                self.timers.set(id as u32, None);
+                self.streams.remove(id);
+            }
+        }
+    }
+
+    pub(crate) fn report(&self, report: &mut Report, now: Instant) {
+        report.backends = self.backends.iter().map(|backend| backend.report(now)).collect();
+        for (_, stream) in &self.streams {
+            report.streams += usize::from(stream.has_socket() || stream.closing_socket);
+            report.stream_bytes += stream.buffered();
+        }
+    }
+}

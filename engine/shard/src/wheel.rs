@@ -1,0 +1,223 @@
+//! A hierarchical timer wheel: one deadline for each small integer, all operations in constant time.
+
+#![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
+
+use std::time::Duration;
+
+use tpgate_transport::Instant;
+
+const TICK_MICROS: u64 = 1000;
+const LEVEL_BITS: u32 = 6;
+const SLOTS: usize = 1 << LEVEL_BITS;
+/// Enough for every tick that an `Instant` can name.
+const LEVELS: usize = 10;
+/// Lists are rings through a head node. Those of the slots come first, then that of the timers
+/// whose slot has come up.
+const DUE: u32 = (LEVELS * SLOTS) as u32;
+const FIRST_TIMER: u32 = DUE + 1;
+
+/// A node that points to itself is in no list.
+#[derive(Clone, Copy, Debug)]
+struct Node {
+    previous: u32,
+    next: u32,
+    tick: u64,
+}
+
+impl Node {
+    fn alone(index: u32) -> Self {
+        Self { previous: index, next: index, tick: 0 }
+    }
+}
+
+/// Timers with a resolution of a millisecond. None fires early.
+#[derive(Debug)]
+pub struct Wheel {
+    nodes: Vec<Node>,
+    occupied: [u64; LEVELS],
+    elapsed: u64,
+    armed: usize,
+}
+
+impl Default for Wheel {
+    fn default() -> Self {
+        Self {
+            nodes: (0..FIRST_TIMER).map(Node::alone).collect(),
+            occupied: [0; LEVELS],
+            elapsed: 0,
+            armed: 0,
+        }
+    }
+}
+
+impl Wheel {
+    /// The number of timers that are set.
+    pub fn armed(&self) -> usize {
+        self.armed
+    }
+
+    /// Sets, moves or cancels a timer.
+    pub fn set(&mut self, timer: u32, deadline: Option<Instant>) {
+        let index = timer + FIRST_TIMER;
+        let len = self.nodes.len() as u32;
+        self.nodes.extend((len..=index).map(Node::alone));
+        let tick = deadline.map(|deadline| deadline.as_micros().div_ceil(TICK_MICROS));
+        let node = self.nodes[index as usize];
+        if node.next != index {
+            if tick == Some(node.tick) {
+                return;
+            }
+            self.unlink(index);
+            self.armed -= 1;
+        }
+        if let Some(tick) = tick {
+            self.nodes[index as usize].tick = tick;
+            self.file(index);
+            self.armed += 1;
+        }
+    }
+
+    /// When [`pop`](Self::pop) next has work. That may be only to move timers down a level.
+    pub fn deadline(&self) -> Option<Instant> {
+        let tick = if self.first_due().is_some() { self.elapsed } else { self.next_slot()?.1 };
+        Some(Instant::ZERO + Duration::from_millis(tick))
+    }
+
+    /// Takes a timer that is due. Each timer looked at costs one of `budget`, so that a million in
+    /// one slot do not make one long turn.
+    pub fn pop(&mut self, now: Instant, budget: &mut usize) -> Option<u32> {
+        let now = now.as_micros() / TICK_MICROS;
+        while *budget > 0 {
+            if let Some(index) = self.first_due() {
+                *budget -= 1;
+                self.unlink(index);
+                if self.nodes[index as usize].tick <= self.elapsed {
+                    self.armed -= 1;
+                    return Some(index - FIRST_TIMER);
+                }
+                self.file(index);
+            } else if let Some((head, start)) = self.next_slot().filter(|&(_, start)| start <= now)
+            {
+                self.elapsed = start;
+                self.make_due(head);
+            } else {
+                self.elapsed = self.elapsed.max(now);
+                break;
+            }
+        }
+        None
+    }
+
+    fn first_due(&self) -> Option<u32> {
+        Some(self.nodes[DUE as usize].next).filter(|&index| index != DUE)
+    }
+
+    /// The head of the earliest occupied slot, and the slot's first tick.
+    fn next_slot(&self) -> Option<(u32, u64)> {
+        let level = self.occupied.iter().position(|&slots| slots != 0)?;
+        let slot = self.occupied[level].trailing_zeros();
+        let shift = level as u32 * LEVEL_BITS;
+        let level_start = self.elapsed >> (shift + LEVEL_BITS) << (shift + LEVEL_BITS);
+        Some(((level * SLOTS) as u32 + slot, level_start + (u64::from(slot) << shift)))
+    }
+
+    /// A timer's level is the highest digit in which its tick differs from the present.
+    fn file(&mut self, index: u32) {
+        let tick = self.nodes[index as usize].tick;
+        let head = if tick <= self.elapsed {
+            DUE
+        } else {
+            let level = (tick ^ self.elapsed).ilog2() / LEVEL_BITS;
+            let slot = (tick >> (level * LEVEL_BITS)) as u32 % SLOTS as u32;
+            self.occupied[level as usize] |= 1 << slot;
+            level * SLOTS as u32 + slot
+        };
+        self.join(self.nodes[head as usize].previous, index);
+        self.join(index, head);
+    }
+
+    fn unlink(&mut self, index: u32) {
+        let Node { previous, next, .. } = self.nodes[index as usize];
+        self.join(previous, next);
+        self.join(index, index);
+        if previous == next && previous < DUE {
+            self.vacate(previous);
+        }
+    }
+
+    /// Moves a slot's whole list to the empty list of due timers.
+    fn make_due(&mut self, head: u32) {
+        let Node { previous: last, next: first, .. } = self.nodes[head as usize];
+        self.join(DUE, first);
+        self.join(last, DUE);
+        self.join(head, head);
+        self.vacate(head);
+    }
+
+    fn vacate(&mut self, head: u32) {
+        self.occupied[head as usize / SLOTS] &= !(1 << (head as usize % SLOTS));
+    }
+
+    fn join(&mut self, first: u32, second: u32) {
+        self.nodes[first as usize].next = second;
+        self.nodes[second as usize].previous = first;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn at(millis: u64) -> Instant {
+        Instant::ZERO + Duration::from_millis(millis)
+    }
+
+    fn span() -> impl Strategy<Value = u64> {
+        (0..36u32).prop_flat_map(|bits| 0..1u64 << bits)
+    }
+
+    proptest! {
+        #[test]
+        fn fires_what_a_map_of_deadlines_would(
+            steps in prop::collection::vec((0..12u32, prop::option::weighted(0.8, span()), prop::option::of(span())), 0..200),
+        ) {
+            let (mut wheel, mut model, mut now) = (Wheel::default(), BTreeMap::new(), 0);
+            for (timer, delay, advance) in steps {
+                wheel.set(timer, delay.map(|delay| at(now + delay)));
+                match delay {
+                    Some(delay) => model.insert(timer, now + delay),
+                    None => model.remove(&timer),
+                };
+                now += advance.unwrap_or(0);
+                while wheel.deadline().is_some_and(|deadline| deadline <= at(now)) {
+                    if let Some(timer) = wheel.pop(at(now), &mut 1) {
+                        prop_assert!(model.remove(&timer).unwrap() <= now);
+                    }
+                }
+                prop_assert!(model.values().all(|&deadline| deadline > now));
+                prop_assert!(wheel.deadline() <= model.values().min().map(|&deadline| at(deadline)));
+                prop_assert_eq!(wheel.armed(), model.len());
+            }
+        }
+    }
+
+    #[test]
+    fn a_deadline_between_ticks_is_not_early() {
+        let mut wheel = Wheel::default();
+        wheel.set(0, Some(at(5) + Duration::from_micros(1)));
+        assert_eq!(wheel.pop(at(5) + Duration::from_micros(999), &mut 10), None);
+        assert_eq!(wheel.pop(at(6), &mut 10), Some(0));
+    }
+
+    #[test]
+    fn the_farthest_deadline_has_a_slot() {
+        let mut wheel = Wheel::default();
+        wheel.set(0, Some(Instant::ZERO + Duration::MAX));
+        assert_eq!(wheel.pop(at(1 << 40), &mut 10), None);
+        assert_eq!(wheel.armed(), 1);
+    }
+}
