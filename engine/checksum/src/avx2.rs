@@ -75,10 +75,7 @@ fn sum(bytes: &[u8]) -> u64 {
 #[inline]
 #[target_feature(enable = "avx2")]
 fn sum_lanes(lanes: __m256i) -> u64 {
-    let pair = _mm_add_epi64(
-        _mm256_castsi256_si128(lanes),
-        _mm256_extracti128_si256::<1>(lanes),
-    );
+    let pair = _mm_add_epi64(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));
     (_mm_cvtsi128_si64(pair) + _mm_extract_epi64::<1>(pair)) as u64
 }
 

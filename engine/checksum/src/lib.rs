@@ -21,11 +21,16 @@ mod portable;
 
 /// The most bytes that a kernel sums at once: even, and far too few to overflow 64-bit lanes.
 const BLOCK: usize = 1 << 20;
+/// Below this length, choosing and calling a vector kernel costs more than it saves.
+const WORTH_DISPATCH: usize = 96;
 
 /// The checksum of `bytes`, to be stored big-endian. It is 0 over a packet whose checksum is good.
 #[inline]
 #[must_use]
 pub fn internet(bytes: &[u8]) -> u16 {
+    if bytes.len() < WORTH_DISPATCH {
+        return internet_portable(bytes);
+    }
     #[cfg(target_arch = "x86_64")]
     if let Some(avx2) = avx2::Avx2::detect() {
         return avx2.checksum(bytes);
@@ -73,11 +78,7 @@ fn verify(packets: &[&[u8]], intact: &mut [bool], sum: impl Fn(&[u8]) -> u64 + C
 
 #[inline(always)]
 fn checksum(bytes: &[u8], sum: impl Fn(&[u8]) -> u64) -> u16 {
-    let total = if bytes.len() <= BLOCK {
-        sum(bytes)
-    } else {
-        sum_blocks(bytes, sum)
-    };
+    let total = if bytes.len() <= BLOCK { sum(bytes) } else { sum_blocks(bytes, sum) };
     !fold(total).swap_bytes()
 }
 

@@ -17,6 +17,10 @@ fn reference(bytes: &[u8]) -> u16 {
 
 fn assert_agree(bytes: &[u8]) {
     let expected = reference(bytes);
+    // Only a batch takes short packets to the vector kernel.
+    let mut intact = [false];
+    verify_batch(&[&[&expected.to_be_bytes(), bytes].concat()], &mut intact);
+    assert!(intact[0], "{} bytes", bytes.len());
     assert_eq!(
         (internet(bytes), internet_portable(bytes)),
         (expected, expected),
@@ -34,9 +38,7 @@ fn rfc_1071_example() {
 
 #[test]
 fn every_short_length_at_every_alignment() {
-    let bytes: Vec<u8> = (1..=300_u32)
-        .map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8)
-        .collect();
+    let bytes: Vec<u8> = (1..=300_u32).map(|n| (n.wrapping_mul(0x9e37_79b9) >> 24) as u8).collect();
     for start in 0..32 {
         for end in start..=bytes.len() {
             assert_agree(&bytes[start..end]);
@@ -55,10 +57,7 @@ fn the_two_zeros_stay_apart() {
 #[test]
 fn megabytes_of_carries_do_not_overflow() {
     let mut bytes = vec![0xff; (3 << 20) + 37];
-    bytes
-        .iter_mut()
-        .step_by(99_991)
-        .for_each(|byte| *byte = 0xfe);
+    bytes.iter_mut().step_by(99_991).for_each(|byte| *byte = 0xfe);
     for len in [1 << 20, (1 << 20) + 1, bytes.len()] {
         assert_agree(&bytes[..len]);
     }
