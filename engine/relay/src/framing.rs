@@ -89,18 +89,14 @@ impl Framing {
             Self::U16 => input.get(..2).map(Extent::after),
             Self::BerTlv => Extent::of_tlv(input)?,
             // At least one byte, so that a limit of 0 is an error and not endless empty SDUs.
-            Self::Raw => (!input.is_empty()).then(|| Extent {
-                start: 0,
-                len: input.len().min(limit).max(1) as u64,
-            }),
+            Self::Raw => (!input.is_empty())
+                .then(|| Extent { start: 0, len: input.len().min(limit).max(1) as u64 }),
         };
         let Some(Extent { start, len }) = extent else {
             return Ok(None);
         };
-        let len = usize::try_from(len)
-            .ok()
-            .filter(|&len| len <= limit)
-            .ok_or(FramingError::TooLarge)?;
+        let len =
+            usize::try_from(len).ok().filter(|&len| len <= limit).ok_or(FramingError::TooLarge)?;
         Ok(input[start..].get(..len).map(|sdu| (sdu, start + len)))
     }
 }
@@ -108,10 +104,7 @@ impl Framing {
 impl Extent {
     #[inline]
     fn after(prefix: &[u8]) -> Self {
-        Self {
-            start: prefix.len(),
-            len: big_endian(prefix),
-        }
+        Self { start: prefix.len(), len: big_endian(prefix) }
     }
 
     fn of_tlv(input: &[u8]) -> Result<Option<Self>, FramingError> {
@@ -125,16 +118,11 @@ impl Extent {
                 .map(|length| length.len() as u64 + big_endian(length)),
             _ => return Err(FramingError::Malformed),
         };
-        Ok(after_first.map(|len| Self {
-            start: 0,
-            len: 2 + len,
-        }))
+        Ok(after_first.map(|len| Self { start: 0, len: 2 + len }))
     }
 }
 
 #[inline]
 fn big_endian(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .fold(0, |number, &byte| number << 8 | u64::from(byte))
+    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))
 }

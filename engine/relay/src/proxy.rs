@@ -23,33 +23,20 @@ pub fn write_header(
     destination: SocketAddr,
     identity: &[u8],
 ) {
-    let ports = [
-        source.port().to_be_bytes(),
-        destination.port().to_be_bytes(),
-    ];
+    let ports = [source.port().to_be_bytes(), destination.port().to_be_bytes()];
     let ports = ports.as_flattened();
     match (source.ip().to_canonical(), destination.ip().to_canonical()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => write(
-            out,
-            IPV4_STREAM,
-            [&from.octets(), &to.octets(), ports],
-            identity,
-        ),
-        (from, to) => write(
-            out,
-            IPV6_STREAM,
-            [&ipv6(from).octets(), &ipv6(to).octets(), ports],
-            identity,
-        ),
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            write(out, IPV4_STREAM, [&from.octets(), &to.octets(), ports], identity)
+        }
+        (from, to) => {
+            write(out, IPV6_STREAM, [&ipv6(from).octets(), &ipv6(to).octets(), ports], identity)
+        }
     }
 }
 
 fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], identity: &[u8]) {
-    let tlv_len = if identity.is_empty() {
-        0
-    } else {
-        3 + identity.len()
-    };
+    let tlv_len = if identity.is_empty() { 0 } else { 3 + identity.len() };
     let len = addresses.iter().map(|field| field.len()).sum::<usize>() + tlv_len;
     let len = u16::try_from(len).expect("the identity fits a PROXY header");
 

@@ -62,19 +62,9 @@ impl<'a> Frame<'a> {
         out.extend_from_slice(&[0; HEADER_LEN]);
         self.write_payload(out);
         let (header, payload) = out[start..].split_at_mut(HEADER_LEN);
-        let flags = if matches!(self, Self::Data { more: true, .. }) {
-            MORE
-        } else {
-            0
-        };
+        let flags = if matches!(self, Self::Data { more: true, .. }) { MORE } else { 0 };
         header.copy_from_slice(
-            &Header {
-                len: payload.len(),
-                kind: self.kind(),
-                flags,
-                flow,
-            }
-            .to_bytes(),
+            &Header { len: payload.len(), kind: self.kind(), flags, flow }.to_bytes(),
         );
     }
 
@@ -87,10 +77,7 @@ impl<'a> Frame<'a> {
         let frame = match header.kind {
             kind::HELLO => Some(Self::Hello(Hello::parse(payload)?)),
             kind::OPEN => Open::parse(payload).map(Self::Open),
-            kind::DATA => Some(Self::Data {
-                sdu: payload,
-                more: header.flags & MORE != 0,
-            }),
+            kind::DATA => Some(Self::Data { sdu: payload, more: header.flags & MORE != 0 }),
             kind::CLOSE => parse_reason(payload).map(|(reason, text)| Self::Close { reason, text }),
             kind::CREDIT => exact(payload).map(u32::from_be_bytes).map(Self::Credit),
             kind::PING => (payload.len() <= MAX_PING).then_some(Self::Ping(payload)),
@@ -117,11 +104,7 @@ impl<'a> Frame<'a> {
         let Some(payload) = rest.get(..header.len) else {
             return Ok(None);
         };
-        Ok(Some((
-            header.flow,
-            Self::parse(&header, payload)?,
-            HEADER_LEN + header.len,
-        )))
+        Ok(Some((header.flow, Self::parse(&header, payload)?, HEADER_LEN + header.len)))
     }
 
     fn kind(&self) -> u8 {
@@ -148,19 +131,12 @@ impl<'a> Frame<'a> {
             Self::Close { reason, text } => write_reason(reason, text, out),
             Self::Credit(bytes) => out.extend_from_slice(&bytes.to_be_bytes()),
             Self::Ping(bytes) | Self::Pong(bytes) => {
-                assert!(
-                    bytes.len() <= MAX_PING,
-                    "PING and PONG carry up to {MAX_PING} bytes"
-                );
+                assert!(bytes.len() <= MAX_PING, "PING and PONG carry up to {MAX_PING} bytes");
                 out.extend_from_slice(bytes);
             }
             Self::Receipt(sdus) => out.extend_from_slice(&sdus.to_be_bytes()),
             Self::Dial(dial) => dial.write(out),
-            Self::DialFailed {
-                token,
-                reason,
-                text,
-            } => {
+            Self::DialFailed { token, reason, text } => {
                 out.extend_from_slice(&token.to_be_bytes());
                 write_reason(reason, text, out);
             }
@@ -171,11 +147,7 @@ impl<'a> Frame<'a> {
     fn parse_dial_failed(payload: &'a [u8]) -> Option<Self> {
         let (token, rest) = payload.split_first_chunk()?;
         let (reason, text) = parse_reason(rest)?;
-        Some(Self::DialFailed {
-            token: u64::from_be_bytes(*token),
-            reason,
-            text,
-        })
+        Some(Self::DialFailed { token: u64::from_be_bytes(*token), reason, text })
     }
 }
 

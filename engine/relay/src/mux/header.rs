@@ -50,12 +50,7 @@ impl Header {
             return Err(Error::Reserved);
         };
         let len = u32::from_be_bytes([l0, l1, l2, l3]) as usize;
-        let header = Self {
-            len,
-            kind,
-            flags,
-            flow: u64::from_be_bytes(flow),
-        };
+        let header = Self { len, kind, flags, flow: u64::from_be_bytes(flow) };
         if len > header.max_len() {
             return Err(Error::TooLarge { kind, len });
         }
@@ -78,11 +73,7 @@ impl Header {
 
     #[inline]
     fn max_len(&self) -> usize {
-        if self.is_data() || !self.is_known() {
-            MAX_PAYLOAD
-        } else {
-            MAX_CONTROL_PAYLOAD
-        }
+        if self.is_data() || !self.is_known() { MAX_PAYLOAD } else { MAX_CONTROL_PAYLOAD }
     }
 
     #[inline]
@@ -108,13 +99,5 @@ impl Header {
 /// If `len` is above [`MAX_PAYLOAD`].
 #[inline]
 pub fn write_data_header(flow: u64, len: usize, out: &mut Vec<u8>) {
-    out.extend_from_slice(
-        &Header {
-            len,
-            kind: kind::DATA,
-            flags: 0,
-            flow,
-        }
-        .to_bytes(),
-    );
+    out.extend_from_slice(&Header { len, kind: kind::DATA, flags: 0, flow }.to_bytes());
 }

@@ -154,10 +154,7 @@ impl<'a> Dial<'a> {
 
     pub(super) fn parse(payload: &'a [u8]) -> Option<Self> {
         let (token, rest) = payload.split_first_chunk()?;
-        let mut dial = Self {
-            token: u64::from_be_bytes(*token),
-            ..Self::default()
-        };
+        let mut dial = Self { token: u64::from_be_bytes(*token), ..Self::default() };
         attributes::parse(rest, |tag, value| {
             match tag {
                 LISTENER => dial.listener = Some(text(value)?),
