@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tpgate_io::Steering;
 use tpgate_relay::Framing;
-use tpgate_transport::{Protocol, cattp};
+use tpgate_transport::cattp;
 
 /// The most listeners of one gateway: a mux flow number has 8 bits for them.
 pub const MAX_LISTENERS: usize = 256;
@@ -67,7 +67,7 @@ impl ProtocolSettings {
     /// How a listener's datagrams have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
         match self {
-            Self::Cattp(_) => Steering::new(shards, cattp::Connection::PORTS_OFFSET),
+            Self::Cattp(_) => Steering::new(shards, cattp::PORTS_OFFSET),
         }
     }
 }

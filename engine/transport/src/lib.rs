@@ -19,6 +19,6 @@ mod time;
 
 pub use identity::Identity;
 pub use pool::Buffers;
-pub use protocol::{Event, Flow, Ports, Protocol, SendError, Sent, Stranger};
+pub use protocol::{Event, Flow, FlowName, Gap, Ports, Protocol, SendError, Sent, Stranger};
 pub use reason::{Cause, DropReason, Ending, Refusal};
 pub use time::Instant;

@@ -26,7 +26,7 @@ fn can_reach(local: IpAddr, peer: SocketAddr) -> bool {
     unicast && peer.port() != 0 && (dual_stack || local.is_ipv4() == peer.is_ipv4())
 }
 
-impl<P: Protocol> Endpoint<P> {
+impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
     pub(super) fn accept(
         &mut self,
         packet: &P::Packet<'_>,

@@ -10,7 +10,7 @@ use crate::group::Stray;
 use crate::key::FlowKey;
 use crate::relay::Relay;
 
-impl<P: Protocol> Endpoint<P> {
+impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
     pub(super) fn arrive_all(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
         let payloads: ArrayVec<&[u8], BATCH> =
             batch.iter().map(|datagram| datagram.bytes).collect();
@@ -31,7 +31,7 @@ impl<P: Protocol> Endpoint<P> {
         cx: &mut Context,
     ) -> Result<(), DropReason> {
         let packet = P::parse(&self.protocol, datagram.bytes, intact)?;
-        let key = FlowKey::new(&datagram.path, P::ports(&packet));
+        let key = FlowKey::new(&datagram.path, P::name(&packet));
         if let Some(slot) = self.table.find(&key).or_else(|| self.find_dialled(key))
             && let Some(entry) = self.touch_slot(slot)
         {

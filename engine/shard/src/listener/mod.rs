@@ -112,7 +112,7 @@ struct Endpoint<P: Protocol> {
     entropy: (SipHasher24, u64),
 }
 
-impl<P: Protocol> Endpoint<P> {
+impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
     fn new(
         number: usize,
         settings: &ListenerSettings,
@@ -149,7 +149,7 @@ impl<P: Protocol> Endpoint<P> {
     }
 }
 
-impl<P: Protocol> Listener for Endpoint<P> {
+impl<P: Protocol<Name = tpgate_transport::Ports>> Listener for Endpoint<P> {
     fn receive(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
         self.arrive_all(batch, relay, cx);
     }

@@ -14,7 +14,7 @@ const SWEEP_BUDGET: u32 = 1024;
 /// Once a listener has queued this much for sending, its other flows wait for the next turn.
 const SEND_BUDGET: usize = 1 << 20;
 
-impl<P: Protocol> Endpoint<P> {
+impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
     pub(super) fn serve_all(&mut self, relay: &mut Relay, cx: &mut Context) {
         let mut budget = TIMER_BUDGET;
         while let Some(slot) = self.wheel.pop(cx.now, &mut budget) {

@@ -14,7 +14,7 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use pdu::Pdu;
+pub use pdu::{PORTS_OFFSET, Pdu};
 pub use settings::Settings;
 
 use crate::receive_queue::ReceiveQueue;
@@ -186,9 +186,9 @@ impl Flow for Connection {
 impl Protocol for Connection {
     type Settings = Settings;
     type Packet<'a> = Pdu<'a>;
+    type Name = Ports;
 
     const NAME: &'static str = "cattp";
-    const PORTS_OFFSET: u8 = pdu::PORTS_OFFSET;
 
     fn verify(datagrams: &[&[u8]], intact: &mut [bool]) {
         tpgate_checksum::verify_batch(datagrams, intact);
@@ -202,7 +202,7 @@ impl Protocol for Connection {
         Pdu::parse(datagram, intact, settings.max_pdu())
     }
 
-    fn ports(pdu: &Pdu<'_>) -> Ports {
+    fn name(pdu: &Pdu<'_>) -> Ports {
         pdu.ports()
     }
 

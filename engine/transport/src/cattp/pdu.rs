@@ -8,7 +8,8 @@ pub(super) const HEADER_LEN: usize = 18;
 pub(super) const SYN_LEN: usize = 23;
 /// What the one-octet header length leaves room for.
 pub(super) const MAX_EACKS: usize = (u8::MAX as usize - HEADER_LEN) / 2;
-pub(super) const PORTS_OFFSET: u8 = 4;
+/// Where a PDU has its source and destination port, by which the kernel can steer it.
+pub const PORTS_OFFSET: u8 = 4;
 const HEADER_LEN_OFFSET: usize = 3;
 const DATA_LEN_OFFSET: usize = 8;
 const CHECKSUM_OFFSET: usize = 16;
