@@ -1,0 +1,217 @@
+//! The result of a load test, as `--json` prints it. Fields may be added, and none changes.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use serde::{Deserialize, Serialize};
+
+/// Goes up only if the meaning of a field has to change.
+pub(crate) const FORMAT_VERSION: u32 = 1;
+
+/// One run. The warm-up is left out of everything but handshakes, flows, errors and intervals.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RunResult {
+    pub(crate) format_version: u32,
+    /// Requests that got their whole, correct reply.
+    pub(crate) exchanges: u64,
+    /// From the time when a request was due to the end of its reply.
+    pub(crate) latency_us: Latency,
+    /// The scenario's name, or else the target.
+    #[serde(default)]
+    pub(crate) name: String,
+    #[serde(default)]
+    pub(crate) target: String,
+    /// RFC 3339, in UTC.
+    #[serde(default)]
+    pub(crate) started_at: String,
+    /// The length of the measurement.
+    #[serde(default)]
+    pub(crate) duration_s: f64,
+    /// Whether a signal cut the run short.
+    #[serde(default)]
+    pub(crate) interrupted: bool,
+    #[serde(default)]
+    pub(crate) exchanges_per_s: f64,
+    /// The sum of `errors`.
+    #[serde(default)]
+    pub(crate) failures: u64,
+    /// Failed exchanges and sessions, by reason.
+    #[serde(default)]
+    pub(crate) errors: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub(crate) retransmissions: u64,
+    #[serde(default)]
+    pub(crate) handshake_us: Latency,
+    /// From the time when a card was due to connect to the end of its script.
+    #[serde(default)]
+    pub(crate) session_us: Latency,
+    /// The distribution of `latency_us`, ascending. The last point is the 100th percentile.
+    #[serde(default)]
+    pub(crate) percentile_curve: Vec<CurvePoint>,
+    #[serde(default)]
+    pub(crate) intervals: Vec<Interval>,
+    #[serde(default)]
+    pub(crate) flows: Flows,
+    #[serde(default)]
+    pub(crate) traffic: Traffic,
+    #[serde(default)]
+    pub(crate) generator: Generator,
+    #[serde(default)]
+    pub(crate) thresholds: Vec<Verdict>,
+    /// With `--search`. The other fields then describe the best trial.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) search: Option<Search>,
+    /// For people to read.
+    #[serde(default)]
+    pub(crate) settings: BTreeMap<String, String>,
+    #[serde(default)]
+    pub(crate) hardware: Hardware,
+}
+
+/// A distribution of times in microseconds, to three digits. All are zero if `count` is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Latency {
+    pub(crate) count: u64,
+    pub(crate) min: f64,
+    pub(crate) mean: f64,
+    pub(crate) p50: f64,
+    pub(crate) p90: f64,
+    pub(crate) p99: f64,
+    pub(crate) p999: f64,
+    pub(crate) max: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct CurvePoint {
+    /// From 0 to 100.
+    pub(crate) percentile: f64,
+    pub(crate) latency_us: f64,
+}
+
+/// What ended within one stretch of the run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Interval {
+    /// From the start of the warm-up.
+    pub(crate) start_s: f64,
+    pub(crate) duration_s: f64,
+    pub(crate) warmup: bool,
+    pub(crate) exchanges: u64,
+    pub(crate) failures: u64,
+    pub(crate) retransmissions: u64,
+    /// At its end.
+    pub(crate) open_flows: u64,
+    pub(crate) latency_us: Latency,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Flows {
+    /// Handshakes that were begun.
+    pub(crate) attempted: u64,
+    /// Handshakes that were completed.
+    pub(crate) opened: u64,
+    /// The most that were open at once, summed over the threads.
+    pub(crate) peak: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Traffic {
+    pub(crate) packets_sent: u64,
+    pub(crate) packets_received: u64,
+    /// SDU bytes that were handed to the transport.
+    pub(crate) payload_bytes_sent: u64,
+    pub(crate) payload_bytes_received: u64,
+    /// Received packets that had no effect, by reason.
+    pub(crate) packets_discarded: BTreeMap<String, u64>,
+    /// What the impairments did to packets, by kind.
+    pub(crate) packets_impaired: BTreeMap<String, u64>,
+}
+
+/// How the load generator itself fared.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Generator {
+    /// Whether the figures show the generator's limit and not the server's.
+    pub(crate) was_the_limit: bool,
+    /// The evidence for that, in sentences.
+    pub(crate) limits: Vec<String>,
+    /// User and system time of the threads that make the load.
+    pub(crate) cpu_s: f64,
+    /// The part of the time that the busiest of them ran or waited for a CPU, from 0 to 1.
+    pub(crate) utilisation: f64,
+    /// How late requests and sessions were begun at a fixed rate. Their times include it.
+    pub(crate) lag_us: Latency,
+    /// Datagrams that the kernel dropped at the generator's own sockets, warm-up included.
+    pub(crate) kernel_drops: u64,
+    pub(crate) threads: usize,
+    /// `uring` or `epoll`.
+    pub(crate) io: String,
+    pub(crate) version: String,
+}
+
+/// How a threshold turned out.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Verdict {
+    /// Such as `p99<5ms`.
+    pub(crate) threshold: String,
+    /// With its unit.
+    pub(crate) measured: String,
+    pub(crate) passed: bool,
+}
+
+/// The search for the highest rate that keeps the thresholds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Search {
+    /// Exchanges a second. `None` if no trial passed.
+    pub(crate) highest_rate: Option<f64>,
+    pub(crate) trials: Vec<Trial>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Trial {
+    pub(crate) rate: f64,
+    pub(crate) passed: bool,
+    pub(crate) failures: u64,
+    pub(crate) generator_was_the_limit: bool,
+    pub(crate) latency_us: Latency,
+}
+
+/// The machine that ran the generator. What cannot be found out is empty.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Hardware {
+    pub(crate) cpu: String,
+    /// Those that the process may use.
+    pub(crate) cpus: usize,
+    pub(crate) memory_bytes: u64,
+    pub(crate) kernel: String,
+    pub(crate) architecture: String,
+}
+
+impl Hardware {
+    pub(crate) fn detect() -> Self {
+        let kibibytes = proc_field("/proc/meminfo", "MemTotal")
+            .and_then(|text| text.trim_end_matches(" kB").parse::<u64>().ok());
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        Self {
+            cpu: proc_field("/proc/cpuinfo", "model name").unwrap_or_default(),
+            cpus: tpgate_io::usable_cpus().count(),
+            memory_bytes: kibibytes.unwrap_or(0) * 1024,
+            kernel: format!("Linux {}", release.trim()),
+            architecture: std::env::consts::ARCH.to_owned(),
+        }
+    }
+}
+
+fn proc_field(path: &str, name: &str) -> Option<String> {
+    let text = fs::read_to_string(path).ok()?;
+    let (_, value) =
+        text.lines().filter_map(|line| line.split_once(':')).find(|(key, _)| key.trim() == name)?;
+    Some(value.trim().to_owned())
+}
