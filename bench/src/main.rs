@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod link;
+mod report;
 mod result;
 
 use std::process::ExitCode;
@@ -21,10 +23,16 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Emulate a slow, long or lossy link, as a UDP relay or between two TUN devices
+    Link(link::Args),
+    /// Turn the results of load tests into one HTML page
+    Report(report::Args),
 }
 
 fn main() -> ExitCode {
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
+        Command::Link(args) => link::run(args),
+        Command::Report(args) => report::run(args),
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("error: {error:#}");

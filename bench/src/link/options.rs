@@ -1,0 +1,193 @@
+//! The link's properties as they are typed.
+
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use super::model::{Outage, Profile};
+
+const MIN_DEFAULT_QUEUE: u64 = 64 << 10;
+const MAX_TIME: Duration = Duration::from_hours(24 * 365);
+const MAX_QUANTITY: f64 = 1e12;
+
+/// A value for the forward direction, and one for the way back.
+type EachWay<T> = [T; 2];
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "Link (one value for both directions, or FORWARD,BACK)")]
+pub(super) struct Properties {
+    /// Bits a second, IP headers included, such as 20Mbit or 20Mbit,200kbit [default: no limit]
+    #[arg(long, value_parser = each_way(rate))]
+    rate: Option<EachWay<u64>>,
+    /// Bytes that may wait to be sent, such as 750kB [default: rate × round trip, at least 64KiB]
+    #[arg(long, value_name = "SIZE", requires = "rate", value_parser = each_way(size))]
+    queue: Option<EachWay<u64>>,
+    /// One-way delay: half of the round trip
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = each_way(time))]
+    delay: EachWay<Duration>,
+    /// The delay varies evenly by up to this much, up and down
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = each_way(time))]
+    jitter: EachWay<Duration>,
+    /// Let jitter change the order of packets
+    #[arg(long, requires = "jitter")]
+    reorder: bool,
+    /// The share of packets that is lost, such as 1%
+    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = each_way(percent))]
+    loss: EachWay<f64>,
+    /// Bit error rate, such as 1e-7. A packet with a wrong bit is lost
+    #[arg(long, value_name = "RATIO", default_value = "0", value_parser = each_way(ratio))]
+    ber: EachWay<f64>,
+    /// Lose everything, both ways: 10s+30s once, 10s+2s/1min every minute. May be repeated
+    #[arg(long, value_name = "START+LENGTH[/PERIOD]", value_parser = outage)]
+    outage: Vec<Outage>,
+}
+
+impl Properties {
+    pub(super) fn profiles(&self) -> anyhow::Result<EachWay<Profile>> {
+        ensure!(
+            (0..2).all(|way| self.jitter[way] <= self.delay[way]),
+            "--jitter is above --delay, so a packet could arrive before it is sent: raise --delay"
+        );
+        let round_trip = (self.delay[0] + self.delay[1]).as_secs_f64();
+        Ok([0, 1].map(|way| {
+            let rate = self.rate.map(|rate| rate[way]);
+            let pipe = (rate.unwrap_or(0) as f64 / 8.0 * round_trip).round() as u64;
+            Profile {
+                rate,
+                queue: self.queue.map_or(pipe.max(MIN_DEFAULT_QUEUE), |queue| queue[way]),
+                delay: self.delay[way],
+                jitter: self.jitter[way],
+                reorder: self.reorder,
+                loss: self.loss[way],
+                bit_error_rate: self.ber[way],
+                outages: self.outage.clone(),
+            }
+        }))
+    }
+}
+
+fn each_way<T>(
+    parse: fn(&str) -> Result<T, String>,
+) -> impl Fn(&str) -> Result<EachWay<T>, String> + Clone {
+    move |text| {
+        let (forward, back) = text.split_once(',').unwrap_or((text, text));
+        Ok([parse(forward.trim())?, parse(back.trim())?])
+    }
+}
+
+/// A number and one of `units`, in any case.
+fn quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let unit = &text[number.len()..];
+    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
+    let value = number.trim().parse::<f64>().ok()? * factor;
+    (0.0..=MAX_QUANTITY).contains(&value).then_some(value.round())
+}
+
+/// "bps" is left out: it means bytes to `tc`, and bits to everyone else.
+fn rate(text: &str) -> Result<u64, String> {
+    let units = [("bit", 1.0), ("kbit", 1e3), ("Mbit", 1e6), ("Gbit", 1e9)];
+    quantity(text.strip_suffix("/s").unwrap_or(text), &units)
+        .filter(|&rate| rate >= 1.0)
+        .map(|rate| rate as u64)
+        .ok_or_else(|| "expected a rate from 1bit to 1000Gbit, such as 64kbit or 20Mbit".into())
+}
+
+fn size(text: &str) -> Result<u64, String> {
+    let units =
+        [("", 1.0), ("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("KiB", 1024.0), ("MiB", 1_048_576.0)];
+    quantity(text, &units)
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| "expected a size in B, kB, MB, KiB or MiB, such as 750kB".into())
+}
+
+fn time(text: &str) -> Result<Duration, String> {
+    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    if time <= MAX_TIME { Ok(time) } else { Err("the longest time is 365 days".into()) }
+}
+
+/// The sign is required, because 0.1 could mean 10% or 0.1%.
+fn percent(text: &str) -> Result<f64, String> {
+    text.strip_suffix('%')
+        .or((text == "0").then_some(text))
+        .and_then(|number| number.trim().parse::<f64>().ok())
+        .filter(|percent| (0.0..=100.0).contains(percent))
+        .map(|percent| percent / 100.0)
+        .ok_or_else(|| "expected a percentage from 0% to 100%, with its sign, such as 0.1%".into())
+}
+
+fn ratio(text: &str) -> Result<f64, String> {
+    let ratio = text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio));
+    ratio.ok_or_else(|| "expected a number from 0 to 1, such as 1e-7".into())
+}
+
+fn outage(text: &str) -> Result<Outage, String> {
+    let (start, rest) = text.split_once('+').ok_or("expected START+LENGTH, such as 10s+30s")?;
+    let (length, period) = match rest.split_once('/') {
+        Some((length, period)) => (time(length)?, Some(time(period)?)),
+        None => (time(rest)?, None),
+    };
+    if period.is_some_and(|period| period <= length) {
+        return Err("the period must be longer than the outage".into());
+    }
+    Ok(Outage { start: time(start)?, length, period })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Line {
+        #[command(flatten)]
+        properties: Properties,
+    }
+
+    fn profiles(line: &str) -> anyhow::Result<EachWay<Profile>> {
+        Line::try_parse_from(["link"].into_iter().chain(line.split(' ')))?.properties.profiles()
+    }
+
+    #[test]
+    fn each_direction_gets_its_own_values() {
+        let [forward, back] =
+            profiles("--rate 20Mbit/s,0.2mbit --delay 300ms --loss 1%,0 --ber 0,1e-7").unwrap();
+        assert_eq!((forward.rate, back.rate), (Some(20_000_000), Some(200_000)));
+        assert_eq!((forward.queue, back.queue), (1_500_000, 65_536));
+        assert_eq!((forward.loss, back.loss), (0.01, 0.0));
+        assert_eq!((forward.bit_error_rate, back.bit_error_rate), (0.0, 1e-7));
+        assert_eq!(back.delay, Duration::from_millis(300));
+    }
+
+    #[test]
+    fn reads_queues_and_outages() {
+        let [forward, back] =
+            profiles("--rate 1Gbit --queue 1.5MB,2KiB --outage 10s+2s/1min").unwrap();
+        assert_eq!((forward.queue, back.queue), (1_500_000, 2048));
+        let [start, length, period] = [10, 2, 60].map(Duration::from_secs);
+        assert_eq!(back.outages, [Outage { start, length, period: Some(period) }]);
+    }
+
+    #[test]
+    fn refuses_what_is_ambiguous_or_impossible() {
+        for (line, hint) in [
+            ("--rate 20", "20Mbit"),
+            ("--rate 20Mbps", "20Mbit"),
+            ("--rate 0bit", "20Mbit"),
+            ("--rate 1Mbit,2Mbit,3Mbit", "20Mbit"),
+            ("--loss 0.1", "with its sign"),
+            ("--loss 101%", "100%"),
+            ("--ber NaN", "0 to 1"),
+            ("--queue 1MB", "--rate"),
+            ("--reorder", "--jitter"),
+            ("--delay 1ms --jitter 2ms", "raise --delay"),
+            ("--delay 500years", "365 days"),
+            ("--outage 10s", "START+LENGTH"),
+            ("--outage 0+0/0", "period"),
+        ] {
+            let error = profiles(line).unwrap_err().to_string();
+            assert!(error.contains(hint), "{line}: {error}");
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! `tpgate-bench report`: the results of load tests as one self-contained HTML page.
+
+pub(crate) mod axis;
+pub(crate) mod chart;
+mod page;
+mod plots;
+mod tables;
+pub(crate) mod text;
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use serde::Deserialize;
+
+use crate::result::{FORMAT_VERSION, RunResult};
+
+/// A day of one-second intervals takes about 25 MB.
+const MAX_FILE: u64 = 256 << 20;
+const NOT_A_RESULT: &str = "it is not the output of `tpgate-bench load --json`";
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Files written by `load --json`, of up to 256 MiB. Up to six are laid over each other
+    #[arg(required = true, value_name = "RESULT.json")]
+    results: Vec<PathBuf>,
+    /// The HTML file to write
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let most = chart::COLOURS.len();
+    ensure!(args.results.len() <= most, "a report takes up to {most} results");
+    let output = fs::canonicalize(&args.output).ok();
+    let mut runs = Vec::new();
+    for path in &args.results {
+        ensure!(
+            output.is_none() || output != fs::canonicalize(path).ok(),
+            "--output would overwrite the result {}",
+            path.display()
+        );
+        runs.push(read(path).with_context(|| format!("cannot use {}", path.display()))?);
+    }
+    tell_apart(&mut runs, &args.results);
+    fs::write(&args.output, html(&runs))
+        .with_context(|| format!("cannot write {}", args.output.display()))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// A page that needs no other file and has no script. Several runs are laid over each other.
+pub(crate) fn html(runs: &[RunResult]) -> String {
+    page::Page(runs).to_string()
+}
+
+fn read(path: &Path) -> anyhow::Result<RunResult> {
+    /// Read on its own first, because a newer format may not parse as ours.
+    #[derive(Deserialize)]
+    struct Version {
+        format_version: u64,
+    }
+
+    let mut json = Vec::new();
+    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut json)?;
+    ensure!(json.len() as u64 <= MAX_FILE, "it is larger than {} MiB", MAX_FILE >> 20);
+    let json = json.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&json);
+    let Version { format_version } = serde_json::from_slice(json).context(NOT_A_RESULT)?;
+    ensure!(
+        format_version <= FORMAT_VERSION.into(),
+        "it has format version {format_version}, and this tpgate-bench reads up to \
+         {FORMAT_VERSION}: use a newer tpgate-bench"
+    );
+    serde_json::from_slice(json).context(NOT_A_RESULT)
+}
+
+/// Runs of one scenario have the same name, so they go by their files.
+fn tell_apart(runs: &mut [RunResult], paths: &[PathBuf]) {
+    let names: Vec<_> = runs.iter().map(|run| run.name.clone()).collect();
+    for (run, path) in runs.iter_mut().zip(paths) {
+        let file = path.file_name().unwrap_or_default().display();
+        if run.name.is_empty() || (names.len() > 1 && run.name == run.target) {
+            run.name = file.to_string();
+        } else if names.iter().filter(|name| **name == run.name).count() > 1 {
+            run.name = format!("{} ({file})", run.name);
+        }
+    }
+}

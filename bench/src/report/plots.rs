@@ -1,0 +1,114 @@
+//! The report's charts, with one line for each run.
+
+use super::axis::Axis;
+use super::chart::{COLOURS, Chart, Line};
+use super::text::{compact, grouped, microseconds};
+use crate::result::{Interval, Latency, RunResult};
+
+const WIDE: (u32, u32) = (2160, 720);
+const HALF: (u32, u32) = (1040, 480);
+const MOST_NINES: u32 = 7;
+
+fn lines(runs: &[RunResult], points: impl Fn(&RunResult) -> Vec<(f64, f64)>) -> Vec<Line> {
+    let line = |(run, &colour)| Line { label: String::new(), colour, points: points(run) };
+    runs.iter().zip(COLOURS.iter().cycle()).map(line).collect()
+}
+
+fn points(lines: &[Line]) -> impl Iterator<Item = (f64, f64)> + Clone {
+    lines.iter().flat_map(|line| line.points.iter().copied())
+}
+
+fn latency_axis(lines: &[Line]) -> Axis {
+    Axis::logarithmic("", points(lines).map(|(_, y)| y), microseconds)
+}
+
+/// Each further nine takes the same width. The slowest of n exchanges stands at 1 - 1/n.
+pub(super) fn percentiles(runs: &[RunResult]) -> Option<Chart> {
+    let lines = lines(runs, |run| {
+        let end = (run.latency_us.count.max(1) as f64).log10();
+        let nines = |percentile: f64| (-(1.0 - percentile / 100.0).log10()).min(end);
+        run.percentile_curve.iter().map(|p| (nines(p.percentile), p.latency_us)).collect()
+    });
+    let last = points(&lines).map(|(x, _)| x).reduce(f64::max)?;
+    let ticks = (0..=(last.ceil() as u32).clamp(1, MOST_NINES)).map(|nines| {
+        let decimals = nines.saturating_sub(2) as usize;
+        (nines.into(), format!("{:.decimals$}%", 100.0 - 100.0 / 10f64.powi(nines as i32)))
+    });
+    let mut ticks: Vec<_> = ticks.collect();
+    ticks.insert(1, (2f64.log10(), "50%".to_owned()));
+    let (x, y) = (Axis::with_ticks("", ticks), latency_axis(&lines));
+    Some(Chart { size: WIDE, x, y, lines, shaded_until: None })
+}
+
+/// Titles and charts. Those of failures and retransmissions appear only if there were any.
+pub(super) fn over_time(runs: &[RunResult]) -> Vec<(&'static str, Chart)> {
+    let intervals = || runs.iter().flat_map(|run| &run.intervals);
+    if intervals().next().is_none() {
+        return Vec::new();
+    }
+    let amount = |lines: &[Line]| Axis::linear("", points(lines).map(|(_, y)| y), compact);
+    let rate = |count: fn(&Interval) -> u64| {
+        timeline(runs, amount, |interval| count(interval) as f64 / interval.duration_s)
+    };
+    let latency = |pick: fn(&Latency) -> f64| {
+        timeline(runs, latency_axis, |Interval { latency_us, .. }| {
+            if latency_us.count == 0 { f64::NAN } else { pick(latency_us) }
+        })
+    };
+    let mut charts = vec![
+        ("Exchanges a second", rate(|interval| interval.exchanges)),
+        ("Median latency", latency(|latency| latency.p50)),
+        ("99th percentile", latency(|latency| latency.p99)),
+        ("Slowest exchange", latency(|latency| latency.max)),
+    ];
+    if intervals().any(|interval| interval.failures > 0) {
+        charts.push(("Failures a second", rate(|interval| interval.failures)));
+    }
+    if intervals().any(|interval| interval.retransmissions > 0) {
+        charts.push(("Retransmissions a second", rate(|interval| interval.retransmissions)));
+    }
+    let varies = |run: &RunResult| run.intervals.iter().any(|i| i.open_flows != run.flows.peak);
+    if runs.iter().any(varies) {
+        charts.push(("Open flows", timeline(runs, amount, |interval| interval.open_flows as f64)));
+    }
+    charts
+}
+
+/// The time for which every run was warming up.
+pub(super) fn warmup(runs: &[RunResult]) -> Option<f64> {
+    let warmup =
+        |run: &RunResult| run.intervals.iter().filter(|i| i.warmup).map(end).fold(0.0, f64::max);
+    runs.iter().map(warmup).reduce(f64::min).filter(|&seconds| seconds > 0.0)
+}
+
+fn end(interval: &Interval) -> f64 {
+    interval.start_s + interval.duration_s
+}
+
+fn timeline(
+    runs: &[RunResult],
+    y: impl Fn(&[Line]) -> Axis,
+    value: impl Fn(&Interval) -> f64,
+) -> Chart {
+    let lines = lines(runs, |run| {
+        let intervals = run.intervals.iter().filter(|interval| interval.duration_s > 0.0);
+        intervals.map(|i| (i.start_s.midpoint(end(i)), value(i))).collect()
+    });
+    let last = runs.iter().flat_map(|run| &run.intervals).map(end).fold(0.0, f64::max);
+    let x = Axis::linear("", [last].into_iter(), |seconds| format!("{} s", grouped(seconds)));
+    Chart { size: HALF, x: x.ending_at(last), y: y(&lines), lines, shaded_until: warmup(runs) }
+}
+
+/// The 99th percentile at each rate that a search tried.
+pub(super) fn search(runs: &[RunResult]) -> Option<Chart> {
+    let lines = lines(runs, |run| {
+        let trials = run.search.iter().flat_map(|search| &search.trials);
+        let answered = trials.filter(|trial| trial.latency_us.count > 0);
+        let mut points: Vec<_> = answered.map(|trial| (trial.rate, trial.latency_us.p99)).collect();
+        points.sort_by(|a, b| a.0.total_cmp(&b.0));
+        points
+    });
+    points(&lines).next()?;
+    let x = Axis::linear("exchanges a second", points(&lines).map(|(x, _)| x), compact);
+    Some(Chart { size: WIDE, x, y: latency_axis(&lines), lines, shaded_until: None })
+}
