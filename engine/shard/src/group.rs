@@ -103,6 +103,10 @@ impl Group {
         self.flows.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_ok()
     }
 
+    pub(crate) fn flows(&self) -> usize {
+        self.flows.load(Ordering::Relaxed)
+    }
+
     pub(crate) fn release_flow(&self) {
         self.flows.fetch_sub(1, Ordering::Relaxed);
     }

@@ -51,6 +51,8 @@ pub struct Report {
     pub backends: Vec<BackendReport>,
     /// The I/O back end's totals.
     pub io: IoCounters,
+    /// Flows that count against `max_flows` now. It is the whole gateway's figure.
+    pub gateway_flows: usize,
     /// Turns of the loop so far.
     pub turns: u64,
     /// Buffer memory that holds SDUs from peers now.

@@ -102,6 +102,7 @@ impl Shard {
         let mut report = Report {
             listeners,
             io: io.counters(),
+            gateway_flows: self.cx.group.flows(),
             turns: self.turns,
             inbound_bytes: self.cx.buffers.inbound_bytes(),
             outbound_bytes: self.cx.buffers.outbound_bytes(),

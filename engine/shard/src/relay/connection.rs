@@ -5,7 +5,7 @@ use tpgate_transport::{Flow, SendError};
 
 use super::Relay;
 use super::session::{Origin, Session, Tie};
-use super::stream::{Phase, ReadEnd, Role, Stream};
+use super::stream::{ReadEnd, Role, Stream};
 use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::{BackendFailure, CloseReason, Mode};
@@ -65,7 +65,7 @@ impl Relay {
         self.pass_to_peer(id, framing, flow, session, cx);
 
         if let Some(reason) = session.outcome().filter(|_| flow.next_sdu(&cx.buffers).is_none()) {
-            self.streams[id].phase = Phase::Flushing { clean: reason.ends_stream_cleanly() };
+            self.begin_flushing(id, reason.ends_stream_cleanly(), cx);
             self.untie(id, session);
         }
     }

@@ -15,12 +15,18 @@ use crate::context::{Context, Stage};
 /// How long a server has to answer our FIN with its own.
 const FIN_WAIT: Duration = Duration::from_secs(5);
 const FIN_WAIT_AT_SHUTDOWN: Duration = Duration::from_millis(200);
-/// How long a server has to take the last of the data from the kernel.
+/// How long a server has to take the last of the data from us, and then from the kernel.
 const MAX_LINGER: Duration = Duration::from_secs(300);
 const MIN_POLL: Duration = Duration::from_millis(5);
 const MAX_POLL: Duration = Duration::from_secs(1);
 
 impl Relay {
+    /// The stream has no flow to count against a limit any more, so its time is bounded instead.
+    pub(super) fn begin_flushing(&mut self, id: usize, clean: bool, cx: &Context) {
+        self.streams[id].phase = Phase::Flushing { clean };
+        self.timers.set(id as u32, Some(cx.now + MAX_LINGER));
+    }
+
     /// Moves a stream without flows towards its end.
     pub(super) fn linger(&mut self, id: usize, cx: &mut Context) {
         let stream = &mut self.streams[id];

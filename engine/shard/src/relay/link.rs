@@ -204,8 +204,7 @@ impl Relay {
         let stream = &mut self.streams[id];
         match stream.phase {
             Phase::Up => {
-                stream.phase = Phase::Flushing { clean: true };
-                self.timers.set(id as u32, None);
+                self.begin_flushing(id, true, cx);
                 self.withdraw_link(id);
             }
             Phase::Planned | Phase::Connecting | Phase::Greeting => {

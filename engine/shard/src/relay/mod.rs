@@ -40,8 +40,8 @@ pub(crate) struct Relay {
     timers: Wheel,
     /// Streams to look at when the turn ends.
     dirty: Vec<usize>,
-    /// Flows whose link has room again.
-    woken: Vec<FlowId>,
+    /// Flows whose link has room again, each with that link.
+    woken: Vec<(usize, FlowId)>,
     /// Streams with an SDU for which there was no buffer, and the memory in use at the last try.
     starved: VecDeque<usize>,
     starved_at: usize,
@@ -113,7 +113,11 @@ impl Relay {
 
     /// Goes on with what waited for room. It comes before new input, so that nothing waits for ever.
     pub(crate) fn resume(&mut self, listeners: &mut Listeners, cx: &mut Context) {
-        for id in self.woken.drain(..) {
+        for (link, id) in self.woken.drain(..) {
+            // Those behind it get their turn even if this flow has gone.
+            if let Some(stream) = self.streams.get_mut(link) {
+                stream.mark_dirty(link, &mut self.dirty);
+            }
             if let Some((_, session)) = listeners.touch(id) {
                 session.stop_waiting();
             }
@@ -172,6 +176,7 @@ impl Relay {
                     self.connect_failed(id, &std::io::ErrorKind::TimedOut.into(), cx)
                 }
                 Phase::Greeting | Phase::Up => self.check_link(id, listeners, cx),
+                Phase::Flushing { .. } => self.close(id, StreamCommand::Reset, 0, cx),
                 Phase::Lingering { .. } => {
                     cx.outbox.command(stream::id(id), StreamCommand::QueryUnsent)
                 }
@@ -196,7 +201,7 @@ impl Relay {
         while let Some(id) = self.dirty.pop() {
             let stream = &mut self.streams[id];
             stream.write(id, &mut cx.outbox);
-            stream.wake_waiting_flows(&mut self.woken);
+            stream.wake_waiting_flows(id, &mut self.woken);
             if stream.flows == 0
                 && cx.stage > Stage::Serving
                 && matches!(stream.role, Role::Link(_))

@@ -239,11 +239,12 @@ impl Stream {
         self.write_error = Some(std::io::Error::from_raw_os_error(errno).kind());
     }
 
-    pub(super) fn wake_waiting_flows(&mut self, woken: &mut Vec<FlowId>) {
+    pub(super) fn wake_waiting_flows(&mut self, index: usize, woken: &mut Vec<(usize, FlowId)>) {
         if self.takes_output()
             && let Role::Link(link) = &mut self.role
         {
-            woken.extend(link.waiting.drain(..link.waiting.len().min(WAKE_BUDGET)));
+            let flows = link.waiting.drain(..link.waiting.len().min(WAKE_BUDGET));
+            woken.extend(flows.map(|flow| (index, flow)));
         }
     }
 
