@@ -20,9 +20,10 @@ impl Relay {
         let stream = &mut self.streams[id];
         let backend = &self.backends[stream.backend];
         let server = &backend.servers[stream.server];
-        let Some(address) =
-            (server.good_address + stream.failed_addresses).checked_rem(server.addresses.len())
-        else {
+        // Other streams may change the good address in the middle of our round.
+        let next =
+            if stream.failed_addresses == 0 { server.good_address } else { stream.address + 1 };
+        let Some(address) = next.checked_rem(server.addresses.len()) else {
             return self.try_next(id, &"its name has no address", cx);
         };
         // There may be thousands of connections, so each reads no further than its flow takes.
