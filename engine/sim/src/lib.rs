@@ -1,1 +1,31 @@
 //! A seeded network with a virtual clock that drives whole tpgate shards.
+//!
+//! A [`Scenario`] joins model peers to model backends through a gateway. [`Scenario::run`] plays it
+//! to its end, and panics when one of these promises is broken:
+//!
+//! - each SDU arrives once, whole and in order, or both sides learn that the flow failed;
+//! - the shards keep to the contract of [`tpgate_io::Io`] and to the backend protocols;
+//! - no shard spins, and no flow is stuck;
+//! - afterwards no buffer, timer, table entry, stream or flow quota is left.
+//!
+//! [`for_each_seed`] tells how to replay a failure. [`Exchange`] is a much smaller loop for
+//! measurements.
+
+#![forbid(unsafe_code)]
+
+mod exchange;
+mod host;
+mod link;
+mod party;
+mod peer;
+mod scenario;
+mod seeds;
+mod server;
+mod tcp;
+mod world;
+
+pub use exchange::Exchange;
+pub use link::Faults;
+pub use party::{End, Side};
+pub use scenario::{Misdeed, Outcome, Pace, Role, Scenario, Script};
+pub use seeds::for_each_seed;

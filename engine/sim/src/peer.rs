@@ -1,0 +1,155 @@
+//! A model peer: one flow of any protocol, with its own address and memory.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tpgate_transport::{
+    Buffers, Cause, Ending, Event, FlowName, Instant, Ports, Protocol, Refusal, Stranger,
+};
+
+use crate::host::Network;
+use crate::party::{Party, Reader};
+use crate::scenario::{GATEWAY, peer_address};
+use crate::{End, Role, Script};
+
+const MEMORY: usize = 256 << 20;
+/// Unacknowledged bytes at which it stops queueing SDUs, beyond what fills the path.
+const SEND_AHEAD: usize = 256 << 10;
+
+pub(crate) struct Peer<'a, P: Protocol> {
+    pub(crate) party: Party<'a>,
+    /// The transport ports, from its own side.
+    pub(crate) ports: Ports,
+    number: usize,
+    settings: Arc<P::Settings>,
+    flow: Option<P>,
+    buffers: Buffers,
+    reader: Reader,
+    may_send: bool,
+    unacknowledged: usize,
+    /// When it next has work.
+    pub(crate) deadline: Option<Duration>,
+    scratch: Vec<u8>,
+}
+
+impl<'a, P: Protocol> Peer<'a, P> {
+    pub(crate) fn new(number: usize, script: &'a Script, settings: Arc<P::Settings>) -> Self {
+        let port = peer_address(number).port();
+        Self {
+            party: Party::new(number, Role::Peer, script),
+            ports: Ports { local: port, peer: port },
+            number,
+            settings,
+            flow: None,
+            buffers: Buffers::new(MEMORY),
+            reader: Reader::new(script.peer_pace),
+            may_send: false,
+            unacknowledged: 0,
+            deadline: (script.opener == Role::Peer).then_some(script.start),
+            scratch: Vec::new(),
+        }
+    }
+
+    pub(crate) fn receive(&mut self, bytes: &[u8], net: &mut Network) {
+        let (now, mut intact) = (Instant::ZERO + net.now, [false]);
+        P::verify(&[bytes], &mut intact);
+        let Ok(packet) = P::parse(&self.settings, bytes, intact[0]) else { return };
+        self.scratch.clear();
+        match (&mut self.flow, P::stranger(&packet)) {
+            (Some(flow), _) => drop(flow.handle_packet(&packet, now, &mut self.buffers)),
+            (None, Stranger::Opens) if self.party.side.end == End::Unaware => {
+                let flow = P::accept(self.settings.clone(), &packet, net.rng.u64(..), now);
+                self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers);
+                self.ports = P::name(&packet).ports();
+                self.party.begin();
+            }
+            (None, Stranger::Opens) => P::refuse(&packet, Refusal::Full, &mut self.scratch),
+            (None, Stranger::Mistaken) => P::disown(&packet, &mut self.scratch),
+            (None, _) => {}
+        }
+        if !self.scratch.is_empty() {
+            net.uplink.send(self.number, &self.scratch, net.now);
+        }
+        self.deadline = self.flow.as_ref().map(|_| net.now).or(self.deadline);
+    }
+
+    /// To be called at its deadline.
+    pub(crate) fn act(&mut self, net: &mut Network) {
+        let now = Instant::ZERO + net.now;
+        let mut flow = self.flow.take().unwrap_or_else(|| {
+            self.party.begin();
+            let name = P::Name::new(self.ports, peer_address(self.number).ip(), GATEWAY.ip());
+            P::connect(self.settings.clone(), name, net.rng.u64(..), now)
+        });
+        if flow.deadline().is_some_and(|deadline| deadline <= now) {
+            flow.handle_timeout(now, &mut self.buffers);
+        }
+        self.take_events(&mut flow);
+        self.read(&mut flow, net.now);
+        self.write(&mut flow);
+        self.scratch.clear();
+        while flow.poll_transmit(now, &mut self.buffers, &mut self.scratch).is_some() {
+            net.uplink.send(self.number, &self.scratch, net.now);
+            self.scratch.clear();
+        }
+        self.take_events(&mut flow);
+
+        let has_unread = flow.next_sdu(&self.buffers).is_some();
+        let timer = flow.deadline().map(|deadline| deadline - Instant::ZERO);
+        let read = self.reader.deadline(net.now).filter(|_| has_unread);
+        self.deadline = timer.into_iter().chain(read).min();
+        if has_unread || !flow.is_finished() {
+            self.flow = Some(flow);
+        } else {
+            let memory = self.buffers.inbound_bytes() + self.buffers.outbound_bytes();
+            assert_eq!(memory, 0, "peer {} keeps buffers", self.number);
+        }
+    }
+
+    fn take_events(&mut self, flow: &mut P) {
+        while let Some(event) = flow.poll_event() {
+            match event {
+                Event::Opened => {
+                    self.may_send = true;
+                    self.party.has_bounds &= !flow.is_stream();
+                }
+                Event::Acknowledged { sdus, bytes } => {
+                    self.party.side.confirmed += sdus as usize;
+                    self.unacknowledged -= bytes as usize;
+                }
+                Event::Ended { ending, .. } => {
+                    self.may_send = false;
+                    self.party.side.end = match ending {
+                        Ending::Closed | Ending::PeerClosed => End::Clean,
+                        ending => End::Failed(format!("{ending:?}")),
+                    };
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn read(&mut self, flow: &mut P, now: Duration) {
+        while flow.next_sdu(&self.buffers).is_some() && self.reader.takes_turn(now) {
+            self.scratch.clear();
+            flow.read_sdu(&mut self.buffers, &mut self.scratch);
+            self.party.receive(&self.scratch, now);
+        }
+    }
+
+    fn write(&mut self, flow: &mut P) {
+        while self.may_send
+            && self.unacknowledged < SEND_AHEAD + flow.send_pipe()
+            && let Some(sdu) = self.party.next_sdu()
+        {
+            flow.send(&sdu, &mut self.buffers).expect("the script fits the gateway's limits");
+            self.unacknowledged += sdu.len();
+            self.party.sent += 1;
+        }
+        let follows = flow.peer_finished() && self.party.unsent() == 0;
+        if self.may_send && (follows || self.party.wants_to_close()) {
+            self.may_send = false;
+            flow.close(Cause::Normal);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! A backend in connection mode.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use tpgate_relay::{Framing, proxy};
+
+use super::{Hangup, Server, Wire};
+use crate::party::Party;
+use crate::scenario::{GATEWAY, peer_address};
+use crate::{End, Misdeed};
+
+/// A PROXY header has its length in the last two of these bytes.
+const PROXY_FIXED_LEN: usize = 16;
+/// Where it has its two IPv4 addresses and ports.
+const PROXY_ADDRESSES: std::ops::Range<usize> = 16..28;
+
+pub(crate) struct ConnectionServer {
+    wire: Wire,
+    framing: Framing,
+    /// Known from the start, or else from the PROXY header.
+    flow: Option<usize>,
+    has_begun: bool,
+}
+
+impl ConnectionServer {
+    pub(crate) fn new(wire: Wire, framing: Framing, flow: Option<usize>) -> Self {
+        Self { wire, framing, flow, has_begun: false }
+    }
+
+    fn read_proxy_header(&mut self, flows: usize) -> Option<usize> {
+        let &[.., high, low] = self.wire.input.first_chunk::<PROXY_FIXED_LEN>()?;
+        let len = PROXY_FIXED_LEN + usize::from(u16::from_be_bytes([high, low]));
+        let header = self.wire.input.get(..len)?;
+        let flow = (0..flows).find(|&flow| {
+            let mut expected = Vec::new();
+            proxy::write_header(&mut expected, peer_address(flow), GATEWAY, &[]);
+            expected[PROXY_ADDRESSES] == header[PROXY_ADDRESSES]
+        });
+        self.wire.input.drain(..len);
+        Some(flow.expect("the PROXY header has a flow's addresses"))
+    }
+
+    fn receive(&mut self, party: &mut Party<'_>, now: Duration) {
+        let mut rest = &self.wire.input[..];
+        while let Some((sdu, len)) = self.framing.split(rest, 1 << 16).expect("a sound framing") {
+            party.receive(sdu, now);
+            rest = &rest[len..];
+        }
+        self.wire.input.drain(..self.wire.input.len() - rest.len());
+    }
+
+    fn send(&mut self, party: &mut Party<'_>) {
+        while self.wire.takes_output()
+            && let Some(sdu) = party.next_sdu()
+        {
+            let start = self.wire.output.len();
+            self.framing.write_prefix(sdu.len(), &mut self.wire.output);
+            self.wire.output.extend_from_slice(&sdu);
+            party.sent += 1;
+            if let Some(misdeed) = party.script.misdeed.filter(|_| party.unsent() == 0) {
+                self.spoil(start, misdeed);
+            }
+        }
+        if party.wants_to_close() {
+            self.wire.outgoing_end.get_or_insert(Hangup::Fin);
+        }
+    }
+
+    /// The SDU to spoil is in the output from `start` on.
+    fn spoil(&mut self, start: usize, misdeed: Misdeed) {
+        let Wire { output, outgoing_end, .. } = &mut self.wire;
+        match misdeed {
+            Misdeed::Dies => *outgoing_end = Some(Hangup::Reset),
+            Misdeed::Truncates => *outgoing_end = Some(Hangup::Fin),
+            Misdeed::BreaksFraming => return output[start..].fill(0xff),
+            _ => panic!("{misdeed:?} needs mux mode"),
+        }
+        output.pop();
+    }
+}
+
+impl Server for ConnectionServer {
+    fn wire(&mut self) -> &mut Wire {
+        &mut self.wire
+    }
+
+    fn serve(&mut self, parties: &mut [Party<'_>], now: Duration, _rng: &mut Rng) {
+        self.flow = self.flow.or_else(|| self.read_proxy_header(parties.len()));
+        if let Some(party) = self.flow.map(|flow| &mut parties[flow]) {
+            if !std::mem::replace(&mut self.has_begun, true) {
+                party.begin();
+            }
+            self.receive(party, now);
+            match self.wire.incoming_end {
+                None => self.send(party),
+                Some(Hangup::Fin) => party.side.end = End::Clean,
+                Some(Hangup::Reset) => party.side.end = End::Failed("reset".into()),
+            }
+        }
+        if self.wire.incoming_end.is_some() {
+            self.wire.answer_hangup();
+        }
+    }
+}

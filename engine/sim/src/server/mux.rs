@@ -1,0 +1,206 @@
+//! A backend in mux mode.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tpgate_relay::mux::{Dial, Frame, HEADER_LEN, Hello, Open, Reason};
+
+use super::{Hangup, Server, Wire};
+use crate::party::Party;
+use crate::scenario::{peer_address, peer_at};
+use crate::{End, Misdeed};
+
+struct Channel {
+    flow: usize,
+    /// What we may still send, and what the gateway may.
+    credit: usize,
+    granted: Option<usize>,
+    /// What is left of the SDU that is going out.
+    rest: Vec<u8>,
+    is_closed: bool,
+}
+
+pub(crate) struct MuxServer {
+    wire: Wire,
+    hello: Hello,
+    continues: bool,
+    /// The flow that has this server to itself.
+    owner: Option<usize>,
+    is_greeted: bool,
+    channels: BTreeMap<u64, Channel>,
+    /// Flows whose DIAL has had no answer. The token is the flow.
+    dials: Vec<usize>,
+}
+
+impl MuxServer {
+    pub(crate) fn new(mut wire: Wire, hello: Hello, continues: bool, owner: Option<usize>) -> Self {
+        Frame::Hello(hello).write(0, &mut wire.output);
+        let (channels, dials) = (BTreeMap::new(), Vec::new());
+        Self { wire, hello, continues, owner, is_greeted: false, channels, dials }
+    }
+
+    fn answer(&mut self, id: u64, frame: Frame<'_>) {
+        if self.wire.outgoing_end.is_none() {
+            frame.write(id, &mut self.wire.output);
+        }
+    }
+
+    fn end_dial(&mut self, token: u64) -> usize {
+        let position = self.dials.iter().position(|&flow| flow as u64 == token);
+        self.dials.swap_remove(position.expect("a dial is answered once"))
+    }
+
+    fn open(&mut self, id: u64, open: &Open<'_>, parties: &mut [Party<'_>]) {
+        let flow = peer_at(open.peer.expect("OPEN names the peer"));
+        match open.token {
+            Some(token) => assert_eq!(self.end_dial(token), flow),
+            None => parties[flow].begin(),
+        }
+        let channel = Channel {
+            flow,
+            credit: open.credit as usize,
+            granted: self.hello.credit.map(|credit| credit as usize),
+            rest: Vec::new(),
+            is_closed: false,
+        };
+        assert!(self.channels.insert(id, channel).is_none(), "a flow number is in use twice");
+    }
+
+    fn take(&mut self, id: u64, frame: Frame<'_>, parties: &mut [Party<'_>], now: Duration) {
+        let is_first = !std::mem::replace(&mut self.is_greeted, true);
+        assert_eq!(is_first, matches!(frame, Frame::Hello(_)), "HELLO comes first, and once");
+        match frame {
+            Frame::Hello(_) => {}
+            Frame::Ping(bytes) => self.answer(id, Frame::Pong(bytes)),
+            Frame::Open(open) => self.open(id, &open, parties),
+            Frame::DialFailed { token, text, .. } => {
+                parties[self.end_dial(token)].side.end = failure(text);
+            }
+            frame => self.take_for_flow(id, frame, parties, now),
+        }
+    }
+
+    fn take_for_flow(&mut self, id: u64, frame: Frame<'_>, all: &mut [Party<'_>], now: Duration) {
+        let channel = self.channels.get_mut(&id).expect("a frame lies between OPEN and CLOSE");
+        let party = &mut all[channel.flow];
+        match frame {
+            Frame::Data { sdu, more: false } => {
+                party.receive(sdu, now);
+                if let Some(granted) = &mut channel.granted {
+                    *granted = granted.checked_sub(sdu.len()).expect("the gateway keeps to credit");
+                }
+            }
+            Frame::Credit(bytes) => channel.credit += bytes as usize,
+            Frame::Receipt(sdus) => {
+                assert!(self.hello.receipts && sdus as usize > party.side.confirmed);
+                party.side.confirmed = sdus as usize;
+            }
+            Frame::Close { reason, text } => {
+                party.side.end = if reason == Reason::NORMAL { End::Clean } else { failure(text) };
+                if self.hello.receipts && reason == Reason::NORMAL && party.has_bounds {
+                    assert_eq!(party.side.confirmed, party.sent, "a receipt is missing");
+                }
+                self.channels.remove(&id);
+            }
+            frame => panic!("the gateway sent {frame:?}"),
+        }
+    }
+
+    /// Sends one frame for each flow that has one, so that continued SDUs interleave.
+    fn send(&mut self, parties: &mut [Party<'_>], rng: &mut Rng) {
+        for (&id, channel) in self.channels.iter_mut().filter(|(_, channel)| !channel.is_closed) {
+            if !self.wire.takes_output() {
+                break;
+            }
+            if let (Some(full), Some(granted)) = (self.hello.credit, &mut channel.granted)
+                && *granted < full as usize
+            {
+                Frame::Credit(full - *granted as u32).write(id, &mut self.wire.output);
+                *granted = full as usize;
+            }
+            let most = if self.continues { crate::tcp::cut(rng) } else { usize::MAX };
+            channel.send(id, most, &mut parties[channel.flow], &mut self.wire);
+        }
+    }
+}
+
+fn failure(text: &[u8]) -> End {
+    End::Failed(String::from_utf8_lossy(text).into())
+}
+
+impl Channel {
+    fn send(&mut self, id: u64, most: usize, party: &mut Party<'_>, wire: &mut Wire) {
+        let overruns = party.script.misdeed == Some(Misdeed::OverrunsCredit);
+        if self.rest.is_empty()
+            && let Some(sdu) = party.next_sdu()
+        {
+            party.sent += 1;
+            match party.script.misdeed.filter(|_| party.unsent() == 0 && !overruns) {
+                Some(misdeed) => return self.misbehave(id, misdeed, wire),
+                None => self.rest = sdu,
+            }
+        }
+        let len = self.rest.len().min(most);
+        if len > 0 && (len <= self.credit || overruns) {
+            let more = len < self.rest.len();
+            Frame::Data { sdu: &self.rest[..len], more }.write(id, &mut wire.output);
+            self.rest.drain(..len);
+            self.credit = self.credit.saturating_sub(len);
+        } else if len == 0 && party.wants_to_close() {
+            self.close(id, wire);
+        }
+    }
+
+    fn close(&mut self, id: u64, wire: &mut Wire) {
+        Frame::Close { reason: Reason::NORMAL, text: &[] }.write(id, &mut wire.output);
+        self.is_closed = true;
+    }
+
+    fn misbehave(&mut self, id: u64, misdeed: Misdeed, wire: &mut Wire) {
+        self.is_closed = true;
+        match misdeed {
+            Misdeed::Dies => wire.outgoing_end = Some(Hangup::Reset),
+            Misdeed::BreaksFraming => wire.output.extend_from_slice(&[0xff; HEADER_LEN]),
+            Misdeed::Truncates => {
+                Frame::Data { sdu: &[0], more: true }.write(id, &mut wire.output);
+                self.close(id, wire);
+            }
+            _ => Frame::Data { sdu: &[], more: false }.write(id, &mut wire.output),
+        }
+    }
+}
+
+impl Server for MuxServer {
+    fn wire(&mut self) -> &mut Wire {
+        &mut self.wire
+    }
+
+    fn serve(&mut self, parties: &mut [Party<'_>], now: Duration, rng: &mut Rng) {
+        let mut input = std::mem::take(&mut self.wire.input);
+        let mut used = 0;
+        while let Some((id, frame, len)) = Frame::split(&input[used..]).expect("a sound frame") {
+            self.take(id, frame, parties, now);
+            used += len;
+        }
+        input.drain(..used);
+        self.wire.input = input;
+        if self.wire.incoming_end.is_none() {
+            return self.send(parties, rng);
+        }
+        for flow in self.channels.values().map(|channel| channel.flow).chain(self.dials.clone()) {
+            parties[flow].side.end = End::Failed("link lost".into());
+        }
+        self.wire.answer_hangup();
+    }
+
+    fn dial(&mut self, flow: usize, server: Option<usize>) -> bool {
+        if server == self.owner {
+            let mut dial = Dial::default();
+            (dial.token, dial.peer) = (flow as u64, Some(peer_address(flow)));
+            self.answer(0, Frame::Dial(dial));
+            self.dials.push(flow);
+        }
+        server == self.owner
+    }
+}

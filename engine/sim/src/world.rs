@@ -1,0 +1,218 @@
+//! The clock: everything acts until nothing moves, and then time jumps to the next deadline.
+
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tpgate_io::Waker;
+use tpgate_relay::Framing;
+use tpgate_shard::{Command, Group, Mode, Report, Shard};
+use tpgate_transport::Protocol;
+
+use crate::host::{Host, Kernel, Network};
+use crate::link::Link;
+use crate::party::Party;
+use crate::peer::Peer;
+use crate::scenario::{owner_of, peer_address};
+use crate::server::{ConnectionServer, MuxServer, Server, Wire};
+use crate::{End, Outcome, Role, Scenario, Side};
+
+/// A flow that is still open by then is stuck.
+const TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
+/// Enough for the gateway to find out that a peer has gone, and to close its streams.
+const SETTLING_TIME: Duration = Duration::from_secs(700);
+
+pub(crate) struct World<'a, P: Protocol> {
+    scenario: &'a Scenario<P>,
+    net: Network,
+    group: Arc<Group>,
+    shards: Vec<(Shard, Host)>,
+    peers: Vec<Peer<'a, P>>,
+    servers: Vec<Box<dyn Server>>,
+    /// The backend's side of each flow.
+    parties: Vec<Party<'a>>,
+    /// The flows that backends have yet to dial, the earliest last.
+    dials: Vec<usize>,
+    command: Option<(Duration, fn() -> Command)>,
+}
+
+impl<'a, P: Protocol> World<'a, P> {
+    pub(crate) fn new(scenario: &'a Scenario<P>) -> Self {
+        let (mut rng, settings) = (Rng::with_seed(scenario.seed), scenario.settings());
+        let group = Arc::new(Group::new((0..scenario.shards).map(|_| Waker::none())));
+        let shard = |index| Shard::new(&settings, group.clone(), index, rng.u128(..).to_le_bytes());
+        let shards = (0..scenario.shards).map(shard).map(|s| (s, Host::default())).collect();
+
+        let is_raw = matches!(&scenario.mode, Mode::Connection(c) if c.framing == Framing::Raw);
+        let (mut peers, mut parties) = (Vec::new(), Vec::new());
+        for (flow, script) in scenario.flows.iter().enumerate() {
+            peers.push(Peer::new(flow, script, scenario.peer.clone()));
+            parties.push(Party::new(flow, Role::Backend, script));
+            (peers[flow].party.has_bounds, parties[flow].has_bounds) = (!is_raw, !is_raw);
+        }
+        let mut dials: Vec<_> =
+            (0..peers.len()).filter(|&flow| scenario.flows[flow].opener == Role::Backend).collect();
+        dials.sort_by_key(|&flow| std::cmp::Reverse(scenario.flows[flow].start));
+        let net = Network {
+            now: Duration::ZERO,
+            uplink: Link::new(scenario.uplink.clone(), rng.fork()),
+            downlink: Link::new(scenario.downlink.clone(), rng.fork()),
+            rng,
+            accepted: Vec::new(),
+            trace: DefaultHasher::new(),
+        };
+        let (servers, command) = (Vec::new(), scenario.command);
+        Self { scenario, net, group, shards, peers, servers, parties, dials, command }
+    }
+
+    pub(crate) fn run(mut self) -> Outcome {
+        self.run_until(TIME_LIMIT, Self::flows_have_ended);
+        self.run_until(self.net.now + SETTLING_TIME, |_| false);
+        let peers = self.peers.iter().map(|peer| peer.party.side.clone());
+        let flows: Vec<_> = peers.zip(self.parties.iter().map(|p| p.side.clone())).collect();
+        for (flow, (peer, backend)) in flows.iter().enumerate() {
+            let script = &self.scenario.flows[flow];
+            assert!(is_honest(peer, backend), "flow {flow}: {peer:?}, {backend:?}, {script:?}");
+            let kept = script.misdeed.is_some() || peer.confirmed <= backend.received;
+            assert!(kept, "flow {flow} lost acknowledged SDUs: {peer:?}, {backend:?}");
+        }
+        let has_links = matches!(self.scenario.mode, Mode::Mux(_));
+        for report in self.reports() {
+            assert!(is_empty(&report) && (has_links || report.streams == 0), "left: {report:?}");
+        }
+
+        self.tell_shards(|| Command::Drain);
+        self.run_until(self.net.now + SETTLING_TIME, |_| false);
+        for (shard, host) in &self.shards {
+            assert!(shard.is_finished() && host.sockets() == 0, "a shard does not finish");
+        }
+        Outcome { flows, reports: self.reports(), trace: self.net.trace.finish() }
+    }
+
+    fn flows_have_ended(&self) -> bool {
+        self.dials.is_empty()
+            && self.peers.iter().all(|p| p.deadline.is_none() && p.party.side.end != End::Open)
+            && self.parties.iter().all(|party| party.side.end != End::Open)
+    }
+
+    fn reports(&mut self) -> Vec<Report> {
+        let net = &mut self.net;
+        self.shards.iter_mut().map(|(shard, host)| shard.report(&Kernel { host, net })).collect()
+    }
+
+    fn run_until(&mut self, limit: Duration, is_done: impl Fn(&Self) -> bool) {
+        loop {
+            self.start_what_is_due();
+            while self.run_peers() | self.run_shards() | self.run_servers() {}
+            let next = self.deadline();
+            match next.filter(|&at| at <= limit && !is_done(self)) {
+                Some(at) => self.net.now = at,
+                None => break,
+            }
+        }
+    }
+
+    fn deadline(&mut self) -> Option<Duration> {
+        let now = self.net.now;
+        let shards = self.shards.iter().filter(|(shard, _)| !shard.is_finished());
+        (shards.map(|(_, host)| host.deadline()))
+            .chain(self.peers.iter().map(|peer| peer.deadline))
+            .chain(self.servers.iter_mut().map(|server| server.wire().reader.deadline(now)))
+            .chain([self.net.uplink.deadline(), self.net.downlink.deadline()])
+            .chain([self.dials.last().map(|&flow| self.scenario.flows[flow].start)])
+            .chain([self.command.map(|(at, _)| at)])
+            .flatten()
+            .min()
+    }
+
+    fn tell_shards(&mut self, command: fn() -> Command) {
+        for (index, (_, host)) in self.shards.iter_mut().enumerate() {
+            self.group.send(index, command()).expect("the mailbox has room");
+            host.woken = true;
+        }
+    }
+
+    fn start_what_is_due(&mut self) {
+        let (now, scripts) = (self.net.now, &self.scenario.flows);
+        if let Some((_, command)) = self.command.take_if(|(at, _)| *at <= now) {
+            self.tell_shards(command);
+        }
+        while let Some(flow) = self.dials.pop_if(|flow| scripts[*flow].start <= now) {
+            let owner = self.scenario.has_own_server(&scripts[flow]).then_some(flow);
+            self.net.rng.shuffle(&mut self.servers);
+            if self.servers.iter_mut().any(|server| server.dial(flow, owner)) {
+                self.parties[flow].begin();
+            }
+        }
+    }
+
+    fn run_peers(&mut self) -> bool {
+        while let Some(packet) = self.net.downlink.receive(self.net.now) {
+            self.peers[packet.peer].receive(&packet.bytes, &mut self.net);
+        }
+        let mut acted = false;
+        for (peer, party) in self.peers.iter_mut().zip(&mut self.parties) {
+            if peer.deadline.is_some_and(|at| at <= self.net.now) {
+                peer.act(&mut self.net);
+                party.has_bounds = peer.party.has_bounds;
+                acted = true;
+            }
+        }
+        acted
+    }
+
+    fn run_shards(&mut self) -> bool {
+        let (mut acted, mut has_strays) = (false, false);
+        let steering = self.scenario.gateway.steering(self.shards.len());
+        while let Some(packet) = self.net.uplink.receive(self.net.now) {
+            let ports = self.peers[packet.peer].ports;
+            let mut shard = steering.shard_of(peer_address(packet.peer), ports.local, ports.peer);
+            if self.net.rng.f64() < self.scenario.missteering {
+                (shard, has_strays) = (self.net.rng.usize(..self.shards.len()), true);
+            }
+            self.shards[shard].1.inbox.push(packet);
+        }
+        for (shard, host) in self.shards.iter_mut().filter(|(shard, _)| !shard.is_finished()) {
+            acted |= shard.turn(&mut Kernel { host, net: &mut self.net }).is_ok() || host.acted;
+        }
+        // The shards' own wakers lead nowhere.
+        self.shards.iter_mut().for_each(|(_, host)| host.woken |= has_strays);
+        acted || has_strays
+    }
+
+    fn run_servers(&mut self) -> bool {
+        let (scenario, net) = (self.scenario, &mut self.net);
+        for (address, socket) in net.accepted.drain(..) {
+            let (wire, owner) = (Wire::new(socket, scenario.backend_pace), owner_of(address));
+            self.servers.push(match &scenario.mode {
+                Mode::Connection(mode) => {
+                    Box::new(ConnectionServer::new(wire, mode.framing, owner))
+                }
+                _ => Box::new(MuxServer::new(wire, scenario.hello, scenario.continued_data, owner)),
+            });
+        }
+        let mut acted = false;
+        self.servers.retain_mut(|server| {
+            acted |= server.wire().read(net.now, &mut net.rng);
+            server.serve(&mut self.parties, net.now, &mut net.rng);
+            acted |= server.wire().write();
+            !server.wire().is_done
+        });
+        acted
+    }
+}
+
+/// Whether the flow is over, and either whole or known to have failed.
+fn is_honest(peer: &Side, backend: &Side) -> bool {
+    let ends = [&peer.end, &backend.end];
+    !ends.contains(&&End::Open)
+        && ((peer.has_all && backend.has_all) || !ends.contains(&&End::Clean))
+        && backend.confirmed <= peer.received
+}
+
+fn is_empty(report: &Report) -> bool {
+    let entries = |l: &tpgate_shard::ListenerReport| l.half_open + l.open + l.closing + l.timers;
+    let bytes = report.inbound_bytes + report.outbound_bytes + report.stream_bytes;
+    report.listeners.iter().map(entries).sum::<usize>() + bytes + report.gateway_flows == 0
+}
