@@ -156,7 +156,7 @@ fn cut_sdus(
             Ok(Some(_)) if *unacknowledged >= MAX_UNACKNOWLEDGED => return Stop::FlowIsFull,
             Ok(Some(found)) => found,
             Ok(None) => break,
-            Err(FramingError::TooLarge { .. }) => {
+            Err(FramingError::TooLarge) => {
                 return Stop::Close(CloseReason::BackendSduTooLarge);
             }
             Err(_) => return Stop::Close(CloseReason::BackendFraming),

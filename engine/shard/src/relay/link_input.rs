@@ -35,11 +35,11 @@ enum Broken {
 }
 
 /// The flow with this number, if this link was told of it and has not been told of its end.
-fn find<'l>(
-    listeners: &'l mut Listeners,
+fn find(
+    listeners: &mut Listeners,
     link: usize,
     flow: u64,
-) -> Option<(&'l mut dyn Flow, &'l mut Session)> {
+) -> Option<(&mut dyn Flow, &mut Session)> {
     listeners.touch(FlowId(flow)).filter(|(_, session)| {
         matches!(session.tie, Tie::Link { stream, channel } if stream as usize == link && channel.announced)
     })
