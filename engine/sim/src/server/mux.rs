@@ -109,7 +109,7 @@ impl MuxServer {
 
     /// Sends one frame for each flow that has one, so that continued SDUs interleave.
     fn send(&mut self, parties: &mut [Party<'_>], rng: &mut Rng) {
-        for (&id, channel) in self.channels.iter_mut().filter(|(_, channel)| !channel.is_closed) {
+        for (&id, channel) in &mut self.channels {
             if !self.wire.takes_output() {
                 break;
             }
@@ -120,7 +120,9 @@ impl MuxServer {
                 *granted = full as usize;
             }
             let most = if self.continues { crate::tcp::cut(rng) } else { usize::MAX };
-            channel.send(id, most, &mut parties[channel.flow], &mut self.wire);
+            if !channel.is_closed {
+                channel.send(id, most, &mut parties[channel.flow], &mut self.wire);
+            }
         }
     }
 }

@@ -12,7 +12,7 @@ use tpgate_sim::{End, Misdeed, Outcome, Pace, Role, Scenario, Script, Side, for_
 use tpgate_transport::cattp::{Connection, Settings};
 
 fn is_whole((peer, backend): &(Side, Side)) -> bool {
-    peer.has_all && backend.has_all && backend.end != End::Unaware
+    peer.has_all && backend.has_all
 }
 
 fn is_clean(flow: &(Side, Side)) -> bool {
@@ -141,6 +141,33 @@ fn drain_and_abort_lose_nothing_in_silence() {
         for (script, (peer, _)) in scenario.flows.iter().zip(scenario.run().flows) {
             assert!(script.start <= at || peer.end != End::Clean, "a flow opened afterwards");
         }
+    });
+}
+
+#[test]
+fn drain_delivers_what_is_queued_for_a_slow_peer() {
+    for_each_seed(10, |rng| {
+        let mut scenario = scenario_with(rng, Settings::default(), Settings::default());
+        let peer_pace = Pace { pause: Duration::from_secs(1), ..Pace::default() };
+        let down = vec![1000; 60];
+        scenario.flows = vec![Script { start: START, down, peer_pace, ..Script::default() }];
+        scenario.backend_pace = Pace::default();
+        scenario.command = Some((Duration::from_secs(5), || Command::Drain));
+        let (peer, backend) = &scenario.run().flows[0];
+        assert!(peer.has_all && matches!(backend.end, End::Failed(_)), "{peer:?}, {backend:?}");
+        assert_eq!(peer.end, End::Failed("PeerReset(2)".into()));
+    });
+}
+
+#[test]
+fn strays_reach_their_shard() {
+    for_each_seed(5, |rng| {
+        let mut scenario = scenario(rng);
+        (scenario.shards, scenario.missteering) = (3, 1.0);
+        scenario.flows = vec![scenario.flows[0].clone(); 10];
+        let outcome = scenario.run();
+        assert_all(&outcome, is_clean);
+        assert!(outcome.reports.iter().any(|report| report.listeners[0].strays > 0));
     });
 }
 

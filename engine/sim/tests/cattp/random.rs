@@ -112,6 +112,10 @@ pub(crate) fn scenario_with(
             misdeed: None,
         });
     }
+    // An empty flow's RST could overtake the stray ACK before it, and the flow would never open.
+    if scenario.flows.iter().any(|flow| flow.up.is_empty() && flow.down.is_empty()) {
+        scenario.missteering = 0.0;
+    }
     scenario
 }
 
