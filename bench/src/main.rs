@@ -2,9 +2,11 @@
 
 #![forbid(unsafe_code)]
 
+mod backend;
 mod link;
 mod report;
 mod result;
+mod scenario;
 
 use std::process::ExitCode;
 
@@ -23,6 +25,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve as an echo, sink or scripted backend behind the gateway
+    Backend(backend::Args),
     /// Emulate a slow, long or lossy link, as a UDP relay or between two TUN devices
     Link(link::Args),
     /// Turn the results of load tests into one HTML page
@@ -30,7 +34,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
+    let outcome = match Cli::parse().command {
+        Command::Backend(args) => backend::run(args),
         Command::Link(args) => link::run(args),
         Command::Report(args) => report::run(args),
     };

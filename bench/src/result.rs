@@ -14,7 +14,7 @@ pub(crate) struct RunResult {
     pub(crate) format_version: u32,
     /// Requests that got their whole, correct reply.
     pub(crate) exchanges: u64,
-    /// From the time when a request was due to the end of its reply.
+    /// From the time when a request was due to the end of its reply, or until it was given up.
     pub(crate) latency_us: Latency,
     /// The scenario's name, or else the target.
     #[serde(default)]
@@ -144,6 +144,8 @@ pub(crate) struct Generator {
     pub(crate) utilisation: f64,
     /// How late requests and sessions were begun at a fixed rate. Their times include it.
     pub(crate) lag_us: Latency,
+    /// Requests or sessions that were due while every flow was busy. Their times include the wait.
+    pub(crate) queued: u64,
     /// Datagrams that the kernel dropped at the generator's own sockets, warm-up included.
     pub(crate) kernel_drops: u64,
     pub(crate) threads: usize,

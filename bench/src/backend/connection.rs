@@ -1,0 +1,226 @@
+//! One TCP connection from the gateway.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use mio::net::TcpStream;
+use socket2::SockRef;
+use tpgate_relay::Framing;
+
+use super::behaviour::{Delayed, Dialogue, Reply, Service};
+use super::mux::Link;
+
+/// A connection is not read while more than this waits to be written.
+const MAX_BACKLOG: usize = 64 << 20;
+const MAX_SDU: usize = 16 << 20;
+const PROXY_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+
+#[derive(Clone, Debug)]
+pub(super) enum Wire {
+    Single(Single),
+    Mux(Link),
+}
+
+/// The one flow of a connection in connection mode.
+#[derive(Clone, Debug)]
+pub(super) struct Single {
+    framing: Framing,
+    awaits_proxy_header: bool,
+    dialogue: Dialogue,
+    /// `Close` or `Fail`, once it has been said.
+    ending: Option<Reply<()>>,
+}
+
+impl Single {
+    pub(super) fn new(framing: Framing, awaits_proxy_header: bool) -> Self {
+        Self { framing, awaits_proxy_header, dialogue: Dialogue::default(), ending: None }
+    }
+
+    fn receive(
+        &mut self,
+        input: &[u8],
+        service: &mut Service,
+        delayed: &mut Delayed,
+        out: &mut Vec<u8>,
+    ) -> anyhow::Result<usize> {
+        let (mut used, due) = (0, service.due());
+        if self.awaits_proxy_header {
+            let Some(header) = input.first_chunk::<16>() else { return Ok(0) };
+            ensure!(header.starts_with(PROXY_SIGNATURE), "there is no PROXY v2 header");
+            used = header.len() + usize::from(u16::from_be_bytes([header[14], header[15]]));
+            if used > input.len() {
+                return Ok(0);
+            }
+            self.awaits_proxy_header = false;
+        }
+        let mut dialogue = self.dialogue;
+        while let Some((sdu, len)) = self.framing.split(&input[used..], MAX_SDU)? {
+            used += len;
+            let say = |reply: Reply<&[u8]>| self.say(reply, due, delayed, out);
+            service.behaviour.hear(&mut dialogue, sdu, &mut service.rng, say);
+        }
+        self.dialogue = dialogue;
+        Ok(used)
+    }
+
+    fn say(
+        &mut self,
+        reply: Reply<&[u8]>,
+        due: Option<Instant>,
+        delayed: &mut Delayed,
+        out: &mut Vec<u8>,
+    ) {
+        match (reply, due) {
+            _ if self.ending.is_some() => {}
+            (_, Some(due)) => delayed.push(due, 0, reply),
+            (Reply::Sdu(sdu), None) => {
+                for part in sdu.chunks(u16::MAX.into()) {
+                    self.framing.write_prefix(part.len(), out);
+                    out.extend_from_slice(part);
+                }
+            }
+            (Reply::Close, None) => self.ending = Some(Reply::Close),
+            (Reply::Fail, None) => self.ending = Some(Reply::Fail),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Connection {
+    stream: TcpStream,
+    wire: Wire,
+    /// The beginning of a frame.
+    input: Vec<u8>,
+    output: Vec<u8>,
+    written: usize,
+    pub(super) delayed: Delayed,
+    /// The time for which the server has this connection in its queue.
+    pub(super) alarm: Option<Instant>,
+    pub(super) readable: bool,
+    /// FIN has arrived, so a short read does not mean that there is no more to learn.
+    pub(super) fin_is_queued: bool,
+    at_end: bool,
+    sent_fin: bool,
+}
+
+impl Connection {
+    pub(super) fn new(stream: TcpStream, mut wire: Wire, service: &mut Service) -> Self {
+        let (mut output, mut delayed, due) = (Vec::new(), Delayed::default(), service.due());
+        match &mut wire {
+            Wire::Mux(_) => Link::greet(&mut output),
+            Wire::Single(single) => {
+                let say = |reply: Reply<&[u8]>| single.say(reply, due, &mut delayed, &mut output);
+                single.dialogue = service.behaviour.open(&mut service.rng, say);
+            }
+        }
+        Self {
+            stream,
+            wire,
+            input: Vec::new(),
+            output,
+            written: 0,
+            delayed,
+            alarm: None,
+            readable: false,
+            fin_is_queued: false,
+            at_end: false,
+            sent_fin: false,
+        }
+    }
+
+    pub(super) fn wants_to_read(&self) -> bool {
+        self.readable && self.output.len() - self.written + self.delayed.bytes < MAX_BACKLOG
+    }
+
+    /// Reads once and writes what it can. Returns whether the connection goes on.
+    pub(super) fn serve(
+        &mut self,
+        service: &mut Service,
+        scratch: &mut [u8],
+    ) -> anyhow::Result<bool> {
+        if self.wants_to_read() {
+            match self.stream.read(scratch) {
+                Ok(0) => (self.readable, self.at_end) = (false, true),
+                Ok(len) => {
+                    // epoll(7): a short read empties a stream, which saves a call for each batch.
+                    self.readable = len == scratch.len() || self.fin_is_queued;
+                    self.receive(&scratch[..len], service)?;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                // The gateway passes on a card's reset.
+                Err(_) => return Ok(false),
+            }
+        }
+        self.release_delayed();
+        Ok(self.flush().and_then(|()| self.finish()).unwrap_or(false))
+    }
+
+    fn receive(&mut self, fresh: &[u8], service: &mut Service) -> anyhow::Result<()> {
+        let in_place = self.input.is_empty();
+        if !in_place {
+            self.input.extend_from_slice(fresh);
+        }
+        let input = if in_place { fresh } else { &self.input };
+        let (delayed, out) = (&mut self.delayed, &mut self.output);
+        let used = match &mut self.wire {
+            Wire::Single(single) => single.receive(input, service, delayed, out),
+            Wire::Mux(link) => link.receive(input, service, delayed, out),
+        }
+        .context("do --mode, --framing and --proxy-protocol agree with the gateway?")?;
+        if in_place {
+            self.input.extend_from_slice(&fresh[used..]);
+        } else {
+            self.input.drain(..used);
+        }
+        Ok(())
+    }
+
+    fn release_delayed(&mut self) {
+        let Some(now) = self.delayed.next_due().map(|_| Instant::now()) else { return };
+        while let Some((flow, reply)) = self.delayed.pop(now) {
+            match &mut self.wire {
+                Wire::Single(single) => {
+                    single.say(reply.view(), None, &mut self.delayed, &mut self.output)
+                }
+                Wire::Mux(link) => link.send(flow, reply.view(), &mut self.output),
+            }
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        while self.written < self.output.len() {
+            match self.stream.write(&self.output[self.written..]) {
+                Ok(len) => self.written += len,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        if self.written * 2 >= self.output.len() {
+            self.output.drain(..std::mem::take(&mut self.written));
+        }
+        Ok(())
+    }
+
+    /// Passes on the end of the flow once all is written. Returns whether the connection goes on.
+    fn finish(&mut self) -> io::Result<bool> {
+        if !self.output.is_empty() || self.delayed.next_due().is_some() {
+            return Ok(true);
+        }
+        match self.wire {
+            Wire::Single(Single { ending: Some(Reply::Fail), .. }) => {
+                SockRef::from(&self.stream).set_linger(Some(Duration::ZERO))?;
+                return Ok(false);
+            }
+            Wire::Single(Single { ending: Some(_), .. }) if !self.sent_fin => {
+                self.sent_fin = true;
+                self.stream.shutdown(Shutdown::Write)?;
+            }
+            _ => {}
+        }
+        Ok(!self.at_end)
+    }
+}

@@ -1,0 +1,262 @@
+//! A load test's description, from flags and a scenario file.
+
+mod describe;
+mod iccids;
+mod options;
+mod payload;
+mod script;
+mod source;
+mod text;
+mod threshold;
+mod values;
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tpgate_transport::cattp;
+
+use iccids::Iccids;
+use options::ProfileOptions;
+pub(crate) use options::{Options, Pacing};
+pub(crate) use payload::Payload;
+pub(crate) use script::{Cursor, Message, Repeat, Script, Step};
+use source::Source;
+pub(crate) use threshold::{Metric, Threshold, Timing};
+pub(crate) use values::{Count, Pause, Share, Sizes, Stage, Time, exponential, nanos, pick};
+
+const MAX_FLOWS: u64 = 100_000_000;
+const MAX_RATE: f64 = 1e8;
+const MAX_PROFILES: usize = 256;
+
+/// What decides when cards act.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Drive {
+    /// A card sends when it has its reply and has thought.
+    Closed,
+    /// Requests a second.
+    Requests(f64),
+    /// Sessions a second.
+    Arrivals(f64),
+}
+
+/// A kind of card. What is `None` is the protocol's default.
+#[derive(Clone, Debug)]
+pub(crate) struct Profile {
+    pub(crate) weight: u64,
+    pub(crate) window: Option<u16>,
+    pub(crate) max_pdu: Option<u16>,
+    pub(crate) max_sdu: Option<u16>,
+    /// How much later than the others it sends each packet.
+    pub(crate) delay: Pause,
+    pub(crate) retransmit_timeout: Option<Duration>,
+    pub(crate) retries: Option<u8>,
+    /// Zero for none.
+    pub(crate) keepalive: Option<Duration>,
+}
+
+/// What happens to packets, in each direction.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Impairments {
+    pub(crate) loss: Share,
+    pub(crate) duplicate: Share,
+    pub(crate) reorder: Share,
+    pub(crate) delay: Pause,
+}
+
+impl Impairments {
+    pub(crate) const NONE: Self =
+        Self { loss: Share(0.0), duplicate: Share(0.0), reorder: Share(0.0), delay: Pause::NONE };
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Scenario {
+    pub(crate) name: Option<String>,
+    pub(crate) flows: usize,
+    pub(crate) drive: Drive,
+    pub(crate) pacing: Pacing,
+    pub(crate) ramp: Vec<Stage>,
+    pub(crate) warmup: Duration,
+    pub(crate) duration: Duration,
+    pub(crate) think: Pause,
+    pub(crate) timeout: Duration,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) handshakes: usize,
+    pub(crate) script: Script,
+    /// At least one.
+    pub(crate) profiles: Vec<Profile>,
+    pub(crate) iccids: Option<Arc<Iccids>>,
+    pub(crate) impairments: Impairments,
+    pub(crate) seed: u64,
+    pub(crate) thresholds: Vec<Threshold>,
+}
+
+impl Scenario {
+    /// Flags overrule the file.
+    pub(crate) fn load(file: Option<&Path>, flags: Options) -> anyhow::Result<Self> {
+        let (source, options) = Source::read(file, flags)?;
+        let script = script(&options, &source)?;
+        let time = |key, time: Option<Time>, default| match time.map_or(default, |time| time.0) {
+            Duration::ZERO => {
+                Err(source.error(key, "this cannot be zero: give a time such as 10s"))
+            }
+            time => Ok(time),
+        };
+        let flows = options.flows.map_or(100, |flows| flows.0);
+        if flows > MAX_FLOWS {
+            return Err(source.error("flows", "too many: the most is 100M"));
+        }
+        let ramp = options.ramp.clone().unwrap_or_default();
+        let warmup = options.warmup.map_or(Duration::ZERO, |time| time.0);
+        let rest_of_ramp =
+            ramp.iter().map(|stage| stage.time.0).sum::<Duration>().checked_sub(warmup);
+        let duration =
+            rest_of_ramp.filter(|time| !time.is_zero()).unwrap_or(Duration::from_secs(10));
+        Ok(Self {
+            flows: flows as usize,
+            drive: drive(&options, &script, &source)?,
+            pacing: options.pacing.unwrap_or_default(),
+            ramp,
+            warmup,
+            duration: time("duration", options.duration, duration)?,
+            think: options.think.unwrap_or(Pause::NONE),
+            timeout: time("timeout", options.timeout, Duration::from_secs(10))?,
+            connect_timeout: time(
+                "connect_timeout",
+                options.connect_timeout,
+                Duration::from_secs(5),
+            )?,
+            handshakes: options.handshakes.map_or(256, |count| count.0 as usize),
+            script,
+            profiles: profiles(&options, &source)?,
+            iccids: iccids(&options, &source)?.map(Arc::new),
+            impairments: Impairments {
+                loss: options.loss.unwrap_or_default(),
+                duplicate: options.duplicate.unwrap_or_default(),
+                reorder: options.reorder.unwrap_or_default(),
+                delay: options.delay.unwrap_or(Pause::NONE),
+            },
+            seed: options.seed.unwrap_or(1),
+            thresholds: options.thresholds.unwrap_or_default(),
+            name: options.name,
+        })
+    }
+
+    /// Only the dialogue of a file, for which its list of cards need not exist.
+    pub(crate) fn load_script(file: &Path) -> anyhow::Result<Script> {
+        let (source, options) = Source::read(Some(file), Options::default())?;
+        script(&options, &source)
+    }
+
+    pub(crate) fn thinks(&self) -> bool {
+        self.script.steps.iter().any(|step| step.think.unwrap_or(self.think) != Pause::NONE)
+    }
+}
+
+fn script(options: &Options, source: &Source) -> anyhow::Result<Script> {
+    let shorthand = [
+        ("size", options.size.is_some()),
+        ("expect", options.expect.is_some()),
+        ("repeat", options.repeat.is_some()),
+    ];
+    if let Some((key, _)) = shorthand.iter().find(|(_, given)| *given && !options.step.is_empty()) {
+        return Err(source.error(key, "the scenario has steps: set this in each [[step]]"));
+    }
+    let mut script = Script { steps: Vec::new(), server_closes: options.server_closes };
+    for step in &options.step {
+        let unreachable = "this step is never reached: the one before repeats forever";
+        if let Some(fault) = step.get_ref().fault().or(script.is_endless().then_some(unreachable)) {
+            return Err(source.error_at(step.span().start, fault));
+        }
+        script.steps.push(step.get_ref().clone());
+    }
+    if script.steps.is_empty() {
+        let endless = options.arrival_rate.is_none();
+        script.steps.push(Step {
+            send: Message::Sized(options.size.clone().unwrap_or(Sizes::exactly(128))),
+            expect: options.expect.clone().unwrap_or(Message::Echo),
+            repeat: options.repeat.unwrap_or(if endless { Repeat::FOREVER } else { Repeat(1) }),
+            think: None,
+        });
+    }
+    if script.server_closes && script.is_endless() {
+        return Err(source.error("server_closes", "the script never ends: give repeat a number"));
+    }
+    Ok(script)
+}
+
+fn drive(options: &Options, script: &Script, source: &Source) -> anyhow::Result<Drive> {
+    let thinks = options.think.is_some_and(|think| think != Pause::NONE)
+        || script.steps.iter().any(|step| step.think.is_some());
+    let (key, fault) = match (options.rate.map(|r| r.0), options.arrival_rate.map(|r| r.0)) {
+        (Some(_), Some(_)) => ("rate", "there is an arrival rate too: keep one of them"),
+        (Some(rate), _) if rate > MAX_RATE => ("rate", "too high: the most is 100M"),
+        (_, Some(rate)) if rate > MAX_RATE || rate == 0.0 => {
+            ("arrival_rate", "give a rate above 0, up to 100M")
+        }
+        (Some(_), _) if thinks => ("rate", "a rate decides when cards send: drop it, or think"),
+        (Some(_), _) if !script.steps.iter().any(Step::sends) => {
+            ("rate", "no step sends anything: use an arrival rate")
+        }
+        (_, Some(_)) if script.is_endless() => {
+            ("arrival_rate", "these sessions never end: give repeat a number")
+        }
+        (_, Some(_)) if options.handshakes.is_some() => {
+            ("handshakes", "the arrival rate decides when cards connect: keep one of them")
+        }
+        (None, None) if options.pacing == Some(Pacing::Poisson) => {
+            ("pacing", "there is nothing to pace: add a rate or an arrival rate")
+        }
+        (Some(rate), None) => return Ok(Drive::Requests(rate)),
+        (None, Some(rate)) => return Ok(Drive::Arrivals(rate)),
+        (None, None) => return Ok(Drive::Closed),
+    };
+    Err(source.error(key, fault))
+}
+
+fn iccids(options: &Options, source: &Source) -> anyhow::Result<Option<Iccids>> {
+    match (&options.iccids, options.iccid_column.as_deref()) {
+        (None, None) => Ok(None),
+        (None, Some(_)) => Err(source.error("iccid_column", "name the file too, with iccids")),
+        (Some(iccids), column) => Iccids::load(iccids.trim(), column, source.folder_of("iccids"))
+            .map(Some)
+            .map_err(|error| source.error("iccids", format!("{error:#}"))),
+    }
+}
+
+fn profiles(options: &Options, source: &Source) -> anyhow::Result<Vec<Profile>> {
+    if let Some(extra) = options.profile.get(MAX_PROFILES) {
+        return Err(source.error_at(extra.span().start, "too many profiles: the most is 256"));
+    }
+    let default = [toml::Spanned::new(0..0, ProfileOptions::default())];
+    let given = if options.profile.is_empty() { &default[..] } else { &options.profile };
+    let check = |given: &toml::Spanned<_>| {
+        profile(given.get_ref()).map_err(|fault| source.error_at(given.span().start, fault))
+    };
+    given.iter().map(check).collect()
+}
+
+fn profile(options: &ProfileOptions) -> Result<Profile, String> {
+    let within = |key, count: Option<Count>, range: RangeInclusive<u16>| {
+        let check = |Count(count)| {
+            u16::try_from(count).ok().filter(|count| range.contains(count)).ok_or_else(|| {
+                format!("{key} is {count}: give from {} to {}", range.start(), range.end())
+            })
+        };
+        count.map(check).transpose()
+    };
+    if options.retransmit_timeout.is_some_and(|time| time.0 < Duration::from_millis(1)) {
+        return Err("retransmit_timeout is too short: give at least 1ms".into());
+    }
+    Ok(Profile {
+        weight: options.weight.map_or(1, |weight| weight.0),
+        window: within("window", options.window, cattp::Settings::WINDOW)?,
+        max_pdu: within("max_pdu", options.max_pdu, cattp::Settings::MAX_PDU)?,
+        max_sdu: within("max_sdu", options.max_sdu, 1..=u16::MAX)?,
+        delay: options.delay.unwrap_or(Pause::NONE),
+        retransmit_timeout: options.retransmit_timeout.map(|time| time.0),
+        retries: within("retries", options.retries, 1..=255)?.map(|retries| retries as u8),
+        keepalive: options.keepalive.map(|time| time.0),
+    })
+}

@@ -1,0 +1,134 @@
+//! What a user can say about the load. Each flag is also a key of a scenario file.
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::script::{Message, Repeat, Step};
+use super::threshold::Threshold;
+use super::values::{Count, Pause, Rate, Share, Sizes, Stage, Time};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Pacing {
+    #[default]
+    Constant,
+    Poisson,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, clap::Args)]
+#[serde(default, deny_unknown_fields)]
+#[command(next_help_heading = "The load (each is also a key of a scenario file)")]
+pub(crate) struct Options {
+    /// The name of the run in reports
+    #[arg(long)]
+    pub(super) name: Option<String>,
+    /// Cards that are connected at once; with --arrival-rate, the most [default: 100]
+    #[arg(long, value_name = "N")]
+    pub(super) flows: Option<Count>,
+    /// Open loop: exchanges a second, of all flows together. Without it the loop is closed
+    #[arg(long, value_name = "R")]
+    pub(super) rate: Option<Rate>,
+    /// Open loop: new sessions a second
+    #[arg(long, value_name = "R")]
+    pub(super) arrival_rate: Option<Rate>,
+    /// How either rate is spread over time [default: constant]
+    #[arg(long)]
+    pub(super) pacing: Option<Pacing>,
+    /// Stages that move the load from nothing to shares of the whole: 10s:100%,1m:100%,10s:0%
+    #[arg(long, value_name = "STAGES", value_delimiter = ',')]
+    pub(super) ramp: Option<Vec<Stage>>,
+    /// How long to measure [default: that of the ramp, or 10s]
+    #[arg(long, value_name = "TIME")]
+    pub(super) duration: Option<Time>,
+    /// Load before the measurement [default: 0s]
+    #[arg(long, value_name = "TIME")]
+    pub(super) warmup: Option<Time>,
+    /// Bytes in a request: 128, 64..512, or with weights 64:7,512:3 [default: 128]
+    #[arg(long, value_name = "SIZES")]
+    pub(super) size: Option<Sizes>,
+    /// The reply: echo, nothing, a size, hex:DIGITS or text:TEXT [default: echo]
+    #[arg(long, value_name = "MESSAGE")]
+    pub(super) expect: Option<Message>,
+    /// Exchanges in a session, after which the card connects anew [default: forever]
+    #[arg(long, value_name = "N")]
+    pub(super) repeat: Option<Repeat>,
+    /// A card's wait before each request: 100ms, 50ms..150ms or exp:100ms [default: 0s]
+    #[arg(long, value_name = "TIMES")]
+    pub(super) think: Option<Pause>,
+    /// How long a handshake or an exchange may take [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    pub(super) timeout: Option<Time>,
+    /// Give up if no flow at all has opened after this long [default: 5s]
+    #[arg(long, value_name = "TIME")]
+    pub(super) connect_timeout: Option<Time>,
+    /// Handshakes that may be under way at once, without --arrival-rate [default: 256]
+    #[arg(long, value_name = "N")]
+    pub(super) handshakes: Option<Count>,
+    /// The cards' identities: FIRST..LAST, or a CSV file
+    #[arg(long, value_name = "RANGE|FILE")]
+    pub(super) iccids: Option<String>,
+    /// The heading of that file's column, if it has several with ICCIDs
+    #[arg(long, value_name = "HEADING")]
+    pub(super) iccid_column: Option<String>,
+    /// Packets to lose in each direction, such as 1%
+    #[arg(long, value_name = "SHARE")]
+    pub(super) loss: Option<Share>,
+    /// Packets to deliver twice in each direction
+    #[arg(long, value_name = "SHARE")]
+    pub(super) duplicate: Option<Share>,
+    /// Packets to hold back for 5 ms in each direction, so that others overtake them
+    #[arg(long, value_name = "SHARE")]
+    pub(super) reorder: Option<Share>,
+    /// The delay of each packet in each direction: 300ms, 20ms..80ms or exp:50ms
+    #[arg(long, value_name = "TIMES")]
+    pub(super) delay: Option<Pause>,
+    /// For impairments, sizes, think times and Poisson pacing [default: 1]
+    #[arg(long, value_name = "N")]
+    pub(super) seed: Option<u64>,
+    /// A goal that decides the exit status, such as 'p99<5ms' or 'errors<0.1%'. May be repeated
+    #[arg(long = "threshold", value_name = "GOAL", value_delimiter = ',')]
+    pub(super) thresholds: Option<Vec<Threshold>>,
+
+    /// Checked before the file is read as a whole.
+    #[arg(skip)]
+    #[serde(rename = "version")]
+    _version: Option<Count>,
+    #[arg(skip)]
+    pub(super) server_closes: bool,
+    #[arg(skip)]
+    pub(super) step: Vec<Spanned<Step>>,
+    #[arg(skip)]
+    pub(super) profile: Vec<Spanned<ProfileOptions>>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ProfileOptions {
+    pub(super) weight: Option<Count>,
+    pub(super) window: Option<Count>,
+    pub(super) max_pdu: Option<Count>,
+    pub(super) max_sdu: Option<Count>,
+    pub(super) delay: Option<Pause>,
+    pub(super) retransmit_timeout: Option<Time>,
+    pub(super) retries: Option<Count>,
+    pub(super) keepalive: Option<Time>,
+}
+
+impl Options {
+    /// Puts `flags` in place of these, and returns the keys that they set.
+    pub(super) fn overrule(&mut self, flags: Self) -> Vec<&'static str> {
+        let mut keys = Vec::new();
+        macro_rules! take {
+            ($($key:ident)*) => {$(
+                if flags.$key.is_some() {
+                    self.$key = flags.$key;
+                    keys.push(stringify!($key));
+                }
+            )*};
+        }
+        take!(name flows rate arrival_rate pacing ramp duration warmup size expect repeat think);
+        take!(timeout connect_timeout handshakes iccids iccid_column loss duplicate reorder delay);
+        take!(seed thresholds);
+        keys
+    }
+}

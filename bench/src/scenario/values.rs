@@ -1,0 +1,342 @@
+//! The values of flags and of scenario keys, which are written the same way.
+
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use fastrand::Rng;
+use serde::de::{self, Visitor};
+
+/// Keeps every sum of times far from overflow in 64 bits of nanoseconds.
+const MAX_TIME: Duration = Duration::from_secs(366 * 86_400);
+const MAX_SIZE: f64 = (1 << 30) as f64;
+const MAX_NUMBER: f64 = 1e12;
+
+/// Lets types be read from TOML strings and numbers through their `FromStr`.
+macro_rules! deserialize_from_text {
+    ($($name:ty),*) => {$(
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                input.deserialize_any($crate::scenario::values::Text(std::marker::PhantomData))
+            }
+        }
+    )*};
+}
+pub(super) use deserialize_from_text;
+deserialize_from_text!(Count, Rate, Time, Share, Sizes, Pause, Stage);
+
+pub(super) struct Text<T>(pub(super) PhantomData<T>);
+
+impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number or a text in quotes")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.trim().parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+/// A number that is not negative, times one of `units`.
+fn scaled(text: &str, units: &[(&str, f64)]) -> Option<f64> {
+    let text = text.trim().replace('_', "");
+    let with_unit = units.iter().find_map(|&(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
+    let (digits, scale) = with_unit.unwrap_or((&text, 1.0));
+    Some(digits.trim().parse::<f64>().ok()? * scale).filter(|n| (0.0..=MAX_NUMBER).contains(n))
+}
+
+fn whole(number: f64) -> Option<u64> {
+    ((number - number.round()).abs() < 1e-6).then_some(number.round() as u64)
+}
+
+/// A number of events a second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rate(pub(crate) f64);
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        scaled(text.trim_end_matches("/s"), &[("k", 1e3), ("K", 1e3), ("M", 1e6)])
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a rate: write 0.5, 2000 or 50k"))
+    }
+}
+
+/// A whole number from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Count(pub(crate) u64);
+
+impl FromStr for Count {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let count = text.parse().ok().and_then(|Rate(number)| whole(number));
+        count
+            .filter(|&count| count > 0)
+            .map(Self)
+            .ok_or_else(|| format!("{text:?} is not a whole number from 1: write 500, 10k or 1M"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Time(pub(crate) Duration);
+
+impl FromStr for Time {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match humantime::parse_duration(text.trim()) {
+            Ok(time) if time <= MAX_TIME => Ok(Self(time)),
+            Ok(_) => Err(format!("{text:?} is too long: the most is 366 days")),
+            Err(_) => Err(format!("{text:?} is not a time: write a unit, as in 250us, 5ms or 30s")),
+        }
+    }
+}
+
+impl Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        humantime::format_duration(self.0).fmt(f)
+    }
+}
+
+/// A part of the whole, where 1 is all. It needs the percent sign, since `1` could mean either.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Share(pub(crate) f64);
+
+impl FromStr for Share {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let percent = text.trim().strip_suffix('%').or((text == "0").then_some(text));
+        percent
+            .and_then(|percent| scaled(percent, &[]))
+            .filter(|&percent| percent <= 100.0)
+            .map(|percent| Self(percent / 100.0))
+            .ok_or_else(|| format!("{text:?} is not a share: write from \"0%\" to \"100%\""))
+    }
+}
+
+impl Display for Share {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}%", (self.0 * 100.0) as f32)
+    }
+}
+
+/// One leg of a ramp: the load moves evenly to `level` within `time`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Stage {
+    pub(crate) time: Time,
+    pub(crate) level: Share,
+}
+
+impl FromStr for Stage {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (time, level) = text.split_once(':').ok_or_else(|| {
+            format!("{text:?} is not a stage: write a time and a share of the load, as in 10s:50%")
+        })?;
+        Ok(Self { time: time.parse()?, level: level.parse()? })
+    }
+}
+
+/// A distribution of message sizes: `128`, `64..512`, or with weights `64:7,512..1024:3`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Sizes {
+    choices: Vec<(RangeInclusive<u32>, u64)>,
+    total_weight: u64,
+}
+
+impl Sizes {
+    pub(crate) fn exactly(size: u32) -> Self {
+        Self { choices: vec![(size..=size, 1)], total_weight: 1 }
+    }
+
+    pub(crate) fn fixed(&self) -> Option<u32> {
+        match &self.choices[..] {
+            [(range, _)] if range.start() == range.end() => Some(*range.start()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn largest(&self) -> u32 {
+        self.choices.iter().map(|(range, _)| *range.end()).max().unwrap_or(0)
+    }
+
+    pub(crate) fn allows(&self, size: usize) -> bool {
+        self.choices.iter().any(|(range, _)| u32::try_from(size).is_ok_and(|n| range.contains(&n)))
+    }
+
+    pub(crate) fn draw(&self, rng: &mut Rng) -> u32 {
+        self.fixed().unwrap_or_else(|| {
+            let weights = self.choices.iter().map(|&(_, weight)| weight);
+            let (range, _) = &self.choices[pick(weights, rng.u64(..self.total_weight))];
+            rng.u32(range.clone())
+        })
+    }
+}
+
+/// Which choice holds `ticket`, when each holds as many tickets as its weight.
+pub(crate) fn pick(weights: impl Iterator<Item = u64>, ticket: u64) -> usize {
+    let mut tickets = 0;
+    let ends = weights.map(|weight| {
+        tickets += weight;
+        tickets
+    });
+    ends.take_while(|&end| end <= ticket).count()
+}
+
+impl FromStr for Sizes {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const UNITS: [(&str, f64); 6] = [
+            ("KiB", 1024.0),
+            ("MiB", 1_048_576.0),
+            ("GiB", MAX_SIZE),
+            ("kB", 1e3),
+            ("MB", 1e6),
+            ("B", 1.0),
+        ];
+        let size = |text| {
+            let size = scaled(text, &UNITS).filter(|size| (1.0..=MAX_SIZE).contains(size))?;
+            Some(whole(size)? as u32)
+        };
+        // Weights are required in a list, or `1,024` would be two sizes.
+        let is_list = text.contains(',');
+        let choice = |choice| {
+            let (range, weight) =
+                str::split_once(choice, ':').or((!is_list).then_some((choice, "1")))?;
+            let (least, most) = range.split_once("..").unwrap_or((range, range));
+            let range = Some(size(least)?..=size(most)?).filter(|range| !range.is_empty())?;
+            Some((range, weight.parse::<Count>().ok()?.0))
+        };
+        let choices: Vec<_> =
+            text.split(',').map(choice).collect::<Option<_>>().ok_or_else(|| {
+                format!(
+                    "{text:?} is not a size from 1 byte to 1 GiB: write 128, 4KiB, \"64..512\", or \
+                 with weights \"64:7,512:3\""
+                )
+            })?;
+        Ok(Self { total_weight: choices.iter().map(|(_, weight)| weight).sum(), choices })
+    }
+}
+
+impl Display for Sizes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, (range, weight)) in self.choices.iter().enumerate() {
+            write!(f, "{}{}", if index > 0 { "," } else { "" }, range.start())?;
+            if range.start() != range.end() {
+                write!(f, "..{}", range.end())?;
+            }
+            if self.choices.len() > 1 {
+                write!(f, ":{weight}")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A distribution of waits: `100ms`, `50ms..150ms`, or `exp:100ms` for an exponential one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pause {
+    Uniform(Time, Time),
+    Exponential(Time),
+}
+
+impl Pause {
+    pub(crate) const NONE: Self = Self::Uniform(Time(Duration::ZERO), Time(Duration::ZERO));
+
+    pub(crate) fn draw_nanos(self, rng: &mut Rng) -> u64 {
+        match self {
+            Self::Uniform(least, most) if least == most => nanos(least.0),
+            Self::Uniform(least, most) => rng.u64(nanos(least.0)..=nanos(most.0)),
+            Self::Exponential(mean) => (nanos(mean.0) as f64 * exponential(rng)) as u64,
+        }
+    }
+}
+
+impl FromStr for Pause {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(mean) = text.strip_prefix("exp:") {
+            return mean.parse().map(Self::Exponential);
+        }
+        let (least, most) = text.split_once("..").unwrap_or((text, text));
+        let (least, most): (Time, Time) = (least.parse()?, most.parse()?);
+        if least.0 > most.0 {
+            return Err(format!("{text:?} runs backwards: write the shorter time first"));
+        }
+        Ok(Self::Uniform(least, most))
+    }
+}
+
+impl Display for Pause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Uniform(least, most) if least == most => least.fmt(f),
+            Self::Uniform(least, most) => write!(f, "{least}..{most}"),
+            Self::Exponential(mean) => write!(f, "exp:{mean}"),
+        }
+    }
+}
+
+/// A draw with a mean of 1.
+pub(crate) fn exponential(rng: &mut Rng) -> f64 {
+    -(1.0 - rng.f64()).ln()
+}
+
+pub(crate) fn nanos(time: Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_take_the_usual_spellings() {
+        assert_eq!("1_000_000".parse(), Ok(Count(1_000_000)));
+        assert_eq!("1.1k".parse(), Ok(Count(1100)));
+        assert_eq!("50k/s".parse(), Ok(Rate(50_000.0)));
+        assert_eq!("0.5 %".parse(), Ok(Share(0.005)));
+        assert_eq!("4 KiB".parse(), Ok(Sizes::exactly(4096)));
+    }
+
+    #[test]
+    fn doubtful_values_are_errors() {
+        for text in ["0", "1.5", "-1", "NaN", "inf", "1,000", ""] {
+            assert!(text.parse::<Count>().is_err(), "{text}");
+        }
+        for text in ["0", "1,024", "9..8", "2GiB", "64:0,128:1"] {
+            assert!(text.parse::<Sizes>().is_err(), "{text}");
+        }
+        assert!("1".parse::<Share>().is_err());
+        assert!("101%".parse::<Share>().is_err());
+        assert!("30".parse::<Time>().is_err());
+        assert!("2s..1s".parse::<Pause>().is_err());
+    }
+
+    #[test]
+    fn sizes_follow_their_weights() {
+        let (sizes, mut rng) = ("64:3,100..200:1".parse::<Sizes>().unwrap(), Rng::with_seed(1));
+        let drawn: Vec<_> = (0..10_000).map(|_| sizes.draw(&mut rng)).collect();
+        assert!(drawn.iter().all(|&size| sizes.allows(size as usize)));
+        assert!((7300..7700).contains(&drawn.iter().filter(|&&size| size == 64).count()));
+        assert!(drawn.contains(&100) && drawn.contains(&200));
+    }
+}
