@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::pdu::{Body, Pdu, SYN_LEN, Syn, reason};
 use super::timers::{Timer, Timers};
 use super::{Connection, News, Owed, Settings, State};
+use crate::pool::Pool;
 use crate::seq::Seq;
 use crate::{Buffers, DropReason, Ending, Instant, Ports, Sent};
 
@@ -36,7 +37,7 @@ impl Connection {
             incoming: Default::default(),
             peer_initial: None,
             received: Seq::default(),
-            granted: settings.window(),
+            granted: 0,
             announced_closed_window: false,
             takes_data: true,
             settings,
@@ -120,6 +121,10 @@ impl Connection {
                 Err(DropReason::Duplicate)
             }
             (_, Some(ack)) if ack != self.acked => self.disown(ack),
+            (Body::Syn(syn), _) if syn.version != VERSION => {
+                self.reject(pdu.seq, &syn, reason::VERSION_NOT_SUPPORTED);
+                Ok(())
+            }
             (Body::Syn(_), _) => {
                 self.open(pdu.window, now);
                 self.owed.ack = true;
@@ -154,12 +159,18 @@ impl Connection {
         self.note_peer_alive(now);
     }
 
-    pub(super) fn transmit_syn(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Sent> {
+    pub(super) fn transmit_syn(
+        &mut self,
+        now: Instant,
+        inbound: &Pool,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
         let sent = self.owed.syn.take()?;
         let first = !self.timers.is_set(Timer::Retransmit) && self.retries == 0;
         // Karn's rule: only a SYN that went out once measures the round trip.
         self.syn_sent_at = if first { now } else { Instant::NEVER };
         self.start_retransmit_timer(now);
+        self.extend_window(inbound);
 
         let ack = self.peer_initial;
         let room =

@@ -264,7 +264,7 @@ impl Protocol for Connection {
         }
         match self.state {
             State::Open | State::Closing(_) => self.transmit_open(now, buffers, out),
-            State::SynSent | State::SynReceived => self.transmit_syn(now, out),
+            State::SynSent | State::SynReceived => self.transmit_syn(now, &buffers.inbound, out),
             State::Ended => self.transmit_last(now, buffers, out),
             State::CloseWait | State::Finished => None,
         }

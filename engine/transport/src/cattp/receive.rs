@@ -137,10 +137,11 @@ impl Connection {
             self.owed.ack = true;
             return self.incoming.hold(pool, place, bytes, ends_sdu);
         }
-        if !self.incoming.has_room(pool, bytes, ends_sdu) {
+        let (had_gap, held) = (self.incoming.has_gap(), self.incoming.ready_bytes());
+        // What fills a gap may use the reserve, since the PDUs behind it may hold all the rest.
+        if !self.incoming.has_room(pool, bytes, ends_sdu || had_gap) {
             return Err(DropReason::NoBuffers);
         }
-        let (had_gap, held) = (self.incoming.has_gap(), self.incoming.ready_bytes());
         let Ok(count) =
             self.incoming.advance(pool, bytes, ends_sdu, self.settings.max_sdu().into())
         else {

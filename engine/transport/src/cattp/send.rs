@@ -32,10 +32,7 @@ impl Connection {
             (self.owed.nul, self.owed.ack) = (true, true);
         }
         // 5.9.0: a list that does not fit beside the data goes first, alone.
-        if self.owed.ack
-            && self.incoming.has_gap()
-            && !self.eacks_fit_next_segment(inbound, outbound)
-        {
+        if self.owed.ack && self.incoming.has_gap() && !self.eacks_can_ride(inbound, outbound) {
             self.emit_ack(self.next_seq(), Payload::None, inbound, out);
             return Some(Sent::Fresh);
         }
@@ -87,10 +84,11 @@ impl Connection {
         ((usize::from(self.send_max_pdu) - HEADER_LEN - data_len) / 2).min(MAX_EACKS)
     }
 
-    fn eacks_fit_next_segment(&self, inbound: &Pool, outbound: &Pool) -> bool {
-        let room = self
-            .eack_room(self.outgoing.next_waiting(outbound).map_or(0, |next| next.bytes().len()));
-        self.incoming.early_places(inbound).nth(room).is_none()
+    /// With PDUs in flight the next to go may be any of them, so the list does not count on it.
+    fn eacks_can_ride(&self, inbound: &Pool, outbound: &Pool) -> bool {
+        let next = self.outgoing.next_waiting(outbound).map_or(0, |next| next.bytes().len());
+        self.outgoing.in_flight() == 0
+            && self.incoming.early_places(inbound).nth(self.eack_room(next)).is_none()
     }
 
     /// The window, less the PDUs that nobody has read, and no more than memory backs. It is closed
@@ -107,6 +105,12 @@ impl Connection {
         backed.saturating_sub(unread) as u16
     }
 
+    /// 5.3.3: the right border never moves back.
+    pub(super) fn extend_window(&mut self, inbound: &Pool) {
+        self.granted = self.granted.max(self.window_to_offer(inbound));
+        self.announced_closed_window = self.granted == 0;
+    }
+
     /// Every PDU of an open connection acknowledges, and announces the window.
     pub(super) fn emit_ack(
         &mut self,
@@ -115,17 +119,15 @@ impl Connection {
         inbound: &Pool,
         out: &mut Vec<u8>,
     ) {
-        // 5.3.3: the right border never moves back.
-        self.granted = self.granted.max(self.window_to_offer(inbound));
-        self.announced_closed_window = self.granted == 0;
+        self.extend_window(inbound);
         self.timers.stop(Timer::Ack);
+        self.owed.ack = false;
         let mut list;
-        let (mut eacks, mut complete): (Eacks<'_>, bool) = (&[], true);
+        let mut eacks: Eacks<'_> = &[];
         if self.incoming.has_gap() {
             list = [[0; 2]; MAX_EACKS];
-            (eacks, complete) = self.list_eacks(payload, inbound, &mut list);
+            eacks = self.list_eacks(payload, inbound, &mut list);
         }
-        self.owed.ack &= !complete;
         let (source, destination) = (self.ports.local, self.ports.peer);
         let body = Body::Ack { eacks, payload };
         Pdu { source, destination, seq, ack: Some(self.received), window: self.granted, body }
@@ -133,18 +135,16 @@ impl Connection {
     }
 
     /// Beside data the list goes whole or not at all. Alone, a list that is too long keeps its
-    /// newest numbers, since earlier lists had the others. Also says whether the debt is paid.
+    /// newest numbers, since earlier lists had the others.
     fn list_eacks<'l>(
         &self,
         payload: Payload<'_>,
         inbound: &Pool,
         list: &'l mut [[u8; 2]],
-    ) -> (Eacks<'l>, bool) {
+    ) -> Eacks<'l> {
         let count = self.incoming.early_places(inbound).count();
         let room = match payload {
-            Payload::Data { bytes, .. } if count > self.eack_room(bytes.len()) => {
-                return (&[], false);
-            }
+            Payload::Data { bytes, .. } if count > self.eack_room(bytes.len()) => return &[],
             _ => self.eack_room(0).min(count),
         };
         for (entry, place) in
@@ -152,6 +152,6 @@ impl Connection {
         {
             *entry = (self.received + 1 + place).0.to_be_bytes();
         }
-        (&list[..room], true)
+        &list[..room]
     }
 }

@@ -1,1 +1,14 @@
+//! Packet scripts, by topic. `notation` says how PDUs are written, and `host` plays them.
 
+mod annex_a;
+mod captures;
+mod closing;
+mod codec;
+mod handshake;
+mod host;
+mod memory;
+mod notation;
+mod random;
+mod timers;
+mod transfer;
+mod window;
