@@ -1,7 +1,7 @@
 //! What every I/O back end offers to a shard.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use crate::Outbox;
@@ -24,6 +24,14 @@ pub struct Path {
     pub local: IpAddr,
 }
 
+impl Path {
+    /// The path of every packet on a TUN device, whose addresses are in the packets.
+    pub const DEVICE: Self = Self {
+        peer: SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0),
+        local: IpAddr::V4(Ipv4Addr::UNSPECIFIED),
+    };
+}
+
 /// One received datagram. Those that the kernel coalesced are already apart again.
 #[derive(Clone, Copy, Debug)]
 pub struct Datagram<'a> {
@@ -31,8 +39,10 @@ pub struct Datagram<'a> {
     pub socket: SocketId,
     /// Who sent it, and to which address.
     pub path: Path,
-    /// The UDP payload.
+    /// The UDP payload, or the IP packet from a TUN device.
     pub bytes: &'a [u8],
+    /// The kernel vouches for the packet's transport checksum, which may be unfinished.
+    pub verified: bool,
 }
 
 /// How far a stream reads ahead of its consumer.
@@ -50,6 +60,8 @@ pub enum Reads {
 pub enum StreamCommand {
     /// Connects without blocking, with `TCP_NODELAY`. Reading starts once connected.
     Connect(SocketAddr, Reads),
+    /// As `Connect`, but takes the next connection from the TCP listener that goes with a socket.
+    Accept(SocketId, Reads),
     /// Writes all of the bytes. Allowed once connected and while no other write is outstanding.
     /// The back end gives the buffer to [`Outbox::recycle`] afterwards.
     Write(Vec<u8>),

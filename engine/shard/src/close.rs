@@ -73,7 +73,7 @@ impl CloseReason {
     /// What the peer is told when this is our reason to close.
     pub(crate) fn cause(self) -> Cause {
         match self {
-            Self::BackendClosed => Cause::Normal,
+            Self::PeerClosed | Self::BackendClosed => Cause::Normal,
             Self::BackendError
             | Self::BackendLost
             | Self::NoBackend

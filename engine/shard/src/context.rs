@@ -26,6 +26,7 @@ pub(crate) struct Context {
     /// This shard's number in the group.
     pub(crate) shard: usize,
     pub(crate) max_flows: usize,
-    /// Handshakes that may still begin on this shard.
-    pub(crate) half_open_room: usize,
+    /// Incomplete handshakes on this shard, and their limit.
+    pub(crate) half_open: usize,
+    pub(crate) max_half_open: usize,
 }

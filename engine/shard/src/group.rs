@@ -1,4 +1,5 @@
-//! The little that the shards of one gateway share: a mailbox each, and the count of flows.
+//! The little that the shards of one gateway share: a mailbox each, the count of flows, and a
+//! directory.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,6 +10,7 @@ use crossbeam::utils::CachePadded;
 use tpgate_io::{Path, SocketId, Waker};
 
 use crate::Report;
+use crate::directory::Directory;
 
 const COMMAND_CAPACITY: usize = 256;
 const STRAY_CAPACITY: usize = 1024;
@@ -28,6 +30,8 @@ pub enum Command {
         /// The addresses for new connections.
         addresses: Vec<SocketAddr>,
     },
+    /// Serve every flow, because something that they share has changed, such as a route's state.
+    Sweep,
     /// Refuse new flows, deliver what is in flight, and close every flow. The shard is finished
     /// when none is left.
     Drain,
@@ -41,6 +45,7 @@ pub(crate) struct Stray {
     pub(crate) socket: SocketId,
     pub(crate) path: Path,
     pub(crate) bytes: Vec<u8>,
+    pub(crate) verified: bool,
 }
 
 #[derive(Debug)]
@@ -56,6 +61,7 @@ pub struct Group {
     mailboxes: Vec<Mailbox>,
     /// Touched when a flow opens or ends, never for its packets.
     flows: CachePadded<AtomicUsize>,
+    pub(crate) directory: Directory,
 }
 
 impl Group {
@@ -66,7 +72,11 @@ impl Group {
             strays: ArrayQueue::new(STRAY_CAPACITY),
             waker,
         };
-        Self { mailboxes: wakers.into_iter().map(mailbox).collect(), flows: CachePadded::default() }
+        Self {
+            mailboxes: wakers.into_iter().map(mailbox).collect(),
+            flows: CachePadded::default(),
+            directory: Directory::default(),
+        }
     }
 
     /// The number of shards.

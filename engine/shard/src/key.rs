@@ -2,19 +2,20 @@
 
 #![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
 
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use tpgate_io::Path;
-use tpgate_transport::Ports;
+use tpgate_transport::FlowName;
 
-/// Both addresses, the peer's UDP port and both transport ports. Our UDP port is the listener's.
+/// The carrier's addresses and the protocol's name for the flow. Our UDP port is the listener's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FlowKey {
+pub struct FlowKey<N> {
     peer: Ipv6Addr,
     local: Ipv6Addr,
     scope: u32,
     peer_udp_port: u16,
-    ports: Ports,
+    name: N,
 }
 
 fn widen(address: IpAddr) -> Ipv6Addr {
@@ -24,9 +25,9 @@ fn widen(address: IpAddr) -> Ipv6Addr {
     }
 }
 
-impl FlowKey {
+impl<N: FlowName> FlowKey<N> {
     /// The key of the flow with these ends.
-    pub fn new(path: &Path, ports: Ports) -> Self {
+    pub fn new(path: &Path, name: N) -> Self {
         let scope = match path.peer {
             SocketAddr::V4(_) => 0,
             SocketAddr::V6(peer) => peer.scope_id(),
@@ -36,7 +37,7 @@ impl FlowKey {
             local: widen(path.local),
             scope,
             peer_udp_port: path.peer.port(),
-            ports,
+            name,
         }
     }
 
@@ -48,18 +49,35 @@ impl FlowKey {
         Path { peer, local: self.local.to_canonical() }
     }
 
-    pub(crate) fn ports(&self) -> Ports {
-        self.ports
+    pub(crate) fn name(&self) -> N {
+        self.name
     }
 
-    /// The fields that a peer can vary. It cannot choose the scope.
-    pub(crate) fn hash_input(&self) -> [u8; 38] {
-        let mut bytes = [0; 38];
+    /// The key of another flow between the same carrier addresses.
+    pub(crate) fn renamed(&self, name: N) -> Self {
+        Self { name, ..*self }
+    }
+
+    /// What stays the same when a flow dialled from a wildcard address learns its own.
+    pub(crate) fn without_local(&self) -> impl Hash + use<N> {
+        (self.peer, self.peer_udp_port, self.name)
+    }
+}
+
+/// One write for the carrier's fields, since a keyed hash pays for each.
+impl<N: Hash> Hash for FlowKey<N> {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let mut bytes = [0; 34];
         bytes[..16].copy_from_slice(&self.peer.octets());
         bytes[16..32].copy_from_slice(&self.local.octets());
-        bytes[32..34].copy_from_slice(&self.peer_udp_port.to_le_bytes());
-        bytes[34..36].copy_from_slice(&self.ports.peer.to_le_bytes());
-        bytes[36..].copy_from_slice(&self.ports.local.to_le_bytes());
-        bytes
+        bytes[32..].copy_from_slice(&self.peer_udp_port.to_le_bytes());
+        hasher.write(&bytes);
+        self.name.hash(hasher);
     }
+}
+
+/// `hasher` holds the secret.
+pub(crate) fn keyed_hash(mut hasher: impl Hasher, value: &impl Hash) -> u64 {
+    value.hash(&mut hasher);
+    hasher.finish()
 }

@@ -7,6 +7,7 @@
 
 mod close;
 mod context;
+mod directory;
 mod flow_id;
 mod group;
 mod key;
@@ -21,11 +22,11 @@ mod wheel;
 
 pub use close::CloseReason;
 pub use group::{Command, Group};
-pub use report::{BackendFailure, BackendReport, ListenerReport, Report, Tally};
+pub use report::{BackendFailure, BackendReport, ListenerReport, ProtocolCounter, Report, Tally};
 pub use settings::{
-    BackendSettings, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS, MAX_LISTENERS,
-    MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, ProtocolSettings, Route, ServerSettings,
-    Settings,
+    BackendSettings, Carrier, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS,
+    MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
+    ProtocolSettings, Route, ServerSettings, Settings,
 };
 pub use shard::Shard;
 

@@ -109,6 +109,24 @@ pub struct ListenerReport {
     pub refusals: Tally<Refusal>,
     /// Flows ended, half-open ones included.
     pub closes: Tally<CloseReason>,
+    /// SYN cookies sent because the limit of half-open flows was reached.
+    pub cookies_sent: u64,
+    /// Flows opened by a cookie.
+    pub cookies_accepted: u64,
+    /// What only this protocol counts.
+    pub protocol: Vec<ProtocolCounter>,
+}
+
+/// A total that only one protocol keeps.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ProtocolCounter {
+    /// In snake case.
+    pub name: &'static str,
+    /// What it counts.
+    pub help: &'static str,
+    /// The total so far.
+    pub value: u64,
 }
 
 /// One backend on one shard.

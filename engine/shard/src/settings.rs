@@ -1,6 +1,6 @@
 //! What a shard is told to do. Every shard of a gateway gets the same settings.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -66,8 +66,13 @@ pub enum ProtocolSettings {
 impl ProtocolSettings {
     /// How a listener's datagrams have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
+        Steering::new(shards, self.ports_offset().unwrap_or_default())
+    }
+
+    /// Where every packet has its ports, if there is such a place.
+    pub(crate) fn ports_offset(&self) -> Option<u8> {
         match self {
-            Self::Cattp(_) => Steering::new(shards, cattp::PORTS_OFFSET),
+            Self::Cattp(_) => Some(cattp::PORTS_OFFSET),
         }
     }
 }
@@ -86,6 +91,44 @@ pub struct ListenerSettings {
     pub routes: Vec<Route>,
     /// The backend for the other ports. Without one they are refused.
     pub backend: Option<usize>,
+    /// What its packets travel on.
+    pub carrier: Carrier,
+    /// Where it opens a flow for each TCP connection that it accepts.
+    pub outbound: Option<OutboundSettings>,
+}
+
+/// What a listener's packets travel on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Carrier {
+    /// A UDP socket.
+    #[default]
+    Udp,
+    /// A TUN device, for a protocol whose packets are IP packets.
+    Tun,
+}
+
+/// The other direction: plain TCP in, a flow to one peer out. The I/O back end has a TCP listener
+/// to go with the socket.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OutboundSettings {
+    /// The peer's address on the carrier.
+    pub peer: SocketAddr,
+    /// The peer's transport port.
+    pub port: u16,
+    /// Our address and the peer's inside the packets, where they are not the carrier's.
+    pub inner: Option<(IpAddr, IpAddr)>,
+    /// A connection-mode backend without servers, which gives the accepted connections their
+    /// framing and counts their failures.
+    pub backend: usize,
+}
+
+impl OutboundSettings {
+    /// Flows to the transport port `port` of `peer`.
+    pub fn new(peer: SocketAddr, port: u16, backend: usize) -> Self {
+        Self { peer, port, inner: None, backend }
+    }
 }
 
 impl ListenerSettings {
@@ -96,7 +139,15 @@ impl ListenerSettings {
         protocol: ProtocolSettings,
         backend: Option<usize>,
     ) -> Self {
-        Self { name: name.into(), bind, protocol, routes: Vec::new(), backend }
+        Self {
+            name: name.into(),
+            bind,
+            protocol,
+            routes: Vec::new(),
+            backend,
+            carrier: Carrier::Udp,
+            outbound: None,
+        }
     }
 
     /// The backends that its flows can reach.

@@ -48,7 +48,8 @@ impl Shard {
             group,
             shard: index,
             max_flows: limits.max_flows.min(MAX_FLOWS),
-            half_open_room: limits.max_half_open.div_ceil(shards),
+            half_open: 0,
+            max_half_open: limits.max_half_open.div_ceil(shards),
         };
         let secrets = SipHasher24::new_with_key(&secret);
         let listeners = settings.listeners.iter().enumerate().map(|(number, listener)| {
@@ -97,7 +98,7 @@ impl Shard {
     pub fn report(&self, io: &impl Io) -> Report {
         let mut listeners = self.cx.counters.clone();
         for (report, listener) in listeners.iter_mut().zip(&self.listeners.0) {
-            report.timers = listener.timers();
+            listener.report(report);
         }
         let mut report = Report {
             listeners,
@@ -138,6 +139,7 @@ impl Shard {
                 Command::Addresses { backend, server, addresses } => {
                     self.relay.set_addresses(backend, server, addresses);
                 }
+                Command::Sweep => self.listeners.sweep(),
                 Command::Drain => self.enter(Stage::Draining),
                 Command::Abort => self.enter(Stage::Aborting),
             }
@@ -178,7 +180,12 @@ impl Shard {
     fn receive_strays(&mut self) {
         for _ in 0..self.cx.group.mailbox(self.cx.shard).strays.len() {
             let Some(stray) = self.cx.group.mailbox(self.cx.shard).strays.pop() else { break };
-            let datagram = Datagram { socket: stray.socket, path: stray.path, bytes: &stray.bytes };
+            let datagram = Datagram {
+                socket: stray.socket,
+                path: stray.path,
+                bytes: &stray.bytes,
+                verified: stray.verified,
+            };
             self.listeners.0[usize::from(stray.socket.0)].receive(
                 &[datagram],
                 &self.relay,

@@ -3,19 +3,21 @@
 
 #![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
 
+use std::hash::Hash;
+
 use hashbrown::HashTable;
 use siphasher::sip::SipHasher13;
 
 use crate::flow_id::MAX_GENERATION;
-use crate::key::FlowKey;
+use crate::key::keyed_hash;
 
 const CHUNK: usize = 1024;
 /// Each part of the index is rehashed on its own.
 const PARTS: usize = 256;
 
 #[derive(Debug)]
-struct Slot<V> {
-    key: FlowKey,
+struct Slot<K, V> {
+    key: K,
     generation: u32,
     value: Option<V>,
 }
@@ -34,15 +36,15 @@ fn spread(hash: u32) -> u64 {
 
 /// Values by key and by slot.
 #[derive(Debug)]
-pub struct Table<V> {
-    chunks: Vec<Vec<Slot<V>>>,
+pub struct Table<K, V> {
+    chunks: Vec<Vec<Slot<K, V>>>,
     free: Vec<u32>,
     slots: u32,
     index: Box<[HashTable<Pointer>]>,
     hasher: SipHasher13,
 }
 
-impl<V> Table<V> {
+impl<K: Copy + Eq + Hash, V> Table<K, V> {
     /// An empty table. Who knows `secret` can make keys collide.
     pub fn new(secret: &[u8; 16]) -> Self {
         let index = std::iter::repeat_with(HashTable::new).take(PARTS).collect();
@@ -61,7 +63,7 @@ impl<V> Table<V> {
     }
 
     /// The slot that holds `key`.
-    pub fn find(&self, key: &FlowKey) -> Option<u32> {
+    pub fn find(&self, key: &K) -> Option<u32> {
         let (part, hash) = self.hash(key);
         let matches =
             |pointer: &Pointer| pointer.hash == hash && self.slot(pointer.slot).key == *key;
@@ -69,7 +71,7 @@ impl<V> Table<V> {
     }
 
     /// Adds a key that is not in the table, and returns its slot and generation.
-    pub fn insert(&mut self, key: FlowKey, value: V) -> (u32, u32) {
+    pub fn insert(&mut self, key: K, value: V) -> (u32, u32) {
         let slot = self.free.pop().unwrap_or_else(|| self.grow(key));
         let entry = self.slot_mut(slot);
         entry.generation += 1;
@@ -91,7 +93,7 @@ impl<V> Table<V> {
     }
 
     /// A slot's value, key and generation.
-    pub fn get_mut(&mut self, slot: u32) -> Option<(&mut V, &FlowKey, u32)> {
+    pub fn get_mut(&mut self, slot: u32) -> Option<(&mut V, &K, u32)> {
         let entry = self.chunks.get_mut(slot as usize / CHUNK)?.get_mut(slot as usize % CHUNK)?;
         Some((entry.value.as_mut()?, &entry.key, entry.generation))
     }
@@ -106,19 +108,19 @@ impl<V> Table<V> {
     }
 
     /// Gives an unlinked slot a key that is not in the table.
-    pub(crate) fn link(&mut self, slot: u32, key: FlowKey) {
+    pub(crate) fn link(&mut self, slot: u32, key: K) {
         self.slot_mut(slot).key = key;
         let (part, hash) = self.hash(&key);
         self.index[part]
             .insert_unique(spread(hash), Pointer { slot, hash }, |pointer| spread(pointer.hash));
     }
 
-    fn hash(&self, key: &FlowKey) -> (usize, u32) {
-        let hash = self.hasher.hash(&key.hash_input());
+    fn hash(&self, key: &K) -> (usize, u32) {
+        let hash = keyed_hash(self.hasher, key);
         ((hash >> 32) as usize % PARTS, hash as u32)
     }
 
-    fn grow(&mut self, key: FlowKey) -> u32 {
+    fn grow(&mut self, key: K) -> u32 {
         let slot = self.slots;
         if (slot as usize).is_multiple_of(CHUNK) {
             self.chunks.push(Vec::with_capacity(CHUNK));
@@ -128,11 +130,11 @@ impl<V> Table<V> {
         slot
     }
 
-    fn slot(&self, slot: u32) -> &Slot<V> {
+    fn slot(&self, slot: u32) -> &Slot<K, V> {
         &self.chunks[slot as usize / CHUNK][slot as usize % CHUNK]
     }
 
-    fn slot_mut(&mut self, slot: u32) -> &mut Slot<V> {
+    fn slot_mut(&mut self, slot: u32) -> &mut Slot<K, V> {
         &mut self.chunks[slot as usize / CHUNK][slot as usize % CHUNK]
     }
 }
@@ -146,8 +148,9 @@ mod tests {
     use tpgate_transport::Ports;
 
     use super::*;
+    use crate::key::FlowKey;
 
-    fn key(number: u16) -> FlowKey {
+    fn key(number: u16) -> FlowKey<Ports> {
         let path = Path { peer: ([127, 0, 0, 1], number / 7).into(), local: [127, 0, 0, 1].into() };
         FlowKey::new(&path, Ports { local: 1, peer: number % 7 })
     }

@@ -47,6 +47,22 @@ pub enum Frame<'a> {
         /// An explanation for people, possibly empty.
         text: &'a [u8],
     },
+    /// The peer has closed its direction. The flow goes on until the backend's CLOSE.
+    End,
+    /// Bytes of a best-effort flow that did not arrive, between the DATA before and after.
+    Gap {
+        /// Counted from the peer's first byte.
+        offset: u64,
+        /// How many.
+        len: u64,
+    },
+    /// Bytes of a best-effort flow that the gateway gave up without an acknowledgement.
+    Abandoned {
+        /// Counted from the backend's first byte.
+        offset: u64,
+        /// How many.
+        len: u64,
+    },
     /// A frame of this unknown type, to be ignored. It is written without a payload.
     Unknown(u8),
 }
@@ -85,6 +101,11 @@ impl<'a> Frame<'a> {
             kind::RECEIPT => exact(payload).map(u64::from_be_bytes).map(Self::Receipt),
             kind::DIAL => Dial::parse(payload).map(Self::Dial),
             kind::DIAL_FAILED => Self::parse_dial_failed(payload),
+            kind::END => payload.is_empty().then_some(Self::End),
+            kind::GAP => parse_span(payload).map(|(offset, len)| Self::Gap { offset, len }),
+            kind::ABANDONED => {
+                parse_span(payload).map(|(offset, len)| Self::Abandoned { offset, len })
+            }
             other => Some(Self::Unknown(other)),
         };
         frame.ok_or(Error::Malformed(header.kind))
@@ -119,6 +140,9 @@ impl<'a> Frame<'a> {
             Self::Receipt(_) => kind::RECEIPT,
             Self::Dial(_) => kind::DIAL,
             Self::DialFailed { .. } => kind::DIAL_FAILED,
+            Self::End => kind::END,
+            Self::Gap { .. } => kind::GAP,
+            Self::Abandoned { .. } => kind::ABANDONED,
             Self::Unknown(kind) => kind,
         }
     }
@@ -140,7 +164,10 @@ impl<'a> Frame<'a> {
                 out.extend_from_slice(&token.to_be_bytes());
                 write_reason(reason, text, out);
             }
-            Self::Unknown(_) => {}
+            Self::Gap { offset, len } | Self::Abandoned { offset, len } => {
+                out.extend_from_slice([offset.to_be_bytes(), len.to_be_bytes()].as_flattened());
+            }
+            Self::End | Self::Unknown(_) => {}
         }
     }
 
@@ -154,6 +181,11 @@ impl<'a> Frame<'a> {
 fn write_reason(reason: Reason, text: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(&reason.0.to_be_bytes());
     out.extend_from_slice(text);
+}
+
+fn parse_span(bytes: &[u8]) -> Option<(u64, u64)> {
+    let (offset, len) = bytes.split_first_chunk()?;
+    Some((u64::from_be_bytes(*offset), u64::from_be_bytes(exact(len)?)))
 }
 
 fn parse_reason(bytes: &[u8]) -> Option<(Reason, &[u8])> {

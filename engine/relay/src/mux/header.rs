@@ -24,6 +24,9 @@ pub(super) mod kind {
     pub(crate) const RECEIPT: u8 = 8;
     pub(crate) const DIAL: u8 = 9;
     pub(crate) const DIAL_FAILED: u8 = 10;
+    pub(crate) const END: u8 = 11;
+    pub(crate) const GAP: u8 = 12;
+    pub(crate) const ABANDONED: u8 = 13;
 }
 
 /// A frame's header.
@@ -68,7 +71,7 @@ impl Header {
     #[inline]
     #[must_use]
     pub fn is_known(&self) -> bool {
-        (kind::HELLO..=kind::DIAL_FAILED).contains(&self.kind)
+        (kind::HELLO..=kind::ABANDONED).contains(&self.kind)
     }
 
     #[inline]

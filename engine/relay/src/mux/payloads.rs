@@ -12,6 +12,7 @@ const VERSION: u16 = 1;
 // The tags of HELLO.
 const HELLO_CREDIT: u16 = 1;
 const HELLO_RECEIPTS: u16 = 2;
+const HELLO_HALF_CLOSE: u16 = 3;
 
 // The tags of OPEN, some of which DIAL shares.
 const PROTOCOL: u16 = 1;
@@ -33,6 +34,8 @@ pub struct Hello {
     pub credit: Option<u32>,
     /// Whether the gateway is to send RECEIPT.
     pub receipts: bool,
+    /// Whether the backend takes END, and closes such a flow itself.
+    pub half_close: bool,
 }
 
 impl Hello {
@@ -41,6 +44,7 @@ impl Hello {
         out.extend_from_slice(&VERSION.to_be_bytes());
         attributes::write_some(out, HELLO_CREDIT, self.credit.map(u32::to_be_bytes));
         attributes::write_some(out, HELLO_RECEIPTS, self.receipts.then_some([]));
+        attributes::write_some(out, HELLO_HALF_CLOSE, self.half_close.then_some([]));
     }
 
     pub(super) fn parse(payload: &[u8]) -> Result<Self, Error> {
@@ -59,6 +63,7 @@ impl Hello {
             match tag {
                 HELLO_CREDIT => hello.credit = Some(u32::from_be_bytes(exact(value)?)),
                 HELLO_RECEIPTS => hello.receipts = value.is_empty().then_some(true)?,
+                HELLO_HALF_CLOSE => hello.half_close = value.is_empty().then_some(true)?,
                 _ => {}
             }
             Some(())

@@ -4,11 +4,13 @@
 //! a [`Listener`], which it calls once for each batch.
 
 mod admit;
+mod agenda;
 mod arrive;
+mod placement;
 mod serve;
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use siphasher::sip::SipHasher24;
@@ -17,14 +19,25 @@ use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp};
 
 use crate::context::Context;
 use crate::flow_id::FlowId;
+use crate::key::FlowKey;
 use crate::rate::RateLimit;
 use crate::relay::{Relay, Session};
 use crate::table::Table;
 use crate::wheel::Wheel;
-use crate::{Limits, ListenerSettings, ProtocolSettings};
+use crate::{Limits, ListenerReport, ListenerSettings, ProtocolCounter, ProtocolSettings};
+use agenda::Agenda;
 
 /// Datagrams whose checksums are verified together.
 pub(crate) const BATCH: usize = 64;
+
+/// The peer of a flow that the gateway opens.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Target {
+    pub(crate) peer: SocketAddr,
+    pub(crate) port: u16,
+    /// Our address and the peer's inside the packets, where they are not the carrier's.
+    pub(crate) inner: Option<(IpAddr, IpAddr)>,
+}
 
 pub(crate) trait Listener {
     /// Takes up to [`BATCH`] datagrams.
@@ -39,11 +52,10 @@ pub(crate) trait Listener {
     /// Has every flow served, over as many turns as that takes.
     fn sweep(&mut self);
 
-    /// Opens a flow to `peer`.
+    /// Opens a flow.
     fn dial(
         &mut self,
-        peer: SocketAddr,
-        peer_port: u16,
+        target: Target,
         session: Session,
         cx: &mut Context,
     ) -> Result<FlowId, Refusal>;
@@ -51,7 +63,8 @@ pub(crate) trait Listener {
     /// When [`serve`](Self::serve) next has work.
     fn deadline(&self) -> Option<Instant>;
 
-    fn timers(&self) -> usize;
+    /// Fills in what the listener counts by itself.
+    fn report(&self, report: &mut ListenerReport);
 }
 
 /// All listeners of a shard.
@@ -93,26 +106,32 @@ struct Entry<P> {
     session: Session,
     /// Whether it is in the queue of flows to serve.
     touched: bool,
+    /// Whether its alias has been noted.
+    aliased: bool,
 }
 
 struct Endpoint<P: Protocol> {
     number: usize,
     settings: ListenerSettings,
     protocol: Arc<P::Settings>,
-    steering: Steering,
-    table: Table<Entry<P>>,
+    /// Without it, the group's directory says which shard has a flow.
+    steering: Option<Steering>,
+    table: Table<FlowKey<P::Name>, Entry<P>>,
+    aliases: HashMap<FlowKey<P::Name>, u32>,
     wheel: Wheel,
-    touched: VecDeque<u32>,
+    touched: Agenda,
     /// The slots that the running sweep has yet to visit are those below this one.
     sweep: u32,
     /// Closed flows that may wait for late packets. Further ones are forgotten at once.
     max_closing: usize,
     stranger_replies: RateLimit,
+    cookies_valid_until: Instant,
+    protocol_totals: Vec<u64>,
     /// A keyed hash of a counter: unpredictable, and repeatable in a simulation.
     entropy: (SipHasher24, u64),
 }
 
-impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
+impl<P: Protocol> Endpoint<P> {
     fn new(
         number: usize,
         settings: &ListenerSettings,
@@ -125,10 +144,13 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
             number,
             settings: settings.clone(),
             protocol: Arc::new(protocol),
-            steering: settings.protocol.steering(shards),
+            steering: settings.protocol.ports_offset().map(|offset| Steering::new(shards, offset)),
             table: Table::new(&table_secret),
             wheel: Wheel::default(),
-            touched: VecDeque::new(),
+            touched: Agenda::default(),
+            aliases: HashMap::new(),
+            cookies_valid_until: Instant::ZERO,
+            protocol_totals: vec![0; P::COUNTERS.len()],
             sweep: 0,
             max_closing: limits.max_flows.min(crate::MAX_FLOWS).div_ceil(shards),
             stranger_replies: RateLimit::new(limits.stranger_replies, shards),
@@ -143,13 +165,13 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
     fn touch_slot(&mut self, slot: u32) -> Option<&mut Entry<P>> {
         let (entry, ..) = self.table.get_mut(slot)?;
         if !std::mem::replace(&mut entry.touched, true) {
-            self.touched.push_back(slot);
+            self.touched.push(slot, entry.flow.precedence());
         }
         Some(entry)
     }
 }
 
-impl<P: Protocol<Name = tpgate_transport::Ports>> Listener for Endpoint<P> {
+impl<P: Protocol> Listener for Endpoint<P> {
     fn receive(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
         self.arrive_all(batch, relay, cx);
     }
@@ -172,12 +194,11 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Listener for Endpoint<P> {
 
     fn dial(
         &mut self,
-        peer: SocketAddr,
-        peer_port: u16,
+        target: Target,
         session: Session,
         cx: &mut Context,
     ) -> Result<FlowId, Refusal> {
-        self.connect(peer, peer_port, session, cx)
+        self.connect(target, session, cx)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -188,7 +209,10 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Listener for Endpoint<P> {
         }
     }
 
-    fn timers(&self) -> usize {
-        self.wheel.armed()
+    fn report(&self, report: &mut ListenerReport) {
+        report.timers = self.wheel.armed();
+        let counters = P::COUNTERS.iter().zip(&self.protocol_totals);
+        report.protocol =
+            counters.map(|(&(name, help), &value)| ProtocolCounter { name, help, value }).collect();
     }
 }

@@ -1,6 +1,6 @@
 //! The second half of a turn: each flow that had input relays, sends and sets its timer, once.
 
-use tpgate_transport::{Protocol, Sent};
+use tpgate_transport::{FlowName, Protocol, Sent};
 
 use super::Endpoint;
 use crate::context::{Context, Stage};
@@ -14,7 +14,7 @@ const SWEEP_BUDGET: u32 = 1024;
 /// Once a listener has queued this much for sending, its other flows wait for the next turn.
 const SEND_BUDGET: usize = 1 << 20;
 
-impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
+impl<P: Protocol> Endpoint<P> {
     pub(super) fn serve_all(&mut self, relay: &mut Relay, cx: &mut Context) {
         let mut budget = TIMER_BUDGET;
         while let Some(slot) = self.wheel.pop(cx.now, &mut budget) {
@@ -28,7 +28,7 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
         }
         let send_limit = cx.outbox.datagram_bytes() + SEND_BUDGET;
         while cx.outbox.datagram_bytes() < send_limit
-            && let Some(slot) = self.touched.pop_front()
+            && let Some(slot) = self.touched.pop()
         {
             self.serve_flow(slot, relay, cx);
         }
@@ -39,10 +39,18 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
         let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
         entry.touched = false;
         let id = FlowId::new(self.number, slot, generation);
-        let origin = Origin { id, key, protocol: P::NAME, listener: &self.settings };
+        let (path, name) = (key.path(), key.name());
+        let origin = Origin {
+            id,
+            path: &path,
+            ports: name.ports(),
+            inner: name.addresses(),
+            protocol: P::NAME,
+            listener: &self.settings,
+        };
         relay.serve(&mut entry.flow, &mut entry.session, &origin, cx);
 
-        let (path, counters) = (key.path(), &mut cx.counters[self.number]);
+        let counters = &mut cx.counters[self.number];
         loop {
             let mut sent = None;
             let len = cx.outbox.datagram(socket, &path, |out| {
@@ -54,13 +62,21 @@ impl<P: Protocol<Name = tpgate_transport::Ports>> Endpoint<P> {
             counters.retransmissions += u64::from(sent == Sent::Again);
         }
 
+        entry.flow.take_counters(&mut self.protocol_totals);
+
         let may_linger = cx.stage == Stage::Serving && counters.closing <= self.max_closing;
         if entry.session.is_released() && (entry.flow.is_finished() || !may_linger) {
             counters.closing -= 1;
-            self.wheel.set(slot, None);
-            self.table.remove(slot);
+            self.remove(slot, cx);
         } else {
             self.wheel.set(slot, entry.flow.deadline());
+            if !entry.aliased
+                && let Some(alias) = entry.flow.alias()
+            {
+                entry.aliased = true;
+                let alias = key.renamed(alias);
+                self.note_alias(alias, slot, cx);
+            }
         }
     }
 }

@@ -7,8 +7,10 @@ use std::time::Duration;
 use tpgate_io::{Reads, StreamCommand};
 
 use super::Relay;
+use super::backend::FIRST_BACKOFF;
 use super::stream::{self, Phase, Role};
 use crate::context::Context;
+use crate::listener::Listeners;
 use crate::{BackendFailure, CloseReason};
 
 const ENFILE: i32 = 23;
@@ -18,6 +20,9 @@ const DESCRIPTOR_WARNING_INTERVAL: Duration = Duration::from_secs(10);
 impl Relay {
     pub(super) fn connect(&mut self, id: usize, cx: &mut Context) {
         let stream = &mut self.streams[id];
+        if let Role::Accepting(listener) = stream.role {
+            return self.accept(id, listener, cx);
+        }
         let backend = &self.backends[stream.backend];
         let server = &backend.servers[stream.server];
         // Other streams may change the good address in the middle of our round.
@@ -29,19 +34,20 @@ impl Relay {
         // There may be thousands of connections, so each reads no further than its flow takes.
         let reads = match stream.role {
             Role::Link(_) => Reads::Continuous,
-            Role::Connection(_) => Reads::Paced,
+            _ => Reads::Paced,
         };
         cx.outbox.command(stream::id(id), StreamCommand::Connect(server.addresses[address], reads));
         (stream.phase, stream.address) = (Phase::Connecting, address);
         self.timers.set(id as u32, Some(cx.now + backend.settings.connect_timeout));
     }
 
-    pub(super) fn connected(&mut self, id: usize, cx: &mut Context) {
+    pub(super) fn connected(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
         let stream = &mut self.streams[id];
         self.backends[stream.backend].counters.connects += 1;
         match stream.role {
             Role::Link(_) => self.greet(id, cx),
             Role::Connection(_) => self.mark_up(id),
+            Role::Accepting(listener) => self.accepted(id, listener, listeners, cx),
         }
     }
 
@@ -81,7 +87,7 @@ impl Relay {
         // The server is not to blame, and no other would do better.
         if failure == BackendFailure::Descriptors && matches!(stream.role, Role::Connection(_)) {
             stream.phase = Phase::Dead(CloseReason::NoBackend);
-        } else {
+        } else if !matches!(stream.role, Role::Accepting(_)) {
             self.try_next(id, cause, cx);
         }
     }
@@ -115,11 +121,12 @@ impl Relay {
     fn schedule_connect(&mut self, id: usize, cx: &Context) {
         let stream = &self.streams[id];
         if stream.phase == Phase::Planned && !stream.closing_socket {
-            let new_round = matches!(stream.role, Role::Link(_)) && stream.failed_addresses == 0;
-            let at = if new_round {
-                self.backends[stream.backend].servers[stream.server].retry_at
-            } else {
-                cx.now
+            let at = match stream.role {
+                Role::Link(_) if stream.failed_addresses == 0 => {
+                    self.backends[stream.backend].servers[stream.server].retry_at
+                }
+                Role::Accepting(_) => cx.now + FIRST_BACKOFF,
+                _ => cx.now,
             };
             self.timers.set(id as u32, Some(at));
         }

@@ -4,14 +4,15 @@ use tpgate_relay::{Framing, FramingError, proxy};
 use tpgate_transport::{Flow, SendError};
 
 use super::Relay;
-use super::session::{Origin, Session, Tie};
+use super::session::{Life, Origin, Session, Tie};
 use super::stream::{ReadEnd, Role, Stream};
 use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::{BackendFailure, CloseReason, Mode};
 
-/// The connection is not read while its flow has this much that the peer has not acknowledged.
-const MAX_UNACKNOWLEDGED: u32 = 128 << 10;
+/// The connection is not read while its flow has this much that the peer has not acknowledged,
+/// or what its path holds if that is more.
+const MAX_UNACKNOWLEDGED: usize = 128 << 10;
 
 /// Why no further SDU went from the input to the flow.
 enum Stop {
@@ -49,6 +50,11 @@ impl Relay {
             return;
         };
         let framing = settings.framing;
+        // A connection that we accepted may have data before its flow has opened.
+        if session.life == Life::Opening {
+            stream.stalled = !stream.input.rest().is_empty();
+            return;
+        }
         if let Tie::Connection { announced, .. } = &mut session.tie
             && !std::mem::replace(announced, true)
             && settings.proxy_protocol
@@ -139,6 +145,9 @@ fn pass_to_backend(
             counters.sdus_in += 1;
         }
     }
+    if flow.peer_finished() {
+        stream.finish_output();
+    }
     if !deliverable {
         counters.undelivered_in += u64::from(flow.stop_receiving(&mut cx.buffers));
     }
@@ -153,7 +162,9 @@ fn cut_sdus(
 ) -> Stop {
     loop {
         let (sdu, len) = match framing.split(stream.input.rest(), flow.max_sdu()) {
-            Ok(Some(_)) if *unacknowledged >= MAX_UNACKNOWLEDGED => return Stop::FlowIsFull,
+            Ok(Some(_)) if *unacknowledged as usize >= MAX_UNACKNOWLEDGED.max(flow.send_pipe()) => {
+                return Stop::FlowIsFull;
+            }
             Ok(Some(found)) => found,
             Ok(None) => break,
             Err(FramingError::TooLarge) => {

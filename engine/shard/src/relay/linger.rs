@@ -43,10 +43,12 @@ impl Relay {
             self.close(id, StreamCommand::Close, 0, cx);
         } else if written && matches!(stream.phase, Phase::Flushing { .. }) {
             stream.phase = Phase::Lingering { clean, since: cx.now };
-            cx.outbox.command(
-                stream::id(id),
-                if clean { StreamCommand::Shutdown } else { StreamCommand::QueryUnsent },
-            );
+            if clean {
+                stream.finish_output();
+                stream.write(id, &mut cx.outbox);
+            } else {
+                cx.outbox.command(stream::id(id), StreamCommand::QueryUnsent);
+            }
             let wait = if cx.stage == Stage::Serving { FIN_WAIT } else { FIN_WAIT_AT_SHUTDOWN };
             self.timers.set(id as u32, clean.then(|| cx.now + wait));
         }

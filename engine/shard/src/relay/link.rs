@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tpgate_io::StreamCommand;
 use tpgate_relay::mux::{Frame, Hello};
-use tpgate_transport::Instant;
+use tpgate_transport::{Flow, Instant};
 
 use super::Relay;
 use super::session::Tie;
@@ -35,8 +35,10 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn credit(&self) -> u32 {
-        self.settings.credit.max(MIN_CREDIT)
+    /// A flow's credit covers its largest SDU, and what its path holds.
+    pub(super) fn credit(&self, flow: &impl Flow) -> u32 {
+        let needed = flow.max_sdu().max(flow.send_pipe()).min(1 << 30);
+        self.settings.credit.max(MIN_CREDIT).max(needed as u32)
     }
 
     pub(super) fn take_unfinished(&mut self, flow: FlowId) -> Option<Vec<u8>> {
@@ -49,6 +51,20 @@ impl Link {
     fn check_interval(&self) -> Duration {
         self.settings.link_timeout / CHECKS_PER_TIMEOUT
     }
+}
+
+/// What the backend knows of a peer that has closed its direction alone.
+///
+/// A backend that takes no END cannot close the flow itself. We do, once it has answered all that
+/// the peer sent: when it has its credit back, and PONG returns with no DATA before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum HalfClose {
+    #[default]
+    Untold,
+    Told,
+    Pinged,
+    /// DATA has come since the PING, so it takes another.
+    PingedTooSoon,
 }
 
 /// One flow's accounts on a link.
@@ -66,6 +82,7 @@ pub(super) struct Channel {
     /// The backend has sent CLOSE, so no more CREDIT need come.
     pub(super) closed: bool,
     pub(super) receipt_due: bool,
+    pub(super) half_close: HalfClose,
     /// It is in the link's queue of waiting flows.
     pub(super) waiting: bool,
 }
@@ -82,7 +99,7 @@ impl Stream {
     pub(super) fn link(&mut self) -> Option<&mut Link> {
         match &mut self.role {
             Role::Link(link) => Some(link),
-            Role::Connection(_) => None,
+            _ => None,
         }
     }
 }
@@ -199,8 +216,8 @@ impl Relay {
         }
     }
 
-    /// At shutdown, ends a link that has no flows.
-    pub(super) fn retire_link(&mut self, id: usize, cx: &mut Context) {
+    /// At shutdown, ends a link that has no flows, or a wait for a connection.
+    pub(super) fn retire(&mut self, id: usize, cx: &mut Context) {
         let stream = &mut self.streams[id];
         match stream.phase {
             Phase::Up => {

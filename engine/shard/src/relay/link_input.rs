@@ -4,12 +4,12 @@ use tpgate_relay::mux::{self, Dial, Frame, HEADER_LEN, Header, Reason};
 use tpgate_transport::{Flow, Refusal, SendError};
 
 use super::Relay;
-use super::link::{Channel, Link};
+use super::link::{Channel, HalfClose, Link};
 use super::session::{Session, Tie};
 use super::stream::{LINK_HIGH_WATER, Phase};
 use crate::context::Context;
 use crate::flow_id::FlowId;
-use crate::listener::Listeners;
+use crate::listener::{Listeners, Target};
 use crate::{BackendFailure, CloseReason};
 
 /// PONG and DIAL_FAILED do not wait for room as flows do. With this much unwritten, reading stops.
@@ -122,6 +122,15 @@ impl Relay {
             Frame::Hello(hello) if greeting => self.greeted(id, hello, cx),
             _ if greeting => return Err(Broken::NoHello),
             Frame::Ping(bytes) => self.answer(id, header.flow, &Frame::Pong(bytes), cx),
+            Frame::Pong(bytes) => {
+                let flow = bytes
+                    .try_into()
+                    .ok()
+                    .and_then(|number| find(listeners, id, u64::from_be_bytes(number)));
+                if let Some((flow, session)) = flow {
+                    take_pong(flow, session);
+                }
+            }
             Frame::Dial(dial) => self.dial(id, &dial, listeners, cx),
             Frame::Credit(bytes) => {
                 if let Some((_, Session { tie: Tie::Link { channel, .. }, .. })) =
@@ -184,18 +193,17 @@ impl Relay {
         let listener =
             listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
         let session = Session::new(Tie::Link { stream: id as u32, channel: Channel::default() });
-        listeners.0[listener]
-            .dial(peer, dial.peer_port.unwrap_or(peer.port()), session, cx)
-            .map_err(|refusal| {
-                cx.counters[listener].refusals.count(refusal);
-                match refusal {
-                    Refusal::IllegalParameters => {
-                        (Reason::BAD_DIAL, "the listener cannot reach that address")
-                    }
-                    Refusal::Draining => (Reason::SHUTDOWN, refusal.into()),
-                    _ => (Reason::FULL, refusal.into()),
+        let target = Target { peer, port: dial.peer_port.unwrap_or(peer.port()), inner: None };
+        listeners.0[listener].dial(target, session, cx).map_err(|refusal| {
+            cx.counters[listener].refusals.count(refusal);
+            match refusal {
+                Refusal::IllegalParameters => {
+                    (Reason::BAD_DIAL, "the listener cannot reach that address")
                 }
-            })
+                Refusal::Draining => (Reason::SHUTDOWN, refusal.into()),
+                _ => (Reason::FULL, refusal.into()),
+            }
+        })
     }
 }
 
@@ -228,6 +236,9 @@ fn take_data(
             match send_part(link, id, payload, more, flow, cx) {
                 Ok(()) => {
                     channel.credit -= header.len as u32;
+                    if channel.half_close == HalfClose::Pinged {
+                        channel.half_close = HalfClose::PingedTooSoon;
+                    }
                     return Ok(None);
                 }
                 Err(SendError::NoBuffers) => return Ok(Some(Step::NoBuffers)),
@@ -270,6 +281,15 @@ fn send_part(
     link.unfinished_bytes += sdu.len();
     link.unfinished.insert(id, sdu);
     result
+}
+
+fn take_pong(flow: &mut dyn Flow, session: &mut Session) {
+    let Tie::Link { channel, .. } = &mut session.tie else { return };
+    match channel.half_close {
+        HalfClose::Pinged => session.close(flow, CloseReason::PeerClosed),
+        HalfClose::PingedTooSoon => channel.half_close = HalfClose::Untold,
+        HalfClose::Untold | HalfClose::Told => {}
+    }
 }
 
 fn take_close(

@@ -1,10 +1,10 @@
 //! Backend mode `mux`: the frames that a flow writes to its link.
 
 use tpgate_relay::mux::{self, Frame, Open};
-use tpgate_transport::{Ending, Flow};
+use tpgate_transport::{Ending, Flow, Gap};
 
 use super::Relay;
-use super::link::{Channel, Link};
+use super::link::{Channel, HalfClose, Link};
 use super::session::{Life, Origin, Session, Tie};
 use super::stream::Stream;
 use crate::CloseReason;
@@ -34,6 +34,9 @@ impl Relay {
             announce(stream, channel, flow, origin, cx);
             settle_accounts(stream, channel, flow, origin, cx);
             undeliverable = !write_sdus(stream, channel, flow, origin, cx);
+            if flow.peer_finished() && session.life == Life::Open && !channel.closed {
+                write_half_close(stream, channel, flow, origin, cx);
+            }
         }
         if !stream.takes_output() {
             if !std::mem::replace(&mut channel.waiting, true)
@@ -64,14 +67,13 @@ fn announce(
     cx: &mut Context,
 ) {
     let Some(link) = stream.link().filter(|_| !channel.announced) else { return };
-    (channel.announced, channel.credit) = (true, link.credit());
+    (channel.announced, channel.credit) = (true, link.credit(flow));
     channel.allowance = link.hello.credit.unwrap_or_default();
     let (peer, local) = origin.addresses();
     let mut open = Open::default();
     (open.protocol, open.listener) = (origin.protocol, &origin.listener.name);
     (open.peer, open.local) = (Some(peer), Some(local));
-    (open.peer_port, open.local_port) =
-        (Some(origin.key.ports().peer), Some(origin.key.ports().local));
+    (open.peer_port, open.local_port) = (Some(origin.ports.peer), Some(origin.ports.local));
     (open.identity, open.max_sdu, open.credit) =
         (flow.identity().as_bytes(), flow.max_sdu() as u32, channel.credit);
     open.token = link.tokens.remove(&origin.id);
@@ -80,23 +82,31 @@ fn announce(
 
 /// Credit comes back in steps, but so that a backend can always afford the largest SDU once the
 /// peer has acknowledged everything.
-fn refund_step(link: &Link, max_sdu: usize) -> u32 {
-    (link.credit() / REFUND_STEPS).min(link.credit().saturating_sub(max_sdu as u32)).max(1)
+fn refund_step(link: &Link, flow: &impl Flow) -> u32 {
+    (link.credit(flow) / REFUND_STEPS)
+        .min(link.credit(flow).saturating_sub(flow.max_sdu() as u32))
+        .max(1)
+}
+
+fn write_refund(channel: &mut Channel, origin: &Origin<'_>, out: &mut Vec<u8>) {
+    channel.credit += channel.refund;
+    Frame::Credit(std::mem::take(&mut channel.refund)).write(origin.id.0, out);
 }
 
 fn settle_accounts(
     stream: &mut Stream,
     channel: &mut Channel,
-    flow: &impl Flow,
+    flow: &mut impl Flow,
     origin: &Origin<'_>,
     cx: &mut Context,
 ) {
     let Some(link) = stream.link() else { return };
     let receipt = std::mem::take(&mut channel.receipt_due) && link.hello.receipts;
-    if channel.refund >= refund_step(link, flow.max_sdu()) {
-        channel.credit += channel.refund;
-        Frame::Credit(std::mem::take(&mut channel.refund))
-            .write(origin.id.0, stream.output(&mut cx.outbox));
+    if channel.refund >= refund_step(link, flow) {
+        write_refund(channel, origin, stream.output(&mut cx.outbox));
+    }
+    while let Some(Gap { offset, len }) = flow.take_abandoned() {
+        Frame::Abandoned { offset, len }.write(origin.id.0, stream.output(&mut cx.outbox));
     }
     if receipt {
         Frame::Receipt(channel.delivered).write(origin.id.0, stream.output(&mut cx.outbox));
@@ -112,10 +122,16 @@ fn write_sdus(
     cx: &mut Context,
 ) -> bool {
     let limit = stream.link().and_then(|link| link.hello.credit);
-    while stream.takes_output()
-        && let Some(len) = flow.next_sdu(&cx.buffers)
-    {
+    while stream.takes_output() {
+        if let Some(Gap { offset, len }) = flow.take_gap(&mut cx.buffers) {
+            Frame::Gap { offset, len }.write(origin.id.0, stream.output(&mut cx.outbox));
+            continue;
+        }
+        let Some(mut len) = flow.next_sdu(&cx.buffers) else { break };
         if let Some(limit) = limit {
+            if flow.is_stream() {
+                len = len.min(channel.allowance.max(1) as usize);
+            }
             let Some(left) = channel.allowance.checked_sub(len as u32) else {
                 return len <= limit as usize && !channel.closed;
             };
@@ -123,10 +139,33 @@ fn write_sdus(
         }
         let out = stream.output(&mut cx.outbox);
         mux::write_data_header(origin.id.0, len, out);
-        flow.read_sdu(&mut cx.buffers, out);
+        flow.read_part(len, &mut cx.buffers, out);
         cx.counters[origin.id.listener()].sdus_in += 1;
     }
     true
+}
+
+fn write_half_close(
+    stream: &mut Stream,
+    channel: &mut Channel,
+    flow: &impl Flow,
+    origin: &Origin<'_>,
+    cx: &mut Context,
+) {
+    let Some(link) = stream.link().filter(|_| channel.half_close == HalfClose::Untold) else {
+        return;
+    };
+    if link.hello.half_close {
+        channel.half_close = HalfClose::Told;
+        Frame::End.write(origin.id.0, stream.output(&mut cx.outbox));
+    } else if channel.credit + channel.refund == link.credit(flow) {
+        channel.half_close = HalfClose::Pinged;
+        let out = stream.output(&mut cx.outbox);
+        if channel.refund > 0 {
+            write_refund(channel, origin, out);
+        }
+        Frame::Ping(&origin.id.0.to_be_bytes()).write(0, out);
+    }
 }
 
 /// CLOSE, or DIAL_FAILED for a flow that never opened.

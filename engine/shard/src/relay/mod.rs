@@ -10,6 +10,7 @@ mod linger;
 mod link;
 mod link_input;
 mod link_output;
+mod outbound;
 mod session;
 mod stream;
 
@@ -68,6 +69,7 @@ impl Relay {
                 }
             }
         }
+        relay.start_accepting(cx);
         relay
     }
 
@@ -151,7 +153,7 @@ impl Relay {
             StreamEvent::Closed => self.socket_closed(id, cx),
             // It happened before we closed the socket, in this same turn.
             _ if !stream.has_socket() => return,
-            StreamEvent::Connected => self.connected(id, cx),
+            StreamEvent::Connected => self.connected(id, listeners, cx),
             StreamEvent::ConnectFailed(errno) => {
                 self.connect_failed(id, &std::io::Error::from_raw_os_error(errno), cx)
             }
@@ -193,6 +195,7 @@ impl Relay {
         match stream.role {
             Role::Link(_) => self.read_link(id, listeners, cx),
             Role::Connection(flow) => drop(listeners.touch(flow)),
+            Role::Accepting(_) => {}
         }
     }
 
@@ -204,9 +207,9 @@ impl Relay {
             stream.wake_waiting_flows(id, &mut self.woken);
             if stream.flows == 0
                 && cx.stage > Stage::Serving
-                && matches!(stream.role, Role::Link(_))
+                && !matches!(stream.role, Role::Connection(_))
             {
-                self.retire_link(id, cx);
+                self.retire(id, cx);
             }
             self.linger(id, cx);
             let stream = &mut self.streams[id];

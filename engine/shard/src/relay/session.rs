@@ -1,21 +1,25 @@
 //! What the relay keeps for each flow, and the life that all modes have in common.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use tpgate_transport::{Ending, Event, Flow};
+use tpgate_io::Path;
+use tpgate_transport::{Ending, Event, Flow, Ports};
 
 use super::Relay;
 use super::link::Channel;
 use super::stream::Phase;
 use crate::context::{Context, Stage};
 use crate::flow_id::FlowId;
-use crate::key::FlowKey;
+
 use crate::{CloseReason, ListenerSettings, Mode};
 
 /// Where a flow comes from.
 pub(crate) struct Origin<'a> {
     pub(crate) id: FlowId,
-    pub(crate) key: &'a FlowKey,
+    pub(crate) path: &'a Path,
+    pub(crate) ports: Ports,
+    /// Our address and the peer's, where the protocol's packets hold them.
+    pub(crate) inner: Option<(IpAddr, IpAddr)>,
     pub(crate) protocol: &'static str,
     pub(crate) listener: &'a ListenerSettings,
 }
@@ -23,8 +27,12 @@ pub(crate) struct Origin<'a> {
 impl Origin<'_> {
     /// The peer's address and ours.
     pub(super) fn addresses(&self) -> (SocketAddr, SocketAddr) {
-        let path = self.key.path();
-        (path.peer, (path.local, self.listener.bind.port()).into())
+        match self.inner {
+            Some((local, peer)) => {
+                ((peer, self.ports.peer).into(), (local, self.ports.local).into())
+            }
+            None => (self.path.peer, (self.path.local, self.listener.bind.port()).into()),
+        }
     }
 }
 
@@ -103,7 +111,9 @@ impl Session {
         let Life::Ended(ending) = self.life else { return None };
         // A normal close holds only if the flow then ends well.
         let reason = match (self.reason, CloseReason::of(ending)) {
-            (None | Some(CloseReason::BackendClosed), Some(theirs)) => theirs,
+            (None | Some(CloseReason::PeerClosed | CloseReason::BackendClosed), Some(theirs)) => {
+                theirs
+            }
             (ours, _) => ours.unwrap_or(CloseReason::Shutdown),
         };
         Some(if reason == CloseReason::PeerClosed && self.undelivered {
@@ -194,7 +204,7 @@ impl Relay {
             let counters = &mut cx.counters[origin.id.listener()];
             if session.life == Life::Opening {
                 counters.half_open -= 1;
-                cx.half_open_room += 1;
+                cx.half_open -= 1;
             }
             match event {
                 Event::Opened => {

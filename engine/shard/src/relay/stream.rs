@@ -21,6 +21,8 @@ pub(super) fn id(index: usize) -> StreamId {
 }
 
 pub(super) enum Role {
+    /// Waits for a connection to this outbound listener.
+    Accepting(usize),
     Connection(FlowId),
     Link(Box<Link>),
 }
@@ -50,6 +52,14 @@ pub(super) enum Phase {
 pub(super) enum ReadEnd {
     Clean,
     Broken,
+}
+
+/// Our direction's FIN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fin {
+    NotYet,
+    AfterOutput,
+    Sent,
 }
 
 /// Bytes that were read and not yet used.
@@ -100,6 +110,7 @@ pub(super) struct Stream {
     /// The length of the outstanding write.
     writing: usize,
     write_error: Option<ErrorKind>,
+    fin: Fin,
     /// The last sign that the server is at work.
     pub(super) alive_at: Instant,
 }
@@ -125,6 +136,7 @@ impl Stream {
             output: Vec::new(),
             writing: 0,
             write_error: None,
+            fin: Fin::NotYet,
             alive_at: Instant::ZERO,
         }
     }
@@ -146,7 +158,7 @@ impl Stream {
     pub(super) fn buffered(&self) -> usize {
         let unfinished = match &self.role {
             Role::Link(link) => link.unfinished_bytes,
-            Role::Connection(_) => 0,
+            _ => 0,
         };
         self.input.rest().len() + self.unwritten() + unfinished
     }
@@ -207,8 +219,8 @@ impl Stream {
     fn is_congested(&self) -> bool {
         self.output.len()
             >= match self.role {
-                Role::Connection(_) => CONNECTION_HIGH_WATER,
                 Role::Link(_) => LINK_HIGH_WATER,
+                _ => CONNECTION_HIGH_WATER,
             }
     }
 
@@ -224,6 +236,17 @@ impl Stream {
         {
             self.writing = self.output.len();
             outbox.command(id(index), StreamCommand::Write(std::mem::take(&mut self.output)));
+        }
+        if self.fin == Fin::AfterOutput && self.unwritten() == 0 && self.is_connected() {
+            self.fin = Fin::Sent;
+            outbox.command(id(index), StreamCommand::Shutdown);
+        }
+    }
+
+    /// Has FIN follow what is in the output.
+    pub(super) fn finish_output(&mut self) {
+        if self.fin == Fin::NotYet {
+            self.fin = Fin::AfterOutput;
         }
     }
 
