@@ -130,7 +130,7 @@ pub trait Io {
     /// Only when the back end itself is broken. Faults of a socket are events or counters.
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()>;
 
-    /// Monotonic time at the end of the last turn, from an arbitrary origin.
+    /// Monotonic time at the end of the last turn, from an origin that all shards share.
     fn now(&self) -> Duration;
 
     /// The datagrams of the last turn, in order of arrival for each socket.

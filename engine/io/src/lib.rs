@@ -1,21 +1,36 @@
-//! tpgate's kernel interface: io_uring, epoll and sockets.
+//! tpgate's kernel interface: io_uring, epoll, sockets and TUN.
 //!
 //! A shard fills an [`Outbox`], calls [`Io::turn`], and reads what arrived. That one call is its
 //! only contact with the kernel, so a simulator can stand in for it.
 
 #![allow(unsafe_code)]
 
+mod arrivals;
+mod attachment;
+mod epoll;
 mod interface;
 mod limits;
+mod mapping;
+mod message;
 mod outbox;
 mod steering;
 mod sys;
+mod tcp;
+mod tun;
 mod udp;
+mod uring;
 mod waker;
 
-pub use interface::{Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId};
-pub use outbox::{Outbox, Transmit};
+pub use attachment::Attachment;
+pub use epoll::Epoll;
+pub use interface::{
+    Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId,
+};
 pub use limits::{Cpus, raise_descriptor_limit, usable_cpus};
+pub use outbox::{Outbox, Transmit};
 pub use steering::Steering;
+pub use tcp::{Acceptor, listen_group};
+pub use tun::{TunDevice, open_tun};
 pub use udp::{UdpOptions, UdpSocket, bind_group};
+pub use uring::Uring;
 pub use waker::Waker;

@@ -36,7 +36,9 @@ fn affinity() -> io::Result<Vec<usize>> {
     const BITS: usize = libc::c_ulong::BITS as usize;
     let mut mask: [libc::c_ulong; _] = [0; MAX_CPUS / BITS];
     // SAFETY: the kernel writes at most the given size, all within `mask`.
-    sys::check(unsafe { libc::sched_getaffinity(0, size_of_val(&mask), mask.as_mut_ptr().cast()) })?;
+    sys::check(unsafe {
+        libc::sched_getaffinity(0, size_of_val(&mask), mask.as_mut_ptr().cast())
+    })?;
     Ok((0..MAX_CPUS).filter(|cpu| mask[cpu / BITS] >> (cpu % BITS) & 1 == 1).collect())
 }
 

@@ -3,7 +3,7 @@
 use crate::{Path, SocketId, StreamCommand, StreamId};
 
 /// `UDP_MAX_SEGMENTS` of the oldest kernels that have segmentation offload.
-const MAX_SEGMENTS: usize = 64;
+pub(crate) const MAX_SEGMENTS: usize = 64;
 /// The largest UDP payload over IPv4.
 const MAX_TRAIN_BYTES: usize = 65_507;
 /// Bounds on the write buffers kept for reuse.
@@ -25,12 +25,12 @@ pub struct Transmit<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Train {
-    pub(crate) socket: SocketId,
-    pub(crate) path: Path,
-    pub(crate) start: usize,
-    pub(crate) len: usize,
-    pub(crate) segment: usize,
+struct Train {
+    socket: SocketId,
+    path: Path,
+    start: usize,
+    len: usize,
+    segment: usize,
 }
 
 impl Train {
@@ -47,8 +47,8 @@ impl Train {
 /// Datagrams and stream commands for the next [`Io::turn`](crate::Io::turn).
 #[derive(Debug, Default)]
 pub struct Outbox {
-    pub(crate) bytes: Vec<u8>,
-    pub(crate) trains: Vec<Train>,
+    bytes: Vec<u8>,
+    trains: Vec<Train>,
     commands: std::collections::VecDeque<(StreamId, StreamCommand)>,
     spare: Vec<Vec<u8>>,
     spare_bytes: usize,
@@ -57,7 +57,12 @@ pub struct Outbox {
 impl Outbox {
     /// Queues the datagram that `write` appends to its argument, and returns its length. Nothing is
     /// queued when it appends nothing.
-    pub fn datagram(&mut self, socket: SocketId, path: &Path, write: impl FnOnce(&mut Vec<u8>)) -> usize {
+    pub fn datagram(
+        &mut self,
+        socket: SocketId,
+        path: &Path,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) -> usize {
         let start = self.bytes.len();
         write(&mut self.bytes);
         let len = self.bytes.len() - start;
@@ -91,7 +96,9 @@ impl Outbox {
     /// Keeps a buffer for reuse.
     pub fn recycle(&mut self, mut buffer: Vec<u8>) {
         let capacity = buffer.capacity();
-        if (1..=MAX_SPARE_CAPACITY).contains(&capacity) && self.spare_bytes + capacity <= MAX_SPARE_BYTES {
+        if (1..=MAX_SPARE_CAPACITY).contains(&capacity)
+            && self.spare_bytes + capacity <= MAX_SPARE_BYTES
+        {
             buffer.clear();
             self.spare_bytes += capacity;
             self.spare.push(buffer);
@@ -100,12 +107,12 @@ impl Outbox {
 
     /// For back ends: the queued datagrams.
     pub fn transmits(&self) -> impl Iterator<Item = Transmit<'_>> {
-        self.trains.iter().map(|train| Transmit {
-            socket: train.socket,
-            path: train.path,
-            bytes: &self.bytes[train.start..train.start + train.len],
-            segment: train.segment,
-        })
+        (0..self.trains.len()).filter_map(|position| self.transmit(position))
+    }
+
+    pub(crate) fn transmit(&self, position: usize) -> Option<Transmit<'_>> {
+        let &Train { socket, path, start, len, segment } = self.trains.get(position)?;
+        Some(Transmit { socket, path, bytes: &self.bytes[start..start + len], segment })
     }
 
     /// For back ends: forgets the queued datagrams.

@@ -3,9 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 use libc::{
-    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD,
-    BPF_LDX, BPF_LSH, BPF_MEM, BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET, BPF_RSH, BPF_ST, BPF_TAX, BPF_W, BPF_X,
-    BPF_XOR,
+    BPF_A, BPF_ABS, BPF_ADD, BPF_ALU, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_JA, BPF_JEQ, BPF_JMP,
+    BPF_K, BPF_LD, BPF_LDX, BPF_LSH, BPF_MEM, BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET,
+    BPF_RSH, BPF_ST, BPF_TAX, BPF_W, BPF_X, BPF_XOR,
 };
 use socket2::SockFilter;
 
@@ -30,14 +30,23 @@ const MAX_EXTENSION_HEADERS: usize = 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Steering {
     shards: u32,
-    ports_offset: u8,
+    ports_offset: Option<u8>,
 }
 
 impl Steering {
     /// For `shards` shards (at least one), and a protocol whose 16-bit source and destination ports
     /// start at byte `ports_offset` of the UDP payload.
     pub fn new(shards: usize, ports_offset: u8) -> Self {
-        Self { shards: u32::try_from(shards).unwrap_or(u32::MAX).max(1), ports_offset }
+        Self {
+            shards: u32::try_from(shards).unwrap_or(u32::MAX).max(1),
+            ports_offset: Some(ports_offset),
+        }
+    }
+
+    /// Leaves it to the kernel, which keeps each UDP address on one of `shards` by a secret hash.
+    /// [`shard_of`](Self::shard_of) then predicts nothing.
+    pub fn by_kernel(shards: usize) -> Self {
+        Self { ports_offset: None, ..Self::new(shards, 0) }
     }
 
     /// The shard that receives what `peer` sends from its transport port `peer_port` to `local_port`.
@@ -45,7 +54,13 @@ impl Steering {
         let hash = mix(0, peer.port().into());
         let hash = match peer.ip().to_canonical() {
             IpAddr::V4(ip) => mix(hash, ip.to_bits()),
-            IpAddr::V6(ip) => ip.octets().as_chunks().0.iter().map(|word| u32::from_be_bytes(*word)).fold(hash, mix),
+            IpAddr::V6(ip) => ip
+                .octets()
+                .as_chunks()
+                .0
+                .iter()
+                .map(|word| u32::from_be_bytes(*word))
+                .fold(hash, mix),
         };
         let hash = mix(hash, u32::from(peer_port) << 16 | u32::from(local_port));
         (mix(hash, 0) % self.shards) as usize
@@ -56,7 +71,8 @@ impl Steering {
     }
 
     /// [`Self::shard_of`] for `SO_ATTACH_REUSEPORT_CBPF`. The running hash is in register X.
-    pub(crate) fn program(&self) -> Vec<SockFilter> {
+    pub(crate) fn program(&self) -> Option<Vec<SockFilter>> {
+        let ports_offset = self.ports_offset.filter(|_| self.shards > 1)?;
         let (ipv4, ipv6) = (hash_ipv4_peer(), hash_ipv6_peer());
         let mut program = vec![
             op(BPF_LD | BPF_B | BPF_ABS, IP_HEADER),
@@ -66,10 +82,10 @@ impl Steering {
         program.extend(ipv4);
         program.push(op(BPF_JMP | BPF_JA, ipv6.len() as u32));
         program.extend(ipv6);
-        program.extend(mix_in(op(BPF_LD | BPF_W | BPF_ABS, self.ports_offset.into())));
+        program.extend(mix_in(op(BPF_LD | BPF_W | BPF_ABS, ports_offset.into())));
         program.extend(mix_in(op(BPF_LD | BPF_IMM, 0)));
         program.extend([op(BPF_ALU | BPF_MOD | BPF_K, self.shards), op(BPF_RET | BPF_A, 0)]);
-        program
+        Some(program)
     }
 }
 
@@ -104,7 +120,10 @@ fn hash_ipv4_peer() -> Vec<SockFilter> {
 }
 
 fn hash_ipv6_peer() -> Vec<SockFilter> {
-    let mut code = vec![op(BPF_LDX | BPF_IMM, IPV6_HEADER_LEN), op(BPF_LD | BPF_B | BPF_ABS, IPV6_NEXT_HEADER)];
+    let mut code = vec![
+        op(BPF_LDX | BPF_IMM, IPV6_HEADER_LEN),
+        op(BPF_LD | BPF_B | BPF_ABS, IPV6_NEXT_HEADER),
+    ];
     // Classic BPF has no loops.
     for later in (0..MAX_EXTENSION_HEADERS).rev() {
         let skip = skip_extension_header();
@@ -166,7 +185,10 @@ mod tests {
                 for (peer, peer_port, local_port) in (0..500 * shards as u16).map(input) {
                     counts[Steering::new(shards, 4).shard_of(peer, peer_port, local_port)] += 1;
                 }
-                assert!(counts.iter().all(|count| (400..600).contains(count)), "input {which}: {counts:?}");
+                assert!(
+                    counts.iter().all(|count| (400..600).contains(count)),
+                    "input {which}: {counts:?}"
+                );
             }
         }
     }
@@ -174,6 +196,9 @@ mod tests {
     #[test]
     fn a_mapped_address_is_steered_as_ipv4() {
         let (steering, ip) = (Steering::new(1000, 4), Ipv4Addr::new(192, 0, 2, 1));
-        assert_eq!(steering.shard_of((ip, 9).into(), 1, 2), steering.shard_of((ip.to_ipv6_mapped(), 9).into(), 1, 2));
+        assert_eq!(
+            steering.shard_of((ip, 9).into(), 1, 2),
+            steering.shard_of((ip.to_ipv6_mapped(), 9).into(), 1, 2)
+        );
     }
 }

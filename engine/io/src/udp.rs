@@ -28,7 +28,12 @@ pub struct UdpOptions {
 
 impl Default for UdpOptions {
     fn default() -> Self {
-        Self { receive_buffer: DEFAULT_BUFFER, send_buffer: DEFAULT_BUFFER, v6_only: false, gso: true }
+        Self {
+            receive_buffer: DEFAULT_BUFFER,
+            send_buffer: DEFAULT_BUFFER,
+            v6_only: false,
+            gso: true,
+        }
     }
 }
 
@@ -93,7 +98,11 @@ impl AsFd for UdpSocket {
 ///
 /// # Errors
 /// `AddrInUse` when anything else is bound there, even another such group.
-pub fn bind_group(address: SocketAddr, steering: Steering, options: &UdpOptions) -> io::Result<Vec<UdpSocket>> {
+pub fn bind_group(
+    address: SocketAddr,
+    steering: Steering,
+    options: &UdpOptions,
+) -> io::Result<Vec<UdpSocket>> {
     let address = canonical(address);
     // The first socket binds without SO_REUSEPORT, so it cannot join somebody else's group.
     let first = open(address, options)?;
@@ -108,7 +117,8 @@ pub fn bind_group(address: SocketAddr, steering: Steering, options: &UdpOptions)
             socket.bind(&address.into())?;
             sockets.push(socket);
         }
-        let mut code = steering.program();
+    }
+    if let Some(mut code) = steering.program() {
         // `SockFilter` is a transparent wrapper of `sock_filter`.
         let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr().cast() };
         sys::set_option(&sockets[0], libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)?;
@@ -126,7 +136,9 @@ fn open(address: SocketAddr, options: &UdpOptions) -> io::Result<Socket> {
         match address {
             SocketAddr::V4(_) => sys::set_option(&socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,
             // This one covers IPv4 as well, with mapped addresses.
-            SocketAddr::V6(_) => sys::set_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?,
+            SocketAddr::V6(_) => {
+                sys::set_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?
+            }
         }
     }
     set_buffer(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, options.receive_buffer)?;
@@ -142,7 +154,7 @@ fn set_buffer(socket: &Socket, privileged: c_int, capped: c_int, bytes: usize) -
         .or_else(|_| sys::set_option(socket, libc::SOL_SOCKET, capped, &bytes))
 }
 
-fn local_addr(socket: &Socket) -> io::Result<SocketAddr> {
+pub(crate) fn local_addr(socket: &Socket) -> io::Result<SocketAddr> {
     socket.local_addr()?.as_socket().ok_or_else(|| io::Error::other("not an IP socket"))
 }
 

@@ -66,7 +66,7 @@ pub enum ProtocolSettings {
 impl ProtocolSettings {
     /// How a listener's datagrams have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
-        Steering::new(shards, self.ports_offset().unwrap_or_default())
+        self.ports_offset().map_or(Steering::by_kernel(shards), |offset| Steering::new(shards, offset))
     }
 
     /// Where every packet has its ports, if there is such a place.

@@ -1,0 +1,89 @@
+//! What one turn received, as places in the back end's buffers.
+
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use crate::mapping::Mapping;
+use crate::message::Envelope;
+use crate::{Datagram, SocketId, StreamEvent, StreamId};
+
+/// The time on a clock that all back ends of the process share.
+pub(crate) fn now() -> Duration {
+    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+    ORIGIN.elapsed()
+}
+
+#[derive(Debug)]
+enum Arrival {
+    Event(StreamEvent<'static>),
+    Data(Range<usize>),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Arrivals {
+    trains: Vec<(SocketId, Envelope, Range<usize>)>,
+    streams: Vec<(StreamId, Arrival)>,
+}
+
+impl Arrivals {
+    pub(crate) fn clear(&mut self) {
+        self.trains.clear();
+        self.streams.clear();
+    }
+
+    pub(crate) fn trains(&self) -> usize {
+        self.trains.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.trains.is_empty() && self.streams.is_empty()
+    }
+
+    pub(crate) fn push_train(&mut self, socket: SocketId, envelope: Envelope, bytes: Range<usize>) {
+        self.trains.push((socket, envelope, bytes));
+    }
+
+    pub(crate) fn push_event(&mut self, stream: StreamId, event: StreamEvent<'static>) {
+        self.streams.push((stream, Arrival::Event(event)));
+    }
+
+    pub(crate) fn push_data(&mut self, stream: StreamId, bytes: Range<usize>) {
+        self.streams.push((stream, Arrival::Data(bytes)));
+    }
+
+    /// # Safety
+    /// Nothing may write to the trains' places in `memory` while the result lives.
+    pub(crate) unsafe fn datagrams<'a>(
+        &'a self,
+        memory: &'a Mapping,
+    ) -> impl Iterator<Item = Datagram<'a>> {
+        self.trains.iter().flat_map(|(socket, envelope, range)| {
+            // SAFETY: the caller's promise.
+            let train = unsafe { memory.bytes(range.clone()) };
+            // An empty datagram is one too.
+            let datagrams = train.chunks(envelope.segment).chain(train.is_empty().then_some(train));
+            datagrams.map(|bytes| Datagram {
+                socket: *socket,
+                path: envelope.path,
+                bytes,
+                verified: false,
+            })
+        })
+    }
+
+    /// # Safety
+    /// Nothing may write to the data's places in `memory` while the result lives.
+    pub(crate) unsafe fn stream_events<'a>(
+        &'a self,
+        memory: &'a Mapping,
+    ) -> impl Iterator<Item = (StreamId, StreamEvent<'a>)> {
+        self.streams.iter().map(|(stream, arrival)| match arrival {
+            Arrival::Event(event) => (*stream, *event),
+            // SAFETY: the caller's promise.
+            Arrival::Data(range) => {
+                (*stream, StreamEvent::Data(unsafe { memory.bytes(range.clone()) }))
+            }
+        })
+    }
+}

@@ -1,0 +1,164 @@
+//! UDP with `recvmmsg` and `sendmmsg`.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd};
+
+use crate::arrivals::Arrivals;
+use crate::attachment::Attached;
+use crate::mapping::Mapping;
+use crate::message::{self, CONTROL_LEN, Envelope, NAME_LEN, Outgoing, PAYLOAD_LEN};
+use crate::{Outbox, SocketId, sys};
+
+/// Receives for one turn, and for one socket in it.
+const SLOTS: usize = 256;
+const SLOTS_PER_SOCKET: usize = 128;
+const PAYLOAD_OFFSET: usize = NAME_LEN + CONTROL_LEN;
+/// Not a multiple of the page size, or every datagram would start in the same cache set.
+const SLOT_LEN: usize = PAYLOAD_LEN + 320;
+
+pub(super) struct Datagrams {
+    pub(super) memory: Mapping,
+    /// The headers point to these.
+    _payloads: Box<[libc::iovec]>,
+    headers: Box<[libc::mmsghdr]>,
+    /// Sockets that may have datagrams, in the order of their turns.
+    ready: VecDeque<SocketId>,
+    is_ready: Vec<bool>,
+    /// Each with its train's position in the outbox.
+    sends: Vec<(SocketId, usize, Outgoing)>,
+    send_headers: Vec<libc::mmsghdr>,
+}
+
+impl Datagrams {
+    pub(super) fn new(sockets: usize) -> io::Result<Self> {
+        let memory = Mapping::new(SLOTS * SLOT_LEN)?;
+        let at = |slot: usize, offset: usize| memory.pointer(slot * SLOT_LEN + offset).cast();
+        let mut payloads: Box<[_]> = (0..SLOTS)
+            .map(|slot| libc::iovec { iov_base: at(slot, PAYLOAD_OFFSET), iov_len: PAYLOAD_LEN })
+            .collect();
+        let headers = payloads.iter_mut().enumerate().map(|(slot, payload)| {
+            let mut header = message::empty_header();
+            (header.msg_name, header.msg_namelen) = (at(slot, 0), NAME_LEN as _);
+            (header.msg_control, header.msg_controllen) = (at(slot, NAME_LEN), CONTROL_LEN as _);
+            (header.msg_iov, header.msg_iovlen) = (payload, 1);
+            libc::mmsghdr { msg_hdr: header, msg_len: 0 }
+        });
+        Ok(Self {
+            headers: headers.collect(),
+            _payloads: payloads,
+            memory,
+            ready: VecDeque::new(),
+            is_ready: vec![false; sockets],
+            sends: Vec::new(),
+            send_headers: Vec::new(),
+        })
+    }
+
+    pub(super) fn has_backlog(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub(super) fn note_readable(&mut self, socket: SocketId) {
+        if !std::mem::replace(&mut self.is_ready[usize::from(socket.0)], true) {
+            self.ready.push_back(socket);
+        }
+    }
+
+    pub(super) fn receive(&mut self, attached: &mut Attached, arrivals: &mut Arrivals) {
+        let mut used = 0;
+        for _ in 0..self.ready.len() {
+            let room = (SLOTS - used).min(SLOTS_PER_SOCKET);
+            let Some(id) = self.ready.pop_front_if(|_| room > 0) else { break };
+            self.is_ready[usize::from(id.0)] = false;
+            let Some((socket, counters)) = attached.udp_mut(id) else { continue };
+            let (fd, headers) = (socket.as_fd().as_raw_fd(), &mut self.headers[used..][..room]);
+            // SAFETY: each header points to a slot of its own, which no earlier turn still borrows.
+            let count = sys::check(unsafe {
+                libc::recvmmsg(
+                    fd,
+                    headers.as_mut_ptr(),
+                    room as u32,
+                    libc::MSG_DONTWAIT as _,
+                    std::ptr::null_mut(),
+                )
+            });
+            let drained = count.as_ref().map_or_else(
+                |error| error.kind() == ErrorKind::WouldBlock,
+                |&count| (count as usize) < room,
+            );
+            for libc::mmsghdr { msg_hdr: header, msg_len: len } in
+                &mut headers[..count.unwrap_or(0) as usize]
+            {
+                let start = used * SLOT_LEN;
+                used += 1;
+                // SAFETY: the kernel has finished with the slot.
+                let (name, control) =
+                    unsafe { self.memory.bytes(start..start + PAYLOAD_OFFSET) }.split_at(NAME_LEN);
+                let whole = header.msg_flags & libc::MSG_TRUNC == 0;
+                let payload = start + PAYLOAD_OFFSET;
+                match Envelope::parse(socket, name, &control[..header.msg_controllen as _])
+                    .filter(|_| whole)
+                {
+                    Some(envelope) => {
+                        arrivals.push_train(id, envelope, payload..payload + *len as usize)
+                    }
+                    None => counters.truncated += 1,
+                }
+                (header.msg_namelen, header.msg_controllen) = (NAME_LEN as _, CONTROL_LEN as _);
+            }
+            if !drained {
+                self.note_readable(id);
+            }
+        }
+    }
+
+    pub(super) fn send(&mut self, attached: &mut Attached, outbox: &Outbox) {
+        self.sends.clear();
+        for (position, train) in outbox.transmits().enumerate() {
+            match attached.udp(train.socket) {
+                Some(socket) => self.sends.extend(
+                    Outgoing::split(socket, &train)
+                        .map(|outgoing| (train.socket, position, outgoing)),
+                ),
+                None => attached.send_to_device(&train),
+            }
+        }
+        for mut run in self.sends.chunk_by(|first, second| first.0 == second.0) {
+            let Some((socket, counters)) = attached.udp_mut(run[0].0) else { continue };
+            self.send_headers.clear();
+            self.send_headers.extend(
+                run.iter()
+                    .map(|(.., outgoing)| libc::mmsghdr { msg_hdr: outgoing.header(), msg_len: 0 }),
+            );
+            let mut headers = &mut self.send_headers[..];
+            while let Some((_, position, outgoing)) = run.first() {
+                // SAFETY: the headers point into `sends` and the outbox, which outlive the call.
+                let sent = unsafe {
+                    libc::sendmmsg(
+                        socket.as_fd().as_raw_fd(),
+                        headers.as_mut_ptr(),
+                        headers.len() as u32,
+                        libc::MSG_DONTWAIT as _,
+                    )
+                };
+                let done = sys::check(sent).map_or_else(
+                    |error| {
+                        if let Some(train) = outbox.transmit(*position) {
+                            message::send_failed(
+                                socket,
+                                &train,
+                                outgoing.len(),
+                                sys::errno(&error),
+                                counters,
+                            );
+                        }
+                        1
+                    },
+                    |sent| sent.max(1) as usize,
+                );
+                (run, headers) = (&run[done..], &mut headers[done..]);
+            }
+        }
+    }
+}

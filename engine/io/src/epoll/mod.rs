@@ -1,0 +1,129 @@
+//! The epoll back end, for hosts that refuse io_uring.
+
+mod datagrams;
+mod poller;
+mod streams;
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use crate::arrivals::{self, Arrivals};
+use crate::attachment::Attached;
+use crate::{Attachment, Datagram, Io, IoCounters, Outbox, SocketId, StreamEvent, StreamId, Waker};
+use datagrams::Datagrams;
+use poller::{Poller, Readiness, Source};
+use streams::{Streams, Turn};
+
+/// Sockets driven by one epoll instance.
+pub struct Epoll {
+    poller: Poller,
+    datagrams: Datagrams,
+    streams: Streams,
+    attached: Attached,
+    /// Keeps the eventfd open.
+    _waker: Waker,
+    ready: Vec<Readiness>,
+    arrivals: Arrivals,
+    now: Duration,
+}
+
+impl Epoll {
+    /// A back end for these sockets, whose wait `waker` ends.
+    ///
+    /// # Errors
+    /// When the process is out of descriptors or memory.
+    pub fn new(sockets: &[impl Clone + Into<Attachment>], waker: &Waker) -> io::Result<Self> {
+        let (poller, attached) = (Poller::new()?, Attached::new(sockets)?);
+        waker.fd().into_iter().try_for_each(|fd| poller.watch(fd, Source::Waker, 0))?;
+        for index in 0..attached.len() {
+            if let Some(socket) = attached.udp(SocketId(index as u16)) {
+                poller.watch(socket.as_fd().as_raw_fd(), Source::Udp, index)?;
+            }
+            if let Some(acceptor) = attached.acceptor(SocketId(index as u16)) {
+                poller.watch(acceptor.socket.as_raw_fd(), Source::Acceptor, index)?;
+            }
+        }
+        (0..attached.tuns.len()).try_for_each(|position| {
+            poller.watch(attached.tun_fd(position), Source::Device, position)
+        })?;
+        Ok(Self {
+            poller,
+            datagrams: Datagrams::new(attached.len())?,
+            streams: Streams::new()?,
+            attached,
+            _waker: waker.clone(),
+            ready: Vec::new(),
+            arrivals: Arrivals::default(),
+            now: arrivals::now(),
+        })
+    }
+
+    fn streams<'a>(&'a mut self, outbox: &'a mut Outbox) -> (&'a mut Streams, Turn<'a>) {
+        (
+            &mut self.streams,
+            Turn {
+                poller: &self.poller,
+                attached: &self.attached,
+                outbox,
+                arrivals: &mut self.arrivals,
+            },
+        )
+    }
+}
+
+impl Io for Epoll {
+    fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
+        self.arrivals.clear();
+        let (streams, mut turn) = self.streams(outbox);
+        while let Some((id, command)) = turn.outbox.next_command() {
+            streams.obey(id, command, &mut turn);
+        }
+        self.datagrams.send(&mut self.attached, outbox);
+        outbox.clear_transmits();
+
+        let has_work = !self.arrivals.is_empty()
+            || self.datagrams.has_backlog()
+            || self.streams.has_backlog()
+            || self.attached.any_device_readable();
+        let mut ready = std::mem::take(&mut self.ready);
+        self.poller.wait(if has_work { Some(Duration::ZERO) } else { wait }, &mut ready)?;
+        for readiness in ready.drain(..) {
+            let socket = SocketId(readiness.index as u16);
+            let (streams, mut turn) = self.streams(outbox);
+            match readiness.source {
+                Source::Stream => streams.note(&readiness, &mut turn),
+                Source::Acceptor => streams.accept(socket, &mut turn),
+                Source::Udp => self.datagrams.note_readable(socket),
+                Source::Device => self.attached.tuns[readiness.index].readable = true,
+                Source::Waker => {}
+            }
+        }
+        self.ready = ready;
+
+        self.datagrams.receive(&mut self.attached, &mut self.arrivals);
+        self.streams.read(&mut self.arrivals);
+        self.attached.receive_from_devices()?;
+        self.now = arrivals::now();
+        Ok(())
+    }
+
+    fn now(&self) -> Duration {
+        self.now
+    }
+
+    fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        // SAFETY: only `turn` writes to the memory, and this borrow keeps it out.
+        unsafe { self.arrivals.datagrams(&self.datagrams.memory) }
+            .chain(self.attached.device_datagrams())
+    }
+
+    fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
+        // SAFETY: as for the datagrams.
+        unsafe { self.arrivals.stream_events(&self.streams.memory) }
+    }
+
+    fn counters(&self) -> IoCounters {
+        self.attached.counters()
+    }
+}

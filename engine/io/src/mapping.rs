@@ -1,0 +1,49 @@
+//! Memory that the kernel writes into.
+
+use std::io;
+use std::ops::Range;
+use std::ptr::NonNull;
+
+/// Zeroed, page-aligned memory that is resident only where it has been used. No reference covers
+/// the whole of it, so the kernel may fill one part while another is read.
+#[derive(Debug)]
+pub(crate) struct Mapping {
+    start: NonNull<u8>,
+    len: usize,
+}
+
+impl Mapping {
+    pub(crate) fn new(len: usize) -> io::Result<Self> {
+        let (protection, flags) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+        // SAFETY: a new anonymous mapping overlaps nothing.
+        let start = unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, -1, 0) };
+        let start = NonNull::new(start)
+            .filter(|_| start != libc::MAP_FAILED)
+            .ok_or_else(io::Error::last_os_error)?;
+        // Small datagrams use one page of each large buffer. Huge pages would make all resident.
+        // SAFETY: the range is the new mapping, and the advice changes no content.
+        unsafe { libc::madvise(start.as_ptr(), len, libc::MADV_NOHUGEPAGE) };
+        Ok(Self { start: start.cast(), len })
+    }
+
+    pub(crate) fn pointer(&self, offset: usize) -> *mut u8 {
+        assert!(offset <= self.len);
+        self.start.as_ptr().wrapping_add(offset)
+    }
+
+    /// # Safety
+    /// Nothing may write to `range` while the result lives.
+    pub(crate) unsafe fn bytes(&self, range: Range<usize>) -> &[u8] {
+        assert!(range.start <= range.end && range.end <= self.len);
+        // SAFETY: the range is within the mapping, which is initialised, and the caller keeps it still.
+        unsafe { std::slice::from_raw_parts(self.pointer(range.start), range.len()) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and no borrow of it outlives `self`.
+        unsafe { libc::munmap(self.start.as_ptr().cast(), self.len) };
+    }
+}

@@ -1,0 +1,217 @@
+//! The addresses and control messages around a datagram: ip(7), ipv6(7), udp(7), cmsg(3).
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::os::fd::{AsFd, AsRawFd};
+
+use libc::c_int;
+
+use crate::udp::canonical;
+use crate::{IoCounters, Path, Transmit, UdpSocket, sys};
+
+/// Room for a `sockaddr_in6`, padded so that what follows is aligned.
+pub(crate) const NAME_LEN: usize = 32;
+/// Room for packet information and a segment size.
+pub(crate) const CONTROL_LEN: usize = 64;
+/// Room for the largest datagram, or train of coalesced ones.
+pub(crate) const PAYLOAD_LEN: usize = 1 << 16;
+
+const WORD: usize = size_of::<usize>();
+/// `struct cmsghdr`: a length of one word, a level and a type.
+const CONTROL_HEADER_LEN: usize = WORD + 8;
+
+fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
+    bytes.get(at..)?.first_chunk().copied()
+}
+
+/// What the kernel says about a received train.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Envelope {
+    pub(crate) path: Path,
+    /// The length of each datagram but the last. Never 0.
+    pub(crate) segment: usize,
+}
+
+impl Envelope {
+    pub(crate) fn parse(socket: &UdpSocket, name: &[u8], mut control: &[u8]) -> Option<Self> {
+        let port = u16::from_be_bytes(field(name, 2)?);
+        let peer = match c_int::from(u16::from_ne_bytes(field(name, 0)?)) {
+            libc::AF_INET => SocketAddr::from((field::<4>(name, 4)?, port)),
+            _ => {
+                let scope = u32::from_ne_bytes(field(name, 24)?);
+                canonical(SocketAddrV6::new(field::<16>(name, 8)?.into(), port, 0, scope).into())
+            }
+        };
+        let mut envelope =
+            Self { path: Path { peer, local: socket.local_addr().ip() }, segment: PAYLOAD_LEN };
+        while let Some(len) = field(control, 0).map(usize::from_ne_bytes) {
+            let value = control.get(CONTROL_HEADER_LEN..len)?;
+            match (
+                c_int::from_ne_bytes(field(control, WORD)?),
+                c_int::from_ne_bytes(field(control, WORD + 4)?),
+            ) {
+                (libc::SOL_UDP, libc::UDP_GRO) => {
+                    envelope.segment = u32::from_ne_bytes(field(value, 0)?).max(1) as usize
+                }
+                (libc::SOL_IP, libc::IP_PKTINFO) => {
+                    envelope.path.local = field::<4>(value, 8)?.into()
+                }
+                (libc::SOL_IPV6, libc::IPV6_PKTINFO) => {
+                    envelope.path.local = Ipv6Addr::from(field::<16>(value, 0)?).to_canonical()
+                }
+                _ => {}
+            }
+            control = control.get(len.next_multiple_of(WORD)..).unwrap_or_default();
+        }
+        Some(envelope)
+    }
+}
+
+/// One send, with all that the kernel reads beside the payload.
+#[derive(Debug)]
+#[repr(C)]
+pub(crate) struct Outgoing {
+    payload: libc::iovec,
+    name: [u8; NAME_LEN],
+    control: [u8; CONTROL_LEN],
+    name_len: u32,
+    control_len: usize,
+}
+
+impl Outgoing {
+    /// `bytes` has to stay where it is until the send is over.
+    fn new(socket: &UdpSocket, path: &Path, bytes: &[u8], segment: usize) -> Self {
+        let payload =
+            libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
+        let mut outgoing = Self {
+            payload,
+            name: [0; NAME_LEN],
+            control: [0; CONTROL_LEN],
+            name_len: 0,
+            control_len: 0,
+        };
+        outgoing.set_name(path.peer);
+        if socket.is_wildcard() && !path.local.is_unspecified() {
+            // A dual-stack socket hands an IPv4 destination to the IPv4 code, which reads IP_PKTINFO.
+            match path.local {
+                IpAddr::V4(local) => {
+                    let info = [[0; 4], local.octets(), Ipv4Addr::UNSPECIFIED.octets()];
+                    outgoing.push_control(libc::SOL_IP, libc::IP_PKTINFO, info.as_flattened());
+                }
+                IpAddr::V6(local) => {
+                    let mut info = [0; 20];
+                    info[..16].copy_from_slice(&local.octets());
+                    outgoing.push_control(libc::SOL_IPV6, libc::IPV6_PKTINFO, &info);
+                }
+            }
+        }
+        if bytes.len() > segment {
+            outgoing.push_control(
+                libc::SOL_UDP,
+                libc::UDP_SEGMENT,
+                &(segment as u16).to_ne_bytes(),
+            );
+        }
+        outgoing
+    }
+
+    /// The sends for a train: one with segmentation offload, or else one for each datagram.
+    pub(crate) fn split<'a>(
+        socket: &'a UdpSocket,
+        train: &'a Transmit<'_>,
+    ) -> impl Iterator<Item = Self> + 'a {
+        let step = if socket.gso { train.bytes.len() } else { train.segment };
+        train.bytes.chunks(step).map(|bytes| Self::new(socket, &train.path, bytes, train.segment))
+    }
+
+    fn set_name(&mut self, peer: SocketAddr) {
+        let (family, len) = match peer {
+            SocketAddr::V4(peer) => {
+                self.name[4..8].copy_from_slice(&peer.ip().octets());
+                (libc::AF_INET, size_of::<libc::sockaddr_in>())
+            }
+            SocketAddr::V6(peer) => {
+                self.name[8..24].copy_from_slice(&peer.ip().octets());
+                self.name[24..28].copy_from_slice(&peer.scope_id().to_ne_bytes());
+                (libc::AF_INET6, size_of::<libc::sockaddr_in6>())
+            }
+        };
+        self.name[..2].copy_from_slice(&(family as u16).to_ne_bytes());
+        self.name[2..4].copy_from_slice(&peer.port().to_be_bytes());
+        self.name_len = len as u32;
+    }
+
+    fn push_control(&mut self, level: c_int, kind: c_int, value: &[u8]) {
+        let (len, control) =
+            (CONTROL_HEADER_LEN + value.len(), &mut self.control[self.control_len..]);
+        control[..WORD].copy_from_slice(&len.to_ne_bytes());
+        control[WORD..CONTROL_HEADER_LEN]
+            .copy_from_slice([level.to_ne_bytes(), kind.to_ne_bytes()].as_flattened());
+        control[CONTROL_HEADER_LEN..len].copy_from_slice(value);
+        self.control_len += len.next_multiple_of(WORD);
+    }
+
+    /// It points into `self`, which must not move until the send is over.
+    pub(crate) fn header(&self) -> libc::msghdr {
+        let mut header = empty_header();
+        (header.msg_name, header.msg_namelen) =
+            (self.name.as_ptr().cast_mut().cast(), self.name_len);
+        (header.msg_iov, header.msg_iovlen) = (std::ptr::from_ref(&self.payload).cast_mut(), 1);
+        if self.control_len > 0 {
+            (header.msg_control, header.msg_controllen) =
+                (self.control.as_ptr().cast_mut().cast(), self.control_len as _);
+        }
+        header
+    }
+
+    /// The payload, if there is nothing to say beside the destination.
+    pub(crate) fn plain_payload(&self) -> Option<libc::iovec> {
+        (self.control_len == 0).then_some(self.payload)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.payload.iov_len
+    }
+}
+
+pub(crate) fn empty_header() -> libc::msghdr {
+    // SAFETY: msghdr is integers and pointers, for which zero is valid.
+    unsafe { std::mem::zeroed() }
+}
+
+/// Deals with a send of `len` bytes of `train` that failed with `errno`.
+///
+/// Some devices and paths refuse segmentation offload. It is to blame only if the same datagrams
+/// then go out one by one, and not if, say, their destination is invalid.
+pub(crate) fn send_failed(
+    socket: &mut UdpSocket,
+    train: &Transmit<'_>,
+    len: usize,
+    errno: i32,
+    counters: &mut IoCounters,
+) {
+    if len <= train.segment || !matches!(errno, libc::EIO | libc::EINVAL | libc::EMSGSIZE) {
+        counters.send_errors += len.div_ceil(train.segment) as u64;
+        return;
+    }
+    for bytes in train.bytes.chunks(train.segment) {
+        match send_one(socket, &Outgoing::new(socket, &train.path, bytes, train.segment)) {
+            Err(_) => counters.send_errors += 1,
+            Ok(()) if socket.gso => {
+                socket.gso = false;
+                counters.gso_fallbacks += 1;
+                let error = io::Error::from_raw_os_error(errno);
+                tracing::warn!(address = %socket.local_addr(), %error, "segmentation offload failed, and stays off");
+            }
+            Ok(()) => {}
+        }
+    }
+}
+
+fn send_one(socket: &UdpSocket, outgoing: &Outgoing) -> io::Result<()> {
+    // SAFETY: the header points into `outgoing` and its payload, which outlive the call.
+    sys::check(unsafe {
+        libc::sendmsg(socket.as_fd().as_raw_fd(), &outgoing.header(), libc::MSG_DONTWAIT)
+    } as c_int)
+    .map(drop)
+}

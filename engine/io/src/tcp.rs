@@ -1,0 +1,75 @@
+//! TCP sockets, as far as both back ends treat them alike.
+
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, Socket, Type};
+
+use crate::{StreamEvent, sys, udp};
+
+/// The kernel lowers it to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// One shard's TCP listener of a group. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Acceptor {
+    pub(crate) socket: Arc<Socket>,
+    local: SocketAddr,
+}
+
+impl Acceptor {
+    /// The bound address.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local
+    }
+}
+
+/// Listens on `address` with one socket for each shard. With port 0 they share one free port.
+///
+/// # Errors
+/// `AddrInUse` when anything else listens there, even another such group.
+pub fn listen_group(mut address: SocketAddr, shards: usize) -> io::Result<Vec<Acceptor>> {
+    let mut listen = |is_first: bool| {
+        let socket = open(address)?;
+        socket.set_reuse_address(true)?;
+        // The first socket binds without SO_REUSEPORT, so it cannot join somebody else's group.
+        socket.set_reuse_port(!is_first)?;
+        socket.bind(&address.into())?;
+        socket.set_reuse_port(shards > 1)?;
+        socket.listen(BACKLOG)?;
+        address = udp::local_addr(&socket)?;
+        Ok(Acceptor { socket: Arc::new(socket), local: address })
+    };
+    (0..shards).map(|shard| listen(shard == 0)).collect()
+}
+
+/// Accepted sockets inherit `TCP_NODELAY` from their listener.
+pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_tcp_nodelay(true)?;
+    Ok(socket)
+}
+
+// These fail only on a connection that is gone, which its reads and writes report.
+
+pub(crate) fn send_fin(socket: &Socket) {
+    let _ = socket.shutdown(Shutdown::Write);
+}
+
+pub(crate) fn reset_on_close(socket: &Socket) {
+    let _ = socket.set_linger(Some(Duration::ZERO));
+}
+
+/// A connection that has been reset has nothing left to send.
+pub(crate) fn unsent(socket: Option<&Socket>) -> StreamEvent<'static> {
+    let mut bytes: libc::c_int = 0;
+    if let Some(socket) = socket.filter(|socket| socket.peer_addr().is_ok()) {
+        // SAFETY: TIOCOUTQ, which is SIOCOUTQ, writes one int.
+        let _ =
+            sys::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) });
+    }
+    StreamEvent::Unsent(bytes.max(0) as usize)
+}

@@ -1,0 +1,107 @@
+//! A multi-queue TUN device with checksum and segmentation offload.
+//!
+//! One read or write moves up to 64 KB of a TCP stream, so plain system calls are enough, and the
+//! back ends only report that a queue is readable.
+
+mod coalesce;
+mod netlink;
+mod queue;
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
+
+use netlink::{Destination, Netlink};
+pub(crate) use queue::TunQueue;
+
+/// Packets that the kernel holds for each queue. Its default of 500 is a millisecond of a burst.
+const QUEUE_LEN: u32 = 8192;
+
+/// One queue of a TUN device. A device that the gateway created goes when its last queue closes.
+#[derive(Clone, Debug)]
+pub struct TunDevice(Arc<File>);
+
+/// Opens one queue for each shard of the device `name`, which is created if it is missing. Brings
+/// it up, and routes `address` to it unless a route leads there already.
+///
+/// # Errors
+/// Their text names the remedy.
+pub fn open_tun(
+    name: &str,
+    address: IpAddr,
+    mtu: u16,
+    shards: usize,
+) -> io::Result<Vec<TunDevice>> {
+    let mut netlink = Netlink::open()?;
+    let existing = netlink.link(name)?;
+    if existing.is_some_and(|link| link.has_carrier) {
+        let text = "another program has the device open; choose another `device`";
+        return Err(io::Error::new(ErrorKind::ResourceBusy, text));
+    }
+    let queues =
+        (0..shards).map(|_| attach(name)).collect::<io::Result<Vec<_>>>().map_err(explain)?;
+    let link = netlink.link(name)?.ok_or(ErrorKind::NotFound)?;
+    // A device that was prepared for us needs no privileges.
+    if existing.is_none() || !link.is_up || link.mtu < mtu.into() {
+        netlink.bring_up(link.index, mtu.into(), QUEUE_LEN).map_err(explain)?;
+    }
+    match netlink.destination(address)? {
+        Destination::Device(index) if index == link.index => {}
+        Destination::ThisHost => {
+            let text = format!(
+                "{address} belongs to this host, so the kernel would answer for it; use a free address"
+            );
+            return Err(io::Error::new(ErrorKind::AddrInUse, text));
+        }
+        _ => netlink.add_route(address, link.index).map_err(explain)?,
+    }
+    Ok(queues)
+}
+
+fn attach(name: &str) -> io::Result<TunDevice> {
+    let file = OpenOptions::new()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open("/dev/net/tun")?;
+    // SAFETY: ifreq is integers and a union of integers and pointers, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *slot = byte as libc::c_char;
+    }
+    request.ifr_ifru.ifru_flags =
+        (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_MULTI_QUEUE | libc::IFF_VNET_HDR)
+            as libc::c_short;
+    // SAFETY: TUNSETIFF reads and writes one ifreq, which outlives the call.
+    if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    let offloads = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
+    // SAFETY: TUNSETOFFLOAD takes its argument by value.
+    if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) }
+        < 0
+    {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(TunDevice(Arc::new(file)))
+}
+
+fn explain(error: io::Error) -> io::Error {
+    let remedy = match error.kind() {
+        ErrorKind::PermissionDenied => {
+            "grant CAP_NET_ADMIN, or prepare the device and its route: ip tuntap add NAME mode tun multi_queue user USER"
+        }
+        ErrorKind::NotFound => "load the tun module, and in a container pass /dev/net/tun",
+        ErrorKind::InvalidInput => {
+            "a device of this name exists and is no multi-queue TUN device; choose another `device`"
+        }
+        ErrorKind::AlreadyExists => {
+            "a host route to this address leads elsewhere; remove it or use another address"
+        }
+        _ => return error,
+    };
+    io::Error::new(error.kind(), format!("{error}; {remedy}"))
+}

@@ -1,0 +1,150 @@
+//! The four rtnetlink requests that a TUN device needs: rtnetlink(7).
+
+use std::io::{self, ErrorKind, Read};
+use std::net::IpAddr;
+
+use socket2::{Domain, Socket, Type};
+
+const HEADER_LEN: usize = 16;
+const LINK_HEADER_LEN: usize = 16;
+const ROUTE_HEADER_LEN: usize = 12;
+const ROUTE_TYPE_OFFSET: usize = 7;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Link {
+    pub(super) index: u32,
+    pub(super) mtu: u32,
+    pub(super) is_up: bool,
+    /// For a TUN device: it is up and some program has it open.
+    pub(super) has_carrier: bool,
+}
+
+/// Where the kernel sends packets for an address.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Destination {
+    Nowhere,
+    ThisHost,
+    Device(u32),
+}
+
+pub(super) struct Netlink(Socket);
+
+fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
+    bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
+}
+
+fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    body.extend_from_slice(&(4 + value.len() as u16).to_ne_bytes());
+    body.extend_from_slice(&kind.to_ne_bytes());
+    body.extend_from_slice(value);
+    body.resize(body.len().next_multiple_of(4), 0);
+}
+
+fn u32_attribute(mut attributes: &[u8], wanted: u16) -> Option<u32> {
+    loop {
+        let &[len_0, len_1, kind_0, kind_1] = attributes.first_chunk()?;
+        if u16::from_ne_bytes([kind_0, kind_1]) == wanted {
+            return u32_at(attributes, 4);
+        }
+        attributes = attributes
+            .get(usize::from(u16::from_ne_bytes([len_0, len_1])).max(4).next_multiple_of(4)..)?;
+    }
+}
+
+/// `struct ifinfomsg`, with the flags to set.
+fn link_header(index: u32, flags: u32) -> Vec<u8> {
+    [0, index, flags, flags].map(u32::to_ne_bytes).concat()
+}
+
+/// `struct rtmsg` for one host, with its address.
+fn host_route(address: IpAddr, [table, protocol, scope, kind]: [u8; 4]) -> Vec<u8> {
+    let (family, octets) = match address {
+        IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
+        IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
+    };
+    let mut body =
+        vec![family as u8, octets.len() as u8 * 8, 0, 0, table, protocol, scope, kind, 0, 0, 0, 0];
+    push_attribute(&mut body, libc::RTA_DST, &octets);
+    body
+}
+
+impl Netlink {
+    pub(super) fn open() -> io::Result<Self> {
+        Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_ROUTE.into()))
+            .map(Self)
+    }
+
+    pub(super) fn link(&mut self, name: &str) -> io::Result<Option<Link>> {
+        let mut body = link_header(0, 0);
+        push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), &[0]].concat());
+        let reply = match self.request(libc::RTM_GETLINK, 0, &body) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
+            reply => reply?,
+        };
+        let parse = || {
+            let has = |flag: i32| u32_at(&reply, 8).is_some_and(|flags| flags & flag as u32 != 0);
+            let mtu = u32_attribute(reply.get(LINK_HEADER_LEN..)?, libc::IFLA_MTU)?;
+            Some(Link {
+                index: u32_at(&reply, 4)?,
+                mtu,
+                is_up: has(libc::IFF_UP),
+                has_carrier: has(libc::IFF_LOWER_UP),
+            })
+        };
+        parse().map(Some).ok_or(ErrorKind::InvalidData.into())
+    }
+
+    pub(super) fn bring_up(&mut self, index: u32, mtu: u32, queue_len: u32) -> io::Result<()> {
+        let mut body = link_header(index, libc::IFF_UP as u32);
+        push_attribute(&mut body, libc::IFLA_MTU, &mtu.to_ne_bytes());
+        push_attribute(&mut body, libc::IFLA_TXQLEN, &queue_len.to_ne_bytes());
+        self.request(libc::RTM_SETLINK, libc::NLM_F_ACK, &body).map(drop)
+    }
+
+    pub(super) fn destination(&mut self, address: IpAddr) -> io::Result<Destination> {
+        let reply = match self.request(libc::RTM_GETROUTE, 0, &host_route(address, [0; 4])) {
+            // The error is the one that a packet would meet.
+            Err(error) if error.raw_os_error().is_some() => return Ok(Destination::Nowhere),
+            reply => reply?,
+        };
+        if reply.get(ROUTE_TYPE_OFFSET) == Some(&libc::RTN_LOCAL) {
+            return Ok(Destination::ThisHost);
+        }
+        let device = reply
+            .get(ROUTE_HEADER_LEN..)
+            .and_then(|attributes| u32_attribute(attributes, libc::RTA_OIF));
+        Ok(device.map_or(Destination::Nowhere, Destination::Device))
+    }
+
+    pub(super) fn add_route(&mut self, address: IpAddr, device: u32) -> io::Result<()> {
+        let mut body = host_route(
+            address,
+            [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST],
+        );
+        push_attribute(&mut body, libc::RTA_OIF, &device.to_ne_bytes());
+        self.request(
+            libc::RTM_NEWROUTE,
+            libc::NLM_F_ACK | libc::NLM_F_CREATE | libc::NLM_F_EXCL,
+            &body,
+        )
+        .map(drop)
+    }
+
+    /// Returns the body of the one answer.
+    fn request(&mut self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
+        let (len, flags) = ((HEADER_LEN + body.len()) as u32, (flags | libc::NLM_F_REQUEST) as u16);
+        self.0.send(
+            &[&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body]
+                .concat(),
+        )?;
+        let mut reply = vec![0; 32 << 10];
+        let len = self.0.read(&mut reply)?;
+        let (header, body) =
+            reply[..len].split_first_chunk::<HEADER_LEN>().ok_or(ErrorKind::InvalidData)?;
+        let is_status = i32::from(u16::from_ne_bytes([header[4], header[5]])) == libc::NLMSG_ERROR;
+        match u32_at(body, 0).map(u32::cast_signed) {
+            Some(status) if is_status && status < 0 => Err(io::Error::from_raw_os_error(-status)),
+            _ => Ok(body.to_vec()),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Reading and writing one queue of a TUN device.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use super::TunDevice;
+use super::coalesce::{CHECKSUM_VALID, MAX_HEAD_LEN, NEEDS_CHECKSUM, Segment, VIRTIO_LEN};
+use crate::outbox::MAX_SEGMENTS;
+use crate::{Datagram, IoCounters, Path, SocketId, Transmit};
+
+const MAX_READ: usize = VIRTIO_LEN + 40 + u16::MAX as usize;
+/// What one turn takes: it should still be in the cache when it is copied out.
+const BATCH_BYTES: usize = 192 << 10;
+const BATCH_PACKETS: usize = 256;
+
+#[derive(Debug)]
+pub(crate) struct TunQueue {
+    pub(crate) socket: SocketId,
+    file: Arc<File>,
+    /// There may be packets to read. The back end sets it.
+    pub(crate) readable: bool,
+    buffer: Box<[u8]>,
+    packets: Vec<Range<usize>>,
+}
+
+impl TunQueue {
+    pub(crate) fn new(socket: SocketId, device: TunDevice) -> Self {
+        let buffer = vec![0; BATCH_BYTES + MAX_READ].into();
+        Self {
+            socket,
+            file: device.0,
+            readable: true,
+            buffer,
+            packets: Vec::with_capacity(BATCH_PACKETS),
+        }
+    }
+
+    pub(crate) fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+
+    /// Forgets the last batch, and reads the next.
+    ///
+    /// # Errors
+    /// When the device has been deleted.
+    pub(crate) fn receive(&mut self) -> io::Result<()> {
+        self.packets.clear();
+        let mut used = 0;
+        while self.readable && used < BATCH_BYTES && self.packets.len() < BATCH_PACKETS {
+            match self.file.read(&mut self.buffer[used..][..MAX_READ]) {
+                Ok(len) => {
+                    self.packets.push(used..used + len.clamp(VIRTIO_LEN, MAX_READ));
+                    used += len;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => {
+                    return Err(io::Error::new(
+                        error.kind(),
+                        format!("the TUN device is gone: {error}"),
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.packets.iter().map(|range| {
+            let (virtio, bytes) = self.buffer[range.clone()].split_at(VIRTIO_LEN);
+            let verified = virtio[0] & (NEEDS_CHECKSUM | CHECKSUM_VALID) != 0;
+            Datagram { socket: self.socket, path: Path::DEVICE, bytes, verified }
+        })
+    }
+
+    pub(crate) fn send(&self, train: &Transmit<'_>, counters: &mut IoCounters) {
+        let mut packets = train.bytes.chunks(train.segment).peekable();
+        while let Some(packet) = packets.next() {
+            let mut head = [0; MAX_HEAD_LEN];
+            let mut slices = [IoSlice::new(packet); 1 + MAX_SEGMENTS];
+            let (mut count, mut head_len) = (1, VIRTIO_LEN);
+            if let Some(first) = Segment::parse(packet) {
+                let (mut last, mut data_len) = (first, first.data.len());
+                while let Some(next) = packets
+                    .peek()
+                    .and_then(|next| Segment::parse(next))
+                    .filter(|next| next.continues(&last))
+                {
+                    packets.next();
+                    (last, data_len, count) = (next, data_len + next.data.len(), count + 1);
+                    slices[count] = IoSlice::new(next.data);
+                }
+                if count > 1 {
+                    head_len = first.write_head(&last, data_len, &mut head);
+                    slices[1] = IoSlice::new(first.data);
+                }
+            }
+            slices[0] = IoSlice::new(&head[..head_len]);
+            if (&*self.file).write_vectored(&slices[..=count]).is_err() {
+                counters.send_errors += count as u64;
+            }
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! A ring of receive buffers from which the kernel picks: io_uring_register_buf_ring(3).
+
+use std::io;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use io_uring::IoUring;
+use io_uring::types::BufRingEntry;
+
+use crate::mapping::Mapping;
+
+#[derive(Debug)]
+pub(super) struct BufferRing {
+    pub(super) memory: Mapping,
+    entries: Mapping,
+    count: u16,
+    size: usize,
+    tail: u16,
+    /// Buffers that are ours until the next turn.
+    taken: Vec<u16>,
+}
+
+impl BufferRing {
+    /// `count` is a power of two.
+    ///
+    /// # Safety
+    /// The result must outlive every operation of `ring` that selects from `group`.
+    pub(super) unsafe fn new(
+        ring: &IoUring,
+        group: u16,
+        count: u16,
+        size: usize,
+    ) -> io::Result<Self> {
+        let entries = Mapping::new(usize::from(count) * size_of::<BufRingEntry>())?;
+        let memory = Mapping::new(usize::from(count) * size)?;
+        // SAFETY: the entries are page-aligned, and the kernel pins them for as long as it needs them.
+        unsafe {
+            ring.submitter().register_buf_ring_with_flags(
+                entries.pointer(0) as u64,
+                count,
+                group,
+                0,
+            )?
+        };
+        Ok(Self { memory, entries, count, size, tail: 0, taken: (0..count).collect() })
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.count.into()
+    }
+
+    /// The offset of the buffer that a completion with these flags has filled, if any.
+    pub(super) fn take(&mut self, flags: u32) -> Option<usize> {
+        let id = io_uring::cqueue::buffer_select(flags)?;
+        self.taken.push(id);
+        Some(usize::from(id) * self.size)
+    }
+
+    /// Gives the taken buffers back to the kernel.
+    pub(super) fn refill(&mut self) {
+        let entries = self.entries.pointer(0).cast::<BufRingEntry>();
+        for id in self.taken.drain(..) {
+            // SAFETY: the index is within the ring. The kernel reads entries only while this thread is
+            // in io_uring_enter, since its work for the ring is deferred until then.
+            let entry = unsafe { &mut *entries.add(usize::from(self.tail & (self.count - 1))) };
+            entry.set_addr(self.memory.pointer(usize::from(id) * self.size) as u64);
+            entry.set_len(self.size as u32);
+            entry.set_bid(id);
+            self.tail = self.tail.wrapping_add(1);
+        }
+        // SAFETY: the tail is an aligned u16 in the first entry, which the kernel reads atomically.
+        unsafe { AtomicU16::from_ptr(BufRingEntry::tail(entries).cast_mut()) }
+            .store(self.tail, Ordering::Release);
+    }
+}

@@ -1,0 +1,173 @@
+//! UDP on io_uring: a multishot receive for each socket, and sends that complete at once.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+
+use io_uring::types::{Fd, RecvMsgOut};
+use io_uring::{opcode, squeue};
+
+use super::buffers::BufferRing;
+use super::ring::{Completion, Op, Ring};
+use crate::arrivals::Arrivals;
+use crate::attachment::Attached;
+use crate::message::{self, CONTROL_LEN, Envelope, NAME_LEN, Outgoing, PAYLOAD_LEN};
+use crate::{Outbox, SocketId};
+
+const GROUP: u16 = 0;
+/// `struct io_uring_recvmsg_out`, then the name and the control messages.
+const PAYLOAD_OFFSET: usize = 16 + NAME_LEN + CONTROL_LEN;
+/// Not a multiple of the page size, or every datagram would start in the same cache set.
+const BUFFER_LEN: usize = PAYLOAD_LEN + 320;
+
+struct Send {
+    fd: RawFd,
+    /// Its position in the outbox.
+    train: usize,
+    outgoing: Outgoing,
+    header: libc::msghdr,
+}
+
+pub(super) struct Datagrams {
+    pub(super) buffers: BufferRing,
+    /// Tells the kernel how much room the name and the control messages have.
+    layout: Box<libc::msghdr>,
+    unarmed: Vec<SocketId>,
+    sends: Vec<Send>,
+}
+
+impl Datagrams {
+    /// # Safety
+    /// The result must outlive the operations that it puts on `ring`.
+    pub(super) unsafe fn new(ring: &Ring, attached: &Attached) -> io::Result<Self> {
+        let mut layout = Box::new(message::empty_header());
+        (layout.msg_namelen, layout.msg_controllen) = (NAME_LEN as _, CONTROL_LEN as _);
+        let count = (2 * attached.len()).next_power_of_two().clamp(256, 2048) as u16;
+        // SAFETY: the caller's promise.
+        let buffers = unsafe { BufferRing::new(&ring.uring, GROUP, count, BUFFER_LEN)? };
+        Ok(Self {
+            buffers,
+            layout,
+            unarmed: attached.udp_sockets().map(|(id, _)| id).collect(),
+            sends: Vec::new(),
+        })
+    }
+
+    pub(super) fn arm(&mut self, ring: &mut Ring, attached: &Attached) -> io::Result<()> {
+        self.buffers.refill();
+        for (id, socket) in self.unarmed.drain(..).filter_map(|id| Some((id, attached.udp(id)?))) {
+            let receive = opcode::RecvMsgMulti::new(
+                Fd(socket.as_fd().as_raw_fd()),
+                &raw const *self.layout,
+                GROUP,
+            );
+            // SAFETY: the layout and the buffers live as long as `self`.
+            unsafe { ring.push(Op::ReceiveTrain, id.0.into(), receive.build())? };
+        }
+        Ok(())
+    }
+
+    /// With MSG_DONTWAIT a send succeeds or fails while it is submitted, and only failures leave a
+    /// completion.
+    ///
+    /// # Safety
+    /// The outbox's datagrams must stay as they are until the ring has been entered.
+    pub(super) unsafe fn send(
+        &mut self,
+        ring: &mut Ring,
+        attached: &mut Attached,
+        outbox: &Outbox,
+    ) -> io::Result<()> {
+        self.sends.clear();
+        for (position, train) in outbox.transmits().enumerate() {
+            let Some(socket) = attached.udp(train.socket) else {
+                attached.send_to_device(&train);
+                continue;
+            };
+            let (fd, header) = (socket.as_fd().as_raw_fd(), message::empty_header());
+            self.sends.extend(Outgoing::split(socket, &train).map(|outgoing| Send {
+                fd,
+                train: position,
+                outgoing,
+                header,
+            }));
+        }
+        for (index, send) in self.sends.iter_mut().enumerate() {
+            send.header = send.outgoing.header();
+            let entry = match send.outgoing.plain_payload() {
+                Some(payload) => {
+                    opcode::Send::new(Fd(send.fd), payload.iov_base.cast(), payload.iov_len as u32)
+                        .dest_addr(send.header.msg_name.cast())
+                        .dest_addr_len(send.header.msg_namelen)
+                        .flags(libc::MSG_DONTWAIT)
+                        .build()
+                }
+                None => opcode::SendMsg::new(Fd(send.fd), &raw const send.header)
+                    .flags(libc::MSG_DONTWAIT as u32)
+                    .build(),
+            };
+            // SAFETY: `sends` rests until the next turn, and the caller keeps the payload.
+            unsafe { ring.push(Op::SendTrain, index, entry.flags(squeue::Flags::SKIP_SUCCESS))? };
+        }
+        Ok(())
+    }
+
+    pub(super) fn send_failed(
+        &self,
+        completion: &Completion,
+        attached: &mut Attached,
+        outbox: &Outbox,
+    ) {
+        let failed = self
+            .sends
+            .get(completion.index)
+            .and_then(|send| Some((send, outbox.transmit(send.train)?)));
+        if let Some((send, train)) = failed
+            && let Some((socket, counters)) = attached.udp_mut(train.socket)
+        {
+            message::send_failed(socket, &train, send.outgoing.len(), -completion.result, counters);
+        } else {
+            attached.counters.send_errors += 1;
+        }
+    }
+
+    pub(super) fn received(
+        &mut self,
+        completion: &Completion,
+        attached: &mut Attached,
+        arrivals: &mut Arrivals,
+    ) -> io::Result<()> {
+        let id = SocketId(completion.index as u16);
+        if !completion.has_more() {
+            self.unarmed.push(id);
+        }
+        let (Some(start), Ok(len)) =
+            (self.buffers.take(completion.flags), usize::try_from(completion.result))
+        else {
+            return match -completion.result {
+                libc::ENOBUFS => {
+                    attached.counters.ring_exhaustions += 1;
+                    Ok(())
+                }
+                // Arming it again would only spin.
+                errno @ (libc::EINVAL | libc::EBADF | libc::EFAULT | libc::EOPNOTSUPP) => {
+                    Err(io::Error::from_raw_os_error(errno))
+                }
+                _ => Ok(()),
+            };
+        };
+        // SAFETY: the buffer is ours until the next refill.
+        let buffer = unsafe { self.buffers.memory.bytes(start..start + len) };
+        let message = RecvMsgOut::parse(buffer, &self.layout)
+            .ok()
+            .filter(|message| !message.is_payload_truncated());
+        match message.and_then(|message| {
+            Envelope::parse(attached.udp(id)?, message.name_data(), message.control_data())
+        }) {
+            Some(envelope) => {
+                arrivals.push_train(id, envelope, start + PAYLOAD_OFFSET..start + len)
+            }
+            None => attached.counters.truncated += 1,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,197 @@
+//! The io_uring back end: one `io_uring_enter` a turn.
+
+mod buffers;
+mod datagrams;
+mod ring;
+mod streams;
+
+use std::io;
+use std::time::Duration;
+
+use io_uring::opcode;
+use io_uring::types::Fd;
+
+use crate::arrivals::{self, Arrivals};
+use crate::attachment::Attached;
+use crate::{
+    Attachment, Datagram, Io, IoCounters, Outbox, StreamEvent, StreamId, UdpSocket, Waker,
+};
+use datagrams::Datagrams;
+use ring::{Completion, Op, Ring};
+use streams::{Streams, Turn};
+
+/// A turn with this many receives shows load, and the next one waits for a batch.
+const BUSY_TRAINS: usize = 2;
+/// Completions that end the wait for a batch early.
+const BATCH: u32 = 64;
+
+/// Sockets driven by one io_uring instance. It stays on the thread that created it.
+pub struct Uring {
+    // First, so that it is closed before the memory that its operations used is freed.
+    ring: Ring,
+    datagrams: Datagrams,
+    streams: Streams,
+    attached: Attached,
+    waker: Waker,
+    /// Readiness polls to put on the ring.
+    unarmed_polls: Vec<(Op, usize)>,
+    completions: Vec<Completion>,
+    arrivals: Arrivals,
+    batch_wait: Duration,
+    now: Duration,
+}
+
+impl Uring {
+    /// Checks that this process may use io_uring, with the features that the back end needs.
+    ///
+    /// # Errors
+    /// Their text says why not, and the remedy.
+    pub fn probe() -> io::Result<()> {
+        Self::new(&[] as &[UdpSocket], &Waker::none())?
+            .turn(&mut Outbox::default(), Some(Duration::ZERO))
+            .map_err(ring::explain)
+    }
+
+    /// A back end for these sockets, whose wait `waker` ends.
+    ///
+    /// # Errors
+    /// As for [`probe`](Self::probe).
+    pub fn new(sockets: &[impl Clone + Into<Attachment>], waker: &Waker) -> io::Result<Self> {
+        let (ring, attached) = (Ring::new()?, Attached::new(sockets)?);
+        // SAFETY: both stay beside the ring, whose operations `drop` cancels first.
+        let (datagrams, streams) =
+            unsafe { (Datagrams::new(&ring, &attached), Streams::new(&ring)) };
+        let devices = (0..attached.tuns.len()).map(|position| (Op::DeviceReadable, position));
+        Ok(Self {
+            ring,
+            datagrams: datagrams.map_err(ring::explain)?,
+            streams: streams.map_err(ring::explain)?,
+            unarmed_polls: devices.chain([(Op::Wake, 0)]).collect(),
+            attached,
+            waker: waker.clone(),
+            completions: Vec::new(),
+            arrivals: Arrivals::default(),
+            batch_wait: Duration::ZERO,
+            now: arrivals::now(),
+        })
+    }
+
+    /// Under load, waits up to this long for a batch instead of waking for each datagram. A turn
+    /// costs a write to each backend link however few datagrams it has. The default is not to wait.
+    pub fn set_batch_wait(&mut self, wait: Duration) {
+        self.batch_wait = wait;
+    }
+
+    fn arm_polls(&mut self) -> io::Result<()> {
+        for (op, index) in self.unarmed_polls.drain(..) {
+            let fd =
+                if op == Op::Wake { self.waker.fd() } else { Some(self.attached.tun_fd(index)) };
+            if let Some(fd) = fd {
+                let poll = opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).multi(true);
+                // SAFETY: the entry points to nothing.
+                unsafe { self.ring.push(op, index, poll.build())? };
+            }
+        }
+        Ok(())
+    }
+
+    fn enter(&mut self, was_busy: bool, wait: Option<Duration>) -> io::Result<()> {
+        let has_work = !self.arrivals.is_empty()
+            || self.streams.has_backlog()
+            || self.attached.any_device_readable();
+        if has_work || wait == Some(Duration::ZERO) {
+            self.ring.enter(0, None)
+        } else if was_busy && !self.batch_wait.is_zero() {
+            self.ring
+                .enter(BATCH, Some(wait.map_or(self.batch_wait, |wait| wait.min(self.batch_wait))))
+        } else {
+            self.ring.enter(1, wait)
+        }
+    }
+
+    fn complete(&mut self, outbox: &mut Outbox) -> io::Result<()> {
+        self.completions.clear();
+        self.ring.reap(&mut self.completions);
+        let mut turn = Turn {
+            ring: &mut self.ring,
+            attached: &mut self.attached,
+            outbox,
+            arrivals: &mut self.arrivals,
+        };
+        for completion in &self.completions {
+            match completion.op {
+                Op::ReceiveTrain => {
+                    self.datagrams.received(completion, turn.attached, turn.arrivals)?
+                }
+                Op::SendTrain => self.datagrams.send_failed(completion, turn.attached, turn.outbox),
+                Op::Connect | Op::Accept | Op::Read | Op::Write => {
+                    self.streams.complete(completion, &mut turn)?
+                }
+                Op::Wake | Op::DeviceReadable => {
+                    if completion.op == Op::DeviceReadable {
+                        turn.attached.tuns[completion.index].readable = true;
+                    }
+                    if !completion.has_more() {
+                        self.unarmed_polls.push((completion.op, completion.index));
+                    }
+                }
+                Op::Cancel => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Io for Uring {
+    fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
+        let was_busy = self.arrivals.trains() >= BUSY_TRAINS;
+        self.arrivals.clear();
+        let mut turn = Turn {
+            ring: &mut self.ring,
+            attached: &mut self.attached,
+            outbox,
+            arrivals: &mut self.arrivals,
+        };
+        // Streams first, so that a backend can work while the datagrams go out.
+        while let Some((id, command)) = turn.outbox.next_command() {
+            self.streams.obey(id, command, &mut turn)?;
+        }
+        self.streams.arm(&mut self.ring)?;
+        self.datagrams.arm(&mut self.ring, &self.attached)?;
+        self.arm_polls()?;
+        // SAFETY: the datagrams are cleared only after the ring has been entered. After an error the
+        // back end is broken, and nothing enters it again but `drop`, which submits nothing.
+        unsafe { self.datagrams.send(&mut self.ring, &mut self.attached, outbox)? };
+        self.enter(was_busy, wait)?;
+        self.complete(outbox)?;
+        outbox.clear_transmits();
+        self.attached.receive_from_devices()?;
+        self.now = arrivals::now();
+        Ok(())
+    }
+
+    fn now(&self) -> Duration {
+        self.now
+    }
+
+    fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        // SAFETY: the buffers go back to the kernel in `turn`, which this borrow keeps out.
+        unsafe { self.arrivals.datagrams(&self.datagrams.buffers.memory) }
+            .chain(self.attached.device_datagrams())
+    }
+
+    fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
+        // SAFETY: as for the datagrams.
+        unsafe { self.arrivals.stream_events(&self.streams.buffers.memory) }
+    }
+
+    fn counters(&self) -> IoCounters {
+        self.attached.counters()
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        self.ring.cancel_all();
+    }
+}
