@@ -1,2 +1,72 @@
-//! A transport gateway: CAT_TP flows to ordinary TCP services.
-fn main() {}
+//! The `tpgate` program: command line, configuration, control thread and admin endpoints.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod admin;
+mod check;
+mod client;
+mod config;
+mod connect;
+mod demo;
+mod logging;
+mod run;
+mod runtime;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+use config::{Config, ConfigError};
+
+/// The status that clap gives a wrong command line.
+const EXIT_USAGE: u8 = 2;
+
+/// A transport gateway: CAT_TP flows to ordinary TCP services.
+#[derive(Debug, Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run a gateway, echo backends and simulated cards on loopback, and check every byte
+    Demo,
+    /// Run the gateway until SIGTERM or SIGINT
+    Run(ConfigFile),
+    /// Validate a configuration file
+    Check(ConfigFile),
+    /// Send standard input to a peer as SDUs, and write its SDUs to standard output
+    Connect(connect::Options),
+}
+
+#[derive(Debug, Args)]
+struct ConfigFile {
+    /// The configuration, in TOML
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+fn main() -> ExitCode {
+    execute(Cli::parse().command).unwrap_or_else(|error| {
+        // With stderr gone, the status is all that is left to report with.
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+        if error.is::<ConfigError>() { EXIT_USAGE.into() } else { ExitCode::FAILURE }
+    })
+}
+
+fn execute(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Demo => demo::run().map(|()| ExitCode::SUCCESS),
+        Command::Run(file) => run::run(Config::load(&file.config)?),
+        Command::Check(file) => {
+            check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
+            Ok(ExitCode::SUCCESS)
+        }
+        Command::Connect(options) => connect::run(&options),
+    }
+}

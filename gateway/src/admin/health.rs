@@ -1,0 +1,61 @@
+//! What keeps a gateway from being healthy or ready, one sentence each.
+
+use tpgate_shard::{Report, Settings};
+
+use crate::config;
+
+pub(super) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
+    let silent = reports.iter().enumerate().filter(|(_, report)| report.is_none());
+    silent.map(|(shard, _)| format!("shard {shard} does not answer")).collect()
+}
+
+/// Why a new flow might be refused. The kernel picks its shard, so every shard counts.
+pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<String> {
+    let mut obstacles = silent_shards(reports);
+    for (index, backend) in
+        settings.backends.iter().enumerate().filter(|(index, _)| config::is_used(settings, *index))
+    {
+        let is_down = |report: &&Report| {
+            !report.backends.get(index).is_some_and(|it| it.servers_up.contains(&true))
+        };
+        let down = reports.iter().flatten().filter(is_down).count();
+        if down > 0 {
+            let servers: Vec<_> =
+                backend.servers.iter().map(|server| server.name.as_str()).collect();
+            let (name, shards, servers) = (&backend.name, reports.len(), servers.join(", "));
+            obstacles.push(format!(
+                "backend {name} has no server up on {down} of {shards} shards: {servers}"
+            ));
+        }
+    }
+    obstacles
+}
+
+#[cfg(test)]
+mod tests {
+    use tpgate_shard::BackendReport;
+
+    use super::*;
+    use crate::config::Config;
+
+    fn report(servers_up: [bool; 2]) -> Option<Report> {
+        let (mut report, mut backend) = (Report::default(), BackendReport::default());
+        backend.servers_up = servers_up.into();
+        report.backends = vec![backend, BackendReport::default()];
+        Some(report)
+    }
+
+    #[test]
+    fn every_shard_needs_one_server_of_each_used_backend() {
+        let text = r#"
+            listener = [{ protocol = "cattp", bind = "127.0.0.1:0", backend = "ota" }]
+            backend.ota.servers = ["a:1", "b:1"]
+            backend.spare.servers = ["c:1"]"#;
+        let settings = Config::parse("test", text).unwrap().settings;
+        assert!(obstacles(&settings, &[report([true, false]), report([false, true])]).is_empty());
+        assert_eq!(
+            obstacles(&settings, &[report([true, true]), None, report([false, false])]),
+            ["shard 1 does not answer", "backend ota has no server up on 1 of 3 shards: a:1, b:1"]
+        );
+    }
+}

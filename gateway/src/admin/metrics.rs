@@ -1,0 +1,232 @@
+//! The shards' reports as OpenMetrics text.
+
+use std::fmt;
+use std::sync::Arc;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::registry::Registry;
+use tpgate_shard::{BackendReport, ListenerReport, Report};
+
+use crate::logging;
+use crate::runtime::Shared;
+
+pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// A name without prefix and suffix, and its help text.
+#[derive(Clone, Copy)]
+enum Metric {
+    Counter(&'static str, &'static str),
+    Gauge(&'static str, &'static str),
+}
+use Metric::{Counter, Gauge};
+
+/// Where a metric's values are in one shard's report of type `R`. The shards' values are added.
+enum Source<R> {
+    One(fn(&R) -> u64),
+    /// A further label, and a value for each of its values.
+    By(&'static str, fn(&R) -> Vec<(&'static str, u64)>),
+}
+use Source::{By, One};
+
+#[rustfmt::skip]
+const LISTENER: &[(Metric, Source<ListenerReport>)] = &[
+    (Gauge("flows", "Flows in the table"), By("state", |r| {
+        vec![("half_open", r.half_open as u64), ("open", r.open as u64), ("closing", r.closing as u64)]
+    })),
+    (Gauge("timers", "Flow timers armed"), One(|r| r.timers as u64)),
+    (Counter("flows_accepted", "Completed handshakes that peers began"), One(|r| r.accepted)),
+    (Counter("flows_dialled", "Completed handshakes that backends asked for"), One(|r| r.dialled)),
+    (Counter("flows_refused", "Requests for a flow turned down"), By("reason", |r| r.refusals.iter().collect())),
+    (Counter("flows_closed", "Flows ended, half-open ones included"), By("reason", |r| r.closes.iter().collect())),
+    (Counter("packets_received", "Datagrams received, dropped ones included"), One(|r| r.packets_in)),
+    (Counter("packets_sent", "Datagrams sent"), One(|r| r.packets_out)),
+    (Counter("packets_dropped", "Received datagrams without effect"), By("reason", |r| r.drops.iter().collect())),
+    (Counter("packets_retransmitted", "Packets sent again"), One(|r| r.retransmissions)),
+    (Counter("packets_forwarded", "Datagrams passed to the shard that owns their flow"), One(|r| r.strays)),
+    (Counter("received_bytes", "UDP payload received"), One(|r| r.bytes_in)),
+    (Counter("sent_bytes", "UDP payload sent"), One(|r| r.bytes_out)),
+    (Counter("replies_withheld", "Replies to strangers that the rate limit withheld"), One(|r| r.replies_withheld)),
+    (Counter("sdus_relayed", "SDUs passed to backends, or acknowledged by peers"), By("direction", |r| {
+        vec![("to_backend", r.sdus_in), ("to_peer", r.sdus_out)]
+    })),
+    (Counter("sdus_undelivered", "SDUs taken from one side that the other never got"), By("direction", |r| {
+        vec![("to_backend", r.undelivered_in), ("to_peer", r.undelivered_out)]
+    })),
+];
+
+#[rustfmt::skip]
+const BACKEND: &[(Metric, Source<BackendReport>)] = &[
+    (Counter("backend_connects", "TCP connections made"), One(|r| r.connects)),
+    (Counter("backend_failures", "Connections and links that failed"), By("reason", |r| r.failures.iter().collect())),
+    (Counter("backend_late_data", "Frames and reads for flows that had ended"), One(|r| r.late_data)),
+    (Counter("backend_unsent_bytes", "Bytes still waiting for a connection or link when it was lost"), One(|r| r.unsent_bytes)),
+];
+
+#[rustfmt::skip]
+const GATEWAY: &[(Metric, Source<Report>)] = &[
+    (Gauge("backend_sockets", "TCP sockets to backends"), One(|r| r.streams as u64)),
+    (Gauge("backend_queued_bytes", "Bytes between the flows and the backends' sockets"), One(|r| r.stream_bytes as u64)),
+    (Gauge("buffer_bytes", "Buffer memory that holds SDUs"), By("direction", |r| {
+        vec![("to_backend", r.inbound_bytes as u64), ("to_peer", r.outbound_bytes as u64)]
+    })),
+    (Counter("io_kernel_drops", "Datagrams that the kernel dropped at the sockets"), One(|r| r.io.kernel_drops)),
+    (Counter("io_truncated", "Datagrams too large for a receive buffer"), One(|r| r.io.truncated)),
+    (Counter("io_send_errors", "Datagrams that could not be sent"), One(|r| r.io.send_errors)),
+    (Counter("io_ring_exhaustions", "Receives armed again after an empty buffer ring"), One(|r| r.io.ring_exhaustions)),
+    (Counter("io_gso_fallbacks", "Sockets on which segmentation offload failed"), One(|r| r.io.gso_fallbacks)),
+];
+
+type Sample = (Vec<(&'static str, String)>, u64);
+
+#[derive(Debug)]
+struct Scrape {
+    shared: Arc<Shared>,
+    reports: Vec<Report>,
+    answered: Vec<bool>,
+}
+
+/// `reports` and `answered` have one entry for each shard.
+pub(super) fn encode(
+    shared: Arc<Shared>,
+    reports: Vec<Report>,
+    answered: Vec<bool>,
+) -> Result<String, fmt::Error> {
+    let mut registry = Registry::with_prefix("tpgate");
+    registry.register_collector(Box::new(Scrape { shared, reports, answered }));
+    let mut body = String::new();
+    text::encode(&mut body, &registry).map(|()| body)
+}
+
+impl Collector for Scrape {
+    fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let (settings, out) = (&self.shared.settings, &mut encoder);
+        for (metric, source) in LISTENER {
+            let samples = settings.listeners.iter().enumerate().flat_map(|(index, listener)| {
+                source.sum(
+                    &[("listener", &listener.name)],
+                    self.reports.iter().filter_map(move |r| r.listeners.get(index)),
+                )
+            });
+            metric.write(out, samples)?;
+        }
+        for (metric, source) in BACKEND {
+            let samples = settings.backends.iter().enumerate().flat_map(|(index, backend)| {
+                source.sum(
+                    &[("backend", &backend.name)],
+                    self.reports.iter().filter_map(move |r| r.backends.get(index)),
+                )
+            });
+            metric.write(out, samples)?;
+        }
+        Gauge("backend_server_up", "Whether the server takes new flows on every shard")
+            .write(out, self.servers())?;
+        for (metric, source) in GATEWAY {
+            metric.write(out, source.sum(&[], self.reports.iter()))?;
+        }
+        self.write_process(out)
+    }
+}
+
+impl Scrape {
+    fn servers(&self) -> Vec<Sample> {
+        let mut samples = Vec::new();
+        for (index, backend) in self.shared.settings.backends.iter().enumerate() {
+            for (position, server) in backend.servers.iter().enumerate() {
+                let is_up = |r: &Report| {
+                    r.backends.get(index).and_then(|it| it.servers_up.get(position)) == Some(&true)
+                };
+                let labels =
+                    vec![("backend", backend.name.clone()), ("server", server.name.clone())];
+                samples.push((labels, self.reports.iter().all(is_up).into()));
+            }
+        }
+        samples
+    }
+
+    fn write_process(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let of_shard = |(shard, value): (usize, u64)| (vec![("shard", shard.to_string())], value);
+        let turns = self.reports.iter().map(|report| report.turns).enumerate().map(of_shard);
+        let answered =
+            self.answered.iter().map(|&answered| answered.into()).enumerate().map(of_shard);
+        let version = vec![("version", env!("CARGO_PKG_VERSION").to_owned())];
+        Counter("shard_turns", "Turns of the shard's loop").write(out, turns)?;
+        Gauge("shard_up", "Whether the shard answered this scrape").write(out, answered)?;
+        Gauge("draining", "Whether the gateway is shutting down")
+            .write(out, [(vec![], self.shared.is_draining().into())])?;
+        Counter("log_lines_dropped", "Log lines that stderr did not take")
+            .write(out, [(vec![], logging::dropped_lines())])?;
+        Gauge("build_info", "The version, as a label").write(out, [(version, 1)])
+    }
+}
+
+impl<R: Default> Source<R> {
+    fn read(&self, report: &R) -> Vec<(Option<(&'static str, &'static str)>, u64)> {
+        match self {
+            One(read) => vec![(None, read(report))],
+            By(label, read) => read(report)
+                .into_iter()
+                .map(|(name, value)| (Some((*label, name)), value))
+                .collect(),
+        }
+    }
+
+    fn sum<'r>(
+        &self,
+        labels: &[(&'static str, &str)],
+        reports: impl Iterator<Item = &'r R>,
+    ) -> Vec<Sample>
+    where
+        R: 'r,
+    {
+        let mut totals = self.read(&R::default());
+        for report in reports {
+            totals
+                .iter_mut()
+                .zip(self.read(report))
+                .for_each(|(total, (_, value))| total.1 += value);
+        }
+        let with = |own| {
+            labels.iter().copied().chain(own).map(|(key, value)| (key, value.to_owned())).collect()
+        };
+        totals.into_iter().map(|(own, total)| (with(own), total)).collect()
+    }
+}
+
+impl Metric {
+    fn write(
+        self,
+        out: &mut DescriptorEncoder<'_>,
+        samples: impl IntoIterator<Item = Sample>,
+    ) -> fmt::Result {
+        let (name, help, kind) = match self {
+            Counter(name, help) => (name, help, MetricType::Counter),
+            Gauge(name, help) => (name, help, MetricType::Gauge),
+        };
+        for_each_sample(
+            out.encode_descriptor(name, help, None, kind)?,
+            samples,
+            |mut encoder, value| match self {
+                Counter(..) => ConstCounter::new(value).encode(encoder),
+                Gauge(..) => encoder.encode_gauge(&value),
+            },
+        )
+    }
+}
+
+/// A metric without labels has one sample, which is written without braces.
+fn for_each_sample(
+    mut encoder: MetricEncoder<'_>,
+    samples: impl IntoIterator<Item = Sample>,
+    write: impl Fn(MetricEncoder<'_>, u64) -> fmt::Result,
+) -> fmt::Result {
+    for (labels, value) in samples {
+        if labels.is_empty() {
+            return write(encoder, value);
+        }
+        write(encoder.encode_family(&labels)?, value)?;
+    }
+    Ok(())
+}

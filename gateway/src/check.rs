@@ -1,0 +1,40 @@
+//! `tpgate check`: says how a valid file was understood.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use tpgate_shard::Mode;
+
+use crate::config::{self, Config};
+
+pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Result<()> {
+    let settings = &config.settings;
+    writeln!(out, "{} is valid", path.display())?;
+    for listener in &settings.listeners {
+        writeln!(out, "listener {}: cattp on udp {}", listener.name, listener.bind)?;
+        for route in &listener.routes {
+            let (first, last) = route.ports.clone().into_inner();
+            let ports = if first == last {
+                format!("port {first}")
+            } else {
+                format!("ports {first}-{last}")
+            };
+            writeln!(out, "  {ports} -> {}", settings.backends[route.backend].name)?;
+        }
+        let rest = if listener.routes.is_empty() { "all ports" } else { "other ports" };
+        match listener.backend {
+            Some(backend) => writeln!(out, "  {rest} -> {}", settings.backends[backend].name)?,
+            None => writeln!(out, "  {rest} are refused")?,
+        }
+    }
+    for (index, backend) in settings.backends.iter().enumerate() {
+        let mode = if matches!(backend.mode, Mode::Mux(_)) { "mux" } else { "connection" };
+        let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
+        let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };
+        writeln!(out, "backend {}: {mode} mode to {}{note}", backend.name, servers.join(", "))?;
+    }
+    match config.admin {
+        Some(address) => writeln!(out, "admin: http://{address}"),
+        None => writeln!(out, "admin: off"),
+    }
+}

@@ -1,0 +1,78 @@
+//! The configuration file: from its bytes to checked settings.
+
+mod backend;
+mod cattp;
+mod error;
+mod listener;
+mod runtime;
+mod schema;
+mod source;
+mod table;
+mod value;
+
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use toml::de::DeTable;
+use tpgate_io::UdpOptions;
+use tpgate_shard::Settings;
+
+pub(crate) use error::ConfigError;
+use error::Problem;
+pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
+use table::Table;
+
+/// Everything that one gateway is told.
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub(crate) runtime: Runtime,
+    pub(crate) admin: Option<SocketAddr>,
+    pub(crate) log: Log,
+    /// Ports may still be 0 here, and servers with host names have no addresses yet.
+    pub(crate) settings: Settings,
+    /// For each listener.
+    pub(crate) sockets: Vec<UdpOptions>,
+}
+
+impl Config {
+    pub(crate) fn load(path: &Path) -> Result<Self, ConfigError> {
+        let file = path.display().to_string();
+        let bytes = source::read(path).map_err(|problem| problem.locate(&file, ""))?;
+        let text =
+            source::decode(&bytes).map_err(|(problem, text)| problem.locate(&file, &text))?;
+        Self::parse(&file, &text)
+    }
+
+    /// `file` is only for errors.
+    pub(crate) fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
+        Self::read(text).map_err(|problem| problem.locate(file, text))
+    }
+
+    fn read(text: &str) -> Result<Self, Problem> {
+        let document =
+            DeTable::parse(text).map_err(|error| source::syntax_problem(&error, text))?;
+        let root = Table::new(document.get_ref(), 0, &schema::ROOT)?;
+        let mut settings = Settings::default();
+        let runtime = runtime::read(&root.section(&schema::RUNTIME)?, &mut settings.limits)?;
+        let admin = root
+            .get("admin")
+            .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?))
+            .transpose()?;
+        let log = runtime::read_log(&root.section(&schema::LOG)?)?;
+        settings.backends = backend::read_all(&root)?;
+        let sockets;
+        (settings.listeners, sockets) = listener::read_all(&root, &settings.backends, runtime.gso)?;
+        Ok(Self { runtime, admin, log, settings, sockets })
+    }
+}
+
+/// Whether any listener sends flows to the backend at this position.
+pub(crate) fn is_used(settings: &Settings, backend: usize) -> bool {
+    settings.listeners.iter().any(|listener| {
+        listener.backend == Some(backend)
+            || listener.routes.iter().any(|route| route.backend == backend)
+    })
+}

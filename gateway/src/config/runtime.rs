@@ -1,0 +1,100 @@
+//! `[runtime]`, `[admin]` and `[log]`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use tpgate_io::UdpOptions;
+use tpgate_shard::{Limits, MAX_FLOWS, MIN_BUFFER_MEMORY};
+use tracing::level_filters::LevelFilter;
+
+use super::error::Problem;
+use super::table::Table;
+
+/// The default buffer memory gives this many shards their least share.
+const MAX_SHARDS: usize = 256;
+const MAX_BUFFER_MEMORY: usize = 1 << 40;
+const ADMIN_PORT: u16 = 9464;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Runtime {
+    pub(crate) shards: usize,
+    pub(crate) io: IoChoice,
+    pub(crate) drain_timeout: Duration,
+    pub(crate) pin: bool,
+    pub(super) gso: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum IoChoice {
+    Auto,
+    Uring,
+    Epoll,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Log {
+    pub(crate) level: LevelFilter,
+    pub(crate) format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Problem> {
+    let mut runtime = Runtime {
+        shards: tpgate_io::usable_cpus().count().clamp(1, MAX_SHARDS),
+        io: IoChoice::Auto,
+        drain_timeout: Duration::from_secs(10),
+        pin: true,
+        gso: UdpOptions::default().gso,
+    };
+    let ios = [("auto", IoChoice::Auto), ("uring", IoChoice::Uring), ("epoll", IoChoice::Epoll)];
+    table.set("shards", &mut runtime.shards, |value| value.integer(1..=MAX_SHARDS))?;
+    table.set("io", &mut runtime.io, |value| value.choice(&ios))?;
+    table
+        .set("drain_timeout", &mut runtime.drain_timeout, |value| value.duration(Duration::ZERO))?;
+    table.set("pin", &mut runtime.pin, |value| value.boolean())?;
+    table.set("gso", &mut runtime.gso, |value| value.boolean())?;
+    table.set("max_flows", &mut limits.max_flows, |value| value.integer(1..=MAX_FLOWS))?;
+    table.set("max_half_open", &mut limits.max_half_open, |value| value.integer(1..=MAX_FLOWS))?;
+    table.set("stranger_replies", &mut limits.stranger_replies, |value| {
+        value.integer(0..=u32::MAX)
+    })?;
+    table.set("buffer_memory", &mut limits.buffer_memory, |value| {
+        value.bytes(MIN_BUFFER_MEMORY..=MAX_BUFFER_MEMORY)
+    })?;
+
+    let needed = runtime.shards * MIN_BUFFER_MEMORY;
+    if limits.buffer_memory < needed {
+        let cause = format!("`buffer_memory` is too small for {} shards", runtime.shards);
+        let remedy = format!("raise it to at least \"{} MiB\", or lower `shards`", needed >> 20);
+        return Err(table.problem_at(&["buffer_memory", "shards"], cause, remedy));
+    }
+    Ok(runtime)
+}
+
+pub(super) fn read_admin(table: &Table<'_>) -> Result<SocketAddr, Problem> {
+    let mut listen = SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT));
+    table.set("listen", &mut listen, |value| value.local_address("127.0.0.1:9464"))?;
+    Ok(listen)
+}
+
+pub(super) fn read_log(table: &Table<'_>) -> Result<Log, Problem> {
+    let levels = [
+        ("info", LevelFilter::INFO),
+        ("off", LevelFilter::OFF),
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("debug", LevelFilter::DEBUG),
+        ("trace", LevelFilter::TRACE),
+    ];
+    let mut log = Log { level: LevelFilter::INFO, format: LogFormat::Text };
+    table.set("level", &mut log.level, |value| value.choice(&levels))?;
+    table.set("format", &mut log.format, |value| {
+        value.choice(&[("text", LogFormat::Text), ("json", LogFormat::Json)])
+    })?;
+    Ok(log)
+}

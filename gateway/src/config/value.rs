@@ -1,0 +1,238 @@
+//! One TOML value, read as the type that its key calls for.
+
+use std::fmt::Display;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use humantime::format_duration;
+use toml::Spanned;
+use toml::de::DeValue;
+
+use super::error::{Problem, suggest};
+use super::schema::Section;
+use super::table::Table;
+use crate::address::{self, Address};
+
+pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
+const LONGEST_DURATION: Duration = Duration::from_secs(30 * 86_400);
+const LONGEST_NAME: usize = 64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Value<'a> {
+    key: &'a str,
+    value: &'a DeValue<'a>,
+    offset: usize,
+}
+
+impl<'a> Value<'a> {
+    pub(super) fn new(key: &'a str, value: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { key, value: value.get_ref(), offset: value.span().start }
+    }
+
+    pub(super) fn key(self) -> &'a str {
+        self.key
+    }
+
+    pub(super) fn problem(self, cause: impl Into<String>, remedy: impl Into<String>) -> Problem {
+        Problem::at(self.offset, cause, remedy)
+    }
+
+    fn wrong_type(self, wanted: &str, remedy: impl Into<String>) -> Problem {
+        let found = self.value.type_str();
+        let article = if found.starts_with(['a', 'i']) { "an" } else { "a" };
+        self.problem(format!("`{}` must be {wanted}, but is {article} {found}", self.key), remedy)
+    }
+
+    fn out_of_range(self, found: impl Display, least: impl Display, most: impl Display) -> Problem {
+        self.problem(
+            format!("`{}` is out of range: {found}", self.key),
+            format!("use a value from {least} to {most}"),
+        )
+    }
+
+    pub(super) fn table(self, section: &'static Section) -> Result<Table<'a>, Problem> {
+        let wrong = || {
+            self.wrong_type(
+                "a section",
+                format!("put its keys under the header {}", section.header),
+            )
+        };
+        Table::new(self.value.as_table().ok_or_else(wrong)?, self.offset, section)
+    }
+
+    pub(super) fn tables(self, section: &'static Section) -> Result<Vec<Table<'a>>, Problem> {
+        if !self.value.is_array() {
+            let remedy =
+                format!("start each with the header {}, in double brackets", section.header);
+            return Err(self.wrong_type("a list of sections", remedy));
+        }
+        self.items().into_iter().map(|item| item.table(section)).collect()
+    }
+
+    /// The entries of a table whose keys are the user's own, in the order of the file.
+    pub(super) fn entries(self, section: &Section) -> Result<Vec<Self>, Problem> {
+        let wrong = || {
+            self.wrong_type(
+                "named sections",
+                format!("start each with a header {}", section.header),
+            )
+        };
+        let table = self.value.as_table().ok_or_else(wrong)?;
+        let mut entries: Vec<_> =
+            table.iter().map(|(key, value)| Self::new(key.get_ref(), value)).collect();
+        entries.sort_by_key(|entry| entry.offset);
+        Ok(entries)
+    }
+
+    /// The items of a list. A single value counts as a list of one.
+    pub(super) fn items(self) -> Vec<Self> {
+        match self.value.as_array() {
+            Some(array) => array.iter().map(|item| Self::new(self.key, item)).collect(),
+            None => vec![self],
+        }
+    }
+
+    pub(super) fn as_text(self) -> Option<&'a str> {
+        self.value.as_str().map(str::trim)
+    }
+
+    pub(super) fn text(self, example: &str) -> Result<&'a str, Problem> {
+        self.as_text().ok_or_else(|| {
+            self.wrong_type("text", format!("write it in quotes, as in \"{example}\""))
+        })
+    }
+
+    /// Names go into logs, metric labels and mux frames.
+    pub(super) fn check_name(self, name: &str) -> Result<String, Problem> {
+        if (1..=LONGEST_NAME).contains(&name.len())
+            && !name.contains(|c: char| c.is_control() || "\"\\".contains(c))
+        {
+            return Ok(name.to_owned());
+        }
+        let remedy = format!(
+            "use 1 to {LONGEST_NAME} bytes without quotes, backslashes or control characters"
+        );
+        Err(self.problem(format!("{name:?} cannot be a name"), remedy))
+    }
+
+    pub(super) fn boolean(self) -> Result<bool, Problem> {
+        self.value
+            .as_bool()
+            .ok_or_else(|| self.wrong_type("a boolean", "write true or false, without quotes"))
+    }
+
+    pub(super) fn integer<T>(self, range: RangeInclusive<T>) -> Result<T, Problem>
+    where
+        T: TryFrom<i128> + PartialOrd + Display,
+    {
+        let (least, most) = (range.start(), range.end());
+        let wrong = || {
+            self.wrong_type(
+                "an integer",
+                format!("write a number from {least} to {most}, without quotes"),
+            )
+        };
+        let integer = self.value.as_integer().ok_or_else(wrong)?;
+        let number = i128::from_str_radix(integer.as_str(), integer.radix())
+            .ok()
+            .and_then(|n| T::try_from(n).ok());
+        number
+            .filter(|number| range.contains(number))
+            .ok_or_else(|| self.out_of_range(integer, least, most))
+    }
+
+    pub(super) fn bytes<T>(self, range: RangeInclusive<T>) -> Result<T, Problem>
+    where
+        T: TryFrom<i128> + PartialOrd + Display,
+    {
+        const REMEDY: &str = r#"write a number of bytes, or a size in quotes such as "256 KiB""#;
+        if self.value.is_integer() {
+            return self.integer(range);
+        }
+        let text = self.as_text().ok_or_else(|| self.wrong_type("a size", REMEDY))?;
+        let size: ByteSize =
+            text.parse().map_err(|_| self.problem(format!("{text:?} is not a size"), REMEDY))?;
+        let found = format!("{text} is {} bytes", size.as_u64());
+        let bytes = T::try_from(size.as_u64().into()).ok().filter(|bytes| range.contains(bytes));
+        bytes.ok_or_else(|| self.out_of_range(found, range.start(), range.end()))
+    }
+
+    pub(super) fn duration(self, least: Duration) -> Result<Duration, Problem> {
+        const REMEDY: &str =
+            r#"write a number with its unit in quotes, such as "250ms", "30s" or "1h 30m""#;
+        let text = self.as_text().ok_or_else(|| self.wrong_type("a duration", REMEDY))?;
+        let invalid = |error| self.problem(format!("{text:?} is not a duration: {error}"), REMEDY);
+        let duration = humantime::parse_duration(text).map_err(invalid)?;
+        if !(least..=LONGEST_DURATION).contains(&duration) {
+            return Err(self.out_of_range(
+                text,
+                format_duration(least),
+                format_duration(LONGEST_DURATION),
+            ));
+        }
+        Ok(duration)
+    }
+
+    pub(super) fn duration_or_off(self) -> Result<Option<Duration>, Problem> {
+        if self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off")) {
+            return Ok(None);
+        }
+        let remedy = r#"write a duration of 1ms to 30days in quotes, such as "30s", or "off""#;
+        let invalid = |_| {
+            self.problem(
+                format!("`{}` is neither a duration in range nor \"off\"", self.key),
+                remedy,
+            )
+        };
+        self.duration(MILLISECOND).map(Some).map_err(invalid)
+    }
+
+    /// One of `choices`, in any case and with or without `-` and `_`.
+    pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, Problem> {
+        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+        let text = self.text(names[0])?;
+        let unknown = || {
+            self.problem(
+                format!("unknown value {text:?} for `{}`", self.key),
+                suggest(text, &names),
+            )
+        };
+        choices
+            .iter()
+            .find(|(name, _)| is_spelling_of(text, name))
+            .map(|(_, choice)| *choice)
+            .ok_or_else(unknown)
+    }
+
+    pub(super) fn address(self, example: &str) -> Result<Address, Problem> {
+        let text = self.text(example)?;
+        let remedy =
+            format!("write host and port, as in \"{example}\", with an IPv6 address in brackets");
+        address::parse(text)
+            .map_err(|fault| self.problem(format!("{text:?} is not an address: {fault}"), remedy))
+    }
+
+    /// An address to listen on. A host name is resolved now, to IPv4 if it has both kinds.
+    pub(super) fn local_address(self, example: &str) -> Result<SocketAddr, Problem> {
+        match self.address(example)? {
+            Address::Ip(address) => Ok(address),
+            Address::Name(host, port) => {
+                let remedy = format!("write one of this host's IP addresses, as in \"{example}\"");
+                let found = (host.as_str(), port)
+                    .to_socket_addrs()
+                    .ok()
+                    .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+                found.ok_or_else(|| {
+                    self.problem(format!("the host name `{host}` does not resolve"), remedy)
+                })
+            }
+        }
+    }
+}
+
+pub(super) fn is_spelling_of(text: &str, name: &str) -> bool {
+    let bare = |word: &str| word.replace(['-', '_', ' '], "").to_ascii_lowercase();
+    bare(text) == bare(name)
+}

@@ -1,0 +1,99 @@
+//! The thread of one shard.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+use std::{mem, thread};
+
+use anyhow::{Context, Result};
+use core_affinity::CoreId;
+use crossbeam::channel::Sender;
+use tpgate_io::{Epoll, Io, UdpSocket, Uring, Waker};
+use tpgate_shard::Shard;
+use tracing::warn;
+
+use super::{IoKind, Notice, Shared};
+use crate::config::{IoChoice, Runtime};
+
+/// The turns of a finished shard do not wait, so it would spin.
+const FINISHED_PAUSE: Duration = Duration::from_millis(10);
+
+struct Worker {
+    shared: Arc<Shared>,
+    index: usize,
+    cpu: Option<usize>,
+    secret: [u8; 16],
+    /// One for each listener.
+    sockets: Vec<UdpSocket>,
+    waker: Waker,
+    notify: Sender<Notice>,
+}
+
+pub(super) fn spawn_all(
+    shared: &Arc<Shared>,
+    runtime: &Runtime,
+    sockets: Vec<Vec<UdpSocket>>,
+    wakers: &[Waker],
+    notify: &Sender<Notice>,
+) -> Result<()> {
+    let mut cpus = tpgate_io::usable_cpus().allowed.into_iter().cycle();
+    for (index, (sockets, waker)) in sockets.into_iter().zip(wakers).enumerate() {
+        let mut secret = [0; 16];
+        getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
+        let cpu = cpus.next().filter(|_| runtime.pin);
+        let (shared, waker, io) = (shared.clone(), waker.clone(), runtime.io);
+        let worker = Worker { shared, index, cpu, secret, sockets, waker, notify: notify.clone() };
+        super::spawn(format!("shard-{index}"), notify, move || worker.run(io))?;
+    }
+    Ok(())
+}
+
+impl Worker {
+    fn run(&self, choice: IoChoice) -> Result<()> {
+        // First of all, so that the shard's memory comes from its own NUMA node.
+        if let Some(id) = self.cpu
+            && !core_affinity::set_for_current(CoreId { id })
+        {
+            warn!(shard = self.index, cpu = id, "cannot pin the shard; it runs on any allowed CPU");
+        }
+        if choice != IoChoice::Epoll {
+            match Uring::probe().and_then(|()| Uring::new(&self.sockets, &self.waker)) {
+                Ok(io) => return self.serve(io, IoKind::Uring),
+                Err(reason) if choice == IoChoice::Auto => self.tell(Notice::FellBack(reason)),
+                Err(reason) => {
+                    return Err(reason)
+                        .context(r#"io = "uring" cannot be used ("auto" would fall back)"#);
+                }
+            }
+        }
+        self.serve(
+            Epoll::new(&self.sockets, &self.waker).context("cannot set up epoll")?,
+            IoKind::Epoll,
+        )
+    }
+
+    /// A finished shard goes on turning: it still refuses new flows and answers for its counters
+    /// while the others drain.
+    fn serve(&self, mut io: impl Io, kind: IoKind) -> Result<()> {
+        let mut shard =
+            Shard::new(&self.shared.settings, self.shared.group.clone(), self.index, self.secret);
+        self.tell(Notice::Started(kind));
+        let mut was_finished = false;
+        while !self.shared.stopping.load(Ordering::SeqCst) {
+            shard.turn(&mut io)?;
+            if shard.is_finished() {
+                if !mem::replace(&mut was_finished, true) {
+                    self.tell(Notice::Finished);
+                }
+                thread::sleep(FINISHED_PAUSE);
+            }
+        }
+        self.tell(Notice::Stopped);
+        Ok(())
+    }
+
+    fn tell(&self, notice: Notice) {
+        // Without a control thread the process is ending anyway.
+        let _ = self.notify.send(notice);
+    }
+}

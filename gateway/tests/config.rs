@@ -1,0 +1,254 @@
+//! Configuration files, good and bad, through `tpgate check` and `tpgate run`.
+
+#![allow(clippy::unwrap_used)]
+
+mod support;
+
+use std::process::{Command, Output};
+
+use support::{BINARY, Gateway, config_file};
+
+const EXAMPLE: &str = include_str!("../tpgate.example.toml");
+
+const SMALL: &str = r#"[runtime]
+shards = 2
+[[listener]]
+name = "cards"
+protocol = "cattp"
+bind = "127.0.0.1:0"
+backend = "ota"
+[listener.cattp]
+window = 8
+[[listener.route]]
+ports = "500-599"
+backend = 'ota'
+[backend.ota]
+servers = ["127.0.0.1:7000"]
+mode = "connection"
+"#;
+
+/// Text of `SMALL`, its replacement, and the error's line, cause and remedy.
+type Mistake = (&'static str, &'static str, usize, &'static str, &'static str);
+
+#[rustfmt::skip]
+const MISTAKES: &[Mistake] = &[
+    ("shards", "shrads", 2, "unknown key `shrads` in [runtime]", "did you mean `shards`?"),
+    ("[runtime]", "[runtme]", 1, "unknown key `runtme`", "did you mean `runtime`?"),
+    ("protocol", "Protocol", 5, "unknown key `Protocol`", "did you mean `protocol`?"),
+    ("name = \"cards\"", "window = 4", 4, "unknown key `window`", "move it to [listener.cattp]"),
+    ("servers", "server", 14, "unknown key `server`", "did you mean `servers`?"),
+    ("\"connection\"", "\"conection\"", 15, "unknown value \"conection\"", "did you mean `connection`?"),
+    ("\"cattp\"", "\"catp\"", 5, "unknown value \"catp\"", "did you mean `cattp`?"),
+    ("shards = 2", "io = \"io_uring\"", 2, "unknown value", "`uring`"),
+    ("\"cattp\"", "\"COTP\"", 5, "not supported by this version", "protocol = \"cattp\""),
+    ("name = \"cards\"", "carrier = \"xdp\"", 4, "not supported by this version", "carrier = \"udp\""),
+    ("name = \"cards\"", "device = \"tpg0\"", 4, "this version lacks", "remove"),
+    ("= 2", "= \"2\"", 2, "must be an integer, but is a string", "without quotes"),
+    ("= 2", "= 0", 2, "out of range: 0", "from 1 to 256"),
+    ("= 2", "= -1", 2, "out of range: -1", "from 1 to 256"),
+    ("= 8", "= 32768", 9, "out of range", "from 1 to 32767"),
+    ("= 8", "= 99999999999999999999999999999999999999999", 9, "out of range", "from 1 to 32767"),
+    ("shards = 2", "pin = \"yes\"", 2, "must be a boolean", "true or false"),
+    ("shards = 2", "drain_timeout = 10", 2, "must be a duration", "\"30s\""),
+    ("shards = 2", "drain_timeout = \"soon\"", 2, "not a duration", "\"30s\""),
+    ("shards = 2", "buffer_memory = \"lots\"", 2, "not a size", "\"256 KiB\""),
+    ("= 2", "= 2\nbuffer_memory = \"4 MiB\"", 3, "too small for 2 shards", "\"8 MiB\""),
+    ("window = 8", "max_sdu = \"64 KiB\"", 9, "65536 bytes", "from 1 to 65535"),
+    ("window = 8", "keepalive = \"0s\"", 9, "`keepalive`", "\"off\""),
+    ("window = 8", "min_timeout = \"2s\"\nmax_timeout = \"1s\"", 9, "(2s) is above `max_timeout` (1s)", "lower"),
+    ("window = 8", "initial_timeout = \"9ms\"", 9, "(300ms by default) is above", "lower `min_timeout`"),
+    ("window = 8", "identification = \"gw\"", 9, "not an identification", "hexadecimal"),
+    ("window = 8", "max_pdu = 24\nidentification = \"0102\"", 10, "room for 1", "raise `max_pdu`"),
+    ("\"cards\"", "'a\"b'", 4, "cannot be a name", "without quotes"),
+    ("127.0.0.1:0", "127.0.0.1", 6, "the port is missing", "127.0.0.1:6001"),
+    ("127.0.0.1:0", "::1:6001", 6, "needs brackets", "in brackets"),
+    ("\"127.0.0.1:0\"", "6001", 6, "must be text", "127.0.0.1:6001"),
+    ("bind = \"127.0.0.1:0\"", "", 3, "has no `bind`", "add bind ="),
+    ("\"ota\"", "\"oat\"", 7, "unknown backend `oat`", "[backend.oat]"),
+    ("'ota'", "'OTA'", 12, "unknown backend `OTA`", "did you mean `ota`?"),
+    ("\"500-599\"", "[\"500-599\",\n 550]", 12, "port 550 already goes", "one route"),
+    ("500-599", "599-500", 11, "runs backwards", "\"500-599\""),
+    ("500-599", "500..599", 11, "not a port", "\"1-1023\""),
+    ("\"500-599\"", "[]", 11, "`ports` is empty", "at least one"),
+    ("[\"127.0.0.1:7000\"]", "[]", 14, "`servers` is empty", "at least one"),
+    (":7000\"", ":7000\", \"127.0.0.1:7000\"", 14, "listed twice", "remove"),
+    (":7000", ":0", 14, "has port 0", "the port"),
+    ("mode = \"connection\"", "links = 4", 15, "no effect in connection mode", "mode = \"mux\""),
+    ("\"connection\"", "\"mux\"\nframing = \"raw\"", 16, "no effect in mux mode", "remove"),
+    ("\"connection\"", "\"mux\"\nproxy_protocol = true", 16, "no effect in mux mode", "remove"),
+    ("\"connection\"", "\"mux\"\ncredit = 1000", 16, "out of range", "from 65536"),
+    ("[[listener]]", "[listener]", 3, "must be a list of sections", "[[listener]]"),
+    ("[backend.ota]", "[[backend]]", 13, "must be named sections", "[backend.NAME]"),
+    ("[backend.ota]", "[backend]", 14, "`servers` must be a section", "[backend.NAME]"),
+    ("\"connection\"", "\"connection\"\n[backend.ota]", 16, "duplicate", "keep one"),
+    ("[runtime]", "```toml\n[runtime]", 1, "invalid TOML", "Markdown fence"),
+    ("\"cattp\"", "cattp", 5, "invalid TOML", "in quotes"),
+    ("\"cattp\"", "\u{201c}cattp\u{201d}", 5, "invalid TOML", "U+201C"),
+];
+
+fn tpgate(command: &str, file: impl AsRef<std::ffi::OsStr>) -> Output {
+    Command::new(BINARY).args([command, "--config"]).arg(file).output().unwrap()
+}
+
+/// What `check` says of a valid file, after the line with its name.
+#[track_caller]
+fn summary(contents: impl AsRef<[u8]>) -> String {
+    let output = tpgate("check", config_file(contents).path());
+    assert_eq!(output.status.code(), Some(0), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap().split_once(" is valid\n").unwrap().1.to_owned()
+}
+
+#[track_caller]
+fn assert_rejected(contents: impl AsRef<[u8]>, line: usize, cause: &str, remedy: &str) {
+    let file = config_file(contents);
+    for command in ["check", "run"] {
+        let output = tpgate(command, file.path());
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(2), "{command} did not say {cause}: {error}");
+        let (first, last) = (error.lines().next().unwrap(), error.lines().last().unwrap());
+        assert!(
+            first.starts_with(&format!("error: {}:{line}: ", file.path().display())),
+            "not line {line}: {error}"
+        );
+        assert!(first.contains(cause), "no {cause}: {error}");
+        assert!(last.starts_with("remedy: ") && last.contains(remedy), "no {remedy}: {error}");
+    }
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+fn encodings(text: &str) -> Vec<Vec<u8>> {
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let mut files = vec![windows.clone().into_bytes(), text.replace('\n', "\r").into_bytes()];
+    for order in [u16::to_le_bytes, u16::to_be_bytes] {
+        files.extend([utf16(&windows, order), utf16(text, order)]);
+    }
+    files
+}
+
+#[test]
+fn check_says_how_it_understood_the_example() {
+    let expected = "\
+listener cards: cattp on udp 127.0.0.1:6001
+  port 500 -> fleet
+  ports 600-699 -> fleet
+  other ports -> ota
+backend ota: connection mode to 127.0.0.1:7000
+backend fleet: mux mode to 127.0.0.1:7001, localhost:7002
+admin: http://127.0.0.1:9464
+";
+    assert_eq!(summary(EXAMPLE), expected);
+}
+
+#[test]
+fn every_mistake_gets_file_line_cause_and_remedy() {
+    summary(SMALL);
+    for (from, to, line, cause, remedy) in MISTAKES {
+        assert_rejected(SMALL.replacen(from, to, 1), *line, cause, remedy);
+    }
+}
+
+#[test]
+fn listeners_may_not_share_a_name_or_an_address() {
+    let with_second = |name: &str, bind: &str| {
+        let second = format!(
+            "[[listener]]\nname = '{name}'\nbind = '{bind}'\nprotocol = 'cattp'\nbackend = 'ota'\n"
+        );
+        SMALL.replace(":0", ":6001") + &second
+    };
+    summary(with_second("more", "127.0.0.2:6001"));
+    assert_rejected(
+        with_second("cards", "127.0.0.1:6002"),
+        17,
+        "two listeners are named `cards`",
+        "its own name",
+    );
+    for bind in ["127.0.0.1:6001", "localhost:6001", "0.0.0.0:6001", "[::ffff:127.0.0.1]:6001"] {
+        assert_rejected(
+            with_second("more", bind),
+            18,
+            "already taken by the listener `cards`",
+            "another port",
+        );
+    }
+}
+
+#[test]
+fn a_listener_needs_a_backend_or_a_route() {
+    assert!(summary(SMALL.replace("backend = \"ota\"", "")).contains("other ports are refused"));
+    assert_rejected(
+        "\n[[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:0'",
+        2,
+        "has no `backend`",
+        "add backend",
+    );
+    assert_rejected("", 1, "no listener", "add a [[listener]]");
+}
+
+#[test]
+fn changing_the_mode_alone_is_enough() {
+    assert!(
+        summary(EXAMPLE.replace("\"connection\"", "\"mux\"")).contains("backend ota: mux mode")
+    );
+}
+
+#[test]
+fn encodings_and_line_ends_change_neither_meaning_nor_line_numbers() {
+    let text = SMALL.replace("cards", "cartes à puce");
+    for file in encodings(&text) {
+        assert_eq!(summary(file), summary(&text));
+    }
+    for file in encodings(&text.replace("window", "windwo")) {
+        assert_rejected(file, 9, "unknown key `windwo`", "`window`");
+    }
+}
+
+#[test]
+fn bytes_that_are_no_text_are_located() {
+    assert_rejected(b"[runtime]\n\n# caf\xe9\n", 3, "not valid UTF-8", "save the file as UTF-8");
+    assert_rejected(b"\xff\xfe#\0\n\0#", 2, "not valid UTF-8 or UTF-16", "save the file as UTF-8");
+    assert_rejected(b"\xff\xfe\0\0#\0\0\0", 1, "zero byte", "save the file as UTF-8");
+}
+
+#[test]
+fn the_protocol_may_be_spelled_as_the_standard_does() {
+    for spelling in ["CAT_TP", "cat-tp", "CatTP", " cattp "] {
+        assert_eq!(summary(SMALL.replace("\"cattp\"", &format!("\"{spelling}\""))), summary(SMALL));
+    }
+}
+
+#[test]
+fn an_unreadable_file_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    for (command, path) in
+        [("check", folder.path().join("absent.toml")), ("run", folder.path().into())]
+    {
+        let output = tpgate(command, &path);
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!(output.status.code(), Some(2));
+        assert!(
+            error.contains(&format!("{}: cannot read the file", path.display()))
+                && error.contains("remedy: ")
+        );
+    }
+}
+
+#[test]
+fn localhost_can_be_bound() {
+    let gateway =
+        Gateway::start(&SMALL.replace("127.0.0.1:0", "localhost:0").replace("= 2", "= 1"));
+    assert!(gateway.listener("cards").ip().is_loopback());
+}
+
+#[test]
+fn the_examples_of_the_manual_load() {
+    let manual = include_str!("../../docs/configuration.md");
+    let examples: Vec<_> =
+        manual.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
+    assert!(!examples.is_empty());
+    for example in examples {
+        assert!(summary(example).contains("listener"));
+    }
+}
