@@ -80,8 +80,8 @@ impl Arrivals {
     ) -> impl Iterator<Item = (StreamId, StreamEvent<'a>)> {
         self.streams.iter().map(|(stream, arrival)| match arrival {
             Arrival::Event(event) => (*stream, *event),
-            // SAFETY: the caller's promise.
             Arrival::Data(range) => {
+                // SAFETY: the caller's promise.
                 (*stream, StreamEvent::Data(unsafe { memory.bytes(range.clone()) }))
             }
         })

@@ -1,0 +1,211 @@
+use std::net::{self, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::{Duration, Instant};
+
+use tpgate_io::{Outbox, Path, Steering, UdpOptions, UdpSocket, Waker, bind_group};
+
+use crate::driver::{ANY_PORT, BackEnd, Driver, PATIENCE, pattern};
+
+fn bind(address: SocketAddr) -> UdpSocket {
+    bind_group(address, Steering::new(1, 0), &UdpOptions::default()).unwrap().remove(0)
+}
+
+fn client(address: SocketAddr) -> net::UdpSocket {
+    let client = net::UdpSocket::bind(address).unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client
+}
+
+fn path_to(peer: SocketAddr) -> Path {
+    Path { peer, local: ANY_PORT.ip() }
+}
+
+fn receive(client: &net::UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut buffer = vec![0; 1 << 16];
+    let (len, source) = client.recv_from(&mut buffer).unwrap();
+    (buffer[..len].to_vec(), source)
+}
+
+pub(crate) fn datagrams_of_any_size_cross_whole<I: BackEnd>() {
+    let (socket, client) = (bind(ANY_PORT), client(ANY_PORT));
+    let mut driver = Driver::<I>::new([socket.clone()]);
+    for len in [0, 1, 128, 1500, 65_507] {
+        client.send_to(&pattern(len), socket.local_addr()).unwrap();
+        driver.until(|driver| !driver.datagrams.is_empty());
+        let (_, path, bytes) = driver.datagrams.remove(0);
+        assert_eq!((path, &bytes), (path_to(client.local_addr().unwrap()), &pattern(len)));
+        if len > 0 {
+            driver.send(path, &bytes);
+            driver.turn();
+            assert_eq!(receive(&client), (bytes, socket.local_addr()));
+        }
+    }
+}
+
+const TRAIN: [usize; 5] = [1000, 1000, 1000, 1000, 7];
+
+pub(crate) fn a_train_arrives_as_its_datagrams<I: BackEnd>() {
+    let (sockets, client) = ([bind(ANY_PORT), bind(ANY_PORT)], client(ANY_PORT));
+    let mut driver = Driver::<I>::new(sockets.clone());
+    for peer in [client.local_addr().unwrap(), sockets[1].local_addr()] {
+        TRAIN.iter().for_each(|&len| driver.send(path_to(peer), &pattern(len)));
+    }
+    assert_eq!(driver.outbox.transmits().count(), 2);
+    driver.until(|driver| driver.datagrams.len() == TRAIN.len());
+    for (len, (socket, _, bytes)) in TRAIN.into_iter().zip(driver.datagrams) {
+        assert_eq!((socket.0, bytes), (1, pattern(len)));
+        assert_eq!(receive(&client).0, pattern(len));
+    }
+}
+
+#[allow(unsafe_code, reason = "nothing wraps SO_NO_CHECK")]
+pub(crate) fn failed_segmentation_offload_is_resent_and_stays_off<I: BackEnd>() {
+    let (socket, client) = (bind(ANY_PORT), client(ANY_PORT));
+    // Without checksums the kernel refuses to segment.
+    // SAFETY: the kernel reads one int.
+    let set = unsafe {
+        libc::setsockopt(
+            socket.as_fd().as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_NO_CHECK,
+            std::ptr::from_ref(&1).cast(),
+            4,
+        )
+    };
+    assert_eq!(set, 0);
+    let mut driver = Driver::<I>::new([socket]);
+    for _ in 0..2 {
+        TRAIN
+            .iter()
+            .for_each(|&len| driver.send(path_to(client.local_addr().unwrap()), &pattern(len)));
+        driver.turn();
+        assert_eq!(TRAIN.map(|_| receive(&client).0), TRAIN.map(pattern));
+        assert_eq!((driver.io.counters().gso_fallbacks, driver.io.counters().send_errors), (1, 0));
+    }
+}
+
+pub(crate) fn an_invalid_destination_is_counted_and_spares_the_rest<I: BackEnd>() {
+    let (mut driver, client) = (Driver::<I>::new([bind(ANY_PORT)]), client(ANY_PORT));
+    TRAIN.iter().for_each(|&len| driver.send(path_to(ANY_PORT), &pattern(len)));
+    driver.send(path_to(client.local_addr().unwrap()), b"after");
+    driver.turn();
+    assert_eq!(receive(&client).0, b"after");
+    assert_eq!((driver.io.counters().gso_fallbacks, driver.io.counters().send_errors), (0, 5));
+}
+
+fn replies_from<I: BackEnd>(wildcard: &str, client_address: &str, written_to: &str) {
+    let (socket, client) =
+        (bind(wildcard.parse().unwrap()), client(client_address.parse().unwrap()));
+    let target = SocketAddr::new(written_to.parse().unwrap(), socket.local_addr().port());
+    let mut driver = Driver::<I>::new([socket]);
+    client.send_to(b"ping", target).unwrap();
+    driver.until(|driver| !driver.datagrams.is_empty());
+    let path = driver.datagrams[0].1;
+    assert_eq!(path, Path { peer: client.local_addr().unwrap(), local: target.ip() });
+    TRAIN.iter().for_each(|&len| driver.send(path, &pattern(len)));
+    driver.turn();
+    assert_eq!(TRAIN.map(|_| receive(&client)), TRAIN.map(|len| (pattern(len), target)));
+}
+
+pub(crate) fn a_wildcard_socket_replies_from_the_address_written_to<I: BackEnd>() {
+    replies_from::<I>("0.0.0.0:0", "127.0.0.1:0", "127.0.0.2");
+}
+
+pub(crate) fn ipv6_and_dual_stack_work<I: BackEnd>() {
+    replies_from::<I>("[::1]:0", "[::1]:0", "::1");
+    replies_from::<I>("[::]:0", "[::1]:0", "::1");
+    replies_from::<I>("[::]:0", "127.0.0.1:0", "127.0.0.2");
+    steers::<I>("[::1]:0", "[::1]:0");
+    steers::<I>("[::]:0", "127.0.0.1:0");
+}
+
+pub(crate) fn a_burst_beyond_the_buffers_loses_nothing<I: BackEnd>() {
+    // Few enough for each socket that the smallest default buffer holds them.
+    let (sockets, client) = ([(); 16].map(|()| bind(ANY_PORT)), client(ANY_PORT));
+    let mut driver = Driver::<I>::new(sockets.clone());
+    for (socket, number) in
+        sockets.iter().flat_map(|socket| (0..100).map(move |number| (socket, number)))
+    {
+        client.send_to(&[number], socket.local_addr()).unwrap();
+    }
+    driver.until(|driver| driver.datagrams.len() == 1600);
+    for socket in 0..16 {
+        assert!(
+            driver
+                .datagrams
+                .iter()
+                .filter(|datagram| datagram.0.0 == socket)
+                .map(|datagram| datagram.2[0])
+                .eq(0..100)
+        );
+    }
+    assert_eq!(driver.io.counters().ring_exhaustions > 0, I::HAS_RING);
+}
+
+pub(crate) fn kernel_drops_are_counted<I: BackEnd>() {
+    let mut options = UdpOptions::default();
+    options.receive_buffer = 4096;
+    let (socket, client) =
+        (bind_group(ANY_PORT, Steering::new(1, 0), &options).unwrap().remove(0), client(ANY_PORT));
+    assert_eq!(socket.receive_buffer(), 4096);
+    let mut driver = Driver::<I>::new([socket.clone()]);
+    for _ in 0..100 {
+        client.send_to(&[0; 1000], socket.local_addr()).unwrap();
+    }
+    driver.until(|driver| driver.datagrams.len() as u64 + driver.io.counters().kernel_drops == 100);
+    assert!(driver.io.counters().kernel_drops > 50);
+}
+
+fn steers<I: BackEnd>(address: &str, client_address: &str) {
+    let steering = Steering::new(5, 4);
+    let sockets = bind_group(address.parse().unwrap(), steering, &UdpOptions::default()).unwrap();
+    let mut driver = Driver::<I>::new(sockets.clone());
+    for client in [(); 3].map(|()| client(client_address.parse().unwrap())) {
+        let source = client.local_addr().unwrap();
+        for port in 0..100 {
+            client
+                .send_to(
+                    &[0, 0, 0, 0, 4, 0, 7, port],
+                    (source.ip(), sockets[0].local_addr().port()),
+                )
+                .unwrap();
+        }
+        driver.until(|driver| driver.datagrams.len() == 100);
+        let mut reached = [false; 5];
+        for (socket, _, bytes) in driver.datagrams.drain(..) {
+            assert_eq!(
+                usize::from(socket.0),
+                steering.shard_of(source, 0x400, 0x700 + u16::from(bytes[7]))
+            );
+            reached[usize::from(socket.0)] = true;
+        }
+        assert_eq!(reached, [true; 5]);
+    }
+}
+
+pub(crate) fn the_kernel_steers_as_the_gateway_computes<I: BackEnd>() {
+    steers::<I>("127.0.0.1:0", "127.0.0.1:0");
+}
+
+pub(crate) fn a_wait_ends_by_its_timeout_or_by_the_waker<I: BackEnd>() {
+    let waker = Waker::new().unwrap();
+    let (mut io, mut outbox) = (I::create(&[bind(ANY_PORT).into()], &waker), Outbox::default());
+    for _ in 0..3 {
+        let before = io.now();
+        io.turn(&mut outbox, Some(Duration::from_millis(20))).unwrap();
+        assert!(io.now() - before >= Duration::from_millis(20));
+
+        let (start, waker) = (Instant::now(), waker.clone());
+        let thread = std::thread::spawn(move || waker.wake());
+        io.turn(&mut outbox, Some(PATIENCE)).unwrap();
+        assert!(start.elapsed() < PATIENCE);
+        thread.join().unwrap();
+    }
+}
+
+pub(crate) fn dropping_the_back_end_frees_its_address<I: BackEnd>() {
+    let socket = bind("127.0.0.77:0".parse().unwrap());
+    let address = socket.local_addr();
+    Driver::<I>::new([socket]).turn();
+    assert_eq!(bind(address).local_addr(), address);
+}

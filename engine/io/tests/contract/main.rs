@@ -1,0 +1,66 @@
+//! The contract of `Io`, against the real kernel, for both back ends.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod datagrams;
+mod driver;
+mod streams;
+
+/// Makes a test of each generic function for each back end.
+macro_rules! on_both {
+    ($($module:ident::$test:ident),* $(,)?) => {
+        mod epoll {
+            $(#[test]
+            fn $test() {
+                crate::$module::$test::<tpgate_io::Epoll>();
+            })*
+        }
+        mod uring {
+            $(#[test]
+            #[ignore = "needs io_uring"]
+            fn $test() {
+                crate::$module::$test::<tpgate_io::Uring>();
+            })*
+        }
+    };
+}
+
+on_both! {
+    datagrams::datagrams_of_any_size_cross_whole,
+    datagrams::a_train_arrives_as_its_datagrams,
+    datagrams::failed_segmentation_offload_is_resent_and_stays_off,
+    datagrams::an_invalid_destination_is_counted_and_spares_the_rest,
+    datagrams::a_wildcard_socket_replies_from_the_address_written_to,
+    datagrams::a_burst_beyond_the_buffers_loses_nothing,
+    datagrams::kernel_drops_are_counted,
+    datagrams::the_kernel_steers_as_the_gateway_computes,
+    datagrams::a_wait_ends_by_its_timeout_or_by_the_waker,
+    datagrams::dropping_the_back_end_frees_its_address,
+    streams::a_large_write_reaches_a_slow_reader,
+    streams::a_paused_stream_stops_reading_and_loses_nothing,
+    streams::a_refused_connection_fails_and_frees_its_number,
+    streams::closing_cancels_what_is_outstanding,
+    streams::data_before_a_reset_is_delivered,
+    streams::a_reset_is_seen_as_one,
+    streams::many_streams_are_all_served,
+    streams::connections_are_accepted,
+}
+
+#[test]
+#[ignore = "needs IPv6 and io_uring"]
+fn ipv6_and_dual_stack_work() {
+    datagrams::ipv6_and_dual_stack_work::<tpgate_io::Epoll>();
+    datagrams::ipv6_and_dual_stack_work::<tpgate_io::Uring>();
+}
+
+#[test]
+fn a_second_group_cannot_join_the_first() {
+    use std::io::ErrorKind::AddrInUse;
+    use tpgate_io::{Steering, UdpOptions, bind_group, listen_group};
+
+    let bind = |address| bind_group(address, Steering::new(2, 4), &UdpOptions::default());
+    let first = bind(driver::ANY_PORT).unwrap();
+    assert_eq!(bind(first[0].local_addr()).unwrap_err().kind(), AddrInUse);
+    let first = listen_group(driver::ANY_PORT, 2).unwrap();
+    assert_eq!(listen_group(first[1].local_addr(), 2).unwrap_err().kind(), AddrInUse);
+}
