@@ -3,7 +3,9 @@
 #![forbid(unsafe_code)]
 
 mod backend;
+mod compare;
 mod link;
+mod load;
 mod report;
 mod result;
 mod scenario;
@@ -25,8 +27,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Load a server with simulated cards, and measure how many it serves and how fast
+    Load(Box<load::Args>),
     /// Serve as an echo, sink or scripted backend behind the gateway
     Backend(backend::Args),
+    /// Measure tpgate beside other programs on this machine, in interleaved runs
+    Compare(compare::Args),
     /// Emulate a slow, long or lossy link, as a UDP relay or between two TUN devices
     Link(link::Args),
     /// Turn the results of load tests into one HTML page
@@ -35,7 +41,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
+        Command::Load(args) => load::run(*args),
         Command::Backend(args) => backend::run(args),
+        Command::Compare(args) => compare::run(args),
         Command::Link(args) => link::run(args),
         Command::Report(args) => report::run(args),
     };

@@ -1,0 +1,279 @@
+//! One simulated peer, which plays the script in one session after another.
+
+use tpgate_transport::{Cause, Ending, Event};
+
+use super::client::Client;
+use super::context::{Context, NEVER, time_of};
+use super::exchange::Exchange;
+use super::stats::Failure;
+use crate::scenario::{Cursor, Drive, Pause};
+
+/// After a failed handshake, so that a refusing server is not hammered.
+const REST: u64 = 1_000_000_000;
+const STARVED_RETRY: u64 = 1_000_000;
+
+/// From `Ready` to `AwaitingClose` the flow is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Phase {
+    Vacant,
+    Resting,
+    Opening,
+    /// In the queue for its next request.
+    Ready,
+    Thinking,
+    Exchanging,
+    /// The run is ending, so it begins nothing.
+    Parked,
+    AwaitingClose,
+    Closing,
+}
+
+impl Phase {
+    pub(super) const COUNT: usize = Self::Closing as usize + 1;
+}
+
+pub(super) struct Card<P> {
+    pub(super) flow: Option<P>,
+    pub(super) slot: u32,
+    pub(super) port: u16,
+    pub(super) profile: u8,
+    pub(super) phase: Phase,
+    pub(super) in_ready_queue: bool,
+    /// It is in the list of those to serve in this turn.
+    pub(super) is_touched: bool,
+    has_opened: bool,
+    /// When the phase began. For an exchange, when it was due.
+    pub(super) since: u64,
+    /// When the phase runs out.
+    until: u64,
+    session_due: u64,
+    cursor: Cursor,
+    exchange: Exchange,
+    unacknowledged: usize,
+}
+
+impl<P: Client> Card<P> {
+    pub(super) fn new(slot: u32) -> Self {
+        Self {
+            flow: None,
+            slot,
+            port: 0,
+            profile: 0,
+            phase: Phase::Vacant,
+            in_ready_queue: false,
+            is_touched: false,
+            has_opened: false,
+            since: 0,
+            until: NEVER,
+            session_due: 0,
+            cursor: Cursor::default(),
+            exchange: Exchange::default(),
+            unacknowledged: 0,
+        }
+    }
+
+    fn enter(&mut self, phase: Phase, time_allowed: u64, cx: &mut Context<'_>) {
+        cx.census[self.phase as usize] -= 1;
+        cx.census[phase as usize] += 1;
+        (self.phase, self.since, self.until) = (phase, cx.now, cx.now.saturating_add(time_allowed));
+    }
+
+    pub(super) fn connect(&mut self, flow: P, due: u64, cx: &mut Context<'_>) {
+        (self.flow, self.session_due, self.has_opened) = (Some(flow), due, false);
+        (self.cursor, self.unacknowledged) = (Cursor::default(), 0);
+        cx.totals.attempted += 1;
+        self.enter(Phase::Opening, cx.timeout, cx);
+    }
+
+    /// When it next has to be served, if no packet comes before.
+    pub(super) fn deadline(&self, now: u64) -> u64 {
+        let is_starved = self.phase == Phase::Exchanging && self.exchange.is_starved;
+        let own = if is_starved { now + STARVED_RETRY } else { self.until };
+        self.flow.as_ref().and_then(P::deadline).map_or(own, |flow| own.min(time_of(flow)))
+    }
+
+    /// Does all that follows from the flow's news and from the time. Packets may be left to send.
+    pub(super) fn serve(&mut self, cx: &mut Context<'_>) {
+        let ending = self.take_events(cx);
+        self.play(cx);
+        if ending.is_none() && self.until <= cx.now {
+            self.run_out(cx);
+            self.play(cx);
+        }
+        let Some(flow) = &mut self.flow else { return };
+        while self.phase == Phase::Closing && flow.next_sdu(&cx.buffers).is_some() {
+            cx.scratch.clear();
+            flow.read_sdu(&mut cx.buffers, &mut cx.scratch);
+        }
+        let has_unread = flow.next_sdu(&cx.buffers).is_some();
+        match (self.phase, ending.or(flow.peer_finished().then_some(Ending::PeerClosed))) {
+            (Phase::AwaitingClose, _) if has_unread => self.fail(Failure::UnexpectedData, cx),
+            (Phase::Closing, _) | (_, None) => {}
+            (Phase::AwaitingClose, Some(Ending::PeerClosed)) => self.complete_session(cx),
+            (Phase::Parked, Some(Ending::PeerClosed)) => self.close(cx),
+            (_, Some(ending)) => self.fail(Failure::Ended(ending), cx),
+        }
+    }
+
+    fn take_events(&mut self, cx: &mut Context<'_>) -> Option<Ending> {
+        loop {
+            match self.flow.as_mut()?.poll_event()? {
+                Event::Opened if self.phase == Phase::Opening => self.open(cx),
+                Event::Acknowledged { bytes, .. } => {
+                    self.unacknowledged = self.unacknowledged.saturating_sub(bytes as usize);
+                }
+                Event::Ended { ending, .. } => return Some(ending),
+                _ => {}
+            }
+        }
+    }
+
+    fn open(&mut self, cx: &mut Context<'_>) {
+        if P::HAS_HANDSHAKE {
+            cx.totals.handshake.record(cx.now - self.since, 1);
+        }
+        cx.totals.opened += 1;
+        (self.has_opened, cx.last_opened) = (true, cx.now);
+        self.enter(Phase::Parked, NEVER, cx);
+        cx.totals.peak = cx.totals.peak.max(cx.open_flows() as u64);
+        self.next_step(cx);
+    }
+
+    fn play(&mut self, cx: &mut Context<'_>) {
+        let script = &cx.scenario.script;
+        while self.phase == Phase::Exchanging
+            && let (Some(flow), Some(step)) = (&mut self.flow, script.step(self.cursor))
+        {
+            match self.exchange.advance(step, flow, &mut self.unacknowledged, cx) {
+                Ok(false) => return,
+                Ok(true) => {
+                    cx.record_exchange(self.since);
+                    script.advance(&mut self.cursor);
+                    self.next_step(cx);
+                }
+                Err(failure) => self.fail(failure, cx),
+            }
+        }
+    }
+
+    fn next_step(&mut self, cx: &mut Context<'_>) {
+        let script = &cx.scenario.script;
+        match script.step(self.cursor) {
+            None if script.server_closes => self.enter(Phase::AwaitingClose, cx.timeout, cx),
+            None => self.complete_session(cx),
+            Some(_) if cx.open_flows() > cx.wanted => self.close(cx),
+            Some(step) if !step.sends() => self.think(0, cx),
+            Some(_) if cx.cards_queue => {
+                self.enter(Phase::Ready, NEVER, cx);
+                if !std::mem::replace(&mut self.in_ready_queue, true) {
+                    cx.ready.push_back(self.slot);
+                }
+            }
+            Some(_) => self.think(self.pause(cx).draw_nanos(&mut cx.rng), cx),
+        }
+    }
+
+    fn pause(&self, cx: &Context<'_>) -> Pause {
+        cx.scenario
+            .script
+            .step(self.cursor)
+            .and_then(|step| step.think)
+            .unwrap_or(cx.scenario.think)
+    }
+
+    /// Starts a closed loop somewhere within the think time, so that the cards do not act as one.
+    pub(super) fn set_off(&mut self, cx: &mut Context<'_>) {
+        let time = self.pause(cx).draw_nanos(&mut cx.rng);
+        self.think(cx.rng.u64(..=time), cx);
+    }
+
+    fn think(&mut self, time: u64, cx: &mut Context<'_>) {
+        match time {
+            _ if !cx.may_begin => self.enter(Phase::Parked, NEVER, cx),
+            0 => self.begin(cx.now, cx),
+            _ => self.enter(Phase::Thinking, time, cx),
+        }
+    }
+
+    pub(super) fn begin(&mut self, due: u64, cx: &mut Context<'_>) {
+        let Some(step) = cx.scenario.script.step(self.cursor) else { return };
+        if step.sends()
+            && self.flow.as_ref().is_some_and(|flow| flow.next_sdu(&cx.buffers).is_some())
+        {
+            return self.fail(Failure::UnexpectedData, cx);
+        }
+        self.exchange = Exchange::new(step, cx);
+        self.enter(Phase::Exchanging, cx.timeout, cx);
+        self.since = due;
+    }
+
+    fn run_out(&mut self, cx: &mut Context<'_>) {
+        match self.phase {
+            Phase::Resting => self.enter(Phase::Vacant, NEVER, cx),
+            Phase::Opening => self.fail(Failure::HandshakeTimeout, cx),
+            Phase::Thinking => self.think(0, cx),
+            Phase::Exchanging => self.fail(Failure::Timeout, cx),
+            Phase::AwaitingClose => self.fail(Failure::CloseTimeout, cx),
+            Phase::Closing => self.abort(Cause::Normal, cx),
+            Phase::Vacant | Phase::Ready | Phase::Parked => {}
+        }
+    }
+
+    fn complete_session(&mut self, cx: &mut Context<'_>) {
+        if cx.measured.contains(&self.session_due) {
+            cx.totals.session.record(cx.now - self.session_due, 1);
+        }
+        self.close(cx);
+    }
+
+    /// An exchange that is given up keeps its place in the tail, with the time that it had taken.
+    fn fail(&mut self, failure: Failure, cx: &mut Context<'_>) {
+        let was_given_up = matches!(
+            failure,
+            Failure::Timeout | Failure::Interrupted | Failure::Ended(Ending::RetriesExceeded)
+        );
+        if was_given_up && self.phase == Phase::Exchanging {
+            cx.record_latency(self.since, 1);
+        }
+        cx.record_failures(failure, 1);
+        self.abort(Cause::Fault, cx);
+    }
+
+    fn close(&mut self, cx: &mut Context<'_>) {
+        if let Some(flow) = &mut self.flow {
+            flow.close(Cause::Normal);
+            self.enter(Phase::Closing, cx.timeout, cx);
+        }
+    }
+
+    fn abort(&mut self, cause: Cause, cx: &mut Context<'_>) {
+        if let Some(flow) = &mut self.flow {
+            flow.abort(cause, &mut cx.buffers);
+            self.enter(Phase::Closing, NEVER, cx);
+        }
+    }
+
+    /// Ends its session because the run is over.
+    pub(super) fn leave(&mut self, cx: &mut Context<'_>) {
+        match self.phase {
+            Phase::Exchanging => self.fail(Failure::Interrupted, cx),
+            Phase::Resting => self.enter(Phase::Vacant, NEVER, cx),
+            Phase::Closing => {}
+            _ => self.close(cx),
+        }
+    }
+
+    /// Lets go of a flow that has sent its last packet.
+    pub(super) fn release_if_finished(&mut self, cx: &mut Context<'_>) {
+        let is_closing = self.phase == Phase::Closing;
+        let Some(mut flow) = self.flow.take_if(|flow| is_closing && flow.is_finished()) else {
+            return;
+        };
+        flow.stop_receiving(&mut cx.buffers);
+        if self.has_opened || !cx.may_begin || matches!(cx.scenario.drive, Drive::Arrivals(_)) {
+            self.enter(Phase::Vacant, NEVER, cx);
+        } else {
+            self.enter(Phase::Resting, REST, cx);
+        }
+    }
+}

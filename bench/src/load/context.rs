@@ -1,0 +1,110 @@
+//! What the cards of one thread share. Times are nanoseconds from the trial's epoch.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+use tpgate_transport::{Buffers, Instant};
+
+use super::card::Phase;
+use super::stats::{Failure, Sample, Totals};
+use crate::scenario::{Scenario, nanos};
+
+pub(super) const NEVER: u64 = u64::MAX;
+/// A bound, not a reservation.
+const BUFFER_MEMORY: usize = 2 << 30;
+
+pub(super) fn instant(time: u64) -> Instant {
+    Instant::ZERO + Duration::from_nanos(time)
+}
+
+pub(super) fn time_of(instant: Instant) -> u64 {
+    instant.as_micros().saturating_mul(1000)
+}
+
+pub(super) struct Context<'a> {
+    pub(super) scenario: &'a Scenario,
+    pub(super) timeout: u64,
+    pub(super) now: u64,
+    /// `now`, as the protocols take it.
+    pub(super) instant: Instant,
+    /// What is due within this counts.
+    pub(super) measured: Range<u64>,
+    /// Cards queue for each request, because a rate decides or the load has not started.
+    pub(super) cards_queue: bool,
+    pub(super) may_begin: bool,
+    /// Cards above this number leave.
+    pub(super) wanted: usize,
+    /// The cards in each phase.
+    pub(super) census: [usize; Phase::COUNT],
+    /// Those in [`Phase::Ready`], oldest first, and some that have left it since.
+    pub(super) ready: VecDeque<u32>,
+    pub(super) last_opened: u64,
+    pub(super) buffers: Buffers,
+    pub(super) scratch: Vec<u8>,
+    pub(super) rng: Rng,
+    pub(super) totals: Totals,
+    pub(super) sample: Sample,
+}
+
+impl<'a> Context<'a> {
+    pub(super) fn new(scenario: &'a Scenario, cards: usize, rng: Rng) -> Self {
+        let mut census = [0; Phase::COUNT];
+        census[Phase::Vacant as usize] = cards;
+        Self {
+            scenario,
+            timeout: nanos(scenario.timeout),
+            now: 0,
+            instant: Instant::ZERO,
+            measured: NEVER..NEVER,
+            cards_queue: true,
+            may_begin: true,
+            wanted: cards,
+            census,
+            ready: VecDeque::new(),
+            last_opened: 0,
+            buffers: Buffers::new(BUFFER_MEMORY),
+            scratch: Vec::new(),
+            rng,
+            totals: Totals::default(),
+            sample: Sample::default(),
+        }
+    }
+
+    pub(super) fn count(&self, phase: Phase) -> usize {
+        self.census[phase as usize]
+    }
+
+    pub(super) fn open_flows(&self) -> usize {
+        self.census[Phase::Ready as usize..=Phase::AwaitingClose as usize].iter().sum()
+    }
+
+    /// Records the latency of exchanges, whether they succeeded or were given up.
+    pub(super) fn record_latency(&mut self, due: u64, count: u64) {
+        let latency = self.now.saturating_sub(due);
+        self.sample.latency.record(latency, count);
+        if self.measured.contains(&due) {
+            self.totals.latency.record(latency, count);
+        }
+    }
+
+    pub(super) fn record_exchange(&mut self, due: u64) {
+        self.record_latency(due, 1);
+        self.sample.exchanges += 1;
+        self.totals.exchanges += u64::from(self.measured.contains(&due));
+    }
+
+    pub(super) fn record_failures(&mut self, failure: Failure, count: u64) {
+        self.sample.failures += count;
+        self.totals.count_failures(failure, count);
+    }
+
+    /// Something that was due is begun now, on a card that has been free since `free_since`.
+    pub(super) fn record_lag(&mut self, due: u64, free_since: u64) {
+        if self.measured.contains(&due) {
+            self.totals.lag.record(self.now.saturating_sub(due.max(free_since)), 1);
+            self.totals.queued += u64::from(free_since > due);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Which socket and transport port each card has. A packet finds its card by arithmetic.
+
+use tpgate_io::SocketId;
+
+const FIRST_PORT: u16 = 1024;
+const PORTS: u32 = (1 << 16) - FIRST_PORT as u32;
+/// Leaves each card four ports, so that a new session never meets the packets of the last.
+pub(super) const MAX_CARDS_PER_SOCKET: usize = PORTS as usize / 4;
+
+/// Cards go round the sockets. Those of one socket are its lanes, and its ports go round the lanes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Layout {
+    sockets: u32,
+    lanes: u32,
+}
+
+impl Layout {
+    pub(super) fn new(cards: usize, sockets: usize) -> Self {
+        Self { sockets: sockets as u32, lanes: cards.div_ceil(sockets) as u32 }
+    }
+
+    pub(super) fn socket(self, slot: u32) -> SocketId {
+        SocketId((slot % self.sockets) as u16)
+    }
+
+    /// The port of a card's next session. `last` is 0 before its first.
+    pub(super) fn next_port(self, slot: u32, last: u16) -> u16 {
+        let next = u16::try_from(u32::from(last) + self.lanes).ok().filter(|_| last != 0);
+        next.unwrap_or(FIRST_PORT + (slot / self.sockets) as u16)
+    }
+
+    /// The only card that can have this port. It may not exist.
+    pub(super) fn slot(self, socket: SocketId, port: u16) -> u32 {
+        u32::from(port.saturating_sub(FIRST_PORT)) % self.lanes * self.sockets + u32::from(socket.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_port_of_a_card_leads_back_to_it() {
+        for (cards, sockets) in [(1, 1), (512, 512), (1000, 7), (1_000_000, 64)] {
+            let layout = Layout::new(cards, sockets);
+            for slot in [0, cards as u32 / 2, cards as u32 - 1] {
+                let mut port = 0;
+                for _ in 0..70_000 {
+                    let next = layout.next_port(slot, port);
+                    assert!(next != port && next >= FIRST_PORT);
+                    assert_eq!(layout.slot(layout.socket(slot), next), slot);
+                    port = next;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! `tpgate-bench load`: many simulated peers against one server.
+//!
+//! A [`plan`] is run as a [`trial`], with a [`worker`] on each thread. A worker decides when its
+//! [`fleet`] of cards acts, and each [`card`] plays the script on a protocol's state machine.
+
+mod card;
+mod client;
+mod context;
+mod exchange;
+mod fleet;
+mod layout;
+mod plain;
+mod plan;
+mod progress;
+mod schedule;
+mod search;
+mod series;
+mod shared;
+mod stats;
+mod summary;
+mod table;
+mod target;
+mod trial;
+mod wire;
+mod worker;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::Context;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+use tpgate_transport::cattp;
+
+use crate::result::RunResult;
+use crate::scenario::{Options, Scenario};
+use client::Client;
+use plan::{Machine, Plan};
+use target::{Scheme, Target};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// cattp://HOST:PORT[/TRANSPORT-PORT], or udp://HOST:PORT for a plain UDP echo
+    url: String,
+    /// A scenario file. Flags overrule its keys
+    #[arg(long, value_name = "FILE")]
+    scenario: Option<PathBuf>,
+    #[command(flatten)]
+    mode: Mode,
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    machine: Machine,
+}
+
+#[derive(Debug, clap::Args)]
+#[group(id = "load_mode")]
+struct Mode {
+    /// Print the settings, and send nothing
+    #[arg(long, conflicts_with_all = ["json", "html", "histogram_log"])]
+    check: bool,
+    /// Run again and again, to find the highest rate that keeps the thresholds
+    #[arg(long)]
+    search: bool,
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Write the result as a self-contained HTML page too
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Write an HdrHistogram interval log
+    #[arg(long, value_name = "FILE", conflicts_with = "search")]
+    histogram_log: Option<PathBuf>,
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let scenario = Scenario::load(args.scenario.as_deref(), args.options)?;
+    let plan = Plan::new(scenario, Target::resolve(&args.url)?, args.machine)?;
+    match plan.target.scheme {
+        Scheme::Cattp => run_with::<cattp::Connection>(&plan, &args.mode),
+        Scheme::Udp => run_with::<plain::Plain>(&plan, &args.mode),
+    }
+}
+
+fn run_with<P: Client>(plan: &Plan, mode: &Mode) -> anyhow::Result<ExitCode> {
+    P::check(&plan.scenario)?;
+    if mode.search {
+        search::check(&plan.scenario)?;
+    }
+    if mode.check {
+        let mut text = String::new();
+        plan.describe().iter().try_for_each(|(key, value)| table::row(&mut text, key, value))?;
+        io::stdout().write_all(text.as_bytes())?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    // A wrong path shows now, and not after the run. An older report stays until there is a new one.
+    if let Some(path) = &mode.html {
+        writing(path, File::options().append(true).create(true).open(path))?;
+    }
+    let mut log =
+        mode.histogram_log.as_ref().map(|path| writing(path, File::create(path))).transpose()?;
+    let signal = catch_signals()?;
+    let result = if mode.search {
+        search::run(plan, |plan| trial::run::<P>(plan, &signal, None))?
+    } else {
+        trial::run::<P>(plan, &signal, log.as_mut().map(|log| log as _))?
+    };
+    publish(&result, mode)?;
+    Ok(match signal.load(Ordering::Relaxed) {
+        0 if summary::has_passed(&plan.scenario, &result) => ExitCode::SUCCESS,
+        0 => ExitCode::FAILURE,
+        signal => ExitCode::from(128 + signal as u8),
+    })
+}
+
+fn writing<T>(path: &Path, outcome: io::Result<T>) -> anyhow::Result<T> {
+    outcome.with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// The first signal is kept in the result. A second one ends the process.
+fn catch_signals() -> io::Result<Arc<AtomicUsize>> {
+    let (number, has_come) = (Arc::<AtomicUsize>::default(), Arc::default());
+    for signal in [SIGINT, SIGTERM] {
+        flag::register_conditional_default(signal, Arc::clone(&has_come))?;
+        flag::register(signal, Arc::clone(&has_come))?;
+        flag::register_usize(signal, Arc::clone(&number), signal as usize)?;
+    }
+    Ok(number)
+}
+
+fn publish(result: &RunResult, mode: &Mode) -> anyhow::Result<()> {
+    let printed = if mode.json {
+        for limit in &result.generator.limits {
+            eprintln!("warning: the generator itself was the limit. {limit}");
+        }
+        writeln!(io::stdout(), "{}", serde_json::to_string(result)?)
+    } else {
+        write!(io::stdout(), "{}", table::Table(result))
+    };
+    if let Some(path) = &mode.html {
+        writing(path, std::fs::write(path, crate::report::html(std::slice::from_ref(result))))?;
+    }
+    printed.context("cannot print the result")
+}

@@ -1,0 +1,148 @@
+//! A scenario, fitted to a target and to this machine.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use tpgate_io::{Steering, UdpOptions, UdpSocket, Uring, bind_group};
+
+use super::layout::MAX_CARDS_PER_SOCKET;
+use super::target::Target;
+use crate::scenario::{Count, Drive, Scenario, Step, Time};
+
+/// Enough different source ports to spread over a server's cores.
+const DEFAULT_SOCKETS: usize = 64;
+const MAX_THREADS: u64 = 1024;
+const MIN_INTERVAL: Duration = Duration::from_millis(10);
+/// Bounds the memory and the size of a result.
+const MAX_INTERVALS: u32 = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum IoChoice {
+    Auto,
+    Uring,
+    Epoll,
+}
+
+#[derive(Debug, clap::Args)]
+#[command(next_help_heading = "The generator")]
+pub(super) struct Machine {
+    /// [default: half of the usable CPUs]
+    #[arg(long, value_name = "N")]
+    threads: Option<Count>,
+    /// UDP sockets of each thread. With as many as flows, each card has an address of its own
+    /// [default: 64, or what the flows need]
+    #[arg(long, value_name = "N")]
+    sockets: Option<Count>,
+    /// Local addresses to spread the sockets over [default: that of the route to the target]
+    #[arg(long, value_name = "IP", value_delimiter = ',')]
+    source: Vec<IpAddr>,
+    /// The kernel interface. Auto takes io_uring where it is allowed
+    #[arg(long, default_value = "auto")]
+    io: IoChoice,
+    /// The step of the time series [default: 1s, or what gives 100,000 steps]
+    #[arg(long, value_name = "TIME")]
+    interval: Option<Time>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    pub(super) scenario: Scenario,
+    pub(super) target: Target,
+    pub(super) threads: usize,
+    /// Of each thread.
+    sockets: usize,
+    sources: Vec<IpAddr>,
+    pub(super) uses_uring: bool,
+    pub(super) interval: Duration,
+}
+
+impl Plan {
+    pub(super) fn new(
+        scenario: Scenario,
+        target: Target,
+        machine: Machine,
+    ) -> anyhow::Result<Self> {
+        let threads = machine.threads.map_or(tpgate_io::usable_cpus().count() as u64 / 2, |n| n.0);
+        ensure!(threads <= MAX_THREADS, "--threads: the most is {MAX_THREADS}");
+        let threads = (threads as usize).clamp(1, scenario.flows);
+        let cards = scenario.flows.div_ceil(threads);
+        let least = cards.div_ceil(MAX_CARDS_PER_SOCKET);
+        let default = least.max(DEFAULT_SOCKETS).max(machine.source.len());
+        let sockets = machine.sockets.map_or(default, |count| count.0 as usize).min(cards);
+        ensure!(
+            (least..=u16::MAX.into()).contains(&sockets),
+            "--sockets: {cards} flows a thread need from {least} to 65,535"
+        );
+        let shortest = ((scenario.warmup + scenario.duration) / MAX_INTERVALS).max(MIN_INTERVAL);
+        let interval = machine.interval.map_or(shortest.max(Duration::from_secs(1)), |time| time.0);
+        ensure!(interval >= shortest, "--interval: the least for this run is {}", Time(shortest));
+        let uses_uring = match machine.io {
+            IoChoice::Auto => Uring::probe().is_ok(),
+            IoChoice::Uring => Uring::probe().map(|()| true).context("--io uring")?,
+            IoChoice::Epoll => false,
+        };
+        let sources = sources(machine.source, target.address)?;
+        Ok(Self { scenario, target, threads, sockets, sources, uses_uring, interval })
+    }
+
+    /// One thread's part of `whole`.
+    pub(super) fn part(&self, whole: usize, thread: usize) -> usize {
+        whole / self.threads + usize::from(thread < whole % self.threads)
+    }
+
+    /// Whether the cards are all connected before the clock starts.
+    pub(super) fn opens_flows_first(&self) -> bool {
+        let Scenario { script, drive, ramp, .. } = &self.scenario;
+        let card_begins = script.steps.first().is_some_and(Step::sends);
+        match drive {
+            Drive::Closed => card_begins && script.is_endless() && ramp.is_empty(),
+            Drive::Requests(_) => card_begins && script.is_endless(),
+            Drive::Arrivals(_) => false,
+        }
+    }
+
+    /// The sockets of each thread.
+    pub(super) fn bind(&self) -> anyhow::Result<Vec<Vec<UdpSocket>>> {
+        const OTHER_DESCRIPTORS: usize = 8;
+        let needed = (self.threads + 1) * OTHER_DESCRIPTORS + self.threads * self.sockets;
+        tpgate_io::raise_descriptor_limit(needed as u64).context("use fewer --sockets")?;
+        let bind = |number: usize| {
+            let source = self.sources[number % self.sources.len()];
+            bind_group((source, 0).into(), Steering::new(1, 0), &UdpOptions::default())
+                .map(|mut group| group.remove(0))
+                .with_context(|| {
+                    format!("cannot bind socket {} to {source}: see --source", number + 1)
+                })
+        };
+        let of_thread = |thread| (thread * self.sockets..).take(self.sockets).map(bind).collect();
+        (0..self.threads).map(of_thread).collect()
+    }
+
+    pub(super) fn describe(&self) -> BTreeMap<String, String> {
+        let sources: Vec<_> = self.sources.iter().map(IpAddr::to_string).collect();
+        let sockets = format!("{} a thread, on {}", self.sockets, sources.join(", "));
+        let mut settings = self.scenario.describe();
+        settings.insert("sockets".into(), sockets);
+        settings
+    }
+}
+
+fn sources(given: Vec<IpAddr>, target: SocketAddr) -> anyhow::Result<Vec<IpAddr>> {
+    for source in &given {
+        ensure!(source.is_ipv4() == target.is_ipv4(), "--source {source} cannot reach {target}");
+    }
+    if !given.is_empty() {
+        return Ok(given);
+    }
+    // Connecting a UDP socket looks up the route, and sends nothing.
+    let any: IpAddr =
+        if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let route = || {
+        let socket = std::net::UdpSocket::bind((any, 0))?;
+        socket.connect(target)?;
+        socket.local_addr()
+    };
+    Ok(vec![route().with_context(|| format!("there is no route to {target}"))?.ip()])
+}

@@ -1,0 +1,195 @@
+//! What a thread counts. Times are in nanoseconds.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
+use tpgate_transport::Ending;
+
+use crate::scenario::nanos;
+
+/// It grows as needed, and keeps three digits.
+#[derive(Clone, Debug)]
+pub(super) struct Histogram(pub(super) hdrhistogram::Histogram<u64>);
+
+impl Default for Histogram {
+    fn default() -> Self {
+        Self(hdrhistogram::Histogram::new(3).expect("three digits are allowed"))
+    }
+}
+
+impl Histogram {
+    #[inline]
+    pub(super) fn record(&mut self, time: u64, count: u64) {
+        self.0.record_n(time, count).expect("it grows to any value");
+    }
+
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.0.add(&other.0).expect("it grows to any value");
+    }
+}
+
+/// Why an exchange or a session failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Failure {
+    Timeout,
+    HandshakeTimeout,
+    CloseTimeout,
+    WrongReply,
+    UnexpectedData,
+    RequestTooLarge,
+    /// A reply of varying size was expected on a byte stream, where nothing marks its end.
+    UnboundedReply,
+    /// It was due, and no flow became free for it within the timeout.
+    NotSent,
+    Interrupted,
+    Ended(Ending),
+}
+
+impl Failure {
+    fn name(self) -> String {
+        let name = match self {
+            Self::Timeout => "timeout",
+            Self::HandshakeTimeout | Self::Ended(Ending::HandshakeTimeout) => "handshake_timeout",
+            Self::CloseTimeout => "close_timeout",
+            Self::WrongReply => "wrong_reply",
+            Self::UnexpectedData => "unexpected_data",
+            Self::RequestTooLarge => "request_too_large",
+            Self::UnboundedReply => "unbounded_reply",
+            Self::NotSent => "not_sent",
+            Self::Interrupted => "interrupted",
+            Self::Ended(Ending::PeerReset(reason)) => return format!("reset_{reason:02x}"),
+            Self::Ended(Ending::Refused(reason)) => return format!("refused_{reason:02x}"),
+            Self::Ended(Ending::PeerClosed) => "closed_early",
+            Self::Ended(Ending::Truncated) => "truncated",
+            Self::Ended(Ending::Incompatible) => "incompatible",
+            Self::Ended(Ending::RetriesExceeded) => "retries_exceeded",
+            Self::Ended(Ending::SduTooLarge) => "reply_too_large",
+            Self::Ended(_) => "ended",
+        };
+        name.to_owned()
+    }
+}
+
+/// Counts that leave out the warm-up.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Volume {
+    pub(super) packets_sent: u64,
+    pub(super) packets_received: u64,
+    pub(super) retransmissions: u64,
+    pub(super) bytes_sent: u64,
+    pub(super) bytes_received: u64,
+}
+
+impl Volume {
+    pub(super) fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            packets_sent: operation(self.packets_sent, other.packets_sent),
+            packets_received: operation(self.packets_received, other.packets_received),
+            retransmissions: operation(self.retransmissions, other.retransmissions),
+            bytes_sent: operation(self.bytes_sent, other.bytes_sent),
+            bytes_received: operation(self.bytes_received, other.bytes_received),
+        }
+    }
+}
+
+/// A whole run, of one thread or of all.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Totals {
+    pub(super) exchanges: u64,
+    pub(super) latency: Histogram,
+    pub(super) handshake: Histogram,
+    pub(super) session: Histogram,
+    pub(super) lag: Histogram,
+    /// Requests or sessions that found every flow busy.
+    pub(super) queued: u64,
+    pub(super) errors: BTreeMap<String, u64>,
+    pub(super) discarded: BTreeMap<&'static str, u64>,
+    pub(super) impaired: BTreeMap<&'static str, u64>,
+    pub(super) volume: Volume,
+    pub(super) attempted: u64,
+    pub(super) opened: u64,
+    pub(super) peak: u64,
+    pub(super) duration: u64,
+    pub(super) cpu: u64,
+    pub(super) utilisation: f64,
+    pub(super) kernel_drops: u64,
+    pub(super) send_errors: u64,
+    /// Times that a request had to wait for buffer memory.
+    pub(super) starved: u64,
+}
+
+impl Totals {
+    pub(super) fn count_failures(&mut self, failure: Failure, count: u64) {
+        *self.errors.entry(failure.name()).or_default() += count;
+    }
+
+    pub(super) fn merge(&mut self, other: Self) {
+        self.exchanges += other.exchanges;
+        self.latency.merge(&other.latency);
+        self.handshake.merge(&other.handshake);
+        self.session.merge(&other.session);
+        self.lag.merge(&other.lag);
+        self.queued += other.queued;
+        merge_counts(&mut self.errors, other.errors);
+        merge_counts(&mut self.discarded, other.discarded);
+        merge_counts(&mut self.impaired, other.impaired);
+        self.volume = self.volume.combine(other.volume, u64::saturating_add);
+        self.attempted += other.attempted;
+        self.opened += other.opened;
+        self.peak += other.peak;
+        self.duration = self.duration.max(other.duration);
+        self.cpu += other.cpu;
+        self.utilisation = self.utilisation.max(other.utilisation);
+        self.kernel_drops += other.kernel_drops;
+        self.send_errors += other.send_errors;
+        self.starved += other.starved;
+    }
+}
+
+fn merge_counts<K: Ord>(sum: &mut BTreeMap<K, u64>, other: BTreeMap<K, u64>) {
+    for (key, count) in other {
+        *sum.entry(key).or_default() += count;
+    }
+}
+
+/// What ended within one interval. Its times count from the start of the load.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Sample {
+    pub(super) start: u64,
+    pub(super) end: u64,
+    pub(super) exchanges: u64,
+    pub(super) failures: u64,
+    pub(super) retransmissions: u64,
+    pub(super) open_flows: u64,
+    pub(super) latency: Histogram,
+}
+
+impl Sample {
+    pub(super) fn merge(&mut self, other: &Self) {
+        (self.start, self.end) = (other.start, self.end.max(other.end));
+        self.exchanges += other.exchanges;
+        self.failures += other.failures;
+        self.retransmissions += other.retransmissions;
+        self.open_flows += other.open_flows;
+        self.latency.merge(&other.latency);
+    }
+}
+
+/// The calling thread's use of a CPU so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct CpuReading {
+    pub(super) ran: u64,
+    /// In the run queue. Zero on a kernel without scheduler statistics.
+    pub(super) waited: u64,
+}
+
+impl CpuReading {
+    pub(super) fn take() -> Self {
+        let statistics = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+        Self {
+            ran: Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).map_or(0, nanos),
+            waited: statistics.split(' ').nth(1).and_then(|n| n.parse().ok()).unwrap_or(0),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! A result as text for a terminal.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Display, Formatter};
+
+use crate::report::text::{bytes, grouped, microseconds, printable};
+use crate::result::{Latency, RunResult};
+
+pub(super) struct Table<'a>(pub(super) &'a RunResult);
+
+fn count(count: u64) -> String {
+    grouped(count as f64)
+}
+
+fn counts(counts: &BTreeMap<String, u64>) -> String {
+    counts.iter().map(|(name, &n)| format!("{name} {}", count(n))).collect::<Vec<_>>().join(", ")
+}
+
+/// A row without a value is left out.
+pub(super) fn row(out: &mut impl fmt::Write, label: &str, value: &str) -> fmt::Result {
+    if value.is_empty() {
+        return Ok(());
+    }
+    writeln!(out, "{label:<12}{}", value.chars().map(printable).collect::<String>())
+}
+
+impl Table<'_> {
+    fn totals(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let (run, traffic) = (self.0, &self.0.traffic);
+        let per_second =
+            |n: u64| bytes(if run.duration_s > 0.0 { n as f64 / run.duration_s } else { 0.0 });
+        let cut = if run.interrupted { " (interrupted)" } else { "" };
+        row(f, "Name", if run.name == run.target { "" } else { &run.name })?;
+        row(f, "Target", &run.target)?;
+        row(f, "Load", run.settings.get("load").map_or("", String::as_str))?;
+        row(
+            f,
+            "Flows",
+            &format!("{} at once, {} opened", count(run.flows.peak), count(run.flows.opened)),
+        )?;
+        let (exchanges, rate) = (count(run.exchanges), grouped(run.exchanges_per_s));
+        row(
+            f,
+            "Exchanges",
+            &format!("{exchanges} in {:.1} s{cut}, {rate} a second", run.duration_s),
+        )?;
+        row(
+            f,
+            "Failures",
+            &if run.failures == 0 { "none".to_owned() } else { counts(&run.errors) },
+        )?;
+        let (sent, received) =
+            (per_second(traffic.payload_bytes_sent), per_second(traffic.payload_bytes_received));
+        row(f, "Payload", &format!("{sent}/s sent, {received}/s received"))?;
+        let [sent, again, received] =
+            [traffic.packets_sent, run.retransmissions, traffic.packets_received].map(count);
+        row(f, "Packets", &format!("{sent} sent, {again} of them again, {received} received"))?;
+        row(f, "Discarded", &counts(&traffic.packets_discarded))?;
+        row(f, "Impaired", &counts(&traffic.packets_impaired))
+    }
+
+    fn latencies(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let run = self.0;
+        let cells = |cells: [String; 6]| cells.map(|cell| format!("{cell:>11}")).concat();
+        row(f, "", &cells(["count", "p50", "p90", "p99", "p99.9", "max"].map(String::from)))?;
+        let rows = [
+            ("Exchange", run.latency_us),
+            ("Handshake", run.handshake_us),
+            ("Session", run.session_us),
+        ];
+        for (label, Latency { count: n, p50, p90, p99, p999, max, .. }) in rows {
+            if n > 0 {
+                let [p50, p90, p99, p999, max] = [p50, p90, p99, p999, max].map(microseconds);
+                row(f, label, &cells([count(n), p50, p90, p99, p999, max]))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn verdicts(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let (run, generator) = (self.0, &self.0.generator);
+        let (threads, io, percent) =
+            (generator.threads, &generator.io, generator.utilisation * 100.0);
+        let plural = if threads == 1 { "" } else { "s" };
+        row(f, "Generator", &format!("{threads} thread{plural} on {io}, {percent:.0}% busy"))?;
+        if generator.queued > 0 {
+            let queued = count(generator.queued);
+            row(
+                f,
+                "Queued",
+                &format!(
+                    "{queued} waited for a free flow: the server fell behind, or --flows is too low"
+                ),
+            )?;
+        }
+        for verdict in &run.thresholds {
+            let outcome = if verdict.passed { "Passed" } else { "FAILED" };
+            row(f, outcome, &format!("{} ({})", verdict.threshold, verdict.measured))?;
+        }
+        if let Some(search) = &run.search {
+            let found = search
+                .highest_rate
+                .map(|rate| format!("{} a second is the highest rate that passed", grouped(rate)));
+            row(f, "Search", found.as_deref().unwrap_or("no rate passed"))?;
+        }
+        if generator.was_the_limit {
+            writeln!(
+                f,
+                "\nThe generator itself was the limit, so these figures understate the server:"
+            )?;
+        }
+        generator.limits.iter().try_for_each(|limit| writeln!(f, "  {limit}"))
+    }
+}
+
+impl Display for Table<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.totals(f)?;
+        writeln!(f)?;
+        self.latencies(f)?;
+        writeln!(f)?;
+        self.verdicts(f)
+    }
+}

@@ -1,0 +1,114 @@
+//! One run of a plan: its threads, and what they have counted.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, ScopedJoinHandle};
+use std::time::{Duration, SystemTime};
+use std::{io, panic};
+
+use anyhow::{Context, anyhow};
+use tpgate_io::{Epoll, UdpSocket, Uring, Waker};
+
+use super::client::Client;
+use super::plan::Plan;
+use super::progress::Progress;
+use super::series::Series;
+use super::shared::Shared;
+use super::stats::Totals;
+use super::summary::summarise;
+use super::worker::Worker;
+use crate::result::RunResult;
+use crate::scenario::Time;
+
+const POLL: Duration = Duration::from_millis(100);
+
+pub(super) fn run<P: Client>(
+    plan: &Plan,
+    signal: &AtomicUsize,
+    log: Option<&mut dyn io::Write>,
+) -> anyhow::Result<RunResult> {
+    let sockets = plan.bind()?;
+    let wakers = sockets.iter().map(|_| Waker::new()).collect::<Result<_, _>>()?;
+    let (sender, samples) = crossbeam::channel::unbounded();
+    let (shared, started_at) = (&Shared::new(wakers, signal, sender), SystemTime::now());
+    let (mut series, progress) = (Series::new(plan, log), Progress::new(plan));
+    let totals = thread::scope(|scope| {
+        let spawn = |(index, sockets): (usize, Vec<_>)| {
+            let builder = thread::Builder::new().name(format!("load-{index}"));
+            builder.spawn_scoped(scope, move || work::<P>(plan, shared, index, &sockets))
+        };
+        let threads = sockets.into_iter().enumerate().map(spawn).collect::<Result<Vec<_>, _>>();
+        let threads = threads.inspect_err(|_| shared.give_up())?;
+        while !threads.iter().all(ScopedJoinHandle::is_finished) {
+            // Without a start, a thread has failed, and the others would wait for it.
+            if shared.start().is_none() && threads.iter().any(ScopedJoinHandle::is_finished) {
+                shared.give_up();
+            }
+            if let Ok(sample) = samples.recv_timeout(POLL) {
+                series.add(&sample, shared);
+            }
+            progress.show(shared, series.intervals());
+        }
+        threads.into_iter().try_fold(Totals::default(), |mut totals, thread| {
+            totals.merge(thread.join().unwrap_or_else(|panic| panic::resume_unwind(panic))?);
+            io::Result::Ok(totals)
+        })
+    });
+    let totals = totals.context("the generator's I/O failed")?;
+    samples.try_iter().for_each(|sample| series.add(&sample, shared));
+    let interrupted = shared.is_interrupted();
+    if !shared.is_reached.load(Relaxed) && !interrupted {
+        return Err(unreachable(plan, &totals, Duration::from_nanos(shared.now())));
+    }
+    Ok(RunResult {
+        started_at: humantime::format_rfc3339_seconds(started_at).to_string(),
+        interrupted,
+        intervals: series.finish(shared).context("cannot write the interval log")?,
+        ..summarise(plan, &totals)
+    })
+}
+
+fn work<P: Client>(
+    plan: &Plan,
+    shared: &Shared<'_>,
+    index: usize,
+    sockets: &[UdpSocket],
+) -> io::Result<Totals> {
+    let waker = &shared.wakers[index];
+    let outcome = if plan.uses_uring {
+        Worker::<P, _>::new(Uring::new(sockets, waker)?, sockets, plan, shared, index).run()
+    } else {
+        Worker::<P, _>::new(Epoll::new(sockets, waker)?, sockets, plan, shared, index).run()
+    };
+    outcome.inspect_err(|_| shared.give_up())
+}
+
+fn unreachable(plan: &Plan, totals: &Totals, waited: Duration) -> anyhow::Error {
+    let url = &plan.target.url;
+    let waited = Time(Duration::from_secs(waited.as_secs().max(1)));
+    let refusal = totals
+        .errors
+        .keys()
+        .find(|reason| reason.starts_with("refused") || *reason == "incompatible");
+    if let Some(reason) = refusal {
+        let meaning = match reason.as_str() {
+            "refused_01" => ": it does not accept the card's parameters",
+            "refused_02" => ": it is full, or its backend is down",
+            "refused_03" => ": it does not serve that transport port",
+            _ => "",
+        };
+        anyhow!("{url} refused every flow ({reason}){meaning}")
+    } else if totals.attempted == 0 {
+        anyhow!("no card was due within the run: raise the duration or the rate")
+    } else if totals.discarded.is_empty() {
+        anyhow!(
+            "no answer from {url} within {waited}: check that a server listens there and that no \
+             firewall is in the way, or raise --connect-timeout"
+        )
+    } else {
+        anyhow!(
+            "{url} does not seem to speak this protocol: packets were discarded as {:?}",
+            totals.discarded
+        )
+    }
+}
