@@ -120,7 +120,7 @@ fn the_cards_of_a_spreadsheet_reach_the_backend() {
 
 #[test]
 fn encodings_and_line_ends_make_no_difference() {
-    let text = "name = \"Café\"\nflows = 7\n";
+    let text = "name = \"Café\"\nflows =\u{A0}7\nrate = 1\npacing = 'Poisson'\n";
     let plain = check(text).stdout;
     assert!(plain.contains("Café") && plain.contains("flows       7"), "{plain}");
     let windows = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
@@ -140,7 +140,9 @@ fn an_error_names_file_line_and_remedy() {
             "test.toml:2: \"duraton\" is unknown here: did you mean \"duration\"?",
         ),
         ("\n\nduration = 30", "test.toml:3: \"30\" is not a time: write a unit"),
-        ("duration = 30s", "test.toml:1: "),
+        ("duration = 30s", "test.toml:1: string values must be quoted"),
+        ("size = 64..512", "a range needs quotes"),
+        ("\n", "test.toml is empty"),
         ("novelty = 1\nversion = 2", "test.toml:2: only version 1 is known"),
         ("loss = 0.01", "test.toml:1: \"0.01\" is not a share"),
         ("think = '1s'\nrate = 5", "test.toml:2: a rate decides when cards send"),

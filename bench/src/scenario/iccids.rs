@@ -76,31 +76,25 @@ fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
     let (mut record, mut all_rounded) = (StringRecord::new(), true);
     while reader.read_record(&mut record)? {
         let row = row_of(&record, text);
-        let is_blank = record.iter().all(|cell| cell.trim().is_empty());
-        if is_blank || record[0].starts_with('#') || header.as_ref() == Some(&record) {
+        if filled(&record) == 0 || record[0].starts_with("# ") || header.as_ref() == Some(&record) {
             continue;
         }
         let holds_iccid = record.iter().position(resembles_iccid);
         if list.is_empty() && holds_iccid.is_none() {
-            // A title or the header, unless the header has been seen and this is a wrong value.
-            if let Some(found) = record.iter().position(|cell| is_heading(cell, name)) {
+            if let Some(found) = heading(&record, name) {
                 (column, header) = (Some(found), Some(record.clone()));
                 continue;
             }
-            let cell = record.get(column.unwrap_or(0)).map(bare).unwrap_or_default();
-            if cell.is_empty() || !cell.bytes().all(|byte| byte.is_ascii_digit()) {
+            // A title, or a header that names no ICCID. Below a header all rows are cards.
+            if header.is_none() && bare(&record[0]).parse::<u128>().is_err() {
                 continue;
             }
         }
         if let (Some(name), None) = (name, column) {
             bail!("no column is headed {name:?} above row {row}: give the heading as it is there");
         }
-        // A title that mentions ICCIDs is no header.
-        if list.is_empty() && name.is_none() && header.as_ref().is_some_and(|h| filled(h) == 1) {
-            column = holds_iccid.or(column);
-        }
         let cell = record.get(*column.get_or_insert(holds_iccid.unwrap_or(0))).unwrap_or_default();
-        let digits = bare(cell);
+        let digits = ungrouped(cell);
         list.push(Identity::from_iccid(&digits).ok_or_else(|| complaint(row, cell))?);
         all_rounded &= digits.bytes().skip(SPREADSHEET_DIGITS).all(|digit| digit == b'0');
     }
@@ -137,15 +131,34 @@ fn delimiter(text: &str) -> u8 {
     [b',', b'|', b';', b'\t'].into_iter().max_by_key(rows_with).unwrap_or(b',')
 }
 
-fn is_heading(cell: &str, name: Option<&str>) -> bool {
+/// The column that `record` heads with `name`, or else with ICCID.
+fn heading(record: &StringRecord, name: Option<&str>) -> Option<usize> {
     let letters = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
-    name.map_or_else(|| letters(cell).contains("iccid"), |name| letters(cell) == letters(name))
+    let wanted = letters(name.unwrap_or("iccid"));
+    // A lone cell that only mentions the word is a title.
+    let may_be_longer = name.is_none() && filled(record) > 1;
+    let exact = record.iter().position(|cell| letters(cell) == wanted);
+    exact
+        .or_else(|| record.iter().position(|cell| may_be_longer && letters(cell).contains(&wanted)))
 }
 
-/// Without grouping, the filler F, and the marks that make a spreadsheet keep a cell as text.
+/// In ASCII, without spaces, the filler F, and the marks that keep a cell as text.
 fn bare(cell: &str) -> String {
-    let is_mark = |c: char| c.is_whitespace() || "'\"=-\u{200B}\u{FEFF}".contains(c);
-    cell.replace(is_mark, "").trim_end_matches(['F', 'f']).to_owned()
+    let is_mark = |c: &char| c.is_whitespace() || "'\"=-\u{200B}\u{FEFF}".contains(*c);
+    let narrow = |c| match c {
+        '０'..='９' => char::from(b'0' + (u32::from(c) - u32::from('０')) as u8),
+        _ => c,
+    };
+    let text: String = cell.chars().filter(|c| !is_mark(c)).map(narrow).collect();
+    text.trim_end_matches(['F', 'f']).to_owned()
+}
+
+/// Also without the marks between thousands, and without a fraction that is zero.
+fn ungrouped(cell: &str) -> String {
+    let text = bare(cell).replace(',', ".");
+    let whole = text.strip_suffix(".0").or(text.strip_suffix(".00")).unwrap_or(&text);
+    let is_grouped = whole.split('.').skip(1).all(|group| group.len() == 3);
+    if is_grouped { whole.replace('.', "") } else { text }
 }
 
 fn is_scientific(cell: &str) -> bool {
@@ -154,7 +167,7 @@ fn is_scientific(cell: &str) -> bool {
 }
 
 fn resembles_iccid(cell: &str) -> bool {
-    let digits = bare(cell);
+    let digits = ungrouped(cell);
     is_scientific(cell) || (digits.starts_with("89") && digits.len() > SPREADSHEET_DIGITS)
 }
 
@@ -191,6 +204,7 @@ mod tests {
             format!("sep=;\nName;ICC-ID\n\"a;b\";{A}\n;\nc, d;{B}\n"),
             format!("ICCIDs of May\n1,{A}\n2,{B}\n"),
             format!("Export\t\nIMSI\tSIM\n262011234567890\t'{A}F\n262011234567891\t=\"{B}\"\n"),
+            format!("#,ICCID\n1,\"8,949,012,345,678,901,234\"\n2,８{}.0\n", &B[1..]),
             "8949 0123 4567 8901 234\n8949-0123-4567-8901-2351\n".to_owned(),
         ] {
             assert_eq!(read(&text, None), Ok(vec![A.to_owned(), B.to_owned()]), "{text}");
@@ -206,6 +220,7 @@ mod tests {
             (format!("iccid;x\n12345;1\n{A};2\n"), "row 2: \"12345\" is not"),
             (format!("iccid,x\n{A},1\n,2\n"), "row 3: \"\" is not"),
             ("8949012345678900000\n8949012345678910000\n".to_owned(), "has rounded them"),
+            (format!("iccid\n#N/A\n{A}\n"), "row 2: \"#N/A\" is not"),
             ("iccid\n".to_owned(), "holds no ICCID"),
         ] {
             let error = read(&text, None).unwrap_err();

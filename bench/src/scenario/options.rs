@@ -1,18 +1,31 @@
 //! What a user can say about the load. Each flag is also a key of a scenario file.
 
+use std::str::FromStr;
+
+use clap::ValueEnum;
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::script::{Message, Repeat, Step};
 use super::threshold::Threshold;
-use super::values::{Count, Pause, Rate, Share, Sizes, Stage, Time};
+use super::values::{Count, Pause, Rate, Share, Sizes, Stage, Time, deserialize_from_text};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
+deserialize_from_text!(Pacing);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Pacing {
     #[default]
     Constant,
     Poisson,
+}
+
+impl FromStr for Pacing {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        ValueEnum::from_str(text, true)
+            .map_err(|_| format!("{text:?} is not a pacing: write \"constant\" or \"poisson\""))
+    }
 }
 
 #[derive(Clone, Debug, Default, Deserialize, clap::Args)]
@@ -32,7 +45,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "R")]
     pub(super) arrival_rate: Option<Rate>,
     /// How either rate is spread over time [default: constant]
-    #[arg(long)]
+    #[arg(long, ignore_case = true)]
     pub(super) pacing: Option<Pacing>,
     /// Stages that move the load from nothing to shares of the whole: 10s:100%,1m:100%,10s:0%
     #[arg(long, value_name = "STAGES", value_delimiter = ',')]

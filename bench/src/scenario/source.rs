@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use toml::de::DeTable;
 
 use super::options::Options;
@@ -22,7 +22,14 @@ impl Source {
     pub(super) fn read(path: Option<&Path>, flags: Options) -> anyhow::Result<(Self, Options)> {
         let mut source = Self::default();
         if let Some(path) = path {
-            (source.path, source.text) = (path.to_owned(), super::text::read(path, MAX_FILE)?);
+            // Text that is copied from a web page has no-break spaces, which TOML does not allow.
+            source.text = super::text::read(path, MAX_FILE)?.replace('\u{A0}', " ");
+            source.path = path.to_owned();
+            ensure!(
+                !source.text.trim().is_empty(),
+                "{} is empty: give it a key, such as flows = 100",
+                path.display()
+            );
         }
         let mut options = source.parse()?;
         source.flags = options.overrule(flags);
@@ -84,8 +91,8 @@ fn with_remedy(message: &str) -> String {
     }
     let remedy = if message.contains("expected a sequence") {
         ": write a list in [ ], and steps and profiles under [[step]] and [[profile]]"
-    } else if message.contains("invalid") && message.contains("number") {
-        ": a value with a unit needs quotes, as in \"30s\""
+    } else if message.contains("invalid fraction") {
+        ": a range needs quotes, as in \"64..512\""
     } else {
         ""
     };
