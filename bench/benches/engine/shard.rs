@@ -12,7 +12,7 @@ use tpgate_transport::{Instant, Ports};
 const FLOWS: [u32; 2] = [512, 1_000_000];
 const KEEPALIVE: Duration = Duration::from_secs(25);
 
-fn key(flow: u32) -> FlowKey {
+fn key(flow: u32) -> FlowKey<Ports> {
     let peer = (Ipv4Addr::from(0x7F00_0000 + flow), 40_000).into();
     FlowKey::new(&Path { peer, local: Ipv4Addr::LOCALHOST.into() }, Ports { local: 1, peer: 1024 })
 }

@@ -44,7 +44,8 @@ impl Axis {
     ) -> Self {
         let values = values.filter(|&value| value > 0.0).map(|v| v.clamp(SMALLEST, LARGEST));
         let min = values.clone().reduce(f64::min).unwrap_or(1.0);
-        let max = values.fold(min * 1.5, f64::max);
+        // Timeouts lie just above a round number, and should not cost a whole further step.
+        let max = values.fold(min * 1.5, f64::max) / 1.01;
         let steps: &[f64] = if max / min < 150.0 { &[1.0, 2.0, 5.0] } else { &[1.0] };
         let numbers: Vec<_> = round_numbers(steps).collect();
         let first = numbers.iter().rposition(|&number| number <= min).unwrap_or(0);
@@ -117,6 +118,7 @@ mod tests {
         assert_eq!(linear(0.0), "0 0.2 0.4 0.6 0.8 1");
         assert_eq!(log(130.0, 900.0), "100 200 500 1k");
         assert_eq!(log(130.0, 2e5), "100 1k 10k 100k 1M");
+        assert_eq!(log(130.0, 100_020.0), "100 1k 10k 100k");
         assert_eq!(log(100.0, 100.0), "100 200");
     }
 

@@ -20,8 +20,6 @@ const INK: RGBColor = RGBColor(75, 85, 99);
 const GRID: RGBColor = RGBColor(229, 231, 235);
 const SHADE: RGBColor = RGBColor(243, 244, 246);
 const FONT: (&str, u32) = ("sans-serif", 30);
-/// A line of no more points than this has a dot on each.
-const FEW_POINTS: usize = 16;
 
 type Point = (f64, f64);
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -32,6 +30,8 @@ pub(crate) struct Line {
     /// For the legend, which leaves out a line without one.
     pub(crate) label: String,
     pub(crate) colour: RGBColor,
+    /// Whether each point is marked.
+    pub(crate) dots: bool,
     /// From left to right. A y that is NaN leaves a gap.
     pub(crate) points: Vec<Point>,
 }
@@ -63,7 +63,7 @@ impl Chart {
             .margin_top(20 + legend_height)
             .margin_right(64)
             .x_label_area_size(48 + title_room(&self.x))
-            .y_label_area_size(110 + title_room(&self.y))
+            .y_label_area_size(116 + title_room(&self.y))
             .build_cartesian_2d(self.x.clone(), self.y.clone())?;
         let corners = self.shaded_until.map(|x| [(f64::MIN, f64::MAX), (x, f64::MIN)]);
         plot.draw_series(corners.map(|corners| Rectangle::new(corners, SHADE.filled())))?;
@@ -73,6 +73,7 @@ impl Chart {
             .label_style(FONT.into_font().color(&INK))
             .bold_line_style(GRID.stroke_width(2))
             .axis_style(GRID.stroke_width(2))
+            .set_all_tick_mark_size(8)
             .draw()?;
         for line in &self.lines {
             for stretch in line.points.split(|(_, y)| y.is_nan()).filter(|s| !s.is_empty()) {
@@ -80,7 +81,7 @@ impl Chart {
                     self.thin(stretch),
                     line.colour.stroke_width(4),
                 )])?;
-                if line.points.len() <= FEW_POINTS || stretch.len() == 1 {
+                if line.dots || stretch.len() == 1 {
                     let dot = |&point| Circle::new(point, 6, line.colour.filled());
                     plot.draw_series(stretch.iter().map(dot))?;
                 }
@@ -92,7 +93,7 @@ impl Chart {
     /// One row above the plot. Returns its height.
     fn draw_legend(&self, area: &Area<'_>) -> Result<u32, DrawingAreaErrorKind<std::io::Error>> {
         let style = FONT.into_font().color(&INK).pos(Pos::new(HPos::Left, VPos::Center));
-        let (mut x, mut height) = (110, 0);
+        let (mut x, mut height) = (116, 0);
         for line in self.lines.iter().filter(|line| !line.label.is_empty()) {
             let label: String = line.label.chars().map(printable).collect();
             area.draw(&PathElement::new([(x, 24), (x + 32, 24)], line.colour.stroke_width(6)))?;
@@ -129,7 +130,7 @@ mod tests {
             size: (1000, 500),
             x: Axis::linear(label, points.iter().map(|point| point.0), compact),
             y: Axis::linear("", points.iter().map(|point| point.1), compact),
-            lines: vec![Line { label: label.to_owned(), colour: COLOURS[0], points }],
+            lines: vec![Line { label: label.to_owned(), colour: COLOURS[0], dots: false, points }],
             shaded_until: None,
         }
     }

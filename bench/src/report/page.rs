@@ -111,7 +111,7 @@ impl Page<'_> {
             ("Traffic", tables::traffic(runs)),
             ("Settings", tables::settings(runs)),
             ("Load generator", tables::generator(runs)),
-            ("Hardware of the generator", tables::hardware(runs)),
+            ("Generator host", tables::hardware(runs)),
         ] {
             if !rows.is_empty() {
                 self.table(f, title, &rows)?;
@@ -159,7 +159,7 @@ fn notices(run: &RunResult) -> Vec<(&'static str, String)> {
     }));
     for verdict in &run.thresholds {
         let (class, word) = if verdict.passed { ("pass", "Passed") } else { ("fail", "Failed") };
-        notices.push((class, format!("{word} {}: {}", verdict.threshold, verdict.measured)));
+        notices.push((class, format!("{word} {}, with {}", verdict.threshold, verdict.measured)));
     }
     notices
 }

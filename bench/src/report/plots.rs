@@ -10,7 +10,8 @@ const HALF: (u32, u32) = (1040, 480);
 const MOST_NINES: u32 = 7;
 
 fn lines(runs: &[RunResult], points: impl Fn(&RunResult) -> Vec<(f64, f64)>) -> Vec<Line> {
-    let line = |(run, &colour)| Line { label: String::new(), colour, points: points(run) };
+    let line =
+        |(run, &colour)| Line { label: String::new(), colour, dots: false, points: points(run) };
     runs.iter().zip(COLOURS.iter().cycle()).map(line).collect()
 }
 
@@ -85,6 +86,7 @@ fn end(interval: &Interval) -> f64 {
     interval.start_s + interval.duration_s
 }
 
+/// Drawn as steps, because a value holds for its whole interval, and the last may be long.
 fn timeline(
     runs: &[RunResult],
     y: impl Fn(&[Line]) -> Axis,
@@ -92,7 +94,7 @@ fn timeline(
 ) -> Chart {
     let lines = lines(runs, |run| {
         let intervals = run.intervals.iter().filter(|interval| interval.duration_s > 0.0);
-        intervals.map(|i| (i.start_s.midpoint(end(i)), value(i))).collect()
+        intervals.flat_map(|i| [(i.start_s, value(i)), (end(i), value(i))]).collect()
     });
     let last = runs.iter().flat_map(|run| &run.intervals).map(end).fold(0.0, f64::max);
     let x = Axis::linear("", [last].into_iter(), |seconds| format!("{} s", grouped(seconds)));
@@ -101,7 +103,7 @@ fn timeline(
 
 /// The 99th percentile at each rate that a search tried.
 pub(super) fn search(runs: &[RunResult]) -> Option<Chart> {
-    let lines = lines(runs, |run| {
+    let mut lines = lines(runs, |run| {
         let trials = run.search.iter().flat_map(|search| &search.trials);
         let answered = trials.filter(|trial| trial.latency_us.count > 0);
         let mut points: Vec<_> = answered.map(|trial| (trial.rate, trial.latency_us.p99)).collect();
@@ -109,6 +111,7 @@ pub(super) fn search(runs: &[RunResult]) -> Option<Chart> {
         points
     });
     points(&lines).next()?;
+    lines.iter_mut().for_each(|line| line.dots = true);
     let x = Axis::linear("exchanges a second", points(&lines).map(|(x, _)| x), compact);
     Some(Chart { size: WIDE, x, y: latency_axis(&lines), lines, shaded_until: None })
 }
