@@ -1,0 +1,110 @@
+//! `tpgate-bench compare`: tpgate beside other programs, in interleaved runs.
+
+mod baseline;
+mod cpu;
+mod gateway;
+mod lab;
+mod nginx;
+mod outcome;
+mod process;
+mod suite;
+mod suites;
+mod table;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::builder::PossibleValuesParser;
+
+use lab::Lab;
+use outcome::Comparison;
+
+/// What a shell reports for a command that Ctrl-C ended.
+const INTERRUPTED: u8 = 130;
+
+#[derive(Debug, clap::Args)]
+#[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
+pub(crate) struct Args {
+    /// Run only this suite. May be repeated
+    #[arg(long, value_name = "NAME", value_parser = suite_names())]
+    only: Vec<String>,
+    /// How often each server is measured
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// The measured time of one run, in whole seconds [default: the suite's own]
+    #[arg(long, value_name = "TIME", value_parser = whole_seconds)]
+    duration: Option<Duration>,
+    /// The gateway's binary [default: tpgate, beside this program]
+    #[arg(long, value_name = "PATH")]
+    tpgate: Option<PathBuf>,
+    /// Print the results as one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(subcommand)]
+    internal: Option<Internal>,
+}
+
+/// What `compare` starts this program as. These may change in any release.
+#[derive(Debug, clap::Subcommand)]
+enum Internal {
+    #[command(name = "internal-launch", hide = true)]
+    Launch(process::Launch),
+    #[command(name = "internal-echo", hide = true)]
+    Echo(baseline::echo::Args),
+    #[command(name = "internal-relay", hide = true)]
+    Relay(baseline::relay::Args),
+}
+
+fn suite_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(suites::all().iter().map(|suite| suite.name))
+}
+
+fn whole_seconds(text: &str) -> anyhow::Result<Duration> {
+    let duration = humantime::parse_duration(text)?;
+    ensure!(
+        duration.subsec_nanos() == 0 && (1..=3600).contains(&duration.as_secs()),
+        "expected whole seconds, from 1s to 1h"
+    );
+    Ok(duration)
+}
+
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
+    match &args.internal {
+        Some(Internal::Launch(launch)) => Err(launch.exec()),
+        Some(Internal::Echo(echo)) => baseline::echo::run(echo),
+        Some(Internal::Relay(relay)) => baseline::relay::run(relay),
+        None => compare(args),
+    }
+}
+
+fn compare(args: Args) -> anyhow::Result<ExitCode> {
+    // The lab narrows this thread's CPUs, so the machine is described first.
+    let mut comparison = Comparison::on_this_machine();
+    let lab = Lab::new(args.tpgate)?;
+    comparison.warnings = lab.warnings();
+    for warning in &comparison.warnings {
+        eprintln!("warning: {warning}");
+    }
+    for suite in suites::all() {
+        let wanted = args.only.is_empty() || args.only.iter().any(|name| name == suite.name);
+        if wanted && !lab.is_interrupted() {
+            let duration = args.duration.unwrap_or(suite.duration);
+            comparison.suites.push(suite.run(&lab, args.rounds, duration));
+        }
+    }
+    comparison.interrupted = lab.is_interrupted();
+    if args.json {
+        println!("{}", serde_json::to_string(&comparison)?);
+    } else {
+        print!("{comparison}");
+    }
+    Ok(if comparison.interrupted {
+        ExitCode::from(INTERRUPTED)
+    } else if comparison.has_failures() {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
+}
