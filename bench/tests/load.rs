@@ -7,7 +7,7 @@ mod support;
 use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::net::{TcpListener, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
@@ -155,6 +155,26 @@ fn sessions_arrive_at_their_rate() {
     );
     assert!(number(&result, "/session_us/min") >= 60_000.0);
     assert_eq!(gateway.report().listeners[0].sdus_in, 150);
+}
+
+#[test]
+fn the_connect_rate_spreads_the_handshakes() {
+    let gateway = Gateway::mux("");
+    let started = Instant::now();
+    let result = load(&gateway.url, "--flows 21 --connect-rate 20 --rate 0 --duration 10ms");
+    assert_eq!(result.result(0)["flows"]["peak"], 21);
+    assert!(started.elapsed() >= Duration::from_millis(990));
+}
+
+#[test]
+fn a_ramp_without_a_rate_adds_and_removes_flows() {
+    let gateway = Gateway::mux("");
+    let result = load(&gateway.url, "--flows 40 --think 10ms --ramp 0s:100%,2s:100%,0s:25%,2s:25%")
+        .result(0);
+    assert_eq!(
+        (&result["flows"]["peak"], &result["intervals"][3]["open_flows"]),
+        (&json!(40), &json!(10))
+    );
 }
 
 #[test]

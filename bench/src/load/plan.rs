@@ -11,8 +11,8 @@ use super::layout::MAX_CARDS_PER_SOCKET;
 use super::target::Target;
 use crate::scenario::{Count, Drive, Scenario, Step, Time};
 
-/// Enough different source ports to spread over a server's cores.
-const DEFAULT_SOCKETS: usize = 64;
+/// Of all threads. A server can batch its replies to cards that share one, which flatters it.
+const DEFAULT_SOCKETS: usize = 1024;
 const MAX_THREADS: u64 = 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 /// Bounds the memory and the size of a result.
@@ -32,7 +32,7 @@ pub(super) struct Machine {
     #[arg(long, value_name = "N")]
     threads: Option<Count>,
     /// UDP sockets of each thread. With as many as flows, each card has an address of its own
-    /// [default: 64, or what the flows need]
+    /// [default: 1024 in all, or what the flows need]
     #[arg(long, value_name = "N")]
     sockets: Option<Count>,
     /// Local addresses to spread the sockets over [default: that of the route to the target]
@@ -69,7 +69,7 @@ impl Plan {
         let threads = (threads as usize).clamp(1, scenario.flows);
         let cards = scenario.flows.div_ceil(threads);
         let least = cards.div_ceil(MAX_CARDS_PER_SOCKET);
-        let default = least.max(DEFAULT_SOCKETS).max(machine.source.len());
+        let default = least.max(DEFAULT_SOCKETS.div_ceil(threads)).max(machine.source.len());
         let sockets = machine.sockets.map_or(default, |count| count.0 as usize).min(cards);
         ensure!(
             (least..=u16::MAX.into()).contains(&sockets),
@@ -108,9 +108,12 @@ impl Plan {
         const OTHER_DESCRIPTORS: usize = 8;
         let needed = (self.threads + 1) * OTHER_DESCRIPTORS + self.threads * self.sockets;
         tpgate_io::raise_descriptor_limit(needed as u64).context("use fewer --sockets")?;
+        // Real cards cannot put their packets into one train, which a server takes far more cheaply.
+        let mut options = UdpOptions::default();
+        options.gso = self.threads * self.sockets >= self.scenario.flows;
         let bind = |number: usize| {
             let source = self.sources[number % self.sources.len()];
-            bind_group((source, 0).into(), Steering::new(1, 0), &UdpOptions::default())
+            bind_group((source, 0).into(), Steering::new(1, 0), &options)
                 .map(|mut group| group.remove(0))
                 .with_context(|| {
                     format!("cannot bind socket {} to {source}: see --source", number + 1)

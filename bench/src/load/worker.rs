@@ -39,6 +39,8 @@ pub(super) struct Worker<'a, P: Client, I> {
     /// When the load began.
     start: u64,
     first_packet: Option<u64>,
+    /// The earliest that the connect rate allows.
+    next_connect: u64,
 }
 
 impl<'a, P: Client, I: Io> Worker<'a, P, I> {
@@ -60,7 +62,18 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
             (Ramp::new(&scenario.ramp), (thread as f64 + 0.5) / plan.threads as f64);
         let schedule = Schedule::new(rate, ramp.clone(), scenario.pacing, phase, rng.fork());
         let fleet = Fleet::new(plan, thread, sockets, &mut rng);
-        Self { io, fleet, plan, shared, thread, ramp, schedule, start: 0, first_packet: None }
+        Self {
+            io,
+            fleet,
+            plan,
+            shared,
+            thread,
+            ramp,
+            schedule,
+            start: 0,
+            first_packet: None,
+            next_connect: 0,
+        }
     }
 
     pub(super) fn run(mut self) -> io::Result<Totals> {
@@ -118,7 +131,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         loop {
             let cx = &self.fleet.cx;
             let tried = cx.totals.attempted as usize - cx.count(Phase::Opening);
-            let is_stuck = cx.now - cx.last_opened > cx.timeout;
+            let is_stuck = self.next_connect <= cx.now && cx.now - cx.last_opened > cx.timeout;
             if tried >= self.fleet.len() || is_stuck || self.shared.must_stop() {
                 return Ok(());
             }
@@ -217,12 +230,19 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
     /// Connects cards until as many as wanted are there. Returns when to go on.
     fn replenish(&mut self) -> u64 {
         let handshakes = self.plan.part(self.plan.scenario.handshakes, self.thread).max(1);
+        let rate = self.plan.scenario.connect_rate;
+        let spacing = rate.map_or(0, |rate| self.plan.threads as u64 * 1000 * MILLISECOND / rate);
         for _ in 0..BURST {
             let cx = &self.fleet.cx;
             let present = self.fleet.len() - cx.count(Phase::Vacant);
             if !cx.may_begin || present >= cx.wanted || cx.count(Phase::Opening) >= handshakes {
                 return NEVER;
             }
+            if self.next_connect > cx.now {
+                return self.next_connect;
+            }
+            // A short hold-up is made up for, and a long one gives no burst.
+            self.next_connect = self.next_connect.max(cx.now.saturating_sub(MILLISECOND)) + spacing;
             self.fleet.connect(cx.now);
         }
         self.fleet.cx.now

@@ -22,6 +22,10 @@ impl Scenario {
             ("name", self.name.clone().unwrap_or_default()),
             ("flows", self.flows.to_string()),
             ("load", load),
+            (
+                "connecting",
+                self.connect_rate.map(|rate| format!("{rate} a second")).unwrap_or_default(),
+            ),
             ("ramp", joined(ramp, ", ")),
             ("warmup", Time(self.warmup).to_string()),
             ("duration", Time(self.duration).to_string()),

@@ -83,6 +83,7 @@ pub(crate) struct Scenario {
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
     pub(crate) handshakes: usize,
+    pub(crate) connect_rate: Option<u64>,
     pub(crate) script: Script,
     /// At least one.
     pub(crate) profiles: Vec<Profile>,
@@ -128,6 +129,7 @@ impl Scenario {
                 Duration::from_secs(5),
             )?,
             handshakes: options.handshakes.map_or(256, |count| count.0 as usize),
+            connect_rate: options.connect_rate.map(|rate| rate.0),
             script,
             profiles: profiles(&options, &source)?,
             iccids: iccids(&options, &source)?.map(Arc::new),
@@ -202,8 +204,8 @@ fn drive(options: &Options, script: &Script, source: &Source) -> anyhow::Result<
         (_, Some(_)) if script.is_endless() => {
             ("arrival_rate", "these sessions never end: give repeat a number")
         }
-        (_, Some(_)) if options.handshakes.is_some() => {
-            ("handshakes", "the arrival rate decides when cards connect: keep one of them")
+        (_, Some(_)) if options.handshakes.or(options.connect_rate).is_some() => {
+            ("arrival_rate", "this decides when cards connect: drop handshakes and connect_rate")
         }
         (None, None) if options.pacing == Some(Pacing::Poisson) => {
             ("pacing", "there is nothing to pace: add a rate or an arrival rate")

@@ -77,6 +77,9 @@ pub(crate) struct Options {
     /// Handshakes that may be under way at once, without --arrival-rate [default: 256]
     #[arg(long, value_name = "N")]
     pub(super) handshakes: Option<Count>,
+    /// The most handshakes a second, without --arrival-rate [default: as fast as they complete]
+    #[arg(long, value_name = "N")]
+    pub(super) connect_rate: Option<Count>,
     /// The cards' identities: FIRST..LAST, or a CSV file
     #[arg(long, value_name = "RANGE|FILE")]
     pub(super) iccids: Option<String>,
@@ -141,7 +144,7 @@ impl Options {
         }
         take!(name flows rate arrival_rate pacing ramp duration warmup size expect repeat think);
         take!(timeout connect_timeout handshakes iccids iccid_column loss duplicate reorder delay);
-        take!(seed thresholds);
+        take!(connect_rate seed thresholds);
         keys
     }
 }
