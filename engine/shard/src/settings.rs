@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tpgate_io::Steering;
 use tpgate_relay::Framing;
-use tpgate_transport::cattp;
+use tpgate_transport::{cattp, scps};
 
 /// The most listeners of one gateway: a mux flow number has 8 bits for them.
 pub const MAX_LISTENERS: usize = 256;
@@ -61,18 +61,22 @@ impl Default for Limits {
 pub enum ProtocolSettings {
     /// CAT_TP over UDP.
     Cattp(cattp::Settings),
+    /// SCPS-TP, in UDP or on a TUN device.
+    Scps(scps::Settings),
 }
 
 impl ProtocolSettings {
     /// How a listener's datagrams have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
-        self.ports_offset().map_or(Steering::by_kernel(shards), |offset| Steering::new(shards, offset))
+        self.ports_offset()
+            .map_or(Steering::by_kernel(shards), |offset| Steering::new(shards, offset))
     }
 
     /// Where every packet has its ports, if there is such a place.
     pub(crate) fn ports_offset(&self) -> Option<u8> {
         match self {
             Self::Cattp(_) => Some(cattp::PORTS_OFFSET),
+            Self::Scps(_) => None,
         }
     }
 }

@@ -124,7 +124,8 @@ impl Shard {
     }
 
     fn wait(&self, now: Instant) -> Option<Duration> {
-        if self.is_drained() {
+        // The last packets go out without a wait, so that the shard can finish.
+        if self.is_drained() && !self.is_finished() {
             return Some(Duration::ZERO);
         }
         let deadlines = self.listeners.0.iter().filter_map(|listener| listener.deadline());

@@ -6,8 +6,10 @@
 #![forbid(unsafe_code)]
 
 pub mod cattp;
+pub mod scps;
 
 mod identity;
+mod news;
 mod pool;
 mod protocol;
 mod reason;
@@ -16,6 +18,7 @@ mod rtt;
 mod send_queue;
 mod seq;
 mod time;
+mod timers;
 
 pub use identity::Identity;
 pub use pool::Buffers;

@@ -4,6 +4,7 @@
 //! by size, so the steady state allocates nothing.
 
 use crate::Instant;
+use crate::scps::Spares;
 
 const NONE: u32 = u32::MAX;
 const SMALLEST_BUFFER: usize = 64;
@@ -20,12 +21,17 @@ const OVERHEAD: usize = size_of::<Segment>() + 16;
 pub struct Buffers {
     pub(crate) inbound: Pool,
     pub(crate) outbound: Pool,
+    pub(crate) spares: Spares,
 }
 
 impl Buffers {
     /// Buffers of at most `bytes` together, allocated as they are needed.
     pub fn new(bytes: usize) -> Self {
-        Self { inbound: Pool::new(bytes / 2), outbound: Pool::new(bytes / 2) }
+        Self {
+            inbound: Pool::new(bytes / 2),
+            outbound: Pool::new(bytes / 2),
+            spares: Spares::default(),
+        }
     }
 
     /// The memory that holds data from peers.
@@ -63,6 +69,11 @@ pub(crate) struct Notes {
 impl Segment {
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    /// The memory that it takes.
+    pub(crate) fn cost(&self) -> usize {
+        self.bytes.capacity() + OVERHEAD
     }
 
     fn room(&self) -> usize {
@@ -137,6 +148,16 @@ impl Pool {
 
     pub(crate) fn get(&self, loose: &Loose) -> &Segment {
         &self.segments[loose.0 as usize]
+    }
+
+    /// Appends `bytes` to a segment if they fit there.
+    pub(crate) fn extend(&mut self, loose: &Loose, bytes: &[u8]) -> bool {
+        let segment = &mut self.segments[loose.0 as usize];
+        let fits = segment.room() >= bytes.len();
+        if fits {
+            segment.bytes.extend_from_slice(bytes);
+        }
+        fits
     }
 
     fn reuse(&mut self, class: usize) -> Option<Loose> {

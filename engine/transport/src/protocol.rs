@@ -228,6 +228,16 @@ pub trait Protocol: Flow + Sized + 'static {
     /// The name, or the [alias](Self::alias), of the flow that a received packet belongs to.
     fn name(packet: &Self::Packet<'_>) -> Self::Name;
 
+    /// The name for [`connect`](Self::connect), where the settings bear on it.
+    fn name_for(
+        _settings: &Self::Settings,
+        ports: Ports,
+        local: IpAddr,
+        peer: IpAddr,
+    ) -> Self::Name {
+        FlowName::new(ports, local, peer)
+    }
+
     /// What to do about a packet for which there is no flow.
     fn stranger(packet: &Self::Packet<'_>) -> Stranger;
 

@@ -15,6 +15,10 @@ pub enum DropReason {
     Checksum,
     /// Its flags or lengths contradict each other.
     Malformed,
+    /// It is an IP fragment.
+    Fragment,
+    /// It is an IP packet for another address or protocol.
+    Foreign,
     /// It belongs to no flow and asks for none.
     NoFlow,
     /// It has arrived before.

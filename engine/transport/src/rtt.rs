@@ -28,6 +28,10 @@ impl RttEstimator {
         self.doublings = 0;
     }
 
+    pub(crate) fn smoothed(&self) -> Option<Duration> {
+        (self.smoothed > 0).then(|| Duration::from_micros(self.smoothed.into()))
+    }
+
     /// Doubles the timeout until the next sample.
     pub(crate) fn back_off(&mut self) {
         self.doublings = (self.doublings + 1).min(MAX_DOUBLINGS);

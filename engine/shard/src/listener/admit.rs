@@ -98,7 +98,9 @@ impl<P: Protocol> Endpoint<P> {
         let path = Path { peer: target.peer, local: self.settings.bind.ip() };
         let path = FlowKey::new(&path, Ports { local: 0, peer: 0 }).path();
         let (local, peer) = target.inner.unwrap_or((path.local, path.peer.ip()));
-        let name = |port| P::Name::new(Ports { local: port, peer: target.port }, local, peer);
+        let protocol = self.protocol.clone();
+        let name =
+            |port| P::name_for(&protocol, Ports { local: port, peer: target.port }, local, peer);
         let nameable = name(0).addresses().is_none()
             || (!local.is_unspecified() && local.is_ipv4() == peer.is_ipv4());
         if target.port == 0 || !can_reach(path.local, path.peer) || !nameable {

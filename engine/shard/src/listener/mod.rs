@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use siphasher::sip::SipHasher24;
 use tpgate_io::{Datagram, SocketId, Steering};
-use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp};
+use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp, scps};
 
 use crate::context::Context;
 use crate::flow_id::FlowId;
@@ -90,6 +90,14 @@ pub(crate) fn new(
     secrets: [[u8; 16]; 2],
 ) -> Box<dyn Listener> {
     match &settings.protocol {
+        ProtocolSettings::Scps(protocol) => Box::new(Endpoint::<scps::Connection>::new(
+            number,
+            settings,
+            protocol.clone(),
+            limits,
+            shards,
+            secrets,
+        )),
         ProtocolSettings::Cattp(protocol) => Box::new(Endpoint::<cattp::Connection>::new(
             number,
             settings,

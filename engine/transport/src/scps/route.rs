@@ -1,0 +1,216 @@
+//! What the flows of a route share, across all shards: its rate, its state, and what is known of
+//! its hosts.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::RouteSettings;
+use crate::Instant;
+
+/// How far the pacer catches up after a late timer, and so the longest burst.
+const BURST_NANOS: u64 = 5_000_000;
+/// How long after its slot a flow still keeps lower precedences waiting. Timers tick in milliseconds.
+const PRIORITY_GRACE: Duration = Duration::from_millis(2);
+/// Hosts whose connection counts are kept (RFC 1644). Others make the three-way handshake.
+const MAX_TRANSACTION_HOSTS: usize = 65_536;
+
+/// A route's parameters and its running state.
+#[derive(Debug)]
+pub struct Route {
+    settings: RouteSettings,
+    /// When the link will have sent all that is reserved, in nanoseconds.
+    free_at: AtomicU64,
+    /// The highest precedence that is waiting, in the low four bits, and until when, in microseconds.
+    priority: AtomicU64,
+    /// Odd during an outage.
+    epoch: AtomicU32,
+    /// A signal that no flow has put a time to yet.
+    corruption_signalled: AtomicBool,
+    corrupted_until: AtomicU64,
+    connection_ids: Mutex<HashMap<(IpAddr, IpAddr), Ids>>,
+    /// The last connection count of each host that speaks T/TCP.
+    counts: Mutex<HashMap<IpAddr, Option<u32>>>,
+}
+
+#[derive(Debug, Default)]
+struct Ids {
+    used: [u64; 4],
+    last: u8,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn instant(micros: u64) -> Instant {
+    Instant::ZERO + Duration::from_micros(micros)
+}
+
+impl Route {
+    /// A route that is up.
+    pub fn new(settings: RouteSettings) -> Self {
+        Self {
+            settings,
+            free_at: AtomicU64::default(),
+            priority: AtomicU64::default(),
+            epoch: AtomicU32::default(),
+            corruption_signalled: AtomicBool::default(),
+            corrupted_until: AtomicU64::default(),
+            connection_ids: Mutex::default(),
+            counts: Mutex::default(),
+        }
+    }
+
+    /// Its parameters.
+    pub fn settings(&self) -> &RouteSettings {
+        &self.settings
+    }
+
+    /// Signals a link outage, or its end (3.4.3). Each flow notices when it is next served.
+    pub fn set_available(&self, available: bool) {
+        let change =
+            |epoch: u32| (epoch.is_multiple_of(2) != available).then_some(epoch.wrapping_add(1));
+        let _ = self.epoch.fetch_update(Relaxed, Relaxed, change);
+    }
+
+    /// Whether no outage is signalled.
+    pub fn is_available(&self) -> bool {
+        self.epoch().is_multiple_of(2)
+    }
+
+    /// Signals corruption (3.4.2.6). It holds for `corruption_age` from when a flow first notices.
+    pub fn mark_corrupted(&self) {
+        self.corruption_signalled.store(true, Relaxed);
+    }
+
+    pub(super) fn epoch(&self) -> u32 {
+        self.epoch.load(Relaxed)
+    }
+
+    /// When corruption was last signalled, if that still holds.
+    pub(super) fn corrupted_since(&self, now: Instant) -> Option<Instant> {
+        let age = self.settings.corruption_age;
+        if self.corruption_signalled.load(Relaxed) && self.corruption_signalled.swap(false, Relaxed)
+        {
+            self.corrupted_until.store((now + age).as_micros(), Relaxed);
+        }
+        let until = instant(self.corrupted_until.load(Relaxed));
+        (now < until).then(|| Instant::ZERO + (until - Instant::ZERO).saturating_sub(age))
+    }
+
+    /// Takes the link's next free time for `bytes`, and returns when that begins.
+    pub(super) fn reserve(&self, bytes: usize, now: Instant) -> Instant {
+        let Some(rate) = self.settings.rate else { return now };
+        let nanos = (bytes as u64 * 8_000_000_000).div_ceil(rate.max(1));
+        let earliest = now.as_micros().saturating_mul(1000).saturating_sub(BURST_NANOS);
+        let take = |free_at: u64| Some(free_at.max(earliest).saturating_add(nanos));
+        instant(self.free_at.fetch_update(Relaxed, Relaxed, take).unwrap_or_default() / 1000)
+    }
+
+    /// Whether a SYN's connection count is above the host's last, which proves it new (the TAO test).
+    pub(super) fn is_new_count(&self, host: IpAddr, count: u32) -> bool {
+        let mut counts = lock(&self.counts);
+        let last = counts.get_mut(&host).and_then(Option::as_mut);
+        last.filter(|last| count.wrapping_sub(**last).cast_signed() > 0)
+            .map(|last| *last = count)
+            .is_some()
+    }
+
+    /// After a three-way handshake with T/TCP, or with `None` when the host has lost its count.
+    pub(super) fn note_count(&self, host: IpAddr, count: Option<u32>) {
+        let mut counts = lock(&self.counts);
+        if counts.contains_key(&host) || (count.is_some() && counts.len() < MAX_TRANSACTION_HOSTS) {
+            counts.insert(host, count);
+        }
+    }
+
+    pub(super) fn knows_count(&self, host: IpAddr) -> bool {
+        lock(&self.counts).get(&host).is_some_and(Option::is_some)
+    }
+}
+
+/// One flow's share of its route's rate. A flow reserves one packet at a time, so flows take turns.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Pacer {
+    reserved: u32,
+    from: Instant,
+}
+
+impl Pacer {
+    /// Allows an IP packet of `len` bytes now, or says when to ask again.
+    pub(super) fn admit(
+        &mut self,
+        route: &Route,
+        len: usize,
+        precedence: u8,
+        now: Instant,
+    ) -> Result<(), Instant> {
+        if route.settings.rate.is_none() {
+            return Ok(());
+        }
+        let len = len as u32 + u32::from(route.settings.overhead);
+        if self.reserved < len {
+            // 3.2.2.2.3 f
+            let priority = route.priority.load(Relaxed);
+            let (until, highest) = (instant(priority >> 4), (priority & 0xF) as u8);
+            if highest > precedence && until > now {
+                return Err(until);
+            }
+            self.from = route.reserve((len - self.reserved) as usize, now);
+            self.reserved = len;
+            if precedence > 0 && self.from > now {
+                route.priority.store(
+                    (self.from + PRIORITY_GRACE).as_micros() << 4 | u64::from(precedence & 0xF),
+                    Relaxed,
+                );
+            }
+        }
+        if self.from > now {
+            return Err(self.from);
+        }
+        self.reserved -= len;
+        Ok(())
+    }
+}
+
+/// A connection id for compressed headers, which no other connection between two hosts has (3.6.4).
+#[derive(Debug)]
+pub(super) struct ConnectionId {
+    route: Arc<Route>,
+    hosts: (IpAddr, IpAddr),
+    pub(super) id: u8,
+}
+
+impl ConnectionId {
+    /// `None` when all 255 are in use. They go round, so that one is reused late.
+    pub(super) fn lease(
+        route: &Arc<Route>,
+        hosts: (IpAddr, IpAddr),
+        first: u8,
+    ) -> Option<Box<Self>> {
+        let mut all = lock(&route.connection_ids);
+        let ids = all.entry(hosts).or_insert(Ids { used: [0; 4], last: first });
+        let is_free = |id: &u8| *id != 0 && ids.used[usize::from(id / 64)] & 1 << (id % 64) == 0;
+        let id =
+            (0..=u8::MAX).map(|step| ids.last.wrapping_add(step).wrapping_add(1)).find(is_free)?;
+        ids.used[usize::from(id / 64)] |= 1 << (id % 64);
+        ids.last = id;
+        Some(Box::new(Self { route: route.clone(), hosts, id }))
+    }
+}
+
+impl Drop for ConnectionId {
+    fn drop(&mut self) {
+        let mut all = lock(&self.route.connection_ids);
+        if let Some(ids) = all.get_mut(&self.hosts) {
+            ids.used[usize::from(self.id / 64)] &= !(1 << (self.id % 64));
+            if ids.used == [0; 4] {
+                all.remove(&self.hosts);
+            }
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! The reliable service: TCP (RFC 9293) with the extensions of section 3.
+//!
+//! Positions in either direction are 64-bit offsets from its first data byte, and FIN takes the one
+//! after the last. Sequence numbers exist only at the edges, in [`Numbering`].
+
+mod acknowledged;
+mod arrive;
+mod closing;
+mod congestion;
+pub(super) mod cookie;
+mod handshake;
+mod negotiate;
+mod path;
+mod reassembly;
+mod receive;
+mod reports;
+mod scoreboard;
+mod send;
+mod send_buffer;
+pub(super) mod stranger;
+mod timers;
+mod transmit;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::counters::Counts;
+use super::inbox::Inbox;
+use super::route::{ConnectionId, Pacer};
+use super::{Name, Route, RouteSettings, Settings};
+use crate::news::News;
+use crate::rtt::RttEstimator;
+use crate::{Buffers, Gap, Instant, SendError, Sent};
+use congestion::CongestionWindow;
+use negotiate::Agreed;
+use path::PathState;
+use reassembly::Reassembly;
+use scoreboard::Scoreboard;
+use send_buffer::SendBuffer;
+use timers::Timers;
+
+/// Emptied sending states that a thread keeps, so that an exchange allocates nothing.
+const MAX_SPARES: usize = 4096;
+
+/// Turns sequence numbers into offsets and back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Numbering {
+    /// The number of the SYN.
+    initial: u32,
+}
+
+impl Numbering {
+    fn seq(self, offset: u64) -> u32 {
+        self.initial.wrapping_add(1).wrapping_add(offset as u32)
+    }
+
+    /// The offset within 2^31 of `near`. The SYN's is -1.
+    fn offset(self, seq: u32, near: u64) -> i64 {
+        near as i64 + i64::from(seq.wrapping_sub(self.seq(near)).cast_signed())
+    }
+}
+
+/// The states of RFC 9293, but those after ESTABLISHED follow from how far each FIN has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    SynSent,
+    SynReceived,
+    Established,
+    /// Over, with the last segment still to be sent.
+    Ended,
+    TimeWait,
+    Finished,
+}
+
+/// How our direction is to end, once all that is queued has been delivered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Close {
+    NotYet,
+    Fin,
+    Reset,
+}
+
+/// The segments that are owed to the peer, apart from data.
+#[derive(Clone, Copy, Debug, Default)]
+struct Owed {
+    syn: Option<Sent>,
+    acks: u8,
+    /// A keep-alive or window probe.
+    probe: bool,
+    /// The next segment goes whatever the congestion window and the rules on small segments say.
+    forced: bool,
+    /// A reset with this sequence number.
+    reset: Option<u32>,
+    /// Further copies of the last segment (3.7).
+    copies: u8,
+}
+
+/// What a connection has only while it has data to deliver.
+#[derive(Debug, Default)]
+struct Sending {
+    buffer: SendBuffer,
+    board: Scoreboard,
+    last_sent: (u64, u64),
+}
+
+/// Sending states for reuse.
+#[derive(Debug, Default)]
+#[expect(clippy::vec_box, reason = "the boxes are what is reused")]
+pub(crate) struct Spares(Vec<Box<Sending>>);
+
+#[derive(Debug)]
+pub(super) struct Tcp {
+    settings: Arc<Settings>,
+    route: Arc<Route>,
+    name: Name,
+    /// 6 or 106.
+    protocol: u8,
+    state: State,
+    /// The upper layer was told that the flow is open. With T/TCP that is before the handshake ends.
+    opened: bool,
+    agreed: Agreed,
+    connection_id: Option<Box<ConnectionId>>,
+    owed: Owed,
+    path: PathState,
+    pub(super) precedence: u8,
+    pub(super) timers: Timers,
+    pub(super) news: News,
+    pub(super) counts: Counts,
+    timestamp_offset: u32,
+    /// Our connection count (RFC 1644).
+    count: u32,
+    started_at: Instant,
+    last_challenge: Option<Instant>,
+
+    ours: Numbering,
+    /// SND.UNA, SND.NXT, and the end of what is queued.
+    acked: u64,
+    sent: u64,
+    queued: u64,
+    /// What our SYN carried (RFC 1644).
+    sent_with_syn: u16,
+    close: Close,
+    closed_first: bool,
+    sending: Option<Box<Sending>>,
+    pub(super) abandoned: VecDeque<Gap>,
+    peer_window: u32,
+    max_peer_window: u32,
+    /// SND.WL1: the offset of the segment that gave the window.
+    peer_window_at: i64,
+    /// The data of a full segment that we send.
+    segment_len: u16,
+    congestion: CongestionWindow,
+    pacer: Pacer,
+    rtt: RttEstimator,
+    /// `None` until data has measured it.
+    min_rtt: Option<Duration>,
+    /// Since when the peer has owed an answer.
+    waiting_since: Option<Instant>,
+    /// Timeouts or probes since the last answer.
+    retries: u8,
+    tail_probed: bool,
+    last_data_sent: Instant,
+    echo_congestion: bool,
+    announce_reduction: bool,
+
+    theirs: Numbering,
+    /// RCV.NXT, the right edge that we announced, and the last acknowledgement that we sent.
+    received: u64,
+    edge: u64,
+    last_ack: u64,
+    /// Bytes since then, in order or not.
+    unacknowledged: u32,
+    peer_fin: Option<u64>,
+    recent_timestamp: (u32, Instant),
+    takes_data: bool,
+    early: Option<Box<Reassembly>>,
+    pub(super) inbox: Inbox,
+}
+
+impl Tcp {
+    fn link(&self) -> &RouteSettings {
+        self.route.settings()
+    }
+
+    pub(super) fn max_sdu(&self) -> usize {
+        self.settings.max_sdu()
+    }
+
+    pub(super) fn send_pipe(&self) -> usize {
+        self.link().pipe(self.link().send_pipe) as usize
+    }
+
+    fn receive_pipe(&self) -> usize {
+        self.link().pipe(self.link().receive_pipe) as usize
+    }
+
+    fn has_peer_fin(&self) -> bool {
+        self.peer_fin.is_some_and(|fin| self.received > fin)
+    }
+
+    pub(super) fn peer_finished(&self) -> bool {
+        self.has_peer_fin() && self.inbox.is_empty() && self.takes_data
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.state == State::Finished
+    }
+
+    fn is_live(&self) -> bool {
+        matches!(self.state, State::SynSent | State::SynReceived | State::Established)
+    }
+
+    pub(super) fn alias(&self) -> Option<Name> {
+        (self.agreed.peer_id != 0)
+            .then(|| Name::compressed(self.name.local, self.name.peer, self.agreed.peer_id))
+    }
+
+    pub(super) fn send(&mut self, sdu: &[u8], buffers: &mut Buffers) -> Result<(), SendError> {
+        if !self.opened || !self.is_live() || self.close != Close::NotYet {
+            return Err(SendError::NotOpen);
+        }
+        if SendBuffer::cost(sdu.len()) > buffers.outbound.available() {
+            return Err(SendError::NoBuffers);
+        }
+        let start = self.queued;
+        self.queued += sdu.len() as u64;
+        self.sending(&mut buffers.spares).buffer.push(&mut buffers.outbound, start, sdu);
+        Ok(())
+    }
+
+    fn sending(&mut self, spares: &mut Spares) -> &mut Sending {
+        self.sending.get_or_insert_with(|| spares.0.pop().unwrap_or_default())
+    }
+
+    fn board(&mut self) -> Option<&mut Scoreboard> {
+        self.sending.as_mut().map(|sending| &mut sending.board)
+    }
+
+    fn drop_sending(&mut self, buffers: &mut Buffers) {
+        if let Some(mut sending) = self.sending.take() {
+            sending.buffer.clear(&mut buffers.outbound);
+            sending.board.clear();
+            if buffers.spares.0.len() < MAX_SPARES {
+                buffers.spares.0.push(sending);
+            }
+        }
+        self.owed.copies = 0;
+    }
+}

@@ -1,0 +1,196 @@
+//! News of the path: corruption (3.4.2), outages (3.4.3) and ICMP errors (RFC 1122 4.2.3.9).
+
+use std::time::Duration;
+
+use super::timers::Timer;
+use super::{State, Tcp};
+use crate::scps::counters::Counter;
+use crate::scps::wire::icmp::{Icmp, Problem};
+use crate::scps::wire::{ip, tcp};
+use crate::scps::{Congestion, Loss};
+use crate::{Buffers, DropReason, Ending, Instant, Sent};
+
+/// What every path carries, so an error that claims less is not believed beyond it.
+const MIN_MTU_V4: u32 = 576;
+const MIN_MTU_V6: u32 = 1280;
+/// Retransmission timeouts between link probes (3.4.3 d).
+const PROBE_TIMEOUTS: u32 = 2;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct PathState {
+    /// The route's epoch when we last looked.
+    epoch: u32,
+    /// Since when sending is suspended.
+    out_since: Option<Instant>,
+    link_probe_due: bool,
+    /// An outage has passed since the last acknowledgement, so the segments' ages mean nothing.
+    interrupted: bool,
+    /// corrupted_path_time of 3.4.2.8.
+    corrupted_until: Instant,
+    last_notice: Option<Instant>,
+}
+
+impl PathState {
+    pub(super) fn is_out(&self) -> bool {
+        self.out_since.is_some()
+    }
+
+    pub(super) fn was_interrupted(&self) -> bool {
+        self.interrupted
+    }
+
+    pub(super) fn note_progress(&mut self) {
+        self.interrupted = self.is_out();
+    }
+
+    pub(super) fn note_corruption_notice(&mut self, now: Instant) {
+        self.last_notice = Some(now);
+    }
+
+    pub(super) fn ask_for_link_probe(&mut self) {
+        self.link_probe_due = true;
+    }
+}
+
+impl Tcp {
+    /// 3.4.2.3: whether a loss slows the sender, and a timeout doubles the next.
+    pub(super) fn loss_is_congestion(&self, now: Instant) -> bool {
+        let link = self.link();
+        link.congestion != Congestion::Rate
+            && link.loss == Loss::Congestion
+            && self.path.corrupted_until <= now
+            && self.route.corrupted_since(now).is_none()
+    }
+
+    /// 3.4.2.6: at most once a round trip, and for two after the signal.
+    pub(super) fn corruption_notice_due(&self, now: Instant) -> bool {
+        let Some(since) =
+            self.route.corrupted_since(now).filter(|_| self.agreed.scps && self.is_live())
+        else {
+            return false;
+        };
+        let rtt = self.round_trip().max(Duration::from_millis(1));
+        now - since < 2 * rtt && self.path.last_notice.is_none_or(|last| now - last >= rtt)
+    }
+
+    /// 3.4.2.8.3
+    pub(super) fn take_corruption_notice(&mut self, now: Instant) {
+        self.counts.add(Counter::CorruptionReceived);
+        if self.path.corrupted_until <= now {
+            self.congestion.undo(now);
+        }
+        self.path.corrupted_until = now + 2 * self.round_trip();
+    }
+
+    /// Follows the route's signals, and returns whether we may send.
+    pub(super) fn watch_route(&mut self, now: Instant) -> bool {
+        let epoch = self.route.epoch();
+        if std::mem::replace(&mut self.path.epoch, epoch) != epoch {
+            match (epoch.is_multiple_of(2), self.path.out_since) {
+                (false, None) => self.suspend(now),
+                (true, Some(_)) => self.resume(now),
+                _ => {}
+            }
+        }
+        !self.path.is_out()
+    }
+
+    /// Nothing counts against the peer meanwhile.
+    fn suspend(&mut self, now: Instant) {
+        (self.path.out_since, self.path.interrupted, self.waiting_since) = (Some(now), true, None);
+        for timer in
+            [Timer::State, Timer::Retransmit, Timer::Loss, Timer::Probe, Timer::Pace, Timer::Gap]
+        {
+            self.timers.stop(timer);
+        }
+    }
+
+    /// What was in flight is lost to the outage and not to congestion (3.4.3 e).
+    fn resume(&mut self, now: Instant) {
+        (self.path.out_since, self.path.link_probe_due, self.waiting_since) = (None, false, None);
+        self.timers.stop(Timer::Retransmit);
+        self.note_peer_alive(now);
+        self.note_data_progress(now);
+        if self.sent > self.acked {
+            self.path.corrupted_until = now + 2 * self.retransmit_timeout();
+            self.assume_lost(now);
+            self.start_retransmit_timer(now);
+        }
+    }
+
+    /// 3.4.3 f 3
+    pub(super) fn note_link_answer(&mut self, now: Instant) {
+        if self.path.out_since.is_some_and(|since| now - since >= self.round_trip()) {
+            self.resume(now);
+        }
+    }
+
+    /// 3.4.3 d: the first unacknowledged octet, now and then.
+    pub(super) fn transmit_link_probe(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        if self.acked >= self.queued.max(self.sent) {
+            return None;
+        }
+        if !self.timers.is_set(Timer::Retransmit) {
+            self.timers.set(Timer::Retransmit, now + PROBE_TIMEOUTS * self.retransmit_timeout());
+        }
+        if !std::mem::take(&mut self.path.link_probe_due) {
+            return None;
+        }
+        let start = self.acked;
+        if self.sent == start {
+            self.sending(&mut buffers.spares).board.transmit(start, start + 1, now);
+            self.sent += 1;
+        }
+        self.counts.add(Counter::LinkProbes);
+        self.emit_data(start, start + 1, false, now, buffers, out);
+        Some(Sent::Fresh)
+    }
+
+    pub(in crate::scps) fn arrive_icmp(
+        &mut self,
+        icmp: &Icmp,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        // RFC 5927 4.1: it has to quote something that is in flight.
+        let offset = self.ours.offset(icmp.seq, self.acked);
+        let established = self.state == State::Established;
+        let quotes_us = if established {
+            (self.acked as i64..self.sent as i64).contains(&offset)
+        } else {
+            offset == -1
+        };
+        if !quotes_us || !self.is_live() {
+            return Err(DropReason::OutOfWindow);
+        }
+        self.counts.add(Counter::IcmpErrors);
+        match icmp.problem {
+            // RFC 5927 5.2: only a handshake ends by an error.
+            Problem::Refused if !established => self.end(Ending::Refused(0), false),
+            Problem::TooBig(mtu) if established => self.lower_mtu(mtu),
+            // 3.4.2.8.4. For plain TCP it is deprecated (RFC 6633).
+            Problem::SourceQuench if established && self.agreed.scps => {
+                self.congestion.collapse(self.acked, self.sent, now);
+                self.path.corrupted_until = now;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// RFC 1191 and RFC 8201. It is no sign of congestion.
+    fn lower_mtu(&mut self, mtu: u32) {
+        let mtu = mtu.max(if self.name.local.is_ipv4() { MIN_MTU_V4 } else { MIN_MTU_V6 });
+        let mss = mtu - (ip::header_len(self.name.local) + tcp::HEADER_LEN) as u32;
+        let full = self.full_segment(self.connection_id.is_some());
+        let len = full - u32::from(self.agreed.mss).saturating_sub(mss) as u16;
+        if len < self.segment_len {
+            self.segment_len = len;
+            self.board().into_iter().for_each(|board| board.lose_all());
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Data that has arrived beyond a hole.
+
+use std::collections::VecDeque;
+
+use crate::pool::{Loose, Notes, Pool};
+use crate::{DropReason, Instant};
+
+/// Bounds the work for one segment, however the peer scatters them.
+const MAX_HOLES: usize = 4096;
+
+/// Bytes that have all arrived, after a hole.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Run {
+    pub(super) start: u64,
+    pub(super) end: u64,
+    /// When SNACK is to report the hole before it.
+    pub(super) report_at: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Reassembly {
+    /// Rising and apart. FIN's number is in its run, and in no piece.
+    pub(super) runs: VecDeque<Run>,
+    pieces: VecDeque<(u64, Loose)>,
+    pub(super) bytes: usize,
+    cost: usize,
+    /// Offsets of the latest arrivals, newest first, whose runs SACK lists first (RFC 2018).
+    pub(super) latest: [u64; 4],
+    /// Rounds of SNACK since anything arrived.
+    pub(super) unanswered: u8,
+}
+
+/// A segment beyond a hole.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Early<'a> {
+    pub(super) start: u64,
+    pub(super) data: &'a [u8],
+    pub(super) ends_record: bool,
+    pub(super) fin: bool,
+}
+
+impl Reassembly {
+    /// Keeps what is new of a segment, within `budget` bytes of memory for all that is held. A
+    /// hole that opens before it is to be reported at `report_at`.
+    pub(super) fn insert(
+        &mut self,
+        pool: &mut Pool,
+        early: Early<'_>,
+        budget: usize,
+        report_at: Instant,
+    ) -> Result<(), DropReason> {
+        let (start, data_end) = (early.start, early.start + early.data.len() as u64);
+        let end = data_end + u64::from(early.fin);
+        // The runs that it overlaps or touches.
+        let first = self.runs.partition_point(|run| run.end < start);
+        let after = self.runs.partition_point(|run| run.start <= end);
+        self.note_arrival(start);
+        if self.runs.get(first).is_some_and(|run| run.start <= start && end <= run.end) {
+            return Err(DropReason::Duplicate);
+        }
+        let cost = 2 * early.data.len() + (after - first + 1) * Pool::cost(1);
+        if cost > pool.available_to_spare()
+            || self.cost + cost > budget
+            || (first == after && self.runs.len() >= MAX_HOLES)
+        {
+            return Err(DropReason::NoBuffers);
+        }
+        let mut from = start;
+        for index in first..=after {
+            let run = self
+                .runs
+                .get(index)
+                .filter(|_| index < after)
+                .map_or(data_end..data_end, |run| run.start..run.end);
+            let until = run.start.min(data_end);
+            if from < until {
+                let bytes = &early.data[(from - start) as usize..(until - start) as usize];
+                self.store(pool, from, bytes, early.ends_record && until == data_end);
+            }
+            from = from.max(run.end);
+        }
+        // A hole that it splits has been reported, both parts of it.
+        let mut merged = Run {
+            start,
+            end,
+            report_at: self.runs.get(first).map_or(report_at, |run| run.report_at),
+        };
+        if first < after {
+            (merged.start, merged.end) =
+                (start.min(self.runs[first].start), end.max(self.runs[after - 1].end));
+            self.runs.drain(first + 1..after);
+            self.runs[first] = merged;
+        } else {
+            self.runs.insert(first, merged);
+        }
+        Ok(())
+    }
+
+    fn note_arrival(&mut self, offset: u64) {
+        let same_run = |other: &u64| {
+            self.run_at(*other).is_some_and(|run| (run.start..=run.end).contains(&offset))
+        };
+        let place = self.latest.iter().position(same_run).unwrap_or(self.latest.len() - 1);
+        self.latest[..=place].rotate_right(1);
+        (self.latest[0], self.unanswered) = (offset, 0);
+    }
+
+    fn store(&mut self, pool: &mut Pool, start: u64, bytes: &[u8], ends_sdu: bool) {
+        let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+        (self.bytes, self.cost) = (self.bytes + bytes.len(), self.cost + Pool::cost(bytes.len()));
+        self.pieces
+            .insert(self.pieces.partition_point(|&(offset, _)| offset < start), (start, loose));
+    }
+
+    pub(super) fn run_at(&self, offset: u64) -> Option<&Run> {
+        self.runs
+            .get(self.runs.partition_point(|run| run.end <= offset))
+            .filter(|run| run.start <= offset)
+    }
+
+    /// Takes the first piece, if it starts at `offset`.
+    pub(super) fn pop_piece(&mut self, pool: &Pool, offset: u64) -> Option<Loose> {
+        let (_, loose) = self.pieces.pop_front_if(|(start, _)| *start == offset)?;
+        let len = pool.get(&loose).bytes().len();
+        (self.bytes, self.cost) = (self.bytes - len, self.cost - Pool::cost(len));
+        Some(loose)
+    }
+
+    pub(super) fn clear(&mut self, pool: &mut Pool) {
+        self.pieces.drain(..).for_each(|(_, loose)| pool.release(loose));
+    }
+}

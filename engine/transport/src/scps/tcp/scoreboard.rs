@@ -1,0 +1,298 @@
+//! The segments in flight, and which of them are lost (RFC 6675, RFC 8985).
+//!
+//! Segments are found by their end, which stays the same when a partial acknowledgement or a
+//! smaller MTU cuts off their front.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::time::Duration;
+
+use super::send_buffer::KEPT_ENTRIES;
+use crate::Instant;
+
+/// Bounds the memory of a connection that sends tiny segments.
+const MAX_SEGMENTS: usize = 1 << 17;
+const SACK_BLOCKS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Fate {
+    InFlight,
+    Lost,
+    Arrived,
+    /// Given up (3.3.2.2.8). It leaves when it is the oldest.
+    Abandoned,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Entry {
+    pub(super) start: u64,
+    pub(super) end: u64,
+    pub(super) sent_at: Instant,
+    /// The place of its last transmission among all.
+    serial: u64,
+    pub(super) transmissions: u8,
+    pub(super) fate: Fate,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Scoreboard {
+    entries: VecDeque<Entry>,
+    /// Ends and serials in the order of sending. Those that are no longer in flight are skipped.
+    by_time: VecDeque<(u64, u64)>,
+    /// Likewise the ends of lost segments, lowest first (3.5.3.4).
+    lost: BinaryHeap<Reverse<u64>>,
+    in_flight: u64,
+    serial: u64,
+    /// The serial and round trip of the latest transmission that is known to have arrived.
+    delivered: (u64, Duration),
+    /// The last SACK blocks, whose segments need no second visit.
+    known: [(u64, u64); SACK_BLOCKS],
+}
+
+impl Scoreboard {
+    /// The bytes that are taken to be in the network.
+    pub(super) fn in_flight(&self) -> u64 {
+        self.in_flight
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.entries.len() >= MAX_SEGMENTS
+    }
+
+    pub(super) fn oldest(&self) -> Option<Entry> {
+        self.entries.front().copied()
+    }
+
+    /// The first entry that ends at or after `end`.
+    fn index(&self, end: u64) -> usize {
+        self.entries.partition_point(|entry| entry.end < end)
+    }
+
+    fn set_fate(&mut self, index: usize, fate: Fate) {
+        let entry = &mut self.entries[index];
+        let len = entry.end - entry.start;
+        self.in_flight -= if entry.fate == Fate::InFlight { len } else { 0 };
+        self.in_flight += if fate == Fate::InFlight { len } else { 0 };
+        if fate == Fate::Lost && entry.fate != Fate::Lost {
+            self.lost.push(Reverse(entry.end));
+        }
+        entry.fate = fate;
+    }
+
+    /// Notes a transmission, of new data or of the [next lost](Self::next_lost) segment. Returns
+    /// how many that segment has had.
+    pub(super) fn transmit(&mut self, start: u64, end: u64, now: Instant) -> u8 {
+        let is_new = self.entries.back().is_none_or(|last| last.end < end);
+        if is_new {
+            self.entries.push_back(Entry {
+                start,
+                end,
+                sent_at: now,
+                serial: 0,
+                transmissions: 0,
+                fate: Fate::Lost,
+            });
+        }
+        let index = if is_new { self.entries.len() - 1 } else { self.index(end) };
+        self.set_fate(index, Fate::InFlight);
+        self.serial += 1;
+        self.by_time.push_back((end, self.serial));
+        if self.by_time.len() > 4 * self.entries.len() + KEPT_ENTRIES {
+            self.forget_stale();
+        }
+        let entry = &mut self.entries[index];
+        (entry.sent_at, entry.serial, entry.transmissions) =
+            (now, self.serial, entry.transmissions.saturating_add(1));
+        entry.transmissions
+    }
+
+    fn forget_stale(&mut self) {
+        let mut by_time = std::mem::take(&mut self.by_time);
+        by_time
+            .retain(|&(end, serial)| serial == self.serial || self.flying(end, serial).is_some());
+        self.by_time = by_time;
+    }
+
+    fn flying(&self, end: u64, serial: u64) -> Option<usize> {
+        let index =
+            self.entries.front().filter(|oldest| end > oldest.start).map(|_| self.index(end))?;
+        self.entries
+            .get(index)
+            .filter(|entry| entry.serial == serial && entry.fate == Fate::InFlight)
+            .map(|_| index)
+    }
+
+    /// The lowest lost segment, cut to `max_len` if it is longer.
+    pub(super) fn next_lost(&mut self, max_len: impl Fn(&Entry) -> u64) -> Option<Entry> {
+        while let Some(&Reverse(end)) = self.lost.peek() {
+            let index = self.index(end);
+            let Some(entry) = self
+                .entries
+                .get_mut(index)
+                .filter(|entry| entry.end == end && entry.fate == Fate::Lost)
+            else {
+                self.lost.pop();
+                continue;
+            };
+            let front = Entry { end: end.min(entry.start + max_len(entry)), ..*entry };
+            if front.end < end {
+                entry.start = front.end;
+                self.entries.insert(index, front);
+                self.lost.push(Reverse(front.end));
+            }
+            return Some(front);
+        }
+        None
+    }
+
+    pub(super) fn abandon(&mut self, end: u64) {
+        self.set_fate(self.index(end), Fate::Abandoned);
+    }
+
+    fn note_delivered(&mut self, entry: &Entry, now: Instant, min_rtt: Duration) {
+        // An answer that comes sooner than any round trip is for the transmission before.
+        let rtt = now - entry.sent_at;
+        if entry.serial > self.delivered.0 && (entry.transmissions == 1 || rtt >= min_rtt) {
+            self.delivered = (entry.serial, rtt);
+        }
+    }
+
+    /// Removes what is before `end`. Returns the round trip that this measures by Karn's rule.
+    pub(super) fn acknowledge(
+        &mut self,
+        end: u64,
+        now: Instant,
+        min_rtt: Duration,
+    ) -> Option<Duration> {
+        let (mut sample, mut ambiguous) = (None, false);
+        while let Some(entry) = self.oldest().filter(|oldest| oldest.start < end) {
+            ambiguous |= entry.transmissions > 1 || entry.fate == Fate::Arrived;
+            sample = Some(now - entry.sent_at);
+            if entry.fate == Fate::InFlight {
+                self.in_flight -= entry.end.min(end) - entry.start;
+            }
+            if entry.end > end {
+                self.entries[0].start = end;
+            } else {
+                self.entries.pop_front();
+                if matches!(entry.fate, Fate::InFlight | Fate::Lost) {
+                    self.note_delivered(&entry, now, min_rtt);
+                }
+            }
+        }
+        while self.by_time.pop_front_if(|&mut (sent_end, _)| sent_end <= end).is_some() {}
+        sample.filter(|_| !ambiguous)
+    }
+
+    /// Takes the blocks of one SACK option. Returns a round trip, if they measure one.
+    pub(super) fn take_sack(
+        &mut self,
+        blocks: impl Iterator<Item = (u64, u64)>,
+        now: Instant,
+        min_rtt: Duration,
+    ) -> Option<Duration> {
+        let (known, mut sample) = (std::mem::take(&mut self.known), None);
+        for (place, (start, end)) in blocks.take(SACK_BLOCKS).enumerate() {
+            self.known[place] = (start, end);
+            let mut index = self.index(start + 1);
+            while let Some(&entry) = self.entries.get(index).filter(|entry| entry.end <= end) {
+                if let Some(&(_, until)) =
+                    known.iter().find(|&&(from, until)| from <= entry.start && entry.end <= until)
+                {
+                    index = self.index(until + 1);
+                    continue;
+                }
+                if entry.start >= start && entry.fate != Fate::Arrived {
+                    self.set_fate(index, Fate::Arrived);
+                    self.note_delivered(&entry, now, min_rtt);
+                    sample =
+                        if entry.transmissions == 1 { Some(now - entry.sent_at) } else { sample };
+                }
+                index += 1;
+            }
+        }
+        sample
+    }
+
+    /// RACK: a segment is lost once a later one has arrived and `slack` has passed beyond that one's
+    /// round trip. Returns whether any is, and when to look again.
+    pub(super) fn detect_losses(
+        &mut self,
+        now: Instant,
+        slack: Duration,
+    ) -> (bool, Option<Instant>) {
+        let mut any = false;
+        while let Some(&(end, serial)) =
+            self.by_time.front().filter(|&&(_, serial)| serial < self.delivered.0)
+        {
+            if let Some(index) = self.flying(end, serial) {
+                let overdue = self.entries[index].sent_at + self.delivered.1 + slack;
+                if overdue > now {
+                    return (any, Some(overdue));
+                }
+                self.set_fate(index, Fate::Lost);
+                any = true;
+            }
+            self.by_time.pop_front();
+        }
+        (any, None)
+    }
+
+    /// Without SACK, only the oldest segment is known to be missing when a later transmission has
+    /// arrived: the partial acknowledgement of RFC 6582.
+    pub(super) fn lose_oldest_if_overtaken(&mut self) -> bool {
+        let overtaken = self.oldest().is_some_and(|oldest| {
+            oldest.fate == Fate::InFlight && oldest.serial < self.delivered.0
+        });
+        if overtaken {
+            self.set_fate(0, Fate::Lost);
+        }
+        overtaken
+    }
+
+    /// Takes for lost the segments that overlap a range, but for those sent again within `recent`,
+    /// of which the peer cannot have known. Returns whether there were any.
+    pub(super) fn lose_range(
+        &mut self,
+        start: u64,
+        end: u64,
+        now: Instant,
+        recent: Duration,
+    ) -> bool {
+        let (mut index, mut any) = (self.index(start + 1), false);
+        while let Some(entry) = self.entries.get(index).filter(|entry| entry.start < end) {
+            if entry.fate == Fate::InFlight
+                && (entry.transmissions == 1 || now - entry.sent_at >= recent)
+            {
+                self.set_fate(index, Fate::Lost);
+                any = true;
+            }
+            index += 1;
+        }
+        any
+    }
+
+    /// After a timeout. A peer that listed the oldest segment and does not acknowledge it has
+    /// dropped what it listed (RFC 2018 section 8).
+    pub(super) fn lose_all(&mut self) {
+        let reneged = self.oldest().is_some_and(|oldest| oldest.fate == Fate::Arrived);
+        for index in 0..self.entries.len() {
+            if self.entries[index].fate == Fate::InFlight
+                || (reneged && self.entries[index].fate == Fate::Arrived)
+            {
+                self.set_fate(index, Fate::Lost);
+            }
+        }
+        self.known = Default::default();
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
+        self.entries.shrink_to(KEPT_ENTRIES);
+        self.by_time.clear();
+        self.by_time.shrink_to(KEPT_ENTRIES);
+        self.lost.clear();
+        self.lost.shrink_to(KEPT_ENTRIES);
+        (self.in_flight, self.known) = (0, Default::default());
+    }
+}

@@ -1,0 +1,219 @@
+//! Putting segments together.
+
+use super::timers::Timer;
+use super::{State, Tcp};
+use crate::pool::Pool;
+use crate::scps::counters::Counter;
+use crate::scps::wire::compressed::{self, Compressor};
+use crate::scps::wire::ip::Envelope;
+use crate::scps::wire::options;
+use crate::scps::wire::tcp::{CWR, ECE, FIN, Header, PSH, RST};
+use crate::{Buffers, Instant, Sent};
+
+impl Tcp {
+    pub(in crate::scps) fn transmit(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        if self.state == State::Ended {
+            return self.transmit_last(now, buffers, out);
+        }
+        if let Some(seq) = self.owed.reset.take() {
+            return Some(self.emit_reset(seq, None, out));
+        }
+        match self.state {
+            State::SynSent | State::SynReceived => self.transmit_syn(now, buffers, out),
+            State::Established => self.transmit_established(now, buffers, out),
+            _ => (self.owed.acks > 0).then(|| self.emit_ack(now, &buffers.inbound, out)),
+        }
+    }
+
+    fn transmit_established(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        let sent = if self.watch_route(now) {
+            self.transmit_data(now, buffers, out)
+        } else {
+            self.transmit_link_probe(now, buffers, out)
+        };
+        if sent.is_some() {
+            return sent;
+        }
+        // Giving up the last of the data may be all that a close was waiting for.
+        self.end_if_done();
+        if self.state == State::Ended {
+            return self.transmit_last(now, buffers, out);
+        }
+        if std::mem::take(&mut self.owed.probe) {
+            // An old number draws an answer from any TCP. It goes uncompressed, since a compressed
+            // header without data has no number (6.2.4.2).
+            let header = Header {
+                seq: self.ours.seq(self.acked).wrapping_sub(1),
+                ..self.header(true, now, &buffers.inbound)
+            };
+            header.emit(&self.envelope(false), out, |_| ());
+            return Some(Sent::Fresh);
+        }
+        let snack_due = self.timers.fires(Timer::Snack, now) && self.snack_due(now);
+        let is_due = self.owed.acks > 0
+            || snack_due
+            || self.corruption_notice_due(now)
+            || self.window_update_due(&buffers.inbound);
+        is_due.then(|| self.emit_ack(now, &buffers.inbound, out))
+    }
+
+    pub(super) fn envelope(&self, is_new_data: bool) -> Envelope<'_> {
+        // RFC 3168 6.1.4 and 6.1.5
+        let ecn_capable = is_new_data && self.agreed.ecn;
+        Envelope {
+            name: &self.name,
+            protocol: self.protocol,
+            precedence: self.precedence,
+            ecn_capable,
+        }
+    }
+
+    /// The same for each connection of these ports, so that timestamps rise across them.
+    pub(super) fn timestamp_offset(entropy: u64) -> u32 {
+        ((entropy >> 32) as u32).wrapping_mul(0x9E37_79B9)
+    }
+
+    pub(super) fn timestamp(offset: u32, now: Instant) -> u32 {
+        offset.wrapping_add((now.as_micros() / 1000) as u32)
+    }
+
+    pub(super) fn timestamps(&self, now: Instant) -> Option<[u32; 2]> {
+        self.agreed
+            .timestamps
+            .then(|| [Self::timestamp(self.timestamp_offset, now), self.recent_timestamp.0])
+    }
+
+    /// A header for our next number, with the options of every segment.
+    fn header(&mut self, acknowledges: bool, now: Instant, inbound: &Pool) -> Header {
+        let mut header = Header {
+            seq: self.ours.seq(self.sent),
+            timestamps: self.timestamps(now),
+            ..Header::default()
+        };
+        if acknowledges {
+            self.extend_window(inbound, false);
+            let window = self.edge.saturating_sub(self.received)
+                >> self.agreed.shifts.map_or(0, |(_, ours)| ours);
+            (header.ack, header.window) =
+                (Some(self.theirs.seq(self.received)), window.try_into().unwrap_or(u16::MAX));
+            header.flags = if self.echo_congestion { ECE } else { 0 };
+            self.last_ack = self.received;
+        }
+        if self.agreed.transactions {
+            header.options.push(options::CC, &self.count.to_be_bytes());
+        }
+        header
+    }
+
+    fn note_acknowledged(&mut self) {
+        (self.owed.acks, self.unacknowledged) = (self.owed.acks.saturating_sub(1), 0);
+        self.timers.stop(Timer::Ack);
+    }
+
+    /// Reports and notices travel only on bare acknowledgements, so that full segments keep one size.
+    pub(super) fn emit_ack(&mut self, now: Instant, inbound: &Pool, out: &mut Vec<u8>) -> Sent {
+        let mut header = self.header(true, now, inbound);
+        self.note_acknowledged();
+        if self.corruption_notice_due(now) {
+            self.path.note_corruption_notice(now);
+            header.options.push(options::CORRUPTION, &[]);
+        }
+        if self.agreed.snack
+            && self.early.is_some()
+            && self.timers.fires(Timer::Snack, now)
+            && self.snack_due(now)
+        {
+            self.add_snacks(&mut header.options, now);
+        }
+        if self.agreed.sack {
+            self.add_sack(&mut header.options);
+        }
+        let start = out.len();
+        self.emit(&header, false, false, out, |_| ());
+        // It counts towards the rate, but never waits.
+        self.route.reserve(out.len() - start + usize::from(self.link().overhead), now);
+        self.count_compressed();
+        Sent::Fresh
+    }
+
+    /// `end` is one past the data, or two for FIN, which travels alone.
+    pub(super) fn emit_data(
+        &mut self,
+        start: u64,
+        end: u64,
+        is_new: bool,
+        now: Instant,
+        buffers: &Buffers,
+        out: &mut Vec<u8>,
+    ) {
+        // Note 2 of 3.6.3: a compressed header acknowledges only where there is room.
+        let is_short = end - start + compressed::ACK_LEN as u64 <= self.segment_len.into();
+        let acknowledges = self.connection_id.is_none() || is_short;
+        let mut header = self.header(acknowledges, now, &buffers.inbound);
+        if acknowledges && self.early.is_none() {
+            self.note_acknowledged();
+        }
+        (header.seq, header.ends_record) =
+            (self.ours.seq(start), end <= self.queued && self.ends_record(end));
+        header.flags |= match end.cmp(&self.queued) {
+            std::cmp::Ordering::Greater => FIN,
+            std::cmp::Ordering::Equal => PSH,
+            std::cmp::Ordering::Less if header.ends_record => PSH,
+            std::cmp::Ordering::Less => 0,
+        };
+        if is_new && std::mem::take(&mut self.announce_reduction) {
+            header.flags |= CWR;
+        }
+        self.emit(&header, true, is_new && end <= self.queued, out, |out| {
+            self.sending
+                .iter()
+                .for_each(|sending| sending.buffer.copy(&buffers.outbound, start, end, out));
+        });
+        self.count_compressed();
+    }
+
+    fn emit(
+        &self,
+        header: &Header,
+        with_seq: bool,
+        is_new_data: bool,
+        out: &mut Vec<u8>,
+        data: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let envelope = self.envelope(is_new_data);
+        match &self.connection_id {
+            Some(lease) => {
+                Compressor { id: lease.id, with_seq, snack_field: self.link().compressed_snack }
+                    .emit(header, &envelope, out, data)
+            }
+            None => header.emit(&envelope, out, data),
+        }
+    }
+
+    fn count_compressed(&mut self) {
+        if self.connection_id.is_some() {
+            self.counts.add(Counter::CompressedSent);
+        }
+    }
+
+    /// Never compressed: the reference implementation misreads AckR.
+    pub(super) fn emit_reset(&mut self, seq: u32, ack: Option<u32>, out: &mut Vec<u8>) -> Sent {
+        Header { seq, ack, flags: RST, ..Header::default() }.emit(
+            &self.envelope(false),
+            out,
+            |_| (),
+        );
+        self.counts.add(Counter::ResetsSent);
+        Sent::Fresh
+    }
+}

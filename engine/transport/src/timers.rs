@@ -1,0 +1,53 @@
+//! A flow's timers, which show outside as one deadline.
+
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use crate::Instant;
+
+/// `N` timers, named by the values of `T`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timers<T, const N: usize>([Instant; N], PhantomData<T>);
+
+impl<T, const N: usize> Default for Timers<T, N> {
+    fn default() -> Self {
+        Self([Instant::NEVER; N], PhantomData)
+    }
+}
+
+impl<T: Copy + Into<usize>, const N: usize> Timers<T, N> {
+    pub(crate) fn set(&mut self, timer: T, at: Instant) {
+        self.0[timer.into()] = at;
+    }
+
+    /// Stops it if there is no period.
+    pub(crate) fn set_after(&mut self, timer: T, now: Instant, period: Option<Duration>) {
+        self.set(timer, period.map_or(Instant::NEVER, |period| now + period));
+    }
+
+    /// Starts the timer, or brings it forward.
+    pub(crate) fn set_at_latest(&mut self, timer: T, at: Instant) {
+        self.set(timer, at.min(self.0[timer.into()]));
+    }
+
+    pub(crate) fn stop(&mut self, timer: T) {
+        self.set(timer, Instant::NEVER);
+    }
+
+    pub(crate) fn is_set(&self, timer: T) -> bool {
+        self.0[timer.into()] != Instant::NEVER
+    }
+
+    pub(crate) fn earliest(&self) -> Option<Instant> {
+        self.0.into_iter().min().filter(|&at| at != Instant::NEVER)
+    }
+
+    /// Stops the timer if it is due, and says whether it was.
+    pub(crate) fn fires(&mut self, timer: T, now: Instant) -> bool {
+        let due = self.is_set(timer) && self.0[timer.into()] <= now;
+        if due {
+            self.stop(timer);
+        }
+        due
+    }
+}
