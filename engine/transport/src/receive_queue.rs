@@ -75,9 +75,10 @@ impl ReceiveQueue {
     }
 
     /// Whether there is memory for the packet that is expected next. An SDU of several segments
-    /// may not begin in the last of it, so that those which have begun can finish.
+    /// may not begin in the last of it, so that those which have begun can finish. What fills a
+    /// gap may, since the packets behind it may hold all the rest.
     pub(crate) fn has_room(&self, pool: &Pool, bytes: &[u8], ends_sdu: bool) -> bool {
-        let room = if ends_sdu || self.is_mid_sdu() {
+        let room = if ends_sdu || self.is_mid_sdu() || self.has_gap() {
             pool.available()
         } else {
             pool.available_to_spare()

@@ -196,9 +196,7 @@ impl Relay {
             cx,
         );
         let stream = &mut self.streams[id];
-        if broke_framing {
-            stream.phase = Phase::Dead(CloseReason::BackendFraming);
-        }
+
         if stream.flows > 0 {
             listeners.sweep();
         }

@@ -17,6 +17,7 @@ use std::sync::Arc;
 pub use pdu::{PORTS_OFFSET, Pdu};
 pub use settings::Settings;
 
+use crate::news::News;
 use crate::receive_queue::ReceiveQueue;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
@@ -51,16 +52,6 @@ struct Owed {
     rst: Option<u8>,
     /// An acknowledgement number of some other connection, which draws an RST (A.6).
     disown: Option<Seq>,
-}
-
-/// What the upper layer has not been told yet.
-#[derive(Clone, Copy, Debug, Default)]
-struct News {
-    opened: bool,
-    sdus: u32,
-    bytes: u32,
-    ending: Option<Ending>,
-    undelivered: u32,
 }
 
 /// One CAT_TP connection: the record of 5.3.1.4. [`Protocol`] gives the calling order.
@@ -113,17 +104,7 @@ impl Connection {
 
 impl Flow for Connection {
     fn poll_event(&mut self) -> Option<Event> {
-        let news = &mut self.news;
-        if std::mem::take(&mut news.opened) {
-            Some(Event::Opened)
-        } else if news.bytes > 0 {
-            Some(Event::Acknowledged {
-                sdus: std::mem::take(&mut news.sdus),
-                bytes: std::mem::take(&mut news.bytes),
-            })
-        } else {
-            news.ending.take().map(|ending| Event::Ended { ending, undelivered: news.undelivered })
-        }
+        self.news.poll()
     }
 
     fn identity(&self) -> &Identity {

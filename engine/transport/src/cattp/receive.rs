@@ -109,8 +109,7 @@ impl Connection {
             self.rtt.sample(now - sent_at);
         }
         if released.bytes > 0 {
-            self.news.sdus = self.news.sdus.saturating_add(released.sdus);
-            self.news.bytes = self.news.bytes.saturating_add(released.bytes);
+            self.news.acknowledge(released.sdus, released.bytes);
             self.note_data_progress(now);
         }
         // A card works through its window one PDU at a time, so each gets a full timeout.
@@ -138,8 +137,7 @@ impl Connection {
             return self.incoming.hold(pool, place, bytes, ends_sdu);
         }
         let (had_gap, held) = (self.incoming.has_gap(), self.incoming.ready_bytes());
-        // What fills a gap may use the reserve, since the PDUs behind it may hold all the rest.
-        if !self.incoming.has_room(pool, bytes, ends_sdu || had_gap) {
+        if !self.incoming.has_room(pool, bytes, ends_sdu) {
             return Err(DropReason::NoBuffers);
         }
         let Ok(count) =

@@ -26,7 +26,7 @@ impl Connection {
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
-        let Buffers { inbound, outbound } = buffers;
+        let Buffers { inbound, outbound, .. } = buffers;
         // 5.3.3: a window that opens again is announced by a PDU that is itself acknowledged.
         if self.announced_closed_window && self.window_to_offer(inbound) > 0 {
             (self.owed.nul, self.owed.ack) = (true, true);

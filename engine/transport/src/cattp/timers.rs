@@ -19,50 +19,13 @@ pub(super) enum Timer {
     Probe,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Timers([Instant; 4]);
-
-impl Default for Timers {
-    fn default() -> Self {
-        Self([Instant::NEVER; 4])
+impl From<Timer> for usize {
+    fn from(timer: Timer) -> Self {
+        timer as Self
     }
 }
 
-impl Timers {
-    pub(super) fn set(&mut self, timer: Timer, at: Instant) {
-        self.0[timer as usize] = at;
-    }
-
-    /// Starts the timer, or brings it forward.
-    pub(super) fn set_at_latest(&mut self, timer: Timer, at: Instant) {
-        self.set(timer, at.min(self.0[timer as usize]));
-    }
-
-    pub(super) fn stop(&mut self, timer: Timer) {
-        self.set(timer, Instant::NEVER);
-    }
-
-    pub(super) fn is_set(&self, timer: Timer) -> bool {
-        self.0[timer as usize] != Instant::NEVER
-    }
-
-    pub(super) fn earliest(&self) -> Option<Instant> {
-        self.0.into_iter().min().filter(|&at| at != Instant::NEVER)
-    }
-
-    /// Stops the timer if it is due, and says whether it was.
-    fn fires(&mut self, timer: Timer, now: Instant) -> bool {
-        let due = self.is_set(timer) && self.0[timer as usize] <= now;
-        if due {
-            self.stop(timer);
-        }
-        due
-    }
-}
-
-fn after(now: Instant, period: Option<Duration>) -> Instant {
-    period.map_or(Instant::NEVER, |period| now + period)
-}
+pub(super) type Timers = crate::timers::Timers<Timer, 4>;
 
 impl Connection {
     fn retransmit_timeout(&self) -> Duration {
@@ -83,11 +46,11 @@ impl Connection {
     }
 
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
-        self.timers.set(Timer::Probe, after(now, self.settings.keepalive));
+        self.timers.set_after(Timer::Probe, now, self.settings.keepalive);
     }
 
     pub(super) fn note_data_progress(&mut self, now: Instant) {
-        self.timers.set(Timer::State, after(now, self.settings.idle_timeout));
+        self.timers.set_after(Timer::State, now, self.settings.idle_timeout);
     }
 
     pub(super) fn expire_timers(&mut self, now: Instant, buffers: &mut Buffers) {
