@@ -178,6 +178,21 @@ fn a_ramp_without_a_rate_adds_and_removes_flows() {
 }
 
 #[test]
+fn scps_streams_are_matched_by_bytes_and_closed_by_both_sides() {
+    for (mode, flags) in
+        [(Mode::Mux(Default::default()), "--mode mux"), (Mode::Connection(Default::default()), "")]
+    {
+        let gateway = Gateway::scps(mode, backend(flags, &[]));
+        let result =
+            load(&gateway.url, "--flows 20 --rate 100 --size 1..200KiB --repeat 2 --duration 1s")
+                .result(0);
+        assert_eq!(result["exchanges"], 100);
+        assert!(number(&result, "/session_us/count") >= 40.0);
+        wait_until("the flows are gone", || gateway.report().listeners[0].open == 0);
+    }
+}
+
+#[test]
 fn impaired_flows_retransmit_and_still_get_every_reply() {
     let gateway = Gateway::mux("");
     let flags = "--flows 40 --rate 200 --duration 1s --size 3000 --timeout 1m --connect-timeout 1m";

@@ -72,6 +72,23 @@ fn idle_cards_are_all_connected_before_the_clock_starts() {
 }
 
 #[test]
+fn the_satellite_transfer_arrives_whole_and_keeps_to_its_rate() {
+    let file = shipped("satellite-bulk-transfer.toml");
+    let gateway = Gateway::scps(
+        Mode::Mux(MuxSettings::default()),
+        backend("--mode mux --scenario", &[&file]),
+    );
+    let flags = "--json --flows 1 --rate 1 --duration 1s --connect-timeout 1m --threshold errors<1";
+    let result = run(&gateway.url, flags, &file).result(0);
+    assert_eq!(
+        (&result["exchanges"], &result["traffic"]["payload_bytes_sent"]),
+        (&json!(1), &json!(8 << 20))
+    );
+    assert!(number(&result, "/latency_us/min") > f64::from(8 << 20) * 8.0 / 20.0);
+    run("cattp://127.0.0.1:6001", "--check", &file).assert_error("no use for a profile's link");
+}
+
+#[test]
 fn leaving_the_script_is_a_failure_on_either_side() {
     let folder = tempfile::tempdir().unwrap();
     let file = |name: &str, send: &str, expect: &str| {

@@ -93,12 +93,27 @@ impl Behaviour {
         match self {
             Self::Echo => say(Reply::Sdu(sdu)),
             Self::Sink => {}
-            Self::Scripted(script) => dialogue.hear(script, sdu, rng, &mut say),
+            Self::Scripted(script) => {
+                // On a stream, one SDU may hold the end of a request and the start of the next.
+                let mut rest = sdu;
+                while let Some(part) = rest
+                    .split_off(..dialogue.wanted(script).min(rest.len()))
+                    .filter(|part| !part.is_empty())
+                {
+                    dialogue.hear(script, part, rng, &mut say);
+                }
+            }
         }
     }
 }
 
 impl Dialogue {
+    /// The bytes that the request still lacks, as far as that is known. At least 1.
+    fn wanted(&self, script: &Script) -> usize {
+        let len = script.step(self.cursor).and_then(|step| step.send.fixed_len());
+        len.map_or(usize::MAX, |len| (len as usize).saturating_sub(self.received).max(1))
+    }
+
     fn hear(
         &mut self,
         script: &Script,

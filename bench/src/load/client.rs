@@ -1,24 +1,28 @@
 //! What the generator needs of a protocol beyond [`Protocol`].
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::ensure;
+use tpgate_transport::scps::{self, Compression, Route, RouteSettings};
 use tpgate_transport::{Identity, Protocol, cattp};
 
-use crate::scenario::{Profile, Scenario};
+use crate::scenario::{Link, Message, Profile, Scenario};
 
 pub(super) trait Client: Protocol {
     /// Whether a flow that has opened has heard from the server.
     const HAS_HANDSHAKE: bool = true;
 
-    /// The generator keeps its own timeouts, and never reuses a port at once.
-    fn settings(profile: &Profile, identity: Identity) -> Self::Settings;
+    /// The generator keeps its own timeouts, and never reuses a port at once. Each of `threads`
+    /// has settings of its own.
+    fn settings(profile: &Profile, identity: Identity, threads: usize) -> Self::Settings;
 
     /// Says what the protocol cannot do of a scenario.
     fn check(scenario: &Scenario) -> anyhow::Result<()>;
 }
 
 impl Client for cattp::Connection {
-    fn settings(profile: &Profile, identity: Identity) -> cattp::Settings {
+    fn settings(profile: &Profile, identity: Identity, _: usize) -> cattp::Settings {
         let mut settings = cattp::Settings::default();
         settings.identification = identity;
         settings.handshake_timeout = Duration::MAX;
@@ -38,13 +42,64 @@ impl Client for cattp::Connection {
     }
 
     fn check(scenario: &Scenario) -> anyhow::Result<()> {
+        check_profile_keys(scenario, Self::NAME, &["link", "link_rate"])?;
         check_request_size(scenario)
     }
 }
 
+impl Client for scps::Connection {
+    fn settings(profile: &Profile, _: Identity, threads: usize) -> scps::Settings {
+        let mut route = profile
+            .link
+            .map_or_else(RouteSettings::default, |Link(preset)| RouteSettings::preset(preset));
+        route.rate = profile.link_rate.map(|rate| rate.div_ceil(threads as u64));
+        route.mtu = profile.max_pdu.unwrap_or(route.mtu);
+        // A compressed header has no port to find its card by.
+        route.compression = Compression::Off;
+        let mut settings = scps::Settings::default();
+        settings.default_route = Arc::new(Route::new(route));
+        settings.handshake_timeout = Duration::MAX;
+        settings.time_wait = Duration::ZERO;
+        settings.keepalive =
+            profile.keepalive.or(settings.keepalive).filter(|time| !time.is_zero());
+        settings
+    }
+
+    fn check(scenario: &Scenario) -> anyhow::Result<()> {
+        check_profile_keys(
+            scenario,
+            Self::NAME,
+            &["window", "max_sdu", "retransmit_timeout", "retries"],
+        )?;
+        ensure!(scenario.iccids.is_none(), "scps:// carries no ICCIDs: drop iccids");
+        let has_an_end = |reply: &Message| *reply == Message::Echo || reply.fixed_len().is_some();
+        ensure!(
+            scenario.script.steps.iter().all(|step| has_an_end(&step.expect)),
+            "scps:// is a stream, where nothing ends a reply of varying size: expect one size"
+        );
+        let least = *RouteSettings::MTU.start();
+        ensure!(
+            scenario.profiles.iter().all(|profile| profile.max_pdu.is_none_or(|mtu| mtu >= least)),
+            "scps:// needs a max_pdu of at least {least}"
+        );
+        Ok(())
+    }
+}
+
+pub(super) fn check_profile_keys(
+    scenario: &Scenario,
+    scheme: &str,
+    foreign: &[&str],
+) -> anyhow::Result<()> {
+    for (key, _) in scenario.profiles.iter().flat_map(Profile::given) {
+        ensure!(!foreign.contains(&key), "{scheme}:// has no use for a profile's {key}: drop it");
+    }
+    Ok(())
+}
+
 pub(super) fn check_request_size(scenario: &Scenario) -> anyhow::Result<()> {
     let largest = scenario.script.steps.iter().map(|step| step.send.largest()).max().unwrap_or(0);
-    anyhow::ensure!(
+    ensure!(
         largest <= u16::MAX.into(),
         "a request of {largest} bytes is above this protocol's 65,535: repeat a smaller one"
     );

@@ -99,7 +99,7 @@ impl Exchange {
         {
             if flow.is_stream() {
                 let whole = if is_echo { Some(self.request.len) } else { step.expect.fixed_len() };
-                len = len.min((whole.ok_or(Failure::UnboundedReply)? - self.received) as usize);
+                len = len.min((whole.ok_or(Failure::WrongReply)? - self.received) as usize);
             }
             cx.scratch.clear();
             flow.read_part(len, &mut cx.buffers, &mut cx.scratch);

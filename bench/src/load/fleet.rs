@@ -41,7 +41,7 @@ impl<'a, P: Client> Fleet<'a, P> {
     pub(super) fn new(plan: &'a Plan, thread: usize, sockets: &[UdpSocket], rng: &mut Rng) -> Self {
         let (scenario, cards) = (&plan.scenario, plan.part(plan.scenario.flows, thread));
         let sources = sockets.iter().map(|socket| socket.local_addr().ip());
-        let settings = |profile| Arc::new(P::settings(profile, Identity::default()));
+        let settings = |profile| Arc::new(P::settings(profile, Identity::default(), plan.threads));
         Self {
             cx: Context::new(scenario, cards, rng.fork()),
             wire: Wire::new(plan.target.address, sources, scenario.impairments, rng),
@@ -73,16 +73,18 @@ impl<'a, P: Client> Fleet<'a, P> {
         let ticket = self.cx.rng.u64(..profiles.iter().map(|profile| profile.weight).sum::<u64>());
         let profile = pick(profiles.iter().map(|profile| profile.weight), ticket);
         let settings = match &scenario.iccids {
-            Some(iccids) => {
-                Arc::new(P::settings(&profiles[profile], iccids.nth(self.session_number)))
-            }
+            Some(iccids) => Arc::new(P::settings(
+                &profiles[profile],
+                iccids.nth(self.session_number),
+                self.plan.threads,
+            )),
             None => self.settings[profile].clone(),
         };
         self.session_number += self.plan.threads as u64;
         (card.profile, card.port) = (profile as u8, self.layout.next_port(slot, card.port));
         let path = self.wire.path(self.layout.socket(slot));
         let ports = Ports { local: card.port, peer: self.plan.target.port };
-        let name = P::Name::new(ports, path.local, path.peer.ip());
+        let name = P::name_for(&settings, ports, path.local, path.peer.ip());
         card.connect(
             P::connect(settings, name, self.entropy.u64(..), self.cx.instant),
             due,

@@ -34,7 +34,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::Context;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
-use tpgate_transport::cattp;
+use tpgate_transport::{cattp, scps};
 
 use crate::result::RunResult;
 use crate::scenario::{Options, Scenario};
@@ -44,7 +44,7 @@ use target::{Scheme, Target};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// cattp://HOST:PORT[/TRANSPORT-PORT], or udp://HOST:PORT for a plain UDP echo
+    /// cattp:// or scps://HOST:PORT[/TRANSPORT-PORT], or udp://HOST:PORT for a plain UDP echo
     url: String,
     /// A scenario file. Flags overrule its keys
     #[arg(long, value_name = "FILE")]
@@ -82,6 +82,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let plan = Plan::new(scenario, Target::resolve(&args.url)?, args.machine)?;
     match plan.target.scheme {
         Scheme::Cattp => run_with::<cattp::Connection>(&plan, &args.mode),
+        Scheme::Scps => run_with::<scps::Connection>(&plan, &args.mode),
         Scheme::Udp => run_with::<plain::Plain>(&plan, &args.mode),
     }
 }

@@ -11,7 +11,7 @@ use tpgate_transport::{
     SendError, Sent, Stranger, cattp,
 };
 
-use super::client::{Client, check_request_size};
+use super::client::{Client, check_profile_keys, check_request_size};
 use crate::scenario::{Message, Profile, Scenario};
 
 const CATTP_HEADER_LEN: u16 = 18;
@@ -40,7 +40,7 @@ pub(super) struct Packet<'a> {
 impl Client for Plain {
     const HAS_HANDSHAKE: bool = false;
 
-    fn settings(profile: &Profile, _: Identity) -> usize {
+    fn settings(profile: &Profile, _: Identity, _: usize) -> usize {
         (profile.max_pdu.unwrap_or(cattp::Settings::default().max_pdu) - CATTP_HEADER_LEN).into()
     }
 
@@ -51,15 +51,16 @@ impl Client for Plain {
             "udp:// can only expect an echo"
         );
         ensure!(scenario.iccids.is_none(), "udp:// carries no ICCIDs");
-        let is_plain = |p: &Profile| {
-            p.window.or(p.max_sdu).is_none()
-                && p.retransmit_timeout.or(p.keepalive).is_none()
-                && p.retries.is_none()
-        };
-        ensure!(
-            scenario.profiles.iter().all(is_plain),
-            "a udp:// profile has only weight, max_pdu and delay"
-        );
+        let foreign = [
+            "window",
+            "max_sdu",
+            "retransmit_timeout",
+            "retries",
+            "keepalive",
+            "link",
+            "link_rate",
+        ];
+        check_profile_keys(scenario, Self::NAME, &foreign)?;
         check_request_size(scenario)
     }
 }

@@ -38,8 +38,6 @@ pub(super) enum Failure {
     WrongReply,
     UnexpectedData,
     RequestTooLarge,
-    /// A reply of varying size was expected on a byte stream, where nothing marks its end.
-    UnboundedReply,
     /// It was due, and no flow became free for it within the timeout.
     NotSent,
     Interrupted,
@@ -55,7 +53,6 @@ impl Failure {
             Self::WrongReply => "wrong_reply",
             Self::UnexpectedData => "unexpected_data",
             Self::RequestTooLarge => "request_too_large",
-            Self::UnboundedReply => "unbounded_reply",
             Self::NotSent => "not_sent",
             Self::Interrupted => "interrupted",
             Self::Ended(Ending::PeerReset(reason)) => return format!("reset_{reason:02x}"),

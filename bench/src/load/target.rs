@@ -7,6 +7,7 @@ use anyhow::{Context, bail, ensure};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Scheme {
     Cattp,
+    Scps,
     Udp,
 }
 
@@ -21,11 +22,13 @@ pub(super) struct Target {
 
 impl Target {
     pub(super) fn resolve(url: &str) -> anyhow::Result<Self> {
-        const FORMS: &str = "write cattp://HOST:PORT[/TRANSPORT-PORT] or udp://HOST:PORT";
+        const FORMS: &str =
+            "write cattp://HOST:PORT[/PORT], scps://HOST:PORT[/PORT] or udp://HOST:PORT";
         let (scheme, rest) =
             url.split_once("://").with_context(|| format!("{url:?} is not a URL: {FORMS}"))?;
         let scheme = match scheme.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
             "cattp" => Scheme::Cattp,
+            "scps" | "scpstp" => Scheme::Scps,
             "udp" => Scheme::Udp,
             _ => bail!("{scheme:?} is not a known protocol: {FORMS}"),
         };

@@ -54,16 +54,28 @@ fn joined(parts: impl Iterator<Item = String>, separator: &str) -> String {
 }
 
 fn profile(profile: &Profile) -> String {
-    let parts = [
-        (profile.weight != 1).then(|| format!("weight {}", profile.weight)),
-        profile.window.map(|window| format!("window {window}")),
-        profile.max_pdu.map(|bytes| format!("max_pdu {bytes}")),
-        profile.max_sdu.map(|bytes| format!("max_sdu {bytes}")),
-        (profile.delay != Pause::NONE).then(|| format!("delay {}", profile.delay)),
-        profile.retransmit_timeout.map(|time| format!("retransmit_timeout {}", Time(time))),
-        profile.retries.map(|retries| format!("retries {retries}")),
-        profile.keepalive.map(|time| format!("keepalive {}", Time(time))),
-    ];
-    let text = joined(parts.into_iter().flatten(), ", ");
+    let text = joined(profile.given().map(|(key, value)| format!("{key} {value}")), ", ");
     if text.is_empty() { "default".to_owned() } else { text }
+}
+
+impl Profile {
+    /// The keys that are not at their default, with their values.
+    pub(crate) fn given(&self) -> impl Iterator<Item = (&'static str, String)> {
+        fn text(value: Option<impl ToString>) -> Option<String> {
+            value.map(|value| value.to_string())
+        }
+        let entries = [
+            ("weight", text(Some(self.weight).filter(|&weight| weight != 1))),
+            ("window", text(self.window)),
+            ("max_pdu", text(self.max_pdu)),
+            ("max_sdu", text(self.max_sdu)),
+            ("delay", text(Some(self.delay).filter(|&delay| delay != Pause::NONE))),
+            ("retransmit_timeout", text(self.retransmit_timeout.map(Time))),
+            ("retries", text(self.retries)),
+            ("keepalive", text(self.keepalive.map(Time))),
+            ("link", self.link.map(|link| format!("{:?}", link.0).to_lowercase())),
+            ("link_rate", text(self.link_rate)),
+        ];
+        entries.into_iter().filter_map(|(key, value)| Some((key, value?)))
+    }
 }

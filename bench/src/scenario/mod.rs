@@ -19,7 +19,7 @@ use tpgate_transport::cattp;
 
 use iccids::Iccids;
 use options::ProfileOptions;
-pub(crate) use options::{Options, Pacing};
+pub(crate) use options::{Link, Options, Pacing};
 pub(crate) use payload::Payload;
 pub(crate) use script::{Cursor, Message, Repeat, Script, Step};
 use source::Source;
@@ -54,6 +54,9 @@ pub(crate) struct Profile {
     pub(crate) retries: Option<u8>,
     /// Zero for none.
     pub(crate) keepalive: Option<Duration>,
+    pub(crate) link: Option<Link>,
+    /// Bits a second, for all of its cards together.
+    pub(crate) link_rate: Option<u64>,
 }
 
 /// What happens to packets, in each direction.
@@ -251,7 +254,12 @@ fn profile(options: &ProfileOptions) -> Result<Profile, String> {
     if options.retransmit_timeout.is_some_and(|time| time.0 < Duration::from_millis(1)) {
         return Err("retransmit_timeout is too short: give at least 1ms".into());
     }
+    if options.link.is_some() && options.link_rate.is_none() {
+        return Err("a link needs its bits a second: add one such as link_rate = \"20M\"".into());
+    }
     Ok(Profile {
+        link: options.link,
+        link_rate: options.link_rate.map(|rate| rate.0),
         weight: options.weight.map_or(1, |weight| weight.0),
         window: within("window", options.window, cattp::Settings::WINDOW)?,
         max_pdu: within("max_pdu", options.max_pdu, cattp::Settings::MAX_PDU)?,

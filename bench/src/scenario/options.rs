@@ -5,12 +5,30 @@ use std::str::FromStr;
 use clap::ValueEnum;
 use serde::Deserialize;
 use toml::Spanned;
+use tpgate_transport::scps::Preset;
 
 use super::script::{Message, Repeat, Step};
 use super::threshold::Threshold;
 use super::values::{Count, Pause, Rate, Share, Sizes, Stage, Time, deserialize_from_text};
 
-deserialize_from_text!(Pacing);
+deserialize_from_text!(Pacing, Link);
+
+/// A kind of space link.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Link(pub(crate) Preset);
+
+impl FromStr for Link {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "leo" => Ok(Self(Preset::Leo)),
+            "geo" => Ok(Self(Preset::Geo)),
+            "lunar" => Ok(Self(Preset::Lunar)),
+            _ => Err(format!("{text:?} is not a link: write \"leo\", \"geo\" or \"lunar\"")),
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub(crate) enum Pacing {
@@ -128,6 +146,8 @@ pub(super) struct ProfileOptions {
     pub(super) retransmit_timeout: Option<Time>,
     pub(super) retries: Option<Count>,
     pub(super) keepalive: Option<Time>,
+    pub(super) link: Option<Link>,
+    pub(super) link_rate: Option<Count>,
 }
 
 impl Options {

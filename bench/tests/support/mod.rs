@@ -132,7 +132,7 @@ impl Looping {
     }
 }
 
-/// One shard with a CAT_TP listener, and a `tpgate-bench backend` behind it.
+/// One shard with one listener, and a `tpgate-bench backend` behind it.
 pub(crate) struct Gateway {
     pub(crate) url: String,
     pub(crate) backend: Bench,
@@ -150,8 +150,20 @@ impl Gateway {
         )
     }
 
-    pub(crate) fn start(mode: Mode, (backend, server): (Bench, SocketAddr)) -> Self {
-        let protocol = ProtocolSettings::Cattp(Default::default());
+    pub(crate) fn start(mode: Mode, backend: (Bench, SocketAddr)) -> Self {
+        Self::speaking("cattp", ProtocolSettings::Cattp(Default::default()), mode, backend)
+    }
+
+    pub(crate) fn scps(mode: Mode, backend: (Bench, SocketAddr)) -> Self {
+        Self::speaking("scps", ProtocolSettings::Scps(Default::default()), mode, backend)
+    }
+
+    fn speaking(
+        scheme: &str,
+        protocol: ProtocolSettings,
+        mode: Mode,
+        (backend, server): (Bench, SocketAddr),
+    ) -> Self {
         let sockets =
             bind_group(LOOPBACK.into(), protocol.steering(1), &UdpOptions::default()).unwrap();
         let (address, waker) = (sockets[0].local_addr(), Waker::new().unwrap());
@@ -172,7 +184,7 @@ impl Gateway {
             }
         });
         let gateway =
-            Self { url: format!("cattp://{address}"), backend, group, waker, stall, shard };
+            Self { url: format!("{scheme}://{address}"), backend, group, waker, stall, shard };
         wait_until("the backend is up", || gateway.report().backends[0].servers_up[0]);
         gateway
     }
