@@ -85,6 +85,18 @@ fn what_the_example_leaves_out() {
 }
 
 #[test]
+fn the_frames_of_stream_protocols() {
+    assert_encoding(1, Frame::End, &hex("00000000 0b 00 0000 0000000000000001"));
+    let span =
+        |kind: u8| hex(&format!("00000010 {kind:02x} 00 0000 {:016x} {:016x} {:016x}", 1, 2, 3));
+    assert_encoding(1, Frame::Gap { offset: 2, len: 3 }, &span(12));
+    assert_encoding(1, Frame::Abandoned { offset: 2, len: 3 }, &span(13));
+    let mut hello = Hello::default();
+    hello.half_close = true;
+    assert_eq!(parse(&raw(1, "54504757 0001 0003 0000")), Ok(Frame::Hello(hello)));
+}
+
+#[test]
 fn a_data_header_can_be_written_alone() {
     let mut out = Vec::new();
     write_data_header(7, 0x0102, &mut out);
@@ -93,7 +105,7 @@ fn a_data_header_can_be_written_alone() {
 
 #[test]
 fn unknown_types_flags_and_tags_are_skipped() {
-    for kind in [0, 11, 255] {
+    for kind in [0, 14, 255] {
         assert_eq!(parse(&raw(kind, "aabb")), Ok(Frame::Unknown(kind)));
     }
     let data = hex("00000001 03 fe 0000 0000000000000001 61");
@@ -141,6 +153,9 @@ fn payloads_of_the_wrong_shape_are_malformed() {
         (9, "00000001"),
         (9, "0000000000000001 0009 0001 01"),
         (10, "0000000000000001 00"),
+        (11, "00"),
+        (12, "0000000000000001 00000002"),
+        (13, "0000000000000001 0000000000000002 00"),
     ];
     for (kind, payload) in cases {
         assert_eq!(parse(&raw(kind, payload)), Err(Error::Malformed(kind)), "{payload}");
@@ -152,7 +167,7 @@ fn limits_are_checked_from_the_header_alone() {
     let header =
         |kind: u8, len: usize| hex(&format!("{len:08x} {kind:02x} 00 0000 0000000000000001"));
     for kind in 0..=255 {
-        let known = (1..=10).contains(&kind);
+        let known = (1..=13).contains(&kind);
         let limit = if known && kind != 3 { 65_536 } else { MAX_PAYLOAD };
         let parsed = Header::parse(&header(kind, limit).try_into().unwrap()).unwrap();
         assert_eq!((parsed.len, parsed.is_known(), parsed.is_data()), (limit, known, kind == 3));

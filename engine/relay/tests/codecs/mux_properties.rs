@@ -34,7 +34,7 @@ fn fields() -> impl Strategy<Value = Fields> {
 }
 
 impl Fields {
-    fn frames(&self) -> [Frame<'_>; 11] {
+    fn frames(&self) -> [Frame<'_>; 14] {
         let (short, word, long) = self.numbers;
         let [a, b, c, d, e] = self.present;
         let (text, reason) = (self.text.as_bytes(), Reason(short));
@@ -42,6 +42,7 @@ impl Fields {
 
         let mut hello = Hello::default();
         (hello.credit, hello.receipts) = (a.then_some(word), b);
+        hello.half_close = c;
         let mut open = Open::default();
         (open.protocol, open.listener, open.identity) = ("cattp", &self.text, &self.bytes);
         (open.peer, open.local) = (a.then_some(self.addresses[0]), b.then_some(self.addresses[1]));
@@ -61,6 +62,9 @@ impl Fields {
             Frame::Receipt(long),
             Frame::Dial(dial),
             Frame::DialFailed { token: long, reason, text },
+            Frame::End,
+            Frame::Gap { offset: long, len: !long },
+            Frame::Abandoned { offset: long, len: !long },
             Frame::Unknown(0x80 | short as u8),
         ]
     }
@@ -110,7 +114,7 @@ fn a_damaged_frame_fails_or_stays_stable() {
 fn a_random_payload_fails_or_stays_stable() {
     let byte = prop_oneof![Just(0_u8), 0..12_u8, any::<u8>()];
     proptest!(seeded(), |(bytes in vec(byte, 0..48), flags: u8)| {
-        for kind in 0..12 {
+        for kind in 0..15 {
             for payload in (0..=bytes.len()).map(|len| &bytes[..len]) {
                 if let Ok(frame) = Frame::parse(&Header { len: payload.len(), kind, flags, flow: 1 }, payload) {
                     assert_stable(frame);
