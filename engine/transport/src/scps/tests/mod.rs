@@ -1,1 +1,7 @@
-//! Tests of SCPS-TP.
+//! Packet scripts, by topic. `notation` says how segments are written, and `host` plays them.
+
+mod extensions;
+mod host;
+mod notation;
+mod opening;
+mod packet;

@@ -1,0 +1,1 @@
+//! The extensions of SCPS-TP, clause by clause.
