@@ -10,8 +10,21 @@ use crate::config::{self, Config};
 pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Result<()> {
     let settings = &config.settings;
     writeln!(out, "{} is valid", path.display())?;
-    for listener in &settings.listeners {
-        writeln!(out, "listener {}: cattp on udp {}", listener.name, listener.bind)?;
+    for (listener, socket) in settings.listeners.iter().zip(&config.sockets) {
+        let (name, protocol) = (&listener.name, listener.protocol.name());
+        let carrier = match &socket.device {
+            Some(device) => format!("tun {device} as {}", listener.bind.ip()),
+            None => format!("udp {}", listener.bind),
+        };
+        if let Some((outbound, accept)) = listener.outbound.as_ref().zip(socket.accept) {
+            writeln!(
+                out,
+                "outbound {name}: tcp {accept} -> {protocol} port {} at {}, from {carrier}",
+                outbound.port, outbound.peer
+            )?;
+            continue;
+        }
+        writeln!(out, "listener {name}: {protocol} on {carrier}")?;
         for route in &listener.routes {
             let (first, last) = route.ports.clone().into_inner();
             let ports = if first == last {
@@ -27,7 +40,9 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
             None => writeln!(out, "  {rest} are refused")?,
         }
     }
-    for (index, backend) in settings.backends.iter().enumerate() {
+    for (index, backend) in
+        settings.backends.iter().enumerate().filter(|(_, backend)| !backend.servers.is_empty())
+    {
         let mode = if matches!(backend.mode, Mode::Mux(_)) { "mux" } else { "connection" };
         let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
         let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };

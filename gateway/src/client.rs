@@ -1,4 +1,4 @@
-//! The opening end of one CAT_TP flow, on a UDP socket of its own: `connect`, and the demo's cards.
+//! The opening end of one flow, on a UDP socket of its own: `connect`, and the demo's peers.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -7,23 +7,23 @@ use std::time::{self, Duration};
 
 use mio::net::UdpSocket;
 use mio::{Events, Interest, Poll, Token, Waker};
-use tpgate_transport::cattp::{Connection, Settings};
+
 use tpgate_transport::{Buffers, Instant, Ports, Protocol};
 
 /// A bound, not a reservation. It holds the largest SDUs in the smallest segments many times over.
 const BUFFER_MEMORY: usize = 64 << 20;
-/// CAT_TP ports below this one are reserved for known services (5.3.1.2).
+/// Ports below this one are reserved for known services.
 const FIRST_FREE_PORT: u16 = 1024;
 const DATAGRAMS_PER_TURN: usize = 64;
 
 /// Call [`turn`](Self::turn), then take events and SDUs from `flow` and give it new ones.
-pub(crate) struct Client {
-    pub(crate) flow: Connection,
+pub(crate) struct Client<P: Protocol> {
+    pub(crate) flow: P,
     pub(crate) buffers: Buffers,
     /// Asked for each datagram, in either direction, whether to lose it on purpose.
     pub(crate) loses: Box<dyn FnMut() -> bool>,
-    settings: Arc<Settings>,
-    ports: Ports,
+    settings: Arc<P::Settings>,
+    name: P::Name,
     socket: UdpSocket,
     poll: Poll,
     events: Events,
@@ -36,8 +36,12 @@ pub(crate) struct Client {
     packet: Vec<u8>,
 }
 
-impl Client {
-    pub(crate) fn open(peer: SocketAddr, peer_port: u16, settings: Settings) -> io::Result<Self> {
+impl<P: Protocol> Client<P> {
+    pub(crate) fn open(
+        peer: SocketAddr,
+        peer_port: u16,
+        settings: P::Settings,
+    ) -> io::Result<Self> {
         let local: IpAddr = match peer.ip() {
             IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
             IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
@@ -49,12 +53,13 @@ impl Client {
         poll.registry().register(&mut socket, Token(0), Interest::READABLE)?;
         let ports = Ports { local: fastrand::u16(FIRST_FREE_PORT..), peer: peer_port };
         let settings = Arc::new(settings);
+        let name = P::name_for(&settings, ports, socket.local_addr()?.ip(), peer.ip());
         Ok(Self {
-            flow: Connection::connect(settings.clone(), ports, getrandom::u64()?, Instant::ZERO),
+            flow: P::connect(settings.clone(), name, getrandom::u64()?, Instant::ZERO),
             buffers: Buffers::new(BUFFER_MEMORY),
             loses: Box::new(|| false),
             settings,
-            ports,
+            name,
             socket,
             poll,
             events: Events::with_capacity(2),
@@ -130,9 +135,9 @@ impl Client {
 
     fn handle(&mut self, len: usize) {
         let (datagram, mut intact) = (&self.datagram[..len], [false]);
-        Connection::verify(&[datagram], &mut intact);
-        if let Ok(packet) = Connection::parse(&self.settings, datagram, intact[0])
-            && Connection::name(&packet) == self.ports
+        P::verify(&[datagram], &mut intact);
+        if let Ok(packet) = P::parse(&self.settings, datagram, intact[0])
+            && [Some(self.name), self.flow.alias()].contains(&Some(P::name(&packet)))
         {
             self.last_heard = self.now();
             // A packet that the flow drops is the protocol's own affair.

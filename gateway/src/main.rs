@@ -8,6 +8,7 @@ mod check;
 mod client;
 mod config;
 mod connect;
+mod ctl;
 mod demo;
 mod logging;
 mod run;
@@ -24,7 +25,7 @@ use config::{Config, ConfigError};
 /// The status that clap gives a wrong command line.
 const EXIT_USAGE: u8 = 2;
 
-/// A transport gateway: CAT_TP flows to ordinary TCP services.
+/// A transport gateway: CAT_TP and SCPS-TP flows to ordinary TCP services.
 #[derive(Debug, Parser)]
 #[command(version)]
 struct Cli {
@@ -34,7 +35,7 @@ struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
-    /// Run a gateway, echo backends and simulated cards on loopback, and check every byte
+    /// Run a gateway, echo backends and simulated peers on loopback, and check every byte
     Demo,
     /// Run the gateway until SIGTERM or SIGINT
     Run(ConfigFile),
@@ -42,6 +43,8 @@ enum Command {
     Check(ConfigFile),
     /// Send standard input to a peer as SDUs, and write its SDUs to standard output
     Connect(connect::Options),
+    /// Control a running gateway
+    Ctl(ctl::Options),
 }
 
 #[derive(Debug, Args)]
@@ -68,5 +71,6 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
             Ok(ExitCode::SUCCESS)
         }
         Command::Connect(options) => connect::run(&options),
+        Command::Ctl(options) => ctl::run(&options).map(|()| ExitCode::SUCCESS),
     }
 }

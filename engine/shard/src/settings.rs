@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tpgate_io::Steering;
 use tpgate_relay::Framing;
-use tpgate_transport::{cattp, scps};
+use tpgate_transport::{Protocol, cattp, scps};
 
 /// The most listeners of one gateway: a mux flow number has 8 bits for them.
 pub const MAX_LISTENERS: usize = 256;
@@ -66,6 +66,14 @@ pub enum ProtocolSettings {
 }
 
 impl ProtocolSettings {
+    /// The protocol's name in configuration, URLs and mux frames.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Cattp(_) => cattp::Connection::NAME,
+            Self::Scps(_) => scps::Connection::NAME,
+        }
+    }
+
     /// How a listener's datagrams have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
         self.ports_offset()

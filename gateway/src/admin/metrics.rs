@@ -1,5 +1,6 @@
 //! The shards' reports as OpenMetrics text.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -10,16 +11,16 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
 use tpgate_shard::{BackendReport, ListenerReport, Report};
 
-use crate::logging;
 use crate::runtime::Shared;
+use crate::{ctl, logging};
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// A name without prefix and suffix, and its help text.
 #[derive(Clone, Copy)]
-enum Metric {
-    Counter(&'static str, &'static str),
-    Gauge(&'static str, &'static str),
+enum Metric<'a> {
+    Counter(&'a str, &'a str),
+    Gauge(&'a str, &'a str),
 }
 use Metric::{Counter, Gauge};
 
@@ -32,13 +33,15 @@ enum Source<R> {
 use Source::{By, One};
 
 #[rustfmt::skip]
-const LISTENER: &[(Metric, Source<ListenerReport>)] = &[
+const LISTENER: &[(Metric<'_>, Source<ListenerReport>)] = &[
     (Gauge("flows", "Flows in the table"), By("state", |r| {
         vec![("half_open", r.half_open as u64), ("open", r.open as u64), ("closing", r.closing as u64)]
     })),
     (Gauge("timers", "Flow timers armed"), One(|r| r.timers as u64)),
     (Counter("flows_accepted", "Completed handshakes that peers began"), One(|r| r.accepted)),
     (Counter("flows_dialled", "Completed handshakes that backends asked for"), One(|r| r.dialled)),
+    (Counter("cookies_sent", "SYN cookies sent"), One(|r| r.cookies_sent)),
+    (Counter("cookies_accepted", "Flows opened by a SYN cookie"), One(|r| r.cookies_accepted)),
     (Counter("flows_refused", "Requests for a flow turned down"), By("reason", |r| r.refusals.iter().collect())),
     (Counter("flows_closed", "Flows ended, half-open ones included"), By("reason", |r| r.closes.iter().collect())),
     (Counter("packets_received", "Datagrams received, dropped ones included"), One(|r| r.packets_in)),
@@ -46,8 +49,8 @@ const LISTENER: &[(Metric, Source<ListenerReport>)] = &[
     (Counter("packets_dropped", "Received datagrams without effect"), By("reason", |r| r.drops.iter().collect())),
     (Counter("packets_retransmitted", "Packets sent again"), One(|r| r.retransmissions)),
     (Counter("packets_forwarded", "Datagrams passed to the shard that owns their flow"), One(|r| r.strays)),
-    (Counter("received_bytes", "UDP payload received"), One(|r| r.bytes_in)),
-    (Counter("sent_bytes", "UDP payload sent"), One(|r| r.bytes_out)),
+    (Counter("received_bytes", "Bytes of the datagrams received"), One(|r| r.bytes_in)),
+    (Counter("sent_bytes", "Bytes of the datagrams sent"), One(|r| r.bytes_out)),
     (Counter("replies_withheld", "Replies to strangers that the rate limit withheld"), One(|r| r.replies_withheld)),
     (Counter("sdus_relayed", "SDUs passed to backends, or acknowledged by peers"), By("direction", |r| {
         vec![("to_backend", r.sdus_in), ("to_peer", r.sdus_out)]
@@ -58,7 +61,7 @@ const LISTENER: &[(Metric, Source<ListenerReport>)] = &[
 ];
 
 #[rustfmt::skip]
-const BACKEND: &[(Metric, Source<BackendReport>)] = &[
+const BACKEND: &[(Metric<'_>, Source<BackendReport>)] = &[
     (Counter("backend_connects", "TCP connections made"), One(|r| r.connects)),
     (Counter("backend_failures", "Connections and links that failed"), By("reason", |r| r.failures.iter().collect())),
     (Counter("backend_late_data", "Frames and reads for flows that had ended"), One(|r| r.late_data)),
@@ -66,7 +69,7 @@ const BACKEND: &[(Metric, Source<BackendReport>)] = &[
 ];
 
 #[rustfmt::skip]
-const GATEWAY: &[(Metric, Source<Report>)] = &[
+const GATEWAY: &[(Metric<'_>, Source<Report>)] = &[
     (Gauge("backend_sockets", "TCP sockets to backends"), One(|r| r.streams as u64)),
     (Gauge("backend_queued_bytes", "Bytes between the flows and the backends' sockets"), One(|r| r.stream_bytes as u64)),
     (Gauge("buffer_bytes", "Buffer memory that holds SDUs"), By("direction", |r| {
@@ -112,6 +115,7 @@ impl Collector for Scrape {
             });
             metric.write(out, samples)?;
         }
+        self.write_protocols(out)?;
         for (metric, source) in BACKEND {
             let samples = settings.backends.iter().enumerate().flat_map(|(index, backend)| {
                 source.sum(
@@ -144,6 +148,44 @@ impl Scrape {
             }
         }
         samples
+    }
+
+    /// Each protocol's own counters, under its name, and the state of SCPS-TP's routes.
+    fn write_protocols(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let mut metrics = BTreeMap::<_, Vec<Sample>>::new();
+        for (index, listener) in self.shared.settings.listeners.iter().enumerate() {
+            let shards = self
+                .reports
+                .iter()
+                .filter_map(|report| Some(&report.listeners.get(index)?.protocol));
+            for (position, counter) in shards.clone().next().into_iter().flatten().enumerate() {
+                let total = shards.clone().map(|counters| counters[position].value).sum();
+                let name = format!("{}_{}", listener.protocol.name(), counter.name);
+                metrics
+                    .entry((name, counter.help))
+                    .or_default()
+                    .push((vec![("listener", listener.name.clone())], total));
+            }
+        }
+        metrics
+            .into_iter()
+            .try_for_each(|((name, help), samples)| Counter(&name, help).write(out, samples))?;
+        let routes: Vec<Sample> = ctl::routes(&self.shared.settings)
+            .map(|(listener, route)| {
+                (
+                    vec![
+                        ("listener", listener.to_owned()),
+                        ("route", route.settings().name.clone()),
+                    ],
+                    route.is_available().into(),
+                )
+            })
+            .collect();
+        if routes.is_empty() {
+            Ok(())
+        } else {
+            Gauge("scps_route_up", "0 while an outage is signalled").write(out, routes)
+        }
     }
 
     fn write_process(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
@@ -195,7 +237,7 @@ impl<R: Default> Source<R> {
     }
 }
 
-impl Metric {
+impl Metric<'_> {
     fn write(
         self,
         out: &mut DescriptorEncoder<'_>,

@@ -17,7 +17,7 @@ const MAX_LINKS: usize = 64;
 const MAX_CREDIT: u32 = 1 << 30;
 const MIN_LINK_TIMEOUT: Duration = Duration::from_millis(30);
 
-const FRAMINGS: [(&str, Framing); 4] = [
+pub(super) const FRAMINGS: [(&str, Framing); 4] = [
     ("u32", Framing::U32),
     ("u16", Framing::U16),
     ("ber-tlv", Framing::BerTlv),

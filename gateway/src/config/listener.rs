@@ -4,73 +4,53 @@ use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::ops::RangeInclusive;
 
-use tpgate_io::UdpOptions;
-use tpgate_shard::{BackendSettings, ListenerSettings, MAX_LISTENERS, ProtocolSettings, Route};
+use tpgate_shard::{
+    BackendSettings, Carrier, ListenerSettings, MAX_LISTENERS, Mode, ProtocolSettings, Route,
+};
 
 use super::error::{Problem, suggest};
 use super::table::Table;
-use super::value::{Value, is_spelling_of};
-use super::{cattp, schema};
+use super::transport::Transport;
+use super::value::Value;
+use super::{Config, outbound, schema};
 
-/// The kernel doubles the value, in an `int`.
-const SOCKET_BUFFER: RangeInclusive<usize> = 4096..=512 << 20;
-
-pub(super) fn read_all(
-    root: &Table<'_>,
-    backends: &[BackendSettings],
-    gso: bool,
-) -> Result<(Vec<ListenerSettings>, Vec<UdpOptions>), Problem> {
-    let tables = root.sections(&schema::LISTENER)?;
-    if tables.is_empty() {
+/// Adds the listeners of both kinds to a configuration that has its backends.
+pub(super) fn add_all(root: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+    let (listeners, outbounds) =
+        (root.sections(&schema::LISTENER)?, root.sections(&schema::OUTBOUND)?);
+    if listeners.is_empty() && outbounds.is_empty() {
         let remedy = "add a [[listener]] section with `protocol`, `bind` and `backend`";
         return Err(root.problem("the file has no listener", remedy));
     }
-    if let Some(extra) = tables.get(MAX_LISTENERS) {
+    if let Some(extra) = listeners.iter().chain(&outbounds).nth(MAX_LISTENERS) {
         let cause = format!("there are more than {MAX_LISTENERS} listeners");
         return Err(extra.problem(cause, "bind a wildcard address, or run a second gateway"));
     }
-    let mut listeners = Vec::new();
-    for table in &tables {
-        listeners.push(read(table, &listeners, backends)?);
+    listeners.iter().try_for_each(|table| add(table, config))?;
+    outbounds.iter().try_for_each(|table| outbound::add(table, config))?;
+    for (socket, listener) in config.sockets.iter_mut().zip(&config.settings.listeners) {
+        socket.udp.v6_only = leaves_ipv4_to_another(listener.bind, &config.settings.listeners);
     }
-    let sockets = tables.iter().zip(&listeners).map(|(table, listener)| {
-        let mut options = UdpOptions::default();
-        table.set("receive_buffer", &mut options.receive_buffer, |value| {
-            value.bytes(SOCKET_BUFFER)
-        })?;
-        table.set("send_buffer", &mut options.send_buffer, |value| value.bytes(SOCKET_BUFFER))?;
-        options.gso = gso;
-        options.v6_only = leaves_ipv4_to_another(listener.bind, &listeners);
-        Ok(options)
-    });
-    let sockets = sockets.collect::<Result<_, Problem>>()?;
-    Ok((listeners, sockets))
+    Ok(())
 }
 
 fn leaves_ipv4_to_another(bind: SocketAddr, listeners: &[ListenerSettings]) -> bool {
-    let takes_ipv4 =
-        |other: &ListenerSettings| other.bind.is_ipv4() && other.bind.port() == bind.port();
+    let takes_ipv4 = |other: &ListenerSettings| {
+        other.carrier == Carrier::Udp && other.bind.is_ipv4() && other.bind.port() == bind.port()
+    };
     bind.is_ipv6() && bind.port() != 0 && listeners.iter().any(takes_ipv4)
 }
 
-fn read(
-    table: &Table<'_>,
-    earlier: &[ListenerSettings],
-    backends: &[BackendSettings],
-) -> Result<ListenerSettings, Problem> {
-    expect(
-        table.require("protocol", r#""cattp""#)?,
-        "cattp",
-        &["scps", "scps-tp", "cotp", "efcp"],
-    )?;
-    if let Some(carrier) = table.get("carrier") {
-        expect(carrier, "udp", &["xdp", "tun", "tpkt", "ip"])?;
-    }
-    let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, earlier)?;
-    let name = read_name(table, bind, earlier)?;
-    let protocol = ProtocolSettings::Cattp(cattp::read(&table.section(&schema::CATTP)?)?);
+fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+    let (earlier, backends) = (&config.settings.listeners, &config.settings.backends);
+    let transport = Transport::read(table)?;
+    let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, transport, earlier)?;
+    let name =
+        read_name(table, &format!("{}-{}", transport.protocol_name(), bind.port()), earlier)?;
+    let protocol = transport.read_protocol(table, &name, bind, config.shard_memory())?;
     let backend = table.get("backend").map(|value| find_backend(value, backends)).transpose()?;
     let mut listener = ListenerSettings::new(name, bind, protocol, backend);
+    listener.carrier = transport.carrier;
     for route in table.sections(&schema::ROUTE)? {
         add_route(&route, &mut listener.routes, backends)?;
     }
@@ -79,27 +59,54 @@ fn read(
             r#"add backend = "NAME" for a [backend.NAME] section, or a [[listener.route]]"#;
         return Err(table.problem("[[listener]] has no `backend`", remedy));
     }
-    Ok(listener)
+    let plain = listener
+        .backends()
+        .map(|index| &backends[index])
+        .find(|backend| !matches!(backend.mode, Mode::Mux(_)));
+    let plain = plain.map(|backend| format!("the backend `{}`", backend.name));
+    check_gaps_can_be_told(table, &listener.protocol, plain.as_deref())?;
+    config.sockets.push(transport.read_socket(table, &config.sockets, config.runtime.gso)?);
+    config.settings.listeners.push(listener);
+    Ok(())
 }
 
-/// For a key with one working value, whose `lacking` ones deserve better than "unknown".
-fn expect(value: Value<'_>, only: &str, lacking: &[&str]) -> Result<(), Problem> {
-    let (key, text) = (value.key(), value.text(only)?);
-    if lacking.iter().any(|name| is_spelling_of(text, name)) {
-        let cause = format!("the {key} {text:?} is not supported by this version");
-        return Err(value.problem(cause, format!("use {key} = \"{only}\"")));
+/// `plain` names a user of the listener that has a plain TCP connection for each flow.
+pub(super) fn check_gaps_can_be_told(
+    table: &Table<'_>,
+    protocol: &ProtocolSettings,
+    plain: Option<&str>,
+) -> Result<(), Problem> {
+    match (protocol, plain) {
+        (ProtocolSettings::Scps(scps), Some(plain)) if scps.best_effort.is_some() => {
+            Err(table.section(&schema::SCPS)?.problem_at(
+                &["best_effort"],
+                format!("best effort leaves gaps, and the framing of {plain} cannot say where"),
+                r#"use it with backends of mode = "mux", or remove the section"#,
+            ))
+        }
+        _ => Ok(()),
     }
-    value.choice(&[(only, ())])
 }
 
-fn read_bind(value: Value<'_>, earlier: &[ListenerSettings]) -> Result<SocketAddr, Problem> {
-    let bind = value.local_address("127.0.0.1:6001")?;
-    let overlaps = |other: SocketAddr| {
-        let is_wildcard = bind.ip().is_unspecified() || other.ip().is_unspecified();
-        other == bind
-            || (is_wildcard && other.port() == bind.port() && other.is_ipv4() == bind.is_ipv4())
+/// Whether two sockets of one protocol would want the same packets.
+pub(super) fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
+    let is_wildcard = one.ip().is_unspecified() || other.ip().is_unspecified();
+    one.port() != 0
+        && (one == other
+            || (is_wildcard && one.port() == other.port() && one.is_ipv4() == other.is_ipv4()))
+}
+
+pub(super) fn read_bind(
+    value: Value<'_>,
+    transport: Transport,
+    earlier: &[ListenerSettings],
+) -> Result<SocketAddr, Problem> {
+    let bind = transport.read_bind(value)?;
+    let clashes = |other: &&ListenerSettings| match (transport.carrier, other.carrier) {
+        (Carrier::Udp, Carrier::Udp) => overlap(bind, other.bind),
+        _ => bind.ip() == other.bind.ip(),
     };
-    match earlier.iter().find(|other| bind.port() != 0 && overlaps(other.bind)) {
+    match earlier.iter().find(clashes) {
         Some(other) => Err(value.problem(
             format!("{bind} is already taken by the listener `{}` on {}", other.name, other.bind),
             "use another port, or one listener with routes",
@@ -108,13 +115,13 @@ fn read_bind(value: Value<'_>, earlier: &[ListenerSettings]) -> Result<SocketAdd
     }
 }
 
-fn read_name(
+pub(super) fn read_name(
     table: &Table<'_>,
-    bind: SocketAddr,
+    default: &str,
     earlier: &[ListenerSettings],
 ) -> Result<String, Problem> {
     let is_taken = |name: &str| earlier.iter().any(|other| other.name == name);
-    let mut name = format!("cattp-{}", bind.port());
+    let mut name = default.to_owned();
     if is_taken(&name) {
         name = format!("{name}-{}", earlier.len() + 1);
     }

@@ -4,37 +4,43 @@ mod backend;
 mod cattp;
 mod error;
 mod listener;
+mod outbound;
 mod runtime;
 mod schema;
+mod scps;
 mod source;
 mod table;
+mod transport;
 mod value;
 
 #[cfg(test)]
 mod tests;
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use toml::de::DeTable;
-use tpgate_io::UdpOptions;
+
 use tpgate_shard::Settings;
 
 pub(crate) use error::ConfigError;
 use error::Problem;
 pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
 use table::Table;
+pub(crate) use transport::Socket;
 
 /// Everything that one gateway is told.
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub(crate) runtime: Runtime,
     pub(crate) admin: Option<SocketAddr>,
+    /// The Unix socket for `tpgate ctl`.
+    pub(crate) control: Option<PathBuf>,
     pub(crate) log: Log,
     /// Ports may still be 0 here, and servers with host names have no addresses yet.
     pub(crate) settings: Settings,
     /// For each listener.
-    pub(crate) sockets: Vec<UdpOptions>,
+    pub(crate) sockets: Vec<Socket>,
 }
 
 impl Config {
@@ -61,18 +67,21 @@ impl Config {
             .get("admin")
             .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?))
             .transpose()?;
+        let (admin, control) = admin.unzip();
         let log = runtime::read_log(&root.section(&schema::LOG)?)?;
         settings.backends = backend::read_all(&root)?;
-        let sockets;
-        (settings.listeners, sockets) = listener::read_all(&root, &settings.backends, runtime.gso)?;
-        Ok(Self { runtime, admin, log, settings, sockets })
+        let mut config =
+            Self { runtime, admin, control: control.flatten(), log, settings, sockets: Vec::new() };
+        listener::add_all(&root, &mut config)?;
+        Ok(config)
+    }
+
+    fn shard_memory(&self) -> usize {
+        self.settings.limits.buffer_memory / self.runtime.shards
     }
 }
 
 /// Whether any listener sends flows to the backend at this position.
 pub(crate) fn is_used(settings: &Settings, backend: usize) -> bool {
-    settings.listeners.iter().any(|listener| {
-        listener.backend == Some(backend)
-            || listener.routes.iter().any(|route| route.backend == backend)
-    })
+    settings.listeners.iter().any(|listener| listener.backends().any(|used| used == backend))
 }

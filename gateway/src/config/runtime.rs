@@ -1,6 +1,7 @@
 //! `[runtime]`, `[admin]` and `[log]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tpgate_io::UdpOptions;
@@ -13,6 +14,9 @@ use super::table::Table;
 /// The default buffer memory gives this many shards their least share.
 const MAX_SHARDS: usize = 256;
 const MAX_BUFFER_MEMORY: usize = 1 << 40;
+/// What `sockaddr_un` holds.
+const LONGEST_SOCKET_PATH: usize = 107;
+const MAX_BATCH_WAIT: Duration = Duration::from_millis(10);
 const ADMIN_PORT: u16 = 9464;
 
 #[derive(Clone, Debug)]
@@ -21,6 +25,7 @@ pub(crate) struct Runtime {
     pub(crate) io: IoChoice,
     pub(crate) drain_timeout: Duration,
     pub(crate) pin: bool,
+    pub(crate) batch_wait: Duration,
     pub(super) gso: bool,
 }
 
@@ -49,6 +54,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
         io: IoChoice::Auto,
         drain_timeout: Duration::from_secs(10),
         pin: true,
+        batch_wait: Duration::from_micros(100),
         gso: UdpOptions::default().gso,
     };
     let ios = [("auto", IoChoice::Auto), ("uring", IoChoice::Uring), ("epoll", IoChoice::Epoll)];
@@ -56,6 +62,9 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     table.set("io", &mut runtime.io, |value| value.choice(&ios))?;
     table
         .set("drain_timeout", &mut runtime.drain_timeout, |value| value.duration(Duration::ZERO))?;
+    table.set("batch_wait", &mut runtime.batch_wait, |value| {
+        value.duration_within(Duration::ZERO..=MAX_BATCH_WAIT)
+    })?;
     table.set("pin", &mut runtime.pin, |value| value.boolean())?;
     table.set("gso", &mut runtime.gso, |value| value.boolean())?;
     table.set("max_flows", &mut limits.max_flows, |value| value.integer(1..=MAX_FLOWS))?;
@@ -76,10 +85,17 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     Ok(runtime)
 }
 
-pub(super) fn read_admin(table: &Table<'_>) -> Result<SocketAddr, Problem> {
+pub(super) fn read_admin(table: &Table<'_>) -> Result<(SocketAddr, Option<PathBuf>), Problem> {
     let mut listen = SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT));
     table.set("listen", &mut listen, |value| value.local_address("127.0.0.1:9464"))?;
-    Ok(listen)
+    let control = table.get("control").map(|value| {
+        let path = value.text("/run/tpgate.sock")?;
+        let remedy = format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes");
+        let fits = (1..=LONGEST_SOCKET_PATH).contains(&path.len()) && !path.contains('\0');
+        fits.then(|| path.into())
+            .ok_or_else(|| value.problem("`control` cannot be a socket's path", remedy))
+    });
+    Ok((listen, control.transpose()?))
 }
 
 pub(super) fn read_log(table: &Table<'_>) -> Result<Log, Problem> {

@@ -6,20 +6,42 @@ pub(super) struct Section {
     pub(super) key: &'static str,
     pub(super) header: &'static str,
     pub(super) keys: &'static [&'static str],
+    /// Further keys, which another section has too.
+    pub(super) shared: &'static [&'static str],
 }
 
-pub(super) const ALL: [&Section; 8] =
-    [&ROOT, &RUNTIME, &ADMIN, &LOG, &LISTENER, &CATTP, &ROUTE, &BACKEND];
+impl Section {
+    pub(super) fn has(&self, key: &str) -> bool {
+        self.keys.contains(&key) || self.shared.contains(&key)
+    }
+}
+
+pub(super) const ALL: [&Section; 12] = [
+    &ROOT,
+    &RUNTIME,
+    &ADMIN,
+    &LOG,
+    &LISTENER,
+    &CATTP,
+    &SCPS,
+    &SCPS_ROUTE,
+    &BEST_EFFORT,
+    &ROUTE,
+    &OUTBOUND,
+    &BACKEND,
+];
 
 pub(super) const ROOT: Section = Section {
     key: "",
     header: "the top level",
-    keys: &["runtime", "admin", "log", "listener", "backend"],
+    shared: &[],
+    keys: &["runtime", "admin", "log", "listener", "outbound", "backend"],
 };
 
 pub(super) const RUNTIME: Section = Section {
     key: "runtime",
     header: "[runtime]",
+    shared: &[],
     keys: &[
         "shards",
         "io",
@@ -30,16 +52,20 @@ pub(super) const RUNTIME: Section = Section {
         "drain_timeout",
         "pin",
         "gso",
+        "batch_wait",
     ],
 };
 
-pub(super) const ADMIN: Section = Section { key: "admin", header: "[admin]", keys: &["listen"] };
+pub(super) const ADMIN: Section =
+    Section { key: "admin", header: "[admin]", shared: &[], keys: &["listen", "control"] };
 
-pub(super) const LOG: Section = Section { key: "log", header: "[log]", keys: &["level", "format"] };
+pub(super) const LOG: Section =
+    Section { key: "log", header: "[log]", shared: &[], keys: &["level", "format"] };
 
 pub(super) const LISTENER: Section = Section {
     key: "listener",
     header: "[[listener]]",
+    shared: &[],
     keys: &[
         "name",
         "protocol",
@@ -48,18 +74,18 @@ pub(super) const LISTENER: Section = Section {
         "backend",
         "receive_buffer",
         "send_buffer",
+        "device",
+        "records",
         "cattp",
+        "scps",
         "route",
     ],
 };
 
-/// Keys of a listener that belong to what this version lacks, each with its owner.
-pub(super) const LISTENER_LACKS: [(&str, &str); 2] =
-    [("device", "the tun and xdp carriers"), ("records", "the scps protocol")];
-
 pub(super) const CATTP: Section = Section {
     key: "cattp",
     header: "[listener.cattp]",
+    shared: &[],
     keys: &[
         "window",
         "max_pdu",
@@ -77,12 +103,17 @@ pub(super) const CATTP: Section = Section {
     ],
 };
 
-pub(super) const ROUTE: Section =
-    Section { key: "route", header: "[[listener.route]]", keys: &["ports", "backend"] };
+pub(super) const ROUTE: Section = Section {
+    key: "route",
+    header: "[[listener.route]]",
+    shared: &[],
+    keys: &["ports", "backend"],
+};
 
 pub(super) const BACKEND: Section = Section {
     key: "backend",
     header: "[backend.NAME]",
+    shared: &[],
     keys: &[
         "servers",
         "mode",
@@ -93,4 +124,86 @@ pub(super) const BACKEND: Section = Section {
         "link_timeout",
         "connect_timeout",
     ],
+};
+
+pub(super) const OUTBOUND: Section = Section {
+    key: "outbound",
+    header: "[[outbound]]",
+    keys: &["accept", "peer", "port", "framing", "name", "bind", "inner_local", "inner_peer"],
+    shared: &[
+        "protocol",
+        "carrier",
+        "device",
+        "records",
+        "receive_buffer",
+        "send_buffer",
+        "cattp",
+        "scps",
+    ],
+};
+
+pub(super) const SCPS: Section = Section {
+    key: "scps",
+    header: "[listener.scps]",
+    keys: &[
+        "opens",
+        "datagrams",
+        "max_sdu",
+        "nagle",
+        "transactions",
+        "precedence",
+        "max_precedence",
+        "r1",
+        "retry_timeout",
+        "handshake_timeout",
+        "keepalive",
+        "idle_timeout",
+        "datagram_timeout",
+        "time_wait",
+        "best_effort",
+        "route",
+    ],
+    shared: LINK_KEYS,
+};
+
+pub(super) const SCPS_ROUTE: Section = Section {
+    key: "route",
+    header: "[[listener.scps.route]]",
+    keys: &["prefix", "name"],
+    shared: LINK_KEYS,
+};
+
+/// The parameters of a SCPS-TP route, the default one included.
+pub(super) const LINK_KEYS: &[&str] = &[
+    "preset",
+    "mtu",
+    "rate",
+    "overhead",
+    "congestion",
+    "loss",
+    "receive_pipe",
+    "send_pipe",
+    "ssthresh",
+    "rtt",
+    "rtt_variance",
+    "min_timeout",
+    "max_timeout",
+    "ack_every",
+    "ack_delay",
+    "snack",
+    "snack_delay",
+    "sack",
+    "timestamps",
+    "ecn",
+    "compression",
+    "compressed_snack",
+    "transmissions",
+    "corruption_age",
+];
+
+pub(super) const BEST_EFFORT: Section = Section {
+    key: "best_effort",
+    header: "[listener.scps.best_effort]",
+    keys: &["r2", "be1", "be2"],
+    shared: &[],
 };

@@ -19,7 +19,7 @@ impl<'a> Table<'a> {
         offset: usize,
         section: &'static Section,
     ) -> Result<Self, Problem> {
-        let unknown = entries.keys().filter(|key| !section.keys.contains(&key.get_ref().as_ref()));
+        let unknown = entries.keys().filter(|key| !section.has(key.get_ref()));
         match unknown.min_by_key(|key| key.span().start) {
             Some(key) => Err(unknown_key(key.get_ref(), key.span().start, section)),
             None => Ok(Self { entries: Some(entries), offset, section }),
@@ -27,7 +27,7 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn get(&self, key: &str) -> Option<Value<'a>> {
-        debug_assert!(self.section.keys.contains(&key), "{key} is missing from the schema");
+        debug_assert!(self.section.has(key), "{key} is missing from the schema");
         let (key, value) = self.entries?.iter().find(|(name, _)| name.get_ref() == key)?;
         Some(Value::new(key.get_ref(), value))
     }
@@ -53,6 +53,15 @@ impl<'a> Table<'a> {
             *field = read(value)?;
         }
         Ok(())
+    }
+
+    /// Fails on the first of `keys` that is there.
+    pub(super) fn refuse(&self, keys: &[&str], circumstance: &str) -> Result<(), Problem> {
+        match keys.iter().find_map(|key| self.get(key)) {
+            Some(value) => Err(value
+                .problem(format!("`{}` has no effect {circumstance}", value.key()), "remove it")),
+            None => Ok(()),
+        }
     }
 
     /// An optional section within this one, empty if it is left out.
@@ -85,18 +94,8 @@ impl<'a> Table<'a> {
 }
 
 fn unknown_key(key: &str, offset: usize, section: &Section) -> Problem {
-    let lacking = schema::LISTENER_LACKS
-        .iter()
-        .find(|(name, _)| *name == key && section.key == schema::LISTENER.key);
-    if let Some((_, owner)) = lacking {
-        return Problem::at(
-            offset,
-            format!("`{key}` is for {owner}, which this version lacks"),
-            "remove the key",
-        );
-    }
-    let nearest = suggest(key, section.keys);
-    let remedy = match schema::ALL.iter().find(|other| other.keys.contains(&key)) {
+    let nearest = suggest(key, &[section.keys, section.shared].concat());
+    let remedy = match schema::ALL.iter().find(|other| other.has(key)) {
         Some(home) => format!("move it to {}; otherwise {nearest}", home.header),
         None => nearest,
     };

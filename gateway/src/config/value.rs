@@ -160,16 +160,23 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn duration(self, least: Duration) -> Result<Duration, Problem> {
+        self.duration_within(least..=LONGEST_DURATION)
+    }
+
+    pub(super) fn duration_within(
+        self,
+        range: RangeInclusive<Duration>,
+    ) -> Result<Duration, Problem> {
         const REMEDY: &str =
             r#"write a number with its unit in quotes, such as "250ms", "30s" or "1h 30m""#;
         let text = self.as_text().ok_or_else(|| self.wrong_type("a duration", REMEDY))?;
         let invalid = |error| self.problem(format!("{text:?} is not a duration: {error}"), REMEDY);
         let duration = humantime::parse_duration(text).map_err(invalid)?;
-        if !(least..=LONGEST_DURATION).contains(&duration) {
+        if !range.contains(&duration) {
             return Err(self.out_of_range(
                 text,
-                format_duration(least),
-                format_duration(LONGEST_DURATION),
+                format_duration(*range.start()),
+                format_duration(*range.end()),
             ));
         }
         Ok(duration)

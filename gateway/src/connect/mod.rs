@@ -1,4 +1,4 @@
-//! `tpgate connect`: a netcat for CAT_TP.
+//! `tpgate connect`: a netcat for CAT_TP and SCPS-TP.
 
 mod session;
 mod stdio;
@@ -6,27 +6,30 @@ mod url;
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use tpgate_transport::Identity;
-use tpgate_transport::cattp::Settings;
+use anyhow::{Context, Result, anyhow, ensure};
+use tpgate_transport::{Identity, Protocol, cattp, scps};
 
 use crate::client::Client;
 use session::{Interrupted, Session, Unreached};
-use url::Url;
+use url::{Scheme, Url};
 
 /// Shells report a death by signal as this plus its number.
 const EXIT_SIGNAL: u8 = 128;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
-    /// cattp://HOST:PORT[/CATTP-PORT]; the CAT_TP port defaults to the UDP port
+    /// cattp://HOST:PORT[/PORT] or scps://HOST:PORT[/PORT]; the transport port defaults to the UDP port
     #[arg(value_parser = Url::parse)]
     url: Url,
-    /// Identify as the card with this ICCID
+    /// CAT_TP: identify as the card with this ICCID
     #[arg(long, value_name = "DIGITS", value_parser = parse_iccid)]
     iccid: Option<Identity>,
+    /// SCPS-TP: an SDU is a record
+    #[arg(long)]
+    records: bool,
     /// One SDU a line, in hexadecimal, both ways
     #[arg(long)]
     hex: bool,
@@ -58,6 +61,9 @@ fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
+    let is_scps = options.url.scheme == Scheme::Scps;
+    ensure!(!is_scps || options.iccid.is_none(), "--iccid is for cattp:// only");
+    ensure!(is_scps || !options.records, "--records is for scps:// only");
     let mut failure = anyhow!("the host has no address");
     for peer in options.url.resolve()? {
         failure = match converse(peer, options) {
@@ -76,14 +82,20 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn converse(peer: SocketAddr, options: &Options) -> Result<()> {
-    let client =
-        Client::open(peer, options.url.cattp_port, settings(options)).context(Unreached(peer))?;
-    Session::run(client, peer, options)
+    fn with<P: Protocol>(settings: P::Settings, peer: SocketAddr, options: &Options) -> Result<()> {
+        let client = Client::<P>::open(peer, options.url.transport_port, settings)
+            .context(Unreached(peer))?;
+        Session::run(client, peer, options)
+    }
+    match options.url.scheme {
+        Scheme::Cattp => with::<cattp::Connection>(cattp_settings(options), peer, options),
+        Scheme::Scps => with::<scps::Connection>(scps_settings(options), peer, options),
+    }
 }
 
 /// A live peer is made to speak several times within the timeout, so silence alone decides.
-fn settings(options: &Options) -> Settings {
-    let mut settings = Settings::default();
+fn cattp_settings(options: &Options) -> cattp::Settings {
+    let mut settings = cattp::Settings::default();
     settings.identification = options.iccid.clone().unwrap_or_default();
     settings.max_timeout = settings.max_timeout.min(options.timeout / 4);
     settings.min_timeout = settings.min_timeout.min(settings.max_timeout);
@@ -92,5 +104,17 @@ fn settings(options: &Options) -> Settings {
     settings.max_retries = u8::MAX;
     settings.handshake_timeout = options.timeout;
     settings.idle_timeout = None;
+    settings
+}
+
+/// Likewise.
+fn scps_settings(options: &Options) -> scps::Settings {
+    let (mut settings, mut link) = (scps::Settings::default(), scps::RouteSettings::default());
+    link.max_timeout = link.max_timeout.min(options.timeout / 4);
+    link.min_timeout = link.min_timeout.min(link.max_timeout);
+    settings.default_route = Arc::new(scps::Route::new(link));
+    settings.records = options.records;
+    settings.keepalive = Some(options.timeout / 4);
+    (settings.retry_timeout, settings.handshake_timeout) = (None, options.timeout);
     settings
 }

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io, thread};
 
 use anyhow::{Context, Error, Result, anyhow, bail};
@@ -10,12 +11,12 @@ use humantime::format_duration;
 use mio::Waker;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::{Handle, Signals};
-use tpgate_transport::{Cause, Ending, Event, Flow, Instant};
+use tpgate_transport::{Cause, Ending, Event, Instant, Protocol};
 
-use super::{Options, stdio};
+use super::{Options, Scheme, stdio};
 use crate::client::Client;
 
-/// Input is read no further ahead of the peer's acknowledgements.
+/// Input is read no further ahead of the peer's acknowledgements, unless the path holds more.
 const MAX_UNACKNOWLEDGED_BYTES: usize = 256 << 10;
 const MAX_UNACKNOWLEDGED_SDUS: usize = 1024;
 
@@ -39,8 +40,8 @@ impl fmt::Display for Interrupted {
     }
 }
 
-pub(super) struct Session<'a> {
-    client: Client,
+pub(super) struct Session<'a, P: Protocol> {
+    client: Client<P>,
     peer: SocketAddr,
     options: &'a Options,
     waker: Arc<Waker>,
@@ -52,15 +53,15 @@ pub(super) struct Session<'a> {
     output: Sender<Vec<u8>>,
     output_outcome: stdio::Outcome,
     is_open: bool,
-    /// A close may still have to wait for the acknowledgement of a NUL.
+    /// A close may still have to wait for the acknowledgement of a NUL, or for the peer's FIN.
     is_closing: bool,
     unacknowledged_bytes: usize,
     unacknowledged_sdus: usize,
     last_data: Instant,
 }
 
-impl<'a> Session<'a> {
-    pub(super) fn run(client: Client, peer: SocketAddr, options: &'a Options) -> Result<()> {
+impl<'a, P: Protocol> Session<'a, P> {
+    pub(super) fn run(client: Client<P>, peer: SocketAddr, options: &'a Options) -> Result<()> {
         let waker = Arc::new(client.waker()?);
         let (signals, watcher) = watch_signals(waker.clone())?;
         let (output, output_outcome) = stdio::write(options.hex, waker.clone())?;
@@ -141,7 +142,7 @@ impl<'a> Session<'a> {
     }
 
     fn read_input(&mut self) -> Result<()> {
-        while self.unacknowledged_bytes < MAX_UNACKNOWLEDGED_BYTES
+        while self.unacknowledged_bytes < MAX_UNACKNOWLEDGED_BYTES.max(self.client.flow.send_pipe())
             && self.unacknowledged_sdus < MAX_UNACKNOWLEDGED_SDUS
             && let Some(input) = &self.input
         {
@@ -183,7 +184,9 @@ impl<'a> Session<'a> {
         let is_quiet = self.input.is_none()
             && self.unacknowledged_sdus == 0
             && self.client.buffers.inbound_bytes() == 0;
-        (is_quiet && !self.is_closing).then(|| self.last_data + self.options.wait)
+        let wait =
+            if self.client.flow.peer_finished() { Duration::ZERO } else { self.options.wait };
+        (is_quiet && !self.is_closing).then(|| self.last_data + wait)
     }
 
     fn check_surroundings(&mut self) -> Result<()> {
@@ -229,6 +232,14 @@ impl<'a> Session<'a> {
             }
             Ending::PeerClosed => {
                 bail!("{peer} closed the flow before it had acknowledged all of the input")
+            }
+            Ending::Refused(_) if self.options.url.scheme == Scheme::Scps => {
+                bail!(
+                    "{peer} refused the connection: that port is not served, or the gateway is full, shutting down or without its backend"
+                )
+            }
+            Ending::PeerReset(_) if self.options.url.scheme == Scheme::Scps => {
+                bail!("{peer} reset the connection")
             }
             Ending::Refused(reason) => {
                 bail!("{peer} refused the flow with reason {reason:02X}: {}", explain(reason))

@@ -15,7 +15,7 @@ pub(super) fn start_connection_echo() -> io::Result<SocketAddr> {
 }
 
 /// Mux mode. The identity of each flow goes to `identities`. Credit needs no watching, because a
-/// card here sends its next SDU only after the echo of the last one.
+/// peer here sends its next SDU only after the echo of the last one.
 pub(super) fn start_mux_echo(identities: Sender<Identity>) -> io::Result<SocketAddr> {
     start(move |mut stream| {
         let (mut received, mut reply, mut chunk) = (Vec::new(), Vec::new(), vec![0; 64 << 10]);
@@ -42,7 +42,7 @@ pub(super) fn start_mux_echo(identities: Sender<Identity>) -> io::Result<SocketA
     })
 }
 
-/// A connection that fails shows in its card's result.
+/// A connection that fails shows in its peer's result.
 fn start(
     serve: impl Fn(TcpStream) -> Result<()> + Clone + Send + 'static,
 ) -> io::Result<SocketAddr> {

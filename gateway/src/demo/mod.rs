@@ -1,7 +1,7 @@
-//! `tpgate demo`: simulated cards, the real gateway and echo backends, all on loopback.
+//! `tpgate demo`: simulated peers, the real gateway and echo backends, all on loopback.
 
 mod backends;
-mod card;
+mod peer;
 
 use std::collections::HashSet;
 use std::io::{self, Write};
@@ -18,7 +18,7 @@ use crate::admin;
 use crate::config::Config;
 use crate::logging::Logger;
 use crate::runtime::Gateway;
-use card::{Account, Card};
+use peer::{Account, Peer};
 
 const CONNECTION_PORT: u16 = 500;
 const MUX_PORT: u16 = 501;
@@ -37,30 +37,34 @@ pub(crate) fn run() -> Result<()> {
     })?;
 
     let out = &mut io::stdout();
-    let address = gateway.shared().settings.listeners[0].bind;
+    let addresses @ [cattp, scps] =
+        [0, 1].map(|listener| gateway.shared().settings.listeners[listener].bind);
     writeln!(
         out,
-        "gateway   CAT_TP on udp {address}, {} shards on {}",
+        "gateway   CAT_TP on udp {cattp}, SCPS-TP on udp {scps}, {} shards on {}",
         gateway.shared().shards(),
         gateway.io_name()
     )?;
     writeln!(
         out,
-        "backends  port {CONNECTION_PORT} -> echo on tcp {connection}, a connection for each card"
+        "backends  port {CONNECTION_PORT} -> echo on tcp {connection}, a connection for each flow"
     )?;
-    writeln!(out, "          port {MUX_PORT} -> echo on tcp {mux}, all cards on a few mux links")?;
+    writeln!(out, "          port {MUX_PORT} -> echo on tcp {mux}, all flows on a few mux links")?;
     writeln!(
         out,
-        "cards     SDUs of {:?} bytes, in PDUs of up to {}\n",
-        card::SDU_SIZES,
-        card::MAX_PDU
+        "peers     SDUs of {:?} bytes, in packets of up to {}\n",
+        peer::SDU_SIZES,
+        peer::MAX_PDU
     )?;
 
-    let cards = cards()?;
-    let accounts = run_cards(&cards, address)?;
-    print_accounts(&cards, &accounts, out)?;
-    let expected: HashSet<_> =
-        cards.iter().filter(|card| card.port == MUX_PORT).map(|card| card.iccid.clone()).collect();
+    let peers = peers()?;
+    let accounts = run_peers(&peers, addresses)?;
+    print_accounts(&peers, &accounts, out)?;
+    let expected: HashSet<_> = peers
+        .iter()
+        .filter(|peer| peer.port == MUX_PORT)
+        .map(|peer| peer.iccid.clone().unwrap_or_default())
+        .collect();
     ensure!(
         identities.try_iter().collect::<HashSet<_>>() == expected,
         "the mux backend was told other ICCIDs"
@@ -90,6 +94,13 @@ fn configuration(connection: SocketAddr, mux: SocketAddr) -> String {
         max_timeout = "500ms"
         max_retries = 60
 
+        [[listener]]
+        protocol = "scps"
+        bind = "127.0.0.1:0"
+        records = true
+        route = [{{ ports = {CONNECTION_PORT}, backend = "plain" }}, {{ ports = {MUX_PORT}, backend = "muxed" }}]
+        scps = {{ preset = "leo", rate = "200 Mbit/s", rtt = "5ms", min_timeout = "30ms" }}
+
         [backend]
         plain = {{ servers = ["{connection}"] }}
         muxed = {{ servers = ["{mux}"], mode = "mux" }}
@@ -97,46 +108,50 @@ fn configuration(connection: SocketAddr, mux: SocketAddr) -> String {
     )
 }
 
-fn cards() -> Result<Vec<Card>> {
+fn peers() -> Result<Vec<Peer>> {
     let kinds = [CONNECTION_PORT, MUX_PORT]
         .into_iter()
         .flat_map(|port| LOSS_PERCENTS.map(|loss| (port, loss)));
     let card = |(seed, (port, loss_percent))| {
         let iccid =
             Identity::from_iccid(&format!("8900100000000000{seed:03}")).context("not an ICCID")?;
-        Ok(Card { iccid, port, loss_percent, seed })
+        Ok(Peer { iccid: Some(iccid), port, loss_percent, seed })
     };
-    (1..).zip(kinds).map(card).collect()
+    let terminal =
+        |(seed, (port, loss_percent))| Ok(Peer { iccid: None, port, loss_percent, seed });
+    (1..).zip(kinds.clone()).map(card).chain((1..).zip(kinds).map(terminal)).collect()
 }
 
-fn run_cards(cards: &[Card], gateway: SocketAddr) -> Result<Vec<Account>> {
+fn run_peers(peers: &[Peer], gateway: [SocketAddr; 2]) -> Result<Vec<Account>> {
     thread::scope(|scope| {
         let threads: Vec<_> =
-            cards.iter().map(|card| (card, scope.spawn(move || card.run(gateway)))).collect();
-        let join = |(card, thread): (&Card, thread::ScopedJoinHandle<'_, Result<Account>>)| {
-            thread
-                .join()
-                .unwrap_or_else(|_| Err(anyhow!("it panicked")))
-                .context(format!("card {}", card.iccid))
+            peers.iter().map(|peer| (peer, scope.spawn(move || peer.run(gateway)))).collect();
+        let join = |(peer, thread): (&Peer, thread::ScopedJoinHandle<'_, Result<Account>>)| {
+            thread.join().unwrap_or_else(|_| Err(anyhow!("it panicked"))).context(peer.name())
         };
         threads.into_iter().map(join).collect()
     })
 }
 
-fn print_accounts(cards: &[Card], accounts: &[Account], out: &mut impl Write) -> io::Result<()> {
-    writeln!(out, "ICCID                backend     loss  packets lost  SDUs echoed   bytes")?;
-    for (card, Account { sdus, bytes, lost_packets }) in cards.iter().zip(accounts) {
-        let mode = if card.port == MUX_PORT { "mux" } else { "connection" };
+fn print_accounts(peers: &[Peer], accounts: &[Account], out: &mut impl Write) -> io::Result<()> {
+    writeln!(
+        out,
+        "peer                      protocol  backend     loss  packets lost  SDUs echoed   bytes"
+    )?;
+    for (peer, Account { sdus, bytes, lost_packets }) in peers.iter().zip(accounts) {
+        let protocol = if peer.iccid.is_some() { "CAT_TP" } else { "SCPS-TP" };
+        let mode = if peer.port == MUX_PORT { "mux" } else { "connection" };
         writeln!(
             out,
-            "{}  {mode:<10}  {:>3}%  {lost_packets:>12}  {sdus:>11}  {bytes:>6}",
-            card.iccid, card.loss_percent
+            "{:<24}  {protocol:<8}  {mode:<10}  {:>3}%  {lost_packets:>12}  {sdus:>11}  {bytes:>6}",
+            peer.name(),
+            peer.loss_percent
         )?;
     }
     Ok(())
 }
 
-/// The gateway's own counters have to agree with the cards.
+/// The gateway's own counters have to agree with the peers.
 fn summarise(gateway: &mut Gateway, accounts: &[Account], out: &mut impl Write) -> Result<()> {
     let total = |gateway: &Gateway, count: fn(&ListenerReport) -> u64| -> u64 {
         gateway
@@ -157,7 +172,7 @@ fn summarise(gateway: &mut Gateway, accounts: &[Account], out: &mut impl Write) 
         (total(gateway, |listener| listener.sdus_in), total(gateway, |listener| listener.sdus_out));
     ensure!(
         relayed == (sdus, sdus),
-        "the cards counted {sdus} SDUs each way, and the gateway {relayed:?}"
+        "the peers counted {sdus} SDUs each way, and the gateway {relayed:?}"
     );
     writeln!(
         out,

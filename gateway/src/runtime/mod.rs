@@ -16,8 +16,8 @@ use tpgate_io::Waker;
 use tpgate_shard::{Command, Group, Report, Settings};
 use tracing::{info, warn};
 
-use crate::admin;
-use crate::config::{self, Config};
+use crate::config::{self, Config, Socket};
+use crate::{admin, ctl};
 
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -53,7 +53,7 @@ impl Shared {
     }
 
     /// Returns whether every shard had room for it.
-    fn broadcast(&self, command: impl Fn() -> Command) -> bool {
+    pub(crate) fn broadcast(&self, command: impl Fn() -> Command) -> bool {
         (0..self.shards()).filter(|&shard| self.group.send(shard, command()).is_err()).count() == 0
     }
 }
@@ -88,6 +88,8 @@ pub(crate) struct Gateway {
     has_fallen_back: bool,
     finished: usize,
     stopped: usize,
+    /// Removes the control socket when the gateway ends.
+    _control: Option<ctl::SocketFile>,
 }
 
 impl Gateway {
@@ -96,6 +98,7 @@ impl Gateway {
         sockets::raise_descriptor_limit(&config)?;
         let sockets = sockets::bind_listeners(&mut config)?;
         let admin = config.admin.map(sockets::bind_admin).transpose()?;
+        let control = config.control.as_deref().map(ctl::Server::bind).transpose()?;
         let wakers = sockets.iter().map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
         let wakers = wakers.context("cannot create an eventfd")?;
         let shared = Arc::new(Shared {
@@ -104,6 +107,7 @@ impl Gateway {
             draining: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
         });
+        let (control, control_file) = control.unzip();
         let (notify, notices) = unbounded();
         shard::spawn_all(&shared, &config.runtime, sockets, &wakers, &notify)?;
         let mut gateway = Self {
@@ -114,6 +118,7 @@ impl Gateway {
             has_fallen_back: false,
             finished: 0,
             stopped: 0,
+            _control: control_file,
         };
         while gateway.started.len() < gateway.shared.shards() {
             gateway.handle(gateway.notices.recv()?)?;
@@ -126,22 +131,23 @@ impl Gateway {
                 .context("cannot serve HTTP")?;
             spawn("admin".into(), &notify, move || Ok(server.run()?))?;
         }
-        gateway.announce(admin_address);
+        if let Some(server) = control {
+            let shared = gateway.shared.clone();
+            spawn("control".into(), &notify, move || server.run(&shared))?;
+        }
+        gateway.announce(&config.sockets, admin_address);
         Ok(gateway)
     }
 
-    fn announce(&self, admin: Option<SocketAddr>) {
+    fn announce(&self, sockets: &[Socket], admin: Option<SocketAddr>) {
         let settings = &self.shared.settings;
-        for (_, backend) in settings
-            .backends
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| !config::is_used(settings, *index))
-        {
+        for (_, backend) in settings.backends.iter().enumerate().filter(|(index, backend)| {
+            !backend.servers.is_empty() && !config::is_used(settings, *index)
+        }) {
             warn!(backend = %backend.name, "no listener uses this backend");
         }
-        for listener in &settings.listeners {
-            info!(listener = %listener.name, address = %listener.bind, "listening");
+        for (listener, socket) in settings.listeners.iter().zip(sockets) {
+            info!(listener = %listener.name, address = %socket.accept.unwrap_or(listener.bind), "listening");
         }
         if let Some(address) = admin {
             info!(%address, "admin listening");

@@ -1,22 +1,19 @@
 //! The thread of one shard.
 
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-use std::{mem, thread};
 
 use anyhow::{Context, Result};
 use core_affinity::CoreId;
 use crossbeam::channel::Sender;
-use tpgate_io::{Epoll, Io, UdpSocket, Uring, Waker};
+use tpgate_io::{Attachment, Epoll, Io, Uring, Waker};
 use tpgate_shard::Shard;
 use tracing::warn;
 
 use super::{IoKind, Notice, Shared};
 use crate::config::{IoChoice, Runtime};
-
-/// The turns of a finished shard do not wait, so it would spin.
-const FINISHED_PAUSE: Duration = Duration::from_millis(10);
 
 struct Worker {
     shared: Arc<Shared>,
@@ -24,15 +21,16 @@ struct Worker {
     cpu: Option<usize>,
     secret: [u8; 16],
     /// One for each listener.
-    sockets: Vec<UdpSocket>,
+    sockets: Vec<Attachment>,
     waker: Waker,
+    batch_wait: Duration,
     notify: Sender<Notice>,
 }
 
 pub(super) fn spawn_all(
     shared: &Arc<Shared>,
     runtime: &Runtime,
-    sockets: Vec<Vec<UdpSocket>>,
+    sockets: Vec<Vec<Attachment>>,
     wakers: &[Waker],
     notify: &Sender<Notice>,
 ) -> Result<()> {
@@ -42,7 +40,16 @@ pub(super) fn spawn_all(
         getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
         let cpu = cpus.next().filter(|_| runtime.pin);
         let (shared, waker, io) = (shared.clone(), waker.clone(), runtime.io);
-        let worker = Worker { shared, index, cpu, secret, sockets, waker, notify: notify.clone() };
+        let worker = Worker {
+            shared,
+            index,
+            cpu,
+            secret,
+            sockets,
+            waker,
+            batch_wait: runtime.batch_wait,
+            notify: notify.clone(),
+        };
         super::spawn(format!("shard-{index}"), notify, move || worker.run(io))?;
     }
     Ok(())
@@ -58,7 +65,10 @@ impl Worker {
         }
         if choice != IoChoice::Epoll {
             match Uring::probe().and_then(|()| Uring::new(&self.sockets, &self.waker)) {
-                Ok(io) => return self.serve(io, IoKind::Uring),
+                Ok(mut io) => {
+                    io.set_batch_wait(self.batch_wait);
+                    return self.serve(io, IoKind::Uring);
+                }
                 Err(reason) if choice == IoChoice::Auto => self.tell(Notice::FellBack(reason)),
                 Err(reason) => {
                     return Err(reason)
@@ -81,11 +91,8 @@ impl Worker {
         let mut was_finished = false;
         while !self.shared.stopping.load(Ordering::SeqCst) {
             shard.turn(&mut io)?;
-            if shard.is_finished() {
-                if !mem::replace(&mut was_finished, true) {
-                    self.tell(Notice::Finished);
-                }
-                thread::sleep(FINISHED_PAUSE);
+            if shard.is_finished() && !mem::replace(&mut was_finished, true) {
+                self.tell(Notice::Finished);
             }
         }
         self.tell(Notice::Stopped);

@@ -3,9 +3,9 @@
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 
-use anyhow::{Result, anyhow};
-use tpgate_io::UdpSocket;
-use tpgate_shard::Mode;
+use anyhow::{Context, Result, anyhow};
+use tpgate_io::{Attachment, UdpOptions, UdpSocket};
+use tpgate_shard::{ListenerSettings, Mode, OutboundSettings, ProtocolSettings};
 use tracing::{info, warn};
 
 use crate::admin;
@@ -22,7 +22,8 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
         Mode::Mux(mux) => mux.links * backend.servers.len(),
         _ => 0,
     });
-    let per_shard = SHARD_DESCRIPTORS + settings.listeners.len() + links.sum::<usize>();
+    let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();
+    let per_shard = SHARD_DESCRIPTORS + settings.listeners.len() + acceptors + links.sum::<usize>();
     let admin = config.admin.map_or(0, |_| admin::MAX_CLIENTS);
     let needed = (BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard) as u64;
     let limit = tpgate_io::raise_descriptor_limit(needed)?;
@@ -40,39 +41,104 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Gives each shard's sockets, and writes the real addresses into the settings.
-pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<UdpSocket>>> {
-    let mut shards: Vec<_> = (0..config.runtime.shards).map(|_| Vec::new()).collect();
-    for (listener, options) in config.settings.listeners.iter_mut().zip(&config.sockets) {
-        let group =
-            tpgate_io::bind_group(listener.bind, listener.protocol.steering(shards.len()), options)
-                .map_err(|error| {
-                    bind_error(
-                        &format!("the listener `{}`", listener.name),
-                        listener.bind,
-                        "u",
-                        &error,
-                    )
-                })?;
-        listener.bind = group[0].local_addr();
-        let (asked, granted) = (options.receive_buffer, group[0].receive_buffer());
-        if granted < asked {
-            warn!(
-                listener = %listener.name, asked, granted,
-                "the kernel granted a smaller receive buffer, so bursts may be lost; \
-                 run: sysctl -w net.core.rmem_max={asked}"
-            );
+/// Gives each shard's sockets, and writes the real addresses into the configuration.
+pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>> {
+    let count = config.runtime.shards;
+    let mut shards = vec![Vec::new(); count];
+    for (listener, socket) in config.settings.listeners.iter_mut().zip(&mut config.sockets) {
+        let what = format!("the listener `{}`", listener.name);
+        let mut group: Vec<Attachment> = match &socket.device {
+            Some(device) => {
+                let queues = tpgate_io::open_tun(
+                    device,
+                    listener.bind.ip(),
+                    largest_packet(listener),
+                    count,
+                );
+                queues
+                    .with_context(|| format!("cannot open the TUN device {device} for {what}"))?
+                    .into_iter()
+                    .map(Into::into)
+                    .collect()
+            }
+            None => {
+                let address = listener.bind;
+                let group = bind_udp(listener, &socket.udp, count)
+                    .map_err(|error| bind_error(&what, address, "u", &error))?;
+                group.into_iter().map(Into::into).collect()
+            }
+        };
+        if let Some(accept) = &mut socket.accept {
+            let acceptors = tpgate_io::listen_group(*accept, count)
+                .map_err(|error| bind_error(&what, *accept, "t", &error))?;
+            *accept = acceptors[0].local_addr();
+            group = group
+                .into_iter()
+                .zip(acceptors)
+                .map(|(socket, acceptor)| socket.accepting(acceptor))
+                .collect();
         }
-        let (asked, granted) = (options.send_buffer, group[0].send_buffer());
-        if granted < asked {
-            info!(
-                listener = %listener.name, asked, granted,
-                "the kernel granted a smaller send buffer; run: sysctl -w net.core.wmem_max={asked}"
-            );
-        }
+        choose_inner_address(listener).with_context(|| {
+            format!("{what} has no route to its peer; add one, or set `inner_local`")
+        })?;
         shards.iter_mut().zip(group).for_each(|(sockets, socket)| sockets.push(socket));
     }
     Ok(shards)
+}
+
+fn largest_packet(listener: &ListenerSettings) -> u16 {
+    let ProtocolSettings::Scps(scps) = &listener.protocol else { return u16::MAX };
+    // Below this the kernel takes IPv6 off the device.
+    let least = if listener.bind.is_ipv6() { 1280 } else { 0 };
+    scps.all_routes().map(|route| route.settings().mtu).fold(least, u16::max)
+}
+
+fn bind_udp(
+    listener: &mut ListenerSettings,
+    options: &UdpOptions,
+    shards: usize,
+) -> io::Result<Vec<UdpSocket>> {
+    let bind =
+        |shards| tpgate_io::bind_group(listener.bind, listener.protocol.steering(shards), options);
+    // With a port for each shard, answers come straight to the shard that opened the flow.
+    let has_own_ports = listener.outbound.is_some()
+        && listener.bind.port() == 0
+        && matches!(listener.protocol, ProtocolSettings::Scps(_));
+    let group = if has_own_ports {
+        (0..shards).map(|_| bind(1)).collect::<io::Result<Vec<_>>>()?.concat()
+    } else {
+        bind(shards)?
+    };
+    listener.bind = group[0].local_addr();
+    let (asked, granted) = (options.receive_buffer, group[0].receive_buffer());
+    if granted < asked {
+        warn!(
+            listener = %listener.name, asked, granted,
+            "the kernel granted a smaller receive buffer, so bursts may be lost; \
+             run: sysctl -w net.core.rmem_max={asked}"
+        );
+    }
+    let (asked, granted) = (options.send_buffer, group[0].send_buffer());
+    if granted < asked {
+        info!(
+            listener = %listener.name, asked, granted,
+            "the kernel granted a smaller send buffer; run: sysctl -w net.core.wmem_max={asked}"
+        );
+    }
+    Ok(group)
+}
+
+/// Packets inside UDP need a source address, which a wildcard socket does not give. Connecting a
+/// socket asks the kernel for one, and sends nothing.
+fn choose_inner_address(listener: &mut ListenerSettings) -> io::Result<()> {
+    if let Some(OutboundSettings { peer, inner: Some((local, _)), .. }) = &mut listener.outbound
+        && local.is_unspecified()
+    {
+        let socket = std::net::UdpSocket::bind((*local, 0))?;
+        socket.connect(*peer)?;
+        *local = socket.local_addr()?.ip();
+    }
+    Ok(())
 }
 
 pub(super) fn bind_admin(address: SocketAddr) -> Result<TcpListener> {

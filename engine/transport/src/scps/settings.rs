@@ -304,12 +304,19 @@ impl RouteSettings {
 
     /// A dedicated link of this kind, with SNACK and few acknowledgements. It still needs its rate.
     pub fn preset(preset: Preset) -> Self {
+        let mut settings = Self::default();
+        settings.apply(preset);
+        settings
+    }
+
+    /// Sets what a [preset](Self::preset) sets, and leaves the rest.
+    pub fn apply(&mut self, preset: Preset) {
         let (rtt, ack_delay) = match preset {
             Preset::Leo => (50, 20),
             Preset::Geo => (600, 50),
             Preset::Lunar => (2700, 100),
         };
-        Self {
+        *self = Self {
             congestion: Congestion::Rate,
             loss: Loss::Corruption,
             rtt: Duration::from_millis(rtt),
@@ -317,8 +324,8 @@ impl RouteSettings {
             ack_every: 16,
             ack_delay: Duration::from_millis(ack_delay),
             sack: false,
-            ..Self::default()
-        }
+            ..self.clone()
+        };
     }
 
     /// Checks that the values agree with each other.

@@ -1,14 +1,14 @@
-//! A simulated card: it sends SDUs over a lossy link and checks their echoes.
+//! A simulated card or space terminal: it sends SDUs over a lossy link and checks their echoes.
 
 use std::cell::Cell;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
-use tpgate_transport::cattp::Settings;
-use tpgate_transport::{Cause, Event, Flow, Identity, Instant};
+use tpgate_transport::{Cause, Event, Identity, Instant, Protocol, cattp, scps};
 
 use crate::client::Client;
 
@@ -17,8 +17,9 @@ pub(super) const SDU_SIZES: [usize; 6] = [1, 40, 255, 1_000, 4_000, 20_000];
 pub(super) const MAX_PDU: u16 = 512;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-pub(super) struct Card {
-    pub(super) iccid: Identity,
+pub(super) struct Peer {
+    /// A card has one and speaks CAT_TP. A terminal speaks SCPS-TP.
+    pub(super) iccid: Option<Identity>,
     pub(super) port: u16,
     pub(super) loss_percent: u8,
     pub(super) seed: u64,
@@ -32,9 +33,29 @@ pub(super) struct Account {
     pub(super) lost_packets: usize,
 }
 
-impl Card {
-    pub(super) fn run(&self, gateway: SocketAddr) -> Result<Account> {
-        let mut client = Client::open(gateway, self.port, self.settings())?;
+impl Peer {
+    pub(super) fn name(&self) -> String {
+        self.iccid
+            .as_ref()
+            .map_or_else(|| format!("terminal {}", self.seed), |iccid| format!("card {iccid}"))
+    }
+
+    pub(super) fn run(&self, [cattp, scps]: [SocketAddr; 2]) -> Result<Account> {
+        match &self.iccid {
+            Some(iccid) => self.exchange(Client::<cattp::Connection>::open(
+                cattp,
+                self.port,
+                card_settings(iccid),
+            )?),
+            None => self.exchange(Client::<scps::Connection>::open(
+                scps,
+                self.port,
+                terminal_settings(),
+            )?),
+        }
+    }
+
+    fn exchange<P: Protocol>(&self, mut client: Client<P>) -> Result<Account> {
         let mut rng = Rng::with_seed(self.seed);
         let lost = Rc::new(Cell::new(0));
         let (counter, mut dice, percent) = (lost.clone(), rng.fork(), self.loss_percent);
@@ -59,7 +80,7 @@ impl Card {
             account.bytes += echo.len();
         }
 
-        // RST is sent only once, so its loss would leave the flow to the gateway's keep-alive.
+        // CAT_TP's RST is sent only once, so its loss would leave the flow to the gateway's keep-alive.
         client.loses = Box::new(|| false);
         client.flow.close(Cause::Normal);
         wait_for(&mut client, |_, event| {
@@ -68,23 +89,33 @@ impl Card {
         client.transmit();
         Ok(Account { lost_packets: lost.get(), ..account })
     }
+}
 
-    fn settings(&self) -> Settings {
-        let mut settings = Settings::default();
-        settings.identification = self.iccid.clone();
-        (settings.window, settings.max_pdu, settings.max_retries) = (8, MAX_PDU, 60);
-        settings.ack_delay = Duration::from_millis(5);
-        (settings.min_timeout, settings.initial_timeout) =
-            (Duration::from_millis(30), Duration::from_millis(50));
-        settings.max_timeout = Duration::from_millis(500);
-        settings
-    }
+fn card_settings(iccid: &Identity) -> cattp::Settings {
+    let mut settings = cattp::Settings::default();
+    settings.identification = iccid.clone();
+    (settings.window, settings.max_pdu, settings.max_retries) = (8, MAX_PDU, 60);
+    settings.ack_delay = Duration::from_millis(5);
+    (settings.min_timeout, settings.initial_timeout) =
+        (Duration::from_millis(30), Duration::from_millis(50));
+    settings.max_timeout = Duration::from_millis(500);
+    settings
+}
+
+/// Records, compressed headers, and SNACK in place of SACK.
+fn terminal_settings() -> scps::Settings {
+    let (mut settings, mut link) =
+        (scps::Settings::default(), scps::RouteSettings::preset(scps::Preset::Leo));
+    (link.rate, link.mtu, link.compression) = (Some(50_000_000), MAX_PDU, scps::Compression::Offer);
+    (link.rtt, link.min_timeout) = (Duration::from_millis(5), Duration::from_millis(30));
+    (settings.records, settings.default_route) = (true, Arc::new(scps::Route::new(link)));
+    settings
 }
 
 /// Turns until `done` has a value. It is shown each event, and then none.
-fn wait_for<T>(
-    client: &mut Client,
-    done: impl Fn(&Client, Option<Event>) -> Option<T>,
+fn wait_for<P: Protocol, T>(
+    client: &mut Client<P>,
+    done: impl Fn(&Client<P>, Option<Event>) -> Option<T>,
 ) -> Result<T> {
     let deadline = Instant::ZERO + PATIENCE;
     loop {

@@ -1,0 +1,145 @@
+//! `[[outbound]]`: a TCP listener whose connections each open a flow.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use tpgate_relay::Framing;
+use tpgate_shard::{
+    BackendSettings, Carrier, ConnectionSettings, ListenerSettings, Mode, OutboundSettings,
+    ProtocolSettings,
+};
+
+use super::Config;
+use super::backend::FRAMINGS;
+use super::error::Problem;
+use super::listener;
+use super::table::Table;
+use super::transport::Transport;
+use super::value::Value;
+
+pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+    let transport = Transport::read(table)?;
+    let accept = read_accept(table.require("accept", r#""127.0.0.1:8000""#)?, config)?;
+    let peer = read_peer(table.require("peer", r#""127.0.0.1:7168""#)?)?;
+    let bind = match (table.get("bind"), transport.carrier) {
+        (None, Carrier::Udp) => (any_address_for(peer.ip()), 0).into(),
+        _ => listener::read_bind(
+            table.require("bind", r#""192.0.2.2""#)?,
+            transport,
+            &config.settings.listeners,
+        )?,
+    };
+    if bind.is_ipv4() != peer.is_ipv4() {
+        return Err(table.problem_at(
+            &["bind"],
+            "`bind` and `peer` are of different IP versions",
+            "use the same for both",
+        ));
+    }
+    let name = listener::read_name(
+        table,
+        &format!("outbound-{}", accept.port()),
+        &config.settings.listeners,
+    )?;
+    if config.settings.backends.iter().any(|backend| backend.name == name) {
+        return Err(table.problem_at(
+            &["name"],
+            format!("a backend is named `{name}` too"),
+            "give each its own name",
+        ));
+    }
+    let protocol = transport.read_protocol(table, &name, bind, config.shard_memory())?;
+    listener::check_gaps_can_be_told(table, &protocol, Some("an outbound listener"))?;
+
+    let mut outbound = OutboundSettings::new(peer, peer.port(), config.settings.backends.len());
+    table.set("port", &mut outbound.port, |value| value.integer(1..=u16::MAX))?;
+    if matches!(protocol, ProtocolSettings::Scps(_)) && transport.carrier == Carrier::Udp {
+        outbound.inner = Some(read_inner_addresses(table, bind.ip(), peer.ip())?);
+    } else {
+        table.refuse(&["inner_local", "inner_peer"], "unless SCPS-TP travels in UDP")?;
+    }
+    let mut connection = ConnectionSettings::default();
+    connection.framing = Framing::Raw;
+    table.set("framing", &mut connection.framing, |value| value.choice(&FRAMINGS))?;
+
+    let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
+    socket.accept = Some(accept);
+    config.sockets.push(socket);
+    config.settings.backends.push(BackendSettings::new(
+        &name,
+        Vec::new(),
+        Mode::Connection(connection),
+    ));
+    let mut listener = ListenerSettings::new(name, bind, protocol, None);
+    (listener.carrier, listener.outbound) = (transport.carrier, Some(outbound));
+    config.settings.listeners.push(listener);
+    Ok(())
+}
+
+fn any_address_for(peer: IpAddr) -> IpAddr {
+    match peer {
+        IpAddr::V4(peer) if peer.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(peer) if peer.is_loopback() => Ipv6Addr::LOCALHOST.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+fn read_accept(value: Value<'_>, config: &Config) -> Result<SocketAddr, Problem> {
+    let accept = value.local_address("127.0.0.1:8000")?;
+    if config
+        .sockets
+        .iter()
+        .filter_map(|other| other.accept)
+        .any(|other| listener::overlap(accept, other))
+    {
+        return Err(value.problem(
+            format!("{accept} is already taken by another [[outbound]]"),
+            "use another port",
+        ));
+    }
+    Ok(accept)
+}
+
+fn read_peer(value: Value<'_>) -> Result<SocketAddr, Problem> {
+    let mut peer = value.local_address("127.0.0.1:7168")?;
+    peer.set_ip(peer.ip().to_canonical());
+    if peer.port() == 0 || peer.ip().is_unspecified() || peer.ip().is_multicast() {
+        return Err(value.problem(
+            format!("{peer} is no peer's address"),
+            "write the address and port that the peer listens on",
+        ));
+    }
+    Ok(peer)
+}
+
+/// Ours stays unspecified on a wildcard socket, until the runtime asks the kernel.
+fn read_inner_addresses(
+    table: &Table<'_>,
+    mut local: IpAddr,
+    mut peer: IpAddr,
+) -> Result<(IpAddr, IpAddr), Problem> {
+    let address = |value: Value<'_>| {
+        let text = value.text("192.0.2.1")?;
+        let address = text
+            .parse()
+            .ok()
+            .filter(|address: &IpAddr| !address.is_unspecified() && !address.is_multicast());
+        address.ok_or_else(|| {
+            value.problem(
+                format!("{text:?} is not a host's IP address"),
+                r#"write one without a port, as in "192.0.2.1""#,
+            )
+        })
+    };
+    table.set("inner_local", &mut local, address)?;
+    table.set("inner_peer", &mut peer, address)?;
+    if local.is_ipv4() != peer.is_ipv4() {
+        let cause = "the inner addresses are of different IP versions";
+        return Err(table.problem_at(
+            &["inner_local", "inner_peer"],
+            cause,
+            "set both `inner_local` and `inner_peer`",
+        ));
+    }
+    Ok((local, peer))
+}
