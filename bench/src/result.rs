@@ -30,6 +30,7 @@ pub(crate) struct RunResult {
     /// Whether a signal cut the run short.
     #[serde(default)]
     pub(crate) interrupted: bool,
+    /// Of those that ended within the measurement, whenever they were due.
     #[serde(default)]
     pub(crate) exchanges_per_s: f64,
     /// The sum of `errors`.
@@ -124,6 +125,9 @@ pub(crate) struct Traffic {
     /// SDU bytes that were handed to the transport.
     pub(crate) payload_bytes_sent: u64,
     pub(crate) payload_bytes_received: u64,
+    /// SDU bytes that the server acknowledged within the measurement.
+    pub(crate) delivered_bytes_per_s: f64,
+    pub(crate) received_bytes_per_s: f64,
     /// Received packets that had no effect, by reason.
     pub(crate) packets_discarded: BTreeMap<String, u64>,
     /// What the impairments did to packets, by kind.

@@ -234,6 +234,18 @@ fn thresholds_decide_the_exit_status() {
 }
 
 #[test]
+fn replies_after_the_end_do_not_raise_the_rates() {
+    // One flow and a delay of 20 ms allow 50 exchanges a second.
+    let gateway = Gateway::mux("--delay 20ms");
+    let result = load(&gateway.url, "--flows 1 --rate 100 --size 100 --duration 1s").result(0);
+    assert_eq!(result["exchanges"], 100);
+    assert!((1.0..=50.0).contains(&number(&result, "/exchanges_per_s")));
+    for rate in ["/traffic/delivered_bytes_per_s", "/traffic/received_bytes_per_s"] {
+        assert!((100.0..=5100.0).contains(&number(&result, rate)));
+    }
+}
+
+#[test]
 fn the_search_stops_below_what_the_server_can_do() {
     // One flow and a delay of 20 ms allow 50 exchanges a second. From 100, the last is 0.5 s late.
     let gateway = Gateway::mux("--delay 20ms");
@@ -280,7 +292,7 @@ fn the_table_the_log_and_the_page_are_written() {
         echo.url
     );
     let outcome = Bench::start(&words, &[&log, "--html".as_ref(), &page]).finish();
-    assert!(outcome.stdout.contains("Exchanges   100 in 1.0 s, 100 a second"), "{outcome:?}");
+    assert!(outcome.stdout.contains("Exchanges   100 in 1.0 s"), "{outcome:?}");
     let log = fs::read(log).unwrap();
     let starts = IntervalLogIterator::new(&log).filter_map(|entry| match entry.unwrap() {
         LogEntry::Interval(interval) => Some(interval.start_timestamp().as_millis()),

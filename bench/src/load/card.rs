@@ -121,6 +121,7 @@ impl<P: Client> Card<P> {
                 Event::Opened if self.phase == Phase::Opening => self.open(cx),
                 Event::Acknowledged { bytes, .. } => {
                     self.unacknowledged = self.unacknowledged.saturating_sub(bytes as usize);
+                    cx.totals.bytes_delivered_in_time += cx.if_measuring(bytes.into());
                 }
                 Event::Ended { ending, .. } => return Some(ending),
                 _ => {}

@@ -80,6 +80,10 @@ impl<'a> Context<'a> {
         self.census[Phase::Ready as usize..=Phase::AwaitingClose as usize].iter().sum()
     }
 
+    pub(super) fn if_measuring(&self, count: u64) -> u64 {
+        if self.measured.contains(&self.now) { count } else { 0 }
+    }
+
     /// Records the latency of exchanges, whether they succeeded or were given up.
     pub(super) fn record_latency(&mut self, due: u64, count: u64) {
         let latency = self.now.saturating_sub(due);
@@ -92,6 +96,7 @@ impl<'a> Context<'a> {
     pub(super) fn record_exchange(&mut self, due: u64) {
         self.record_latency(due, 1);
         self.sample.exchanges += 1;
+        self.totals.exchanges_in_time += self.if_measuring(1);
         self.totals.exchanges += u64::from(self.measured.contains(&due));
     }
 

@@ -115,6 +115,7 @@ impl Exchange {
             self.has_reply = verdict.ok_or(Failure::WrongReply)?;
             self.received += sdu.len() as u32;
             cx.totals.volume.bytes_received += sdu.len() as u64;
+            cx.totals.bytes_received_in_time += cx.if_measuring(sdu.len() as u64);
         }
         Ok(())
     }

@@ -29,6 +29,8 @@ pub(super) struct Plain {
     incoming: Vec<u8>,
     sent: u32,
     received: u32,
+    /// Bytes that have come back, and are yet to be reported as acknowledged.
+    echoed: u32,
 }
 
 pub(super) struct Packet<'a> {
@@ -67,7 +69,8 @@ impl Client for Plain {
 
 impl Flow for Plain {
     fn poll_event(&mut self) -> Option<Event> {
-        self.event.take()
+        let bytes = std::mem::take(&mut self.echoed);
+        if bytes > 0 { Some(Event::Acknowledged { sdus: 0, bytes }) } else { self.event.take() }
     }
 
     fn identity(&self) -> &Identity {
@@ -160,6 +163,7 @@ impl Protocol for Plain {
         }
         self.received = self.received.wrapping_add(1);
         self.incoming.extend_from_slice(packet.data);
+        self.echoed += packet.data.len() as u32;
         Ok(())
     }
 

@@ -94,6 +94,10 @@ impl Volume {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Totals {
     pub(super) exchanges: u64,
+    /// Rates count what ended within the measurement, since the wait after it is not in its length.
+    pub(super) exchanges_in_time: u64,
+    pub(super) bytes_delivered_in_time: u64,
+    pub(super) bytes_received_in_time: u64,
     pub(super) latency: Histogram,
     pub(super) handshake: Histogram,
     pub(super) session: Histogram,
@@ -123,6 +127,9 @@ impl Totals {
 
     pub(super) fn merge(&mut self, other: Self) {
         self.exchanges += other.exchanges;
+        self.exchanges_in_time += other.exchanges_in_time;
+        self.bytes_delivered_in_time += other.bytes_delivered_in_time;
+        self.bytes_received_in_time += other.bytes_received_in_time;
         self.latency.merge(&other.latency);
         self.handshake.merge(&other.handshake);
         self.session.merge(&other.session);

@@ -27,8 +27,6 @@ pub(super) fn row(out: &mut impl fmt::Write, label: &str, value: &str) -> fmt::R
 impl Table<'_> {
     fn totals(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let (run, traffic) = (self.0, &self.0.traffic);
-        let per_second =
-            |n: u64| bytes(if run.duration_s > 0.0 { n as f64 / run.duration_s } else { 0.0 });
         let cut = if run.interrupted { " (interrupted)" } else { "" };
         row(f, "Name", if run.name == run.target { "" } else { &run.name })?;
         row(f, "Target", &run.target)?;
@@ -49,9 +47,9 @@ impl Table<'_> {
             "Failures",
             &if run.failures == 0 { "none".to_owned() } else { counts(&run.errors) },
         )?;
-        let (sent, received) =
-            (per_second(traffic.payload_bytes_sent), per_second(traffic.payload_bytes_received));
-        row(f, "Payload", &format!("{sent}/s sent, {received}/s received"))?;
+        let [sent, received] =
+            [traffic.delivered_bytes_per_s, traffic.received_bytes_per_s].map(bytes);
+        row(f, "Payload", &format!("{sent}/s delivered, {received}/s received"))?;
         let [sent, again, received] =
             [traffic.packets_sent, run.retransmissions, traffic.packets_received].map(count);
         row(f, "Packets", &format!("{sent} sent, {again} of them again, {received} received"))?;
