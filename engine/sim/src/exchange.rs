@@ -164,7 +164,8 @@ impl<P: Protocol> Io for Loop<P> {
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
         self.datagrams.iter().map(|(peer, range)| Datagram {
             socket: SocketId(0),
-            path: Path { peer: peer_address(*peer), local: GATEWAY.ip(), verified: false },
+            path: Path { peer: peer_address(*peer), local: GATEWAY.ip() },
+            verified: false,
             bytes: &self.bytes[range.clone()],
         })
     }

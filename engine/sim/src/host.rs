@@ -248,7 +248,8 @@ impl Io for Kernel<'_> {
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
         self.host.datagrams.iter().map(|packet| Datagram {
             socket: SocketId(0),
-            path: Path { peer: peer_address(packet.peer), local: GATEWAY.ip(), verified: false },
+            path: Path { peer: peer_address(packet.peer), local: GATEWAY.ip() },
+            verified: false,
             bytes: &packet.bytes,
         })
     }

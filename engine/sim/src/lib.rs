@@ -4,6 +4,7 @@
 //! to its end, and panics when one of these promises is broken:
 //!
 //! - each SDU arrives once, whole and in order, or both sides learn that the flow failed;
+//! - where a best-effort flow has gaps, they and the data account for every position;
 //! - the shards keep to the contract of [`tpgate_io::Io`] and to the backend protocols;
 //! - no shard spins, and no flow is stuck;
 //! - afterwards no buffer, timer, table entry, stream or flow quota is left.
@@ -25,7 +26,7 @@ mod tcp;
 mod world;
 
 pub use exchange::Exchange;
-pub use link::Faults;
+pub use link::{Faults, Traffic};
 pub use party::{End, Side};
-pub use scenario::{Misdeed, Outcome, Pace, Role, Scenario, Script};
+pub use scenario::{Misdeed, Order, Outcome, Pace, Role, Scenario, Script};
 pub use seeds::for_each_seed;

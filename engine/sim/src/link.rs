@@ -31,6 +31,17 @@ pub struct Faults {
     pub outages: Vec<Range<Duration>>,
 }
 
+/// The datagrams that one direction was given.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// All of them.
+    pub sent: u64,
+    /// Those dropped by chance or in an outage.
+    pub lost: u64,
+    /// Those for which the bottleneck had no room.
+    pub overflowed: u64,
+}
+
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Packet {
     arrival: Duration,
@@ -41,6 +52,7 @@ pub(crate) struct Packet {
 }
 
 pub(crate) struct Link {
+    pub(crate) traffic: Traffic,
     faults: Faults,
     rng: Rng,
     in_transit: BinaryHeap<Reverse<Packet>>,
@@ -52,6 +64,7 @@ pub(crate) struct Link {
 impl Link {
     pub(crate) fn new(faults: Faults, rng: Rng) -> Self {
         Self {
+            traffic: Traffic::default(),
             faults,
             rng,
             in_transit: BinaryHeap::new(),
@@ -62,8 +75,13 @@ impl Link {
     }
 
     pub(crate) fn send(&mut self, peer: usize, bytes: &[u8], now: Duration) {
-        let Some(departure) = self.pass_bottleneck(bytes.len(), now) else { return };
+        self.traffic.sent += 1;
+        let Some(departure) = self.pass_bottleneck(bytes.len(), now) else {
+            self.traffic.overflowed += 1;
+            return;
+        };
         if self.happens(self.faults.loss) || self.faults.outages.iter().any(|o| o.contains(&now)) {
+            self.traffic.lost += 1;
             return;
         }
         let transit = self.faults.delay + self.up_to(self.faults.jitter);

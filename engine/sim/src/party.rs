@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use fastrand::Rng;
+use tpgate_transport::Gap;
 
 use crate::{Pace, Role, Script};
 
@@ -35,7 +36,7 @@ pub enum End {
 pub struct Side {
     /// How it ended.
     pub end: End,
-    /// The SDUs that arrived whole.
+    /// The SDUs that have arrived, whole but for the gaps.
     pub received: usize,
     /// Whether that is all of the script's.
     pub has_all: bool,
@@ -43,6 +44,10 @@ pub struct Side {
     pub received_at: Duration,
     /// Its own SDUs that it was told have arrived.
     pub confirmed: usize,
+    /// What it was told is missing from the other side's data.
+    pub gaps: Vec<Gap>,
+    /// Its own data that it was told has been given up.
+    pub abandoned: Vec<Gap>,
 }
 
 pub(crate) struct Party<'a> {
@@ -51,11 +56,17 @@ pub(crate) struct Party<'a> {
     pub(crate) sent: usize,
     /// Whether SDUs keep their boundaries on the way here.
     pub(crate) has_bounds: bool,
+    /// Whether they may be lost, repeated and reordered.
+    pub(crate) takes_datagrams: bool,
     flow: usize,
     role: Role,
     /// The SDU that is arriving, and how much of it has.
     expected: Vec<u8>,
     matched: usize,
+    /// The bytes that have arrived or were skipped.
+    position: u64,
+    /// An SDU stopped short, which only a gap explains.
+    is_cut: bool,
 }
 
 fn lengths(script: &Script, sender: Role) -> &[usize] {
@@ -69,10 +80,13 @@ impl<'a> Party<'a> {
             side: Side::default(),
             sent: 0,
             has_bounds: true,
+            takes_datagrams: false,
             flow,
             role,
             expected: Vec::new(),
             matched: 0,
+            position: 0,
+            is_cut: false,
         };
         party.expect_next();
         party
@@ -91,9 +105,12 @@ impl<'a> Party<'a> {
         Some(sdu)
     }
 
+    fn other(&self) -> Role {
+        if self.role == Role::Peer { Role::Backend } else { Role::Peer }
+    }
+
     fn expect_next(&mut self) {
-        let sender = if self.role == Role::Peer { Role::Backend } else { Role::Peer };
-        self.expected = self.sdu(sender, self.side.received).unwrap_or_default();
+        self.expected = self.sdu(self.other(), self.side.received).unwrap_or_default();
         (self.matched, self.side.has_all) = (0, self.expected.is_empty());
     }
 
@@ -109,27 +126,63 @@ impl<'a> Party<'a> {
     }
 
     pub(crate) fn wants_to_close(&self) -> bool {
-        self.script.closer == self.role && self.side.has_all && self.unsent() == 0
+        self.script.closer == self.role
+            && (self.side.has_all || self.script.half_close)
+            && self.unsent() == 0
+            && !self.takes_datagrams
     }
 
     /// Takes an SDU, or without bounds, any piece of the stream.
     pub(crate) fn receive(&mut self, mut bytes: &[u8], now: Duration) {
         let who = (self.role, self.flow);
-        assert!(
-            !self.has_bounds || bytes.len() == self.expected.len(),
-            "{who:?}: wrong SDU length"
-        );
+        self.side.received_at = now;
+        if self.takes_datagrams {
+            return self.receive_datagram(bytes);
+        }
+        if self.has_bounds {
+            let rest = self.expected.len() - self.matched;
+            assert!(!self.is_cut && bytes.len() <= rest, "{who:?}: wrong SDU length");
+            self.is_cut = bytes.len() < rest;
+        }
         while !bytes.is_empty() {
             let rest = &self.expected[self.matched..];
             let len = rest.len().min(bytes.len());
             assert!(len > 0 && rest[..len] == bytes[..len], "{who:?}: wrong or surplus data");
-            (bytes, self.matched) = (&bytes[len..], self.matched + len);
-            if self.matched == self.expected.len() {
-                self.side.received += 1;
-                self.expect_next();
-            }
+            bytes = &bytes[len..];
+            self.advance(len);
         }
-        self.side.received_at = now;
+    }
+
+    fn receive_datagram(&mut self, bytes: &[u8]) {
+        let mut sdus = (0..).map_while(|number| self.sdu(self.other(), number));
+        assert!(sdus.any(|sdu| sdu == bytes), "flow {}: a datagram was never sent", self.flow);
+        self.side.received += 1;
+    }
+
+    pub(crate) fn skip(&mut self, gap: Gap) {
+        let who = (self.role, self.flow);
+        assert!(gap.offset == self.position && gap.len > 0, "{who:?}: {gap:?} is misplaced");
+        while self.position < gap.offset + gap.len {
+            assert!(!self.side.has_all, "{who:?}: {gap:?} reaches beyond the data");
+            let left = (gap.offset + gap.len - self.position) as usize;
+            self.advance(left.min(self.expected.len() - self.matched));
+        }
+        self.is_cut = false;
+        self.side.gaps.push(gap);
+    }
+
+    fn advance(&mut self, len: usize) {
+        (self.matched, self.position) = (self.matched + len, self.position + len as u64);
+        if self.matched == self.expected.len() {
+            self.side.received += 1;
+            self.expect_next();
+        }
+    }
+
+    /// To be called when nothing more will arrive.
+    pub(crate) fn finish(&self) -> Side {
+        assert!(!self.is_cut, "{:?}: an SDU was cut short", (self.role, self.flow));
+        self.side.clone()
     }
 
     pub(crate) fn begin(&mut self) {

@@ -70,7 +70,11 @@ impl<'a, P: Protocol> Peer<'a, P> {
         if !self.scratch.is_empty() {
             net.uplink.send(self.number, &self.scratch, net.now);
         }
-        self.deadline = self.flow.as_ref().map(|_| net.now).or(self.deadline);
+        self.wake(net.now);
+    }
+
+    pub(crate) fn wake(&mut self, now: Duration) {
+        self.deadline = self.flow.as_ref().map(|_| now).or(self.deadline);
     }
 
     /// To be called at its deadline.
@@ -78,7 +82,12 @@ impl<'a, P: Protocol> Peer<'a, P> {
         let now = Instant::ZERO + net.now;
         let mut flow = self.flow.take().unwrap_or_else(|| {
             self.party.begin();
-            let name = P::Name::new(self.ports, peer_address(self.number).ip(), GATEWAY.ip());
+            let name = P::name_for(
+                &self.settings,
+                self.ports,
+                peer_address(self.number).ip(),
+                GATEWAY.ip(),
+            );
             P::connect(self.settings.clone(), name, net.rng.u64(..), now)
         });
         if flow.deadline().is_some_and(|deadline| deadline <= now) {
@@ -92,13 +101,13 @@ impl<'a, P: Protocol> Peer<'a, P> {
             net.uplink.send(self.number, &self.scratch, net.now);
             self.scratch.clear();
         }
-        self.take_events(&mut flow);
+        let has_news = self.take_events(&mut flow);
 
         let has_unread = flow.next_sdu(&self.buffers).is_some();
         let timer = flow.deadline().map(|deadline| deadline - Instant::ZERO);
         let read = self.reader.deadline(net.now).filter(|_| has_unread);
-        self.deadline = timer.into_iter().chain(read).min();
-        if has_unread || !flow.is_finished() {
+        self.deadline = timer.into_iter().chain(read).chain(has_news.then_some(net.now)).min();
+        if has_news || has_unread || !flow.is_finished() {
             self.flow = Some(flow);
         } else {
             let memory = self.buffers.inbound_bytes() + self.buffers.outbound_bytes();
@@ -106,8 +115,12 @@ impl<'a, P: Protocol> Peer<'a, P> {
         }
     }
 
-    fn take_events(&mut self, flow: &mut P) {
+    /// Returns whether there were any.
+    fn take_events(&mut self, flow: &mut P) -> bool {
+        self.party.side.abandoned.extend(std::iter::from_fn(|| flow.take_abandoned()));
+        let mut any = false;
         while let Some(event) = flow.poll_event() {
+            any = true;
             match event {
                 Event::Opened => {
                     self.may_send = true;
@@ -127,10 +140,17 @@ impl<'a, P: Protocol> Peer<'a, P> {
                 _ => {}
             }
         }
+        any
     }
 
     fn read(&mut self, flow: &mut P, now: Duration) {
-        while flow.next_sdu(&self.buffers).is_some() && self.reader.takes_turn(now) {
+        loop {
+            while let Some(gap) = flow.take_gap(&mut self.buffers) {
+                self.party.skip(gap);
+            }
+            if flow.next_sdu(&self.buffers).is_none() || !self.reader.takes_turn(now) {
+                break;
+            }
             self.scratch.clear();
             flow.read_sdu(&mut self.buffers, &mut self.scratch);
             self.party.receive(&self.scratch, now);

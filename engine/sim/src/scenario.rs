@@ -12,7 +12,7 @@ use tpgate_shard::{
 use tpgate_transport::Protocol;
 
 use crate::world::World;
-use crate::{Faults, Side};
+use crate::{Faults, Side, Traffic};
 
 pub(crate) const GATEWAY: SocketAddr = address(1, 1);
 /// Server addresses that refuse, and that never answer.
@@ -71,8 +71,24 @@ pub struct Scenario<P: Protocol> {
     pub downlink: Faults,
     /// One for each peer. The first should start after a second, when the links are up.
     pub flows: Vec<Script>,
-    /// A command for every shard, and when.
-    pub command: Option<(Duration, fn() -> Command)>,
+    /// Whether flows are of an unacknowledged service. Nobody closes them, and the only promise is
+    /// that what arrives is an SDU that was sent.
+    pub datagrams: bool,
+    /// What the operator does, earliest first.
+    pub orders: Vec<Order>,
+}
+
+/// A command for every shard. The peers are served then too, so making it may signal their routes.
+pub struct Order {
+    pub(crate) at: Duration,
+    pub(crate) command: Box<dyn Fn() -> Command>,
+}
+
+impl Order {
+    /// At that time, `command` is called once for each shard.
+    pub fn new(at: Duration, command: impl Fn() -> Command + 'static) -> Self {
+        Self { at, command: Box::new(command) }
+    }
 }
 
 /// One end of a flow.
@@ -120,6 +136,8 @@ pub struct Script {
     pub listener: Option<Role>,
     /// Who closes it, once that end has sent and received everything.
     pub closer: Role,
+    /// Whether it closes as soon as it has sent everything, and receives the rest afterwards.
+    pub half_close: bool,
     /// The lengths of the peer's SDUs. From 4 bytes on, an SDU is a BER-TLV.
     pub up: Vec<usize>,
     /// The lengths of the backend's SDUs.
@@ -137,6 +155,10 @@ pub struct Outcome {
     pub flows: Vec<(Side, Side)>,
     /// Each shard's last report.
     pub reports: Vec<Report>,
+    /// What the peers sent.
+    pub uplink: Traffic,
+    /// What the gateway sent.
+    pub downlink: Traffic,
     /// A hash of all that the shards sent, and when.
     pub trace: u64,
 }
@@ -160,7 +182,8 @@ impl<P: Protocol> Scenario<P> {
             uplink: Faults::default(),
             downlink: Faults::default(),
             flows: Vec::new(),
-            command: None,
+            datagrams: false,
+            orders: Vec::new(),
         }
     }
 
@@ -170,6 +193,11 @@ impl<P: Protocol> Scenario<P> {
     /// When one of [the promises](crate) is broken.
     pub fn run(&self) -> Outcome {
         World::new(self).run()
+    }
+
+    /// Whether each direction closes on its own, and packets name their addresses.
+    pub(crate) fn is_tcp(&self) -> bool {
+        matches!(self.gateway, ProtocolSettings::Scps(_))
     }
 
     /// Without PROXY, only its address tells a server whose flow it has. And a misdeed that takes a

@@ -16,7 +16,7 @@ use crate::party::Party;
 use crate::peer::Peer;
 use crate::scenario::{owner_of, peer_address};
 use crate::server::{ConnectionServer, MuxServer, Server, Wire};
-use crate::{End, Outcome, Role, Scenario, Side};
+use crate::{End, Order, Outcome, Role, Scenario, Side};
 
 /// A flow that is still open by then is stuck.
 const TIME_LIMIT: Duration = Duration::from_secs(24 * 3600);
@@ -34,7 +34,8 @@ pub(crate) struct World<'a, P: Protocol> {
     parties: Vec<Party<'a>>,
     /// The flows that backends have yet to dial, the earliest last.
     dials: Vec<usize>,
-    command: Option<(Duration, fn() -> Command)>,
+    /// Those that are yet to be given.
+    orders: &'a [Order],
 }
 
 impl<'a, P: Protocol> World<'a, P> {
@@ -50,6 +51,8 @@ impl<'a, P: Protocol> World<'a, P> {
             peers.push(Peer::new(flow, script, scenario.peer.clone()));
             parties.push(Party::new(flow, Role::Backend, script));
             (peers[flow].party.has_bounds, parties[flow].has_bounds) = (!is_raw, !is_raw);
+            peers[flow].party.takes_datagrams = scenario.datagrams;
+            parties[flow].takes_datagrams = scenario.datagrams;
         }
         let mut dials: Vec<_> =
             (0..peers.len()).filter(|&flow| scenario.flows[flow].opener == Role::Backend).collect();
@@ -62,18 +65,24 @@ impl<'a, P: Protocol> World<'a, P> {
             accepted: Vec::new(),
             trace: DefaultHasher::new(),
         };
-        let (servers, command) = (Vec::new(), scenario.command);
-        Self { scenario, net, group, shards, peers, servers, parties, dials, command }
+        let (servers, orders) = (Vec::new(), &scenario.orders[..]);
+        Self { scenario, net, group, shards, peers, servers, parties, dials, orders }
     }
 
     pub(crate) fn run(mut self) -> Outcome {
         self.run_until(TIME_LIMIT, Self::flows_have_ended);
         self.run_until(self.net.now + SETTLING_TIME, |_| false);
-        let peers = self.peers.iter().map(|peer| peer.party.side.clone());
-        let flows: Vec<_> = peers.zip(self.parties.iter().map(|p| p.side.clone())).collect();
-        for (flow, (peer, backend)) in flows.iter().enumerate() {
+        let peers = self.peers.iter().map(|peer| peer.party.finish());
+        let flows: Vec<_> = peers.zip(self.parties.iter().map(Party::finish)).collect();
+        // A server that has read FIN and written its own hears no more, as with any TCP peer.
+        let is_deaf = self.scenario.is_tcp() && matches!(self.scenario.mode, Mode::Connection(_));
+        for (flow, (peer, backend)) in flows.iter().enumerate().filter(|_| !self.scenario.datagrams)
+        {
             let script = &self.scenario.flows[flow];
-            assert!(is_honest(peer, backend), "flow {flow}: {peer:?}, {backend:?}, {script:?}");
+            assert!(
+                is_honest(peer, backend, is_deaf),
+                "flow {flow}: {peer:?}, {backend:?}, {script:?}"
+            );
             let kept = script.misdeed.is_some() || peer.confirmed <= backend.received;
             assert!(kept, "flow {flow} lost acknowledged SDUs: {peer:?}, {backend:?}");
         }
@@ -87,7 +96,8 @@ impl<'a, P: Protocol> World<'a, P> {
         for (shard, host) in &self.shards {
             assert!(shard.is_finished() && host.sockets() == 0, "a shard does not finish");
         }
-        Outcome { flows, reports: self.reports(), trace: self.net.trace.finish() }
+        let (uplink, downlink) = (self.net.uplink.traffic, self.net.downlink.traffic);
+        Outcome { flows, reports: self.reports(), uplink, downlink, trace: self.net.trace.finish() }
     }
 
     fn flows_have_ended(&self) -> bool {
@@ -121,12 +131,12 @@ impl<'a, P: Protocol> World<'a, P> {
             .chain(self.servers.iter_mut().map(|server| server.wire().reader.deadline(now)))
             .chain([self.net.uplink.deadline(), self.net.downlink.deadline()])
             .chain([self.dials.last().map(|&flow| self.scenario.flows[flow].start)])
-            .chain([self.command.map(|(at, _)| at)])
+            .chain([self.orders.first().map(|order| order.at)])
             .flatten()
             .min()
     }
 
-    fn tell_shards(&mut self, command: fn() -> Command) {
+    fn tell_shards(&mut self, command: impl Fn() -> Command) {
         for (index, (_, host)) in self.shards.iter_mut().enumerate() {
             self.group.send(index, command()).expect("the mailbox has room");
             host.woken = true;
@@ -135,8 +145,10 @@ impl<'a, P: Protocol> World<'a, P> {
 
     fn start_what_is_due(&mut self) {
         let (now, scripts) = (self.net.now, &self.scenario.flows);
-        if let Some((_, command)) = self.command.take_if(|(at, _)| *at <= now) {
-            self.tell_shards(command);
+        while let Some((order, rest)) = self.orders.split_first().filter(|(o, _)| o.at <= now) {
+            self.orders = rest;
+            self.tell_shards(&order.command);
+            self.peers.iter_mut().for_each(|peer| peer.wake(now));
         }
         while let Some(flow) = self.dials.pop_if(|flow| scripts[*flow].start <= now) {
             let owner = self.scenario.has_own_server(&scripts[flow]).then_some(flow);
@@ -171,6 +183,9 @@ impl<'a, P: Protocol> World<'a, P> {
             if self.net.rng.f64() < self.scenario.missteering {
                 (shard, has_strays) = (self.net.rng.usize(..self.shards.len()), true);
             }
+            // Without ports to steer by, a flow stays where it was dialled or its SYN landed.
+            let is_dialled = self.scenario.flows[packet.peer].opener == Role::Backend;
+            has_strays |= self.scenario.is_tcp() && (is_dialled || self.scenario.missteering > 0.0);
             self.shards[shard].1.inbox.push(packet);
         }
         for (shard, host) in self.shards.iter_mut().filter(|(shard, _)| !shard.is_finished()) {
@@ -187,7 +202,7 @@ impl<'a, P: Protocol> World<'a, P> {
             let (wire, owner) = (Wire::new(socket, scenario.backend_pace), owner_of(address));
             self.servers.push(match &scenario.mode {
                 Mode::Connection(mode) => {
-                    Box::new(ConnectionServer::new(wire, mode.framing, owner))
+                    Box::new(ConnectionServer::new(wire, mode.framing, owner, scenario.is_tcp()))
                 }
                 _ => Box::new(MuxServer::new(wire, scenario.hello, scenario.continued_data, owner)),
             });
@@ -204,10 +219,11 @@ impl<'a, P: Protocol> World<'a, P> {
 }
 
 /// Whether the flow is over, and either whole or known to have failed.
-fn is_honest(peer: &Side, backend: &Side) -> bool {
+fn is_honest(peer: &Side, backend: &Side, is_deaf: bool) -> bool {
     let ends = [&peer.end, &backend.end];
     !ends.contains(&&End::Open)
-        && ((peer.has_all && backend.has_all) || !ends.contains(&&End::Clean))
+        && (peer.end != End::Clean || (peer.has_all && backend.has_all))
+        && (backend.end != End::Clean || (backend.has_all && (peer.has_all || is_deaf)))
         && backend.confirmed <= peer.received
 }
 

@@ -21,11 +21,18 @@ pub(crate) struct ConnectionServer {
     /// Known from the start, or else from the PROXY header.
     flow: Option<usize>,
     has_begun: bool,
+    /// Whether FIN ends only the peer's direction.
+    half_closes: bool,
 }
 
 impl ConnectionServer {
-    pub(crate) fn new(wire: Wire, framing: Framing, flow: Option<usize>) -> Self {
-        Self { wire, framing, flow, has_begun: false }
+    pub(crate) fn new(
+        wire: Wire,
+        framing: Framing,
+        flow: Option<usize>,
+        half_closes: bool,
+    ) -> Self {
+        Self { wire, framing, flow, has_begun: false, half_closes }
     }
 
     fn read_proxy_header(&mut self, flows: usize) -> Option<usize> {
@@ -34,7 +41,10 @@ impl ConnectionServer {
         let header = self.wire.input.get(..len)?;
         let flow = (0..flows).find(|&flow| {
             let mut expected = Vec::new();
-            proxy::write_header(&mut expected, peer_address(flow), GATEWAY, &[]);
+            let (peer, mut local) = (peer_address(flow), GATEWAY);
+            // TCP has no carrier's port to name.
+            local.set_port(if self.half_closes { peer.port() } else { local.port() });
+            proxy::write_header(&mut expected, peer, local, &[]);
             expected[PROXY_ADDRESSES] == header[PROXY_ADDRESSES]
         });
         self.wire.input.drain(..len);
@@ -94,6 +104,16 @@ impl Server for ConnectionServer {
             self.receive(party, now);
             match self.wire.incoming_end {
                 None => self.send(party),
+                Some(Hangup::Fin) if self.half_closes && !self.wire.is_reset() => {
+                    self.send(party);
+                    if party.unsent() > 0 || !self.wire.output.is_empty() {
+                        return;
+                    }
+                    party.side.end = End::Clean;
+                }
+                Some(Hangup::Fin) if self.half_closes => {
+                    party.side.end = End::Failed("reset after FIN".into())
+                }
                 Some(Hangup::Fin) => party.side.end = End::Clean,
                 Some(Hangup::Reset) => party.side.end = End::Failed("reset".into()),
             }

@@ -90,6 +90,10 @@ impl Wire {
         true
     }
 
+    fn is_reset(&self) -> bool {
+        self.socket.borrow().is_reset
+    }
+
     fn takes_output(&self) -> bool {
         self.output.len() < HIGH_WATER && self.outgoing_end.is_none()
     }

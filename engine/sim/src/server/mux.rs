@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use tpgate_relay::mux::{Dial, Frame, HEADER_LEN, Hello, Open, Reason};
+use tpgate_transport::Gap;
 
 use super::{Hangup, Server, Wire};
 use crate::party::Party;
@@ -19,6 +20,8 @@ struct Channel {
     /// What is left of the SDU that is going out.
     rest: Vec<u8>,
     is_closed: bool,
+    /// The peer has closed its direction.
+    has_ended: bool,
 }
 
 pub(crate) struct MuxServer {
@@ -31,13 +34,15 @@ pub(crate) struct MuxServer {
     channels: BTreeMap<u64, Channel>,
     /// Flows whose DIAL has had no answer. The token is the flow.
     dials: Vec<usize>,
+    /// PONG follows the replies to what came before its PING.
+    pings: Vec<(u64, Vec<u8>)>,
 }
 
 impl MuxServer {
     pub(crate) fn new(mut wire: Wire, hello: Hello, continues: bool, owner: Option<usize>) -> Self {
         Frame::Hello(hello).write(0, &mut wire.output);
-        let (channels, dials) = (BTreeMap::new(), Vec::new());
-        Self { wire, hello, continues, owner, is_greeted: false, channels, dials }
+        let (channels, dials, pings) = Default::default();
+        Self { wire, hello, continues, owner, is_greeted: false, channels, dials, pings }
     }
 
     fn answer(&mut self, id: u64, frame: Frame<'_>) {
@@ -63,6 +68,7 @@ impl MuxServer {
             granted: self.hello.credit.map(|credit| credit as usize),
             rest: Vec::new(),
             is_closed: false,
+            has_ended: false,
         };
         assert!(self.channels.insert(id, channel).is_none(), "a flow number is in use twice");
     }
@@ -72,7 +78,7 @@ impl MuxServer {
         assert_eq!(is_first, matches!(frame, Frame::Hello(_)), "HELLO comes first, and once");
         match frame {
             Frame::Hello(_) => {}
-            Frame::Ping(bytes) => self.answer(id, Frame::Pong(bytes)),
+            Frame::Ping(bytes) => self.pings.push((id, bytes.to_vec())),
             Frame::Open(open) => self.open(id, &open, parties),
             Frame::DialFailed { token, text, .. } => {
                 parties[self.end_dial(token)].side.end = failure(text);
@@ -91,6 +97,12 @@ impl MuxServer {
                     *granted = granted.checked_sub(sdu.len()).expect("the gateway keeps to credit");
                 }
             }
+            Frame::End => {
+                assert!(self.hello.half_close && party.side.has_all && !channel.has_ended);
+                channel.has_ended = true;
+            }
+            Frame::Gap { offset, len } => party.skip(Gap { offset, len }),
+            Frame::Abandoned { offset, len } => party.side.abandoned.push(Gap { offset, len }),
             Frame::Credit(bytes) => channel.credit += bytes as usize,
             Frame::Receipt(sdus) => {
                 assert!(self.hello.receipts && sdus as usize > party.side.confirmed);
@@ -98,7 +110,8 @@ impl MuxServer {
             }
             Frame::Close { reason, text } => {
                 party.side.end = if reason == Reason::NORMAL { End::Clean } else { failure(text) };
-                if self.hello.receipts && reason == Reason::NORMAL && party.has_bounds {
+                let counts = party.has_bounds && party.side.abandoned.is_empty();
+                if self.hello.receipts && reason == Reason::NORMAL && counts {
                     assert_eq!(party.side.confirmed, party.sent, "a receipt is missing");
                 }
                 self.channels.remove(&id);
@@ -109,6 +122,7 @@ impl MuxServer {
 
     /// Sends one frame for each flow that has one, so that continued SDUs interleave.
     fn send(&mut self, parties: &mut [Party<'_>], rng: &mut Rng) {
+        let written = self.wire.output.len();
         for (&id, channel) in &mut self.channels {
             if !self.wire.takes_output() {
                 break;
@@ -122,6 +136,11 @@ impl MuxServer {
             let most = if self.continues { crate::tcp::cut(rng) } else { usize::MAX };
             if !channel.is_closed {
                 channel.send(id, most, &mut parties[channel.flow], &mut self.wire);
+            }
+        }
+        if self.wire.takes_output() && self.wire.output.len() == written {
+            for (id, bytes) in std::mem::take(&mut self.pings) {
+                self.answer(id, Frame::Pong(&bytes));
             }
         }
     }
@@ -149,7 +168,7 @@ impl Channel {
             Frame::Data { sdu: &self.rest[..len], more }.write(id, &mut wire.output);
             self.rest.drain(..len);
             self.credit = self.credit.saturating_sub(len);
-        } else if len == 0 && party.wants_to_close() {
+        } else if len == 0 && (party.wants_to_close() || (self.has_ended && party.unsent() == 0)) {
             self.close(id, wire);
         }
     }

@@ -1,29 +1,18 @@
 //! CAT_TP through whole shards. Every run also checks the promises in the crate's documentation.
 
 mod random;
+#[path = "../support/mod.rs"]
+mod support;
 
 use std::time::Duration;
 
 use fastrand::Rng;
-use random::{START, connection_mode, faults, millis, pick, scenario, scenario_with};
+use random::{scenario, scenario_with};
+use support::{START, assert_all, connection_mode, faults, is_clean, is_whole, millis, pick};
 use tpgate_relay::Framing;
 use tpgate_shard::{Command, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings};
-use tpgate_sim::{End, Misdeed, Outcome, Pace, Role, Scenario, Script, Side, for_each_seed};
+use tpgate_sim::{End, Misdeed, Order, Pace, Role, Scenario, Script, for_each_seed};
 use tpgate_transport::cattp::{Connection, Settings};
-
-fn is_whole((peer, backend): &(Side, Side)) -> bool {
-    peer.has_all && backend.has_all
-}
-
-fn is_clean(flow: &(Side, Side)) -> bool {
-    is_whole(flow) && flow.0.end == End::Clean && flow.1.end == End::Clean
-}
-
-fn assert_all(outcome: &Outcome, holds: fn(&(Side, Side)) -> bool) {
-    for (number, flow) in outcome.flows.iter().enumerate() {
-        assert!(holds(flow), "flow {number}: {flow:?}");
-    }
-}
 
 fn faulty(rng: &mut Rng, most: f64) -> Scenario<Connection> {
     let mut scenario = scenario(rng);
@@ -137,7 +126,7 @@ fn drain_and_abort_lose_nothing_in_silence() {
         let command: fn() -> Command =
             if rng.bool() { || Command::Drain } else { || Command::Abort };
         let at = millis(rng, 6000);
-        scenario.command = Some((at, command));
+        scenario.orders.push(Order::new(at, command));
         for (script, (peer, _)) in scenario.flows.iter().zip(scenario.run().flows) {
             assert!(script.start <= at || peer.end != End::Clean, "a flow opened afterwards");
         }
@@ -152,7 +141,7 @@ fn drain_delivers_what_is_queued_for_a_slow_peer() {
         let down = vec![1000; 60];
         scenario.flows = vec![Script { start: START, down, peer_pace, ..Script::default() }];
         scenario.backend_pace = Pace::default();
-        scenario.command = Some((Duration::from_secs(5), || Command::Drain));
+        scenario.orders.push(Order::new(Duration::from_secs(5), || Command::Drain));
         let (peer, backend) = &scenario.run().flows[0];
         assert!(peer.has_all && matches!(backend.end, End::Failed(_)), "{peer:?}, {backend:?}");
         assert_eq!(peer.end, End::Failed("PeerReset(2)".into()));

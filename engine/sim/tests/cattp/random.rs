@@ -4,24 +4,15 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use tpgate_relay::Framing;
-use tpgate_shard::{
-    ConnectionSettings, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, ProtocolSettings,
-};
-use tpgate_sim::{Faults, Pace, Role, Scenario, Script};
+use tpgate_shard::{MIN_BUFFER_MEMORY, Mode, ProtocolSettings};
+use tpgate_sim::{Role, Scenario, Script};
 use tpgate_transport::cattp::{Connection, Settings};
+
+use crate::support::{START, faults, lengths, millis, mode, pace, pick};
 
 const HEADER_LEN: usize = 18;
 /// Keeps a run short: an SDU has at most this many PDUs.
 const MAX_SEGMENTS: usize = 12;
-pub(crate) const START: Duration = Duration::from_secs(1);
-
-pub(crate) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
-
-pub(crate) fn millis(rng: &mut Rng, most: u64) -> Duration {
-    Duration::from_millis(rng.u64(..=most))
-}
 
 fn settings(rng: &mut Rng) -> Settings {
     let mut settings = Settings::default();
@@ -31,50 +22,6 @@ fn settings(rng: &mut Rng) -> Settings {
     settings.ack_delay = pick(rng, &[Duration::ZERO, settings.ack_delay]);
     settings.close_wait = pick(rng, &[Duration::ZERO, settings.close_wait]);
     settings
-}
-
-/// Each fault has a chance of up to `most`.
-pub(crate) fn faults(rng: &mut Rng, most: f64) -> Faults {
-    let mut chance = || pick(rng, &[0.0, 0.3, 1.0, 1.0]) * most;
-    Faults {
-        loss: chance(),
-        duplication: chance(),
-        reordering: chance(),
-        corruption: chance(),
-        delay: Duration::from_millis(1) + millis(rng, 300),
-        jitter: millis(rng, 30),
-        ..Faults::default()
-    }
-}
-
-fn pace(rng: &mut Rng) -> Pace {
-    let (stall, pause) = (pick(rng, &[0, 0, 15_000]), pick(rng, &[0, 0, 30]));
-    Pace { stall: millis(rng, stall), pause: millis(rng, pause) }
-}
-
-pub(crate) fn connection_mode(framing: Framing, proxy_protocol: bool) -> Mode {
-    let mut settings = ConnectionSettings::default();
-    (settings.framing, settings.proxy_protocol) = (framing, proxy_protocol);
-    Mode::Connection(settings)
-}
-
-fn mode(rng: &mut Rng) -> Mode {
-    if rng.bool() {
-        let framing = pick(rng, &[Framing::U32, Framing::U16, Framing::BerTlv, Framing::Raw]);
-        return connection_mode(framing, rng.bool());
-    }
-    let mut mux = MuxSettings::default();
-    (mux.links, mux.credit) = (rng.usize(1..=2), pick(rng, &[MIN_CREDIT, 100_000, 1 << 20]));
-    Mode::Mux(mux)
-}
-
-fn lengths(rng: &mut Rng, least: usize, most: usize) -> Vec<usize> {
-    let count = pick(rng, &[0, 1, 3, 12]);
-    let mut length = || {
-        let any = rng.usize(least..=most);
-        pick(rng, &[least, most, any, any])
-    };
-    (0..count).map(|_| length()).collect()
 }
 
 /// With everything random but these parameters, and a network that only delays.
@@ -109,7 +56,7 @@ pub(crate) fn scenario_with(
             up: lengths(rng, least, up),
             down: lengths(rng, least, down),
             peer_pace: pace(rng),
-            misdeed: None,
+            ..Script::default()
         });
     }
     // An empty flow's RST could overtake the stray ACK before it, and the flow would never open.
