@@ -15,6 +15,8 @@ use crate::Instant;
 const BURST_NANOS: u64 = 5_000_000;
 /// How long after its slot a flow still keeps lower precedences waiting. Timers tick in milliseconds.
 const PRIORITY_GRACE: Duration = Duration::from_millis(2);
+/// How far acknowledgements alone can put the link behind.
+const MAX_UNPACED_BACKLOG: Duration = Duration::from_secs(1);
 /// Hosts whose connection counts are kept (RFC 1644). Others make the three-way handshake.
 const MAX_TRANSACTION_HOSTS: usize = 65_536;
 
@@ -24,6 +26,8 @@ pub struct Route {
     settings: RouteSettings,
     /// When the link will have sent all that is reserved, in nanoseconds.
     free_at: AtomicU64,
+    /// The same for the packets that do not wait, as if there were no others.
+    unpaced_until: AtomicU64,
     /// The highest precedence that is waiting, in the low four bits, and until when, in microseconds.
     priority: AtomicU64,
     /// Odd during an outage.
@@ -33,7 +37,7 @@ pub struct Route {
     corrupted_until: AtomicU64,
     connection_ids: Mutex<HashMap<(IpAddr, IpAddr), Ids>>,
     /// The last connection count of each host that speaks T/TCP.
-    counts: Mutex<HashMap<IpAddr, Option<u32>>>,
+    counts: Mutex<HashMap<IpAddr, u32>>,
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +50,10 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn is_after(count: u32, last: u32) -> bool {
+    count.wrapping_sub(last).cast_signed() > 0
+}
+
 fn instant(micros: u64) -> Instant {
     Instant::ZERO + Duration::from_micros(micros)
 }
@@ -56,6 +64,7 @@ impl Route {
         Self {
             settings,
             free_at: AtomicU64::default(),
+            unpaced_until: AtomicU64::default(),
             priority: AtomicU64::default(),
             epoch: AtomicU32::default(),
             corruption_signalled: AtomicBool::default(),
@@ -102,34 +111,48 @@ impl Route {
         (now < until).then(|| Instant::ZERO + (until - Instant::ZERO).saturating_sub(age))
     }
 
-    /// Takes the link's next free time for `bytes`, and returns when that begins.
-    pub(super) fn reserve(&self, bytes: usize, now: Instant) -> Instant {
+    /// Takes the link's time for a packet that has gone without waiting. Where such packets alone
+    /// exceed the rate the excess is not counted, or data would wait long after they have stopped.
+    pub(super) fn reserve(&self, bytes: usize, now: Instant) {
+        if instant(self.unpaced_until.load(Relaxed) / 1000) <= now + MAX_UNPACED_BACKLOG {
+            self.take_time(&self.unpaced_until, bytes, now);
+            self.take_time(&self.free_at, bytes, now);
+        }
+    }
+
+    /// Moves `clock` on by the time that `bytes` take, and returns when that begins.
+    fn take_time(&self, clock: &AtomicU64, bytes: usize, now: Instant) -> Instant {
         let Some(rate) = self.settings.rate else { return now };
         let nanos = (bytes as u64 * 8_000_000_000).div_ceil(rate.max(1));
         let earliest = now.as_micros().saturating_mul(1000).saturating_sub(BURST_NANOS);
         let take = |free_at: u64| Some(free_at.max(earliest).saturating_add(nanos));
-        instant(self.free_at.fetch_update(Relaxed, Relaxed, take).unwrap_or_default() / 1000)
+        instant(clock.fetch_update(Relaxed, Relaxed, take).unwrap_or_default() / 1000)
     }
 
     /// Whether a SYN's connection count is above the host's last, which proves it new (the TAO test).
     pub(super) fn is_new_count(&self, host: IpAddr, count: u32) -> bool {
         let mut counts = lock(&self.counts);
-        let last = counts.get_mut(&host).and_then(Option::as_mut);
-        last.filter(|last| count.wrapping_sub(**last).cast_signed() > 0)
-            .map(|last| *last = count)
-            .is_some()
+        let last = counts.get_mut(&host).filter(|last| is_after(count, **last));
+        last.map(|last| *last = count).is_some()
     }
 
     /// After a three-way handshake with T/TCP, or with `None` when the host has lost its count.
     pub(super) fn note_count(&self, host: IpAddr, count: Option<u32>) {
         let mut counts = lock(&self.counts);
-        if counts.contains_key(&host) || (count.is_some() && counts.len() < MAX_TRANSACTION_HOSTS) {
+        let Some(count) = count else {
+            counts.remove(&host);
+            return;
+        };
+        // Handshakes end in any order, and a count that went back would let a SYN be replayed.
+        if let Some(last) = counts.get_mut(&host) {
+            *last = if is_after(count, *last) { count } else { *last };
+        } else if counts.len() < MAX_TRANSACTION_HOSTS {
             counts.insert(host, count);
         }
     }
 
     pub(super) fn knows_count(&self, host: IpAddr) -> bool {
-        lock(&self.counts).get(&host).is_some_and(Option::is_some)
+        lock(&self.counts).contains_key(&host)
     }
 }
 
@@ -160,7 +183,7 @@ impl Pacer {
             if highest > precedence && until > now {
                 return Err(until);
             }
-            self.from = route.reserve((len - self.reserved) as usize, now);
+            self.from = route.take_time(&route.free_at, (len - self.reserved) as usize, now);
             self.reserved = len;
             if precedence > 0 && self.from > now {
                 route.priority.store(

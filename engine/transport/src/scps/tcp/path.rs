@@ -111,6 +111,12 @@ impl Tcp {
         self.timers.stop(Timer::Retransmit);
         self.note_peer_alive(now);
         self.note_data_progress(now);
+        if let Some(limits) = &self.settings.best_effort
+            && self.agreed.best_effort
+            && self.early.is_some()
+        {
+            self.timers.set(Timer::Gap, now + limits.be2);
+        }
         if self.sent > self.acked {
             self.path.corrupted_until = now + 2 * self.retransmit_timeout();
             self.assume_lost(now);
