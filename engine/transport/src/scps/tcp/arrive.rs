@@ -13,8 +13,9 @@ use crate::{Buffers, DropReason, Ending, Instant, Sent};
 /// Between the answers to segments without data that we reject, so that two confused ends cannot
 /// keep each other busy (RFC 5961 section 7).
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
-/// After this long the peer's timestamp may have wrapped (RFC 7323 5.5).
-const TIMESTAMP_LIFETIME: Duration = Duration::from_secs(24 * 86_400);
+/// After this long the peer's timestamp may have wrapped (RFC 7323 5.5), if it ticks in microseconds
+/// as the reference implementation's does.
+const TIMESTAMP_LIFETIME: Duration = Duration::from_secs(2000);
 /// How far ahead a best-effort sender may have got without us.
 const MAX_SKIP: i64 = 1 << 30;
 
@@ -28,6 +29,7 @@ impl Tcp {
     ) -> Result<(), DropReason> {
         if packet.protocol == ip::COMPRESSED {
             self.counts.add(Counter::CompressedReceived);
+            self.check_pseudo_header(packet.summed_as)?;
         }
         match self.state {
             State::SynSent => return self.arrive_syn_sent(packet, segment, now, buffers),
@@ -73,6 +75,18 @@ impl Tcp {
         };
         self.end_if_done();
         taken
+    }
+
+    /// 105 and 106 differ by one, so taking either would let single-bit errors pass the checksum. The
+    /// peer is held to the number that it used first, unless it uses the other twice in a row.
+    fn check_pseudo_header(&mut self, summed_as: Option<u8>) -> Result<(), DropReason> {
+        let number = summed_as
+            .filter(|&number| number == ip::COMPRESSED || number == self.protocol)
+            .ok_or(DropReason::Checksum)?;
+        let agreed = &mut self.agreed;
+        let (usual, last) = agreed.summed_as.unwrap_or((number, number));
+        agreed.summed_as = Some((if number == last { number } else { usual }, number));
+        if number == usual { Ok(()) } else { Err(DropReason::Checksum) }
     }
 
     /// Answers with an acknowledgement that says where we are.

@@ -181,6 +181,12 @@ impl Tcp {
             self.owed.reset = (!segment.has(RST)).then_some(ack);
             return Err(DropReason::BadAck);
         }
+        // RFC 1644 3.4: it answers the SYN of an earlier connection.
+        if self.agreed.transactions
+            && segment.options.count_echo.is_some_and(|echo| echo != self.count)
+        {
+            return Err(DropReason::BadAck);
+        }
         match (segment.has(RST), segment.has(SYN), segment.ack) {
             (true, _, Some(_)) => self.end(Ending::Refused(0), false),
             (true, _, None) | (false, false, _) => return Err(DropReason::Unexpected),

@@ -33,6 +33,8 @@ pub(super) struct Agreed {
     pub(super) takes_compressed: bool,
     /// The id on the peer's compressed headers, or 0.
     pub(super) peer_id: u8,
+    /// The protocol number that their checksums usually cover, and that the last one did.
+    pub(super) summed_as: Option<(u8, u8)>,
     pub(super) transactions: bool,
     pub(super) peer_count: u32,
 }

@@ -60,13 +60,14 @@ pub(super) fn parse(bytes: &[u8]) -> Option<(u8, Segment<'_>)> {
     (seq.is_some() || segment.len() == 0).then_some((id, segment))
 }
 
-/// The standard has 105 in the pseudo-header, and the reference implementation the connection's number.
-pub(super) fn verify(ip: &Ip<'_>) -> bool {
+/// The protocol number with which the checksum is good. The standard has 105 in the pseudo-header,
+/// and the reference implementation the connection's own.
+pub(super) fn summed_as(ip: &Ip<'_>) -> Option<u8> {
     let sum = !ip::checksum(ip.source, ip.destination, 0, ip.payload);
-    let is_good = |sum| {
+    let fitting = |sum| {
         [ip::COMPRESSED, ip::TCP, ip::SCPS]
-            .iter()
-            .any(|&protocol| ip::add(sum, protocol.into()) == u16::MAX)
+            .into_iter()
+            .find(|&protocol| ip::add(sum, protocol.into()) == u16::MAX)
     };
     // Padding is optional (3.6.2.12), and in a header of odd length the checksum adds up swapped.
     let unpadded = || {
@@ -74,7 +75,7 @@ pub(super) fn verify(ip: &Ip<'_>) -> bool {
         let checksum = u16::from_be_bytes(*header.last_chunk().filter(|_| header.len() % 2 == 1)?);
         Some(ip::add(ip::add(sum, checksum), !checksum.swap_bytes()))
     };
-    is_good(sum) || unpadded().is_some_and(is_good)
+    fitting(sum).or_else(|| fitting(unpadded()?))
 }
 
 /// How one segment is compressed.

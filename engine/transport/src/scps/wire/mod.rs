@@ -46,6 +46,8 @@ impl<'a> Reader<'a> {
 pub struct Packet<'a> {
     pub(super) name: Name,
     pub(super) protocol: u8,
+    /// For a compressed header, the protocol number that its checksum covers.
+    pub(super) summed_as: Option<u8>,
     pub(super) precedence: u8,
     pub(super) congestion_experienced: bool,
     /// Whether the settings allow it to open a flow.
@@ -66,7 +68,7 @@ pub(super) fn verify(packet: &[u8]) -> bool {
     match ip.protocol {
         ip::ICMP => tpgate_checksum::internet(ip.payload) == 0,
         ip::UDP if ip.source.is_ipv4() && ip.payload.get(6..8) == Some(&[0, 0]) => true,
-        ip::COMPRESSED => compressed::verify(&ip),
+        ip::COMPRESSED => compressed::summed_as(&ip).is_some(),
         protocol => ip::checksum(ip.source, ip.destination, protocol, ip.payload) == 0,
     }
 }
@@ -110,6 +112,9 @@ impl<'a> Packet<'a> {
         Ok(Self {
             name,
             protocol: ip.protocol,
+            summed_as: (ip.protocol == ip::COMPRESSED)
+                .then(|| compressed::summed_as(&ip))
+                .flatten(),
             precedence,
             congestion_experienced: ip.traffic_class & 3 == 3,
             welcome,

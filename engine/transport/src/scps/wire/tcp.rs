@@ -100,7 +100,7 @@ impl Header {
                 out.extend_from_slice(&[options::RECORD_BOUNDARY, 2]);
             }
             let len = (out.len() - start).next_multiple_of(4);
-            out.resize(start + len, NOP);
+            out.resize(start + len, options::END);
             out[start + 12] = (len as u8 / 4) << 4;
             data(out);
             CHECKSUM_OFFSET
