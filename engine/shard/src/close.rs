@@ -13,7 +13,7 @@ pub enum CloseReason {
     PeerClosed,
     /// The backend closed it normally, and the peer acknowledged everything.
     BackendClosed,
-    /// The peer closed it normally, without acknowledging all of the backend's SDUs.
+    /// One side closed it normally, without taking all of the other's SDUs.
     Undelivered,
     /// The peer closed it normally, before all of its own data had arrived.
     PeerTruncated,

@@ -141,7 +141,11 @@ impl<P: Protocol> Endpoint<P> {
                 port != self.settings.bind.port() && self.settings.route(port).is_none()
             })
             .map(key_of)
-            .find(|key| self.owner(key, cx) == cx.shard && self.table.find(key).is_none())
+            .find(|key| {
+                self.owner(key, cx) == cx.shard
+                    && self.table.find(key).is_none()
+                    && !self.aliases.contains_key(key)
+            })
     }
 
     fn claim_handshake(&self, cx: &mut Context) -> Result<(), Refusal> {

@@ -116,6 +116,8 @@ struct Entry<P> {
     touched: bool,
     /// Whether its alias has been noted.
     aliased: bool,
+    /// It was dialled from a wildcard address, and that key is kept as an alias.
+    relinked: bool,
 }
 
 struct Endpoint<P: Protocol> {
@@ -128,8 +130,10 @@ struct Endpoint<P: Protocol> {
     aliases: HashMap<FlowKey<P::Name>, u32>,
     wheel: Wheel,
     touched: Agenda,
-    /// The slots that the running sweep has yet to visit are those below this one.
+    /// The slots that a sweep has yet to visit. It goes round, so that a new one starves none.
     sweep: u32,
+    sweep_slot: u32,
+    sweep_end: u32,
     /// Closed flows that may wait for late packets. Further ones are forgotten at once.
     max_closing: usize,
     stranger_replies: RateLimit,
@@ -160,6 +164,8 @@ impl<P: Protocol> Endpoint<P> {
             cookies_valid_until: Instant::ZERO,
             protocol_totals: vec![0; P::COUNTERS.len()],
             sweep: 0,
+            sweep_slot: 0,
+            sweep_end: 0,
             max_closing: limits.max_flows.min(crate::MAX_FLOWS).div_ceil(shards),
             stranger_replies: RateLimit::new(limits.stranger_replies, shards),
             entropy: (SipHasher24::new_with_key(&entropy_secret), 0),
@@ -197,7 +203,7 @@ impl<P: Protocol> Listener for Endpoint<P> {
     }
 
     fn sweep(&mut self) {
-        self.sweep = self.table.slots();
+        (self.sweep, self.sweep_end) = (self.table.slots(), self.table.slots());
     }
 
     fn dial(

@@ -22,11 +22,19 @@ impl<P: Protocol> Endpoint<P> {
 
     /// A flow dialled from a wildcard address learns its own address from the first answer.
     fn find_dialled(&mut self, key: &FlowKey<P::Name>) -> Option<u32> {
-        let local = Some(self.settings.bind.ip()).filter(|address| address.is_unspecified())?;
-        let slot = self.table.find(&FlowKey::new(&Path { local, ..key.path() }, key.name()))?;
+        let wildcard = self.wildcard_key(key)?;
+        let slot = self.table.find(&wildcard)?;
         self.table.unlink(slot);
         self.table.link(slot, *key);
+        // So that no later dial takes the same port.
+        self.aliases.insert(wildcard, slot);
+        self.table.get_mut(slot)?.0.relinked = true;
         Some(slot)
+    }
+
+    fn wildcard_key(&self, key: &FlowKey<P::Name>) -> Option<FlowKey<P::Name>> {
+        let local = Some(self.settings.bind.ip()).filter(|address| address.is_unspecified())?;
+        Some(FlowKey::new(&Path { local, ..key.path() }, key.name()))
     }
 
     /// The shard that has the flow with this key, or is to have it.
@@ -49,8 +57,9 @@ impl<P: Protocol> Endpoint<P> {
         cx: &Context,
     ) -> FlowId {
         self.list(&key, cx);
-        let (slot, generation) =
-            self.table.insert(key, Entry { flow, session, touched: false, aliased: false });
+        let (slot, generation) = self
+            .table
+            .insert(key, Entry { flow, session, touched: false, aliased: false, relinked: false });
         self.touch_slot(slot);
         FlowId::new(self.number, slot, generation)
     }
@@ -63,6 +72,7 @@ impl<P: Protocol> Endpoint<P> {
 
     pub(super) fn remove(&mut self, slot: u32, cx: &Context) {
         let Some((entry, &key, _)) = self.table.get_mut(slot) else { return };
+        let relinked = entry.relinked;
         if let Some(alias) =
             entry.flow.alias().filter(|_| entry.aliased).map(|alias| key.renamed(alias))
         {
@@ -70,6 +80,9 @@ impl<P: Protocol> Endpoint<P> {
             if self.aliases.get(&alias) == Some(&slot) {
                 self.aliases.remove(&alias);
             }
+        }
+        if let Some(wildcard) = self.wildcard_key(&key).filter(|_| relinked) {
+            self.aliases.remove(&wildcard);
         }
         self.unlist(&key, cx);
         self.wheel.set(slot, None);

@@ -10,6 +10,9 @@ use crate::relay::{Origin, Relay};
 /// The work that one turn does beyond its input, so that it stays short when a million timers are
 /// due or a million flows lose their link.
 const TIMER_BUDGET: usize = 1024;
+/// Timers that fire in one turn. Most send a packet that draws an answer, so with more than a turn
+/// reads, a wave of keep-alives would overflow the socket and feed on its own retransmissions.
+const FIRE_BUDGET: usize = 32;
 const SWEEP_BUDGET: u32 = 1024;
 /// Once a listener has queued this much for sending, its other flows wait for the next turn.
 const SEND_BUDGET: usize = 1 << 20;
@@ -17,14 +20,16 @@ const SEND_BUDGET: usize = 1 << 20;
 impl<P: Protocol> Endpoint<P> {
     pub(super) fn serve_all(&mut self, relay: &mut Relay, cx: &mut Context) {
         let mut budget = TIMER_BUDGET;
-        while let Some(slot) = self.wheel.pop(cx.now, &mut budget) {
+        for _ in 0..FIRE_BUDGET {
+            let Some(slot) = self.wheel.pop(cx.now, &mut budget) else { break };
             if let Some(entry) = self.touch_slot(slot) {
                 entry.flow.handle_timeout(cx.now, &mut cx.buffers);
             }
         }
         for _ in 0..self.sweep.min(SWEEP_BUDGET) {
             self.sweep -= 1;
-            self.touch_slot(self.sweep);
+            self.sweep_slot = self.sweep_slot.checked_sub(1).unwrap_or(self.sweep_end - 1);
+            self.touch_slot(self.sweep_slot);
         }
         let send_limit = cx.outbox.datagram_bytes() + SEND_BUDGET;
         while cx.outbox.datagram_bytes() < send_limit

@@ -47,6 +47,7 @@ impl Relay {
         } else if undeliverable {
             cx.counters[origin.id.listener()].undelivered_in +=
                 u64::from(flow.stop_receiving(&mut cx.buffers));
+            session.undelivered = true;
             session.close(flow, CloseReason::SduTooLarge);
         }
         if matches!(session.life, Life::Ended(_))

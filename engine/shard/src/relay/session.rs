@@ -69,7 +69,7 @@ pub(crate) struct Session {
     pub(super) was_open: bool,
     /// Why we are closing the flow, and once it has ended, why it did.
     pub(super) reason: Option<CloseReason>,
-    /// Some of the backend's data will never reach the peer.
+    /// Some of one side's data will never reach the other.
     pub(super) undelivered: bool,
 }
 
@@ -116,11 +116,8 @@ impl Session {
             }
             (ours, _) => ours.unwrap_or(CloseReason::Shutdown),
         };
-        Some(if reason == CloseReason::PeerClosed && self.undelivered {
-            CloseReason::Undelivered
-        } else {
-            reason
-        })
+        let is_normal = matches!(reason, CloseReason::PeerClosed | CloseReason::BackendClosed);
+        Some(if is_normal && self.undelivered { CloseReason::Undelivered } else { reason })
     }
 }
 

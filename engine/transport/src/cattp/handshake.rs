@@ -34,6 +34,7 @@ impl Connection {
             rtt: Default::default(),
             retries: 0,
             probes: 0,
+            jitter: (entropy >> 16) as u8,
             incoming: Default::default(),
             peer_initial: None,
             received: Seq::default(),

@@ -81,6 +81,7 @@ pub struct Connection {
     retries: u8,
     /// Probes since the peer's window closed.
     probes: u8,
+    jitter: u8,
 
     incoming: ReceiveQueue,
     peer_initial: Option<Seq>,

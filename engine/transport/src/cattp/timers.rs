@@ -6,6 +6,9 @@ use super::pdu::reason;
 use super::{Connection, State};
 use crate::{Buffers, Ending, Instant, Sent};
 
+/// A flow's keep-alive comes up to 255 of this many parts early.
+const JITTER_PARTS: u32 = 1024;
+
 /// In the order in which they are served when several are due.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Timer {
@@ -46,7 +49,9 @@ impl Connection {
     }
 
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
-        self.timers.set_after(Timer::Probe, now, self.settings.keepalive);
+        // Flows that opened together would otherwise probe together, for as long as they live.
+        let spread = |period: Duration| period - period / JITTER_PARTS * self.jitter.into();
+        self.timers.set_after(Timer::Probe, now, self.settings.keepalive.map(spread));
     }
 
     pub(super) fn note_data_progress(&mut self, now: Instant) {
