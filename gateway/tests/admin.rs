@@ -83,7 +83,8 @@ fn metrics_count_what_happened_on_all_shards() {
 #[test]
 fn the_manual_and_a_fresh_gateway_name_the_same_metrics() {
     let manual = include_str!("../../docs/operations.md");
-    let metrics = gateway().metrics();
+    let scps = "[[listener]]\nprotocol = 'scps'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n";
+    let metrics = Gateway::start(&(config("shards = 2", echo_backend()) + scps)).metrics();
     let served: BTreeSet<_> =
         metrics.keys().map(|series| series.split('{').next().unwrap()).collect();
     let rows = manual.lines().filter(|line| line.starts_with("| `tpgate_"));

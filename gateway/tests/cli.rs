@@ -19,13 +19,13 @@ fn the_demo_runs_in_an_empty_folder() {
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     let account = String::from_utf8(output.stdout).unwrap();
     assert!(
-        account.ends_with("6 flows, 36 SDUs and 151776 bytes each way. Every byte matched.\n"),
+        account.ends_with("12 flows, 72 SDUs and 303552 bytes each way. Every byte matched.\n"),
         "{account}"
     );
-    let cards = account.lines().filter(|line| line.starts_with("89"));
+    let peers = account.lines().filter(|line| line.contains("% "));
     let has_lost: Vec<_> =
-        cards.map(|line| line.split_whitespace().nth(3).unwrap() != "0").collect();
-    assert_eq!(has_lost, [false, true, true, false, true, true], "{account}");
+        peers.map(|line| line.split_whitespace().nth(5).unwrap() != "0").collect();
+    assert_eq!(has_lost, [false, true, true].repeat(4), "{account}");
 }
 
 #[test]
@@ -46,8 +46,8 @@ fn a_wrong_command_line_exits_with_2_and_says_why() {
         ("connect udp://127.0.0.1:6001", "udp:// is unknown"),
         ("connect cattp://127.0.0.1", "the port is missing"),
         ("connect cattp://::1:6001", "brackets"),
-        ("connect cattp://127.0.0.1:6001/ota", "the CAT_TP port must be a number"),
-        ("connect cattp://127.0.0.1:6001/0", "the CAT_TP port must be a number"),
+        ("connect cattp://127.0.0.1:6001/ota", "the transport port must be a number"),
+        ("connect cattp://127.0.0.1:6001/0", "the transport port must be a number"),
         ("connect cattp://127.0.0.1:6001 --iccid 1234", "starts with 89"),
         ("connect cattp://127.0.0.1:6001 --timeout 0", "least timeout"),
         ("connect cattp://127.0.0.1:6001 --wait soon", "such as 500ms"),

@@ -42,7 +42,9 @@ const MISTAKES: &[Mistake] = &[
     ("shards = 2", "io = \"io_uring\"", 2, "unknown value", "`uring`"),
     ("\"cattp\"", "\"COTP\"", 5, "not supported by this version", "protocol = \"cattp\""),
     ("name = \"cards\"", "carrier = \"xdp\"", 4, "not supported by this version", "carrier = \"udp\""),
-    ("name = \"cards\"", "device = \"tpg0\"", 4, "this version lacks", "remove"),
+    ("name = \"cards\"", "device = \"tpg0\"", 4, "has no effect on this carrier", "remove"),
+    ("name = \"cards\"", "records = true", 4, "has no effect for the protocol cattp", "remove"),
+    ("name = \"cards\"", "carrier = \"tun\"", 4, "CAT_TP does not travel on a TUN device", "carrier = \"udp\""),
     ("= 2", "= \"2\"", 2, "must be an integer, but is a string", "without quotes"),
     ("= 2", "= 0", 2, "out of range: 0", "from 1 to 256"),
     ("= 2", "= -1", 2, "out of range: -1", "from 1 to 256"),
@@ -250,5 +252,26 @@ fn the_examples_of_the_manual_load() {
     assert!(!examples.is_empty());
     for example in examples {
         assert!(summary(example).contains("listener"));
+    }
+}
+
+#[test]
+fn scps_settings_that_cannot_work_are_refused() {
+    let listener = "[backend.b]\nservers = '127.0.0.1:1'\n[[listener]]\nprotocol = 'scps'\nbind = '127.0.0.1:0'\nbackend = 'b'\n[listener.scps]\n";
+    #[rustfmt::skip]
+    let mistakes = [
+        ("preset = 'geo'", 8, "rate control needs a `rate`", "20 Mbit/s"),
+        ("rate = '20 MB/s'", 8, "is not a rate", "bits a second"),
+        ("transmissions = 2", 8, "would defeat congestion control", "congestion = \"rate\""),
+        ("preset = 'geo'\nrate = 9600\nssthresh = 4096", 10, "no effect under rate control", "remove it"),
+        ("precedence = 9\nmax_precedence = 8", 8, "above `max_precedence`", "lower it"),
+        ("[listener.scps.best_effort]", 8, "framing of the backend `b` cannot say where", "mode = \"mux\""),
+        ("[listener.scps.best_effort]\nr2 = 1", 9, "only a rate can hold the sender", "raise `r2`"),
+        ("[[listener.scps.route]]\nprefix = '192.0.2.0/33'", 9, "is not a prefix", "192.0.2.0/24"),
+        ("max_sdu = '16 MiB'\n[runtime]\nshards = 8", 8, "too large for `buffer_memory`", "256 MiB for each shard"),
+        ("[[outbound]]\nprotocol = 'cattp'\naccept = '127.0.0.1:0'\npeer = '127.0.0.1:0'", 11, "no peer's address", "listens on"),
+    ];
+    for (text, line, cause, remedy) in mistakes {
+        assert_rejected(format!("{listener}{text}\n"), line, cause, remedy);
     }
 }

@@ -22,9 +22,11 @@ const EVERY_KEY: &str = r#"
     drain_timeout = "1m 1s"
     pin = false
     gso = false
+    batch_wait = "250us"
 
     [admin]
     listen = "[::1]:1"
+    control = "ctl.sock"
 
     [log]
     level = "Debug"
@@ -58,6 +60,72 @@ const EVERY_KEY: &str = r#"
     ports = [9, "10 - 12"]
     backend = "muxed"
 
+    [[listener]]
+    protocol = "SCPS-TP"
+    carrier = "tun"
+    device = "space0"
+    bind = "192.0.2.2"
+    records = true
+    backend = "muxed"
+
+    [listener.scps]
+    opens = "scps"
+    datagrams = true
+    max_sdu = "128 KiB"
+    nagle = true
+    transactions = true
+    precedence = 2
+    max_precedence = 3
+    r1 = 5
+    retry_timeout = "1s"
+    handshake_timeout = "2s"
+    keepalive = "3s"
+    idle_timeout = "4s"
+    datagram_timeout = "5s"
+    time_wait = "6s"
+    mtu = 1000
+    overhead = 7
+    congestion = "Vegas"
+    loss = "corruption"
+    receive_pipe = 8000
+    send_pipe = 9000
+    ssthresh = 10000
+    rtt = "7s"
+    rtt_variance = "8s"
+    min_timeout = "9s"
+    max_timeout = "10s"
+    ack_every = 11
+    ack_delay = "11s"
+    snack = "long"
+    snack_delay = "12s"
+    sack = false
+    timestamps = false
+    ecn = false
+    compression = "offer"
+    compressed_snack = true
+    corruption_age = "13s"
+
+    [listener.scps.best_effort]
+    r2 = 2
+    be1 = 30
+    be2 = "14s"
+
+    [[listener.scps.route]]
+    name = "moon"
+    prefix = "2001:db8::/32"
+    preset = "lunar"
+    rate = "9.6 kbit/s"
+    transmissions = 2
+
+    [[outbound]]
+    protocol = "scps"
+    accept = "[::1]:20"
+    peer = "[::1]:21"
+    port = 22
+    inner_local = "192.0.2.3"
+    inner_peer = "192.0.2.4"
+    framing = "u16"
+
     [backend.plain]
     servers = "localhost:13"
     framing = "BER_TLV"
@@ -87,7 +155,7 @@ fn with_binds(binds: &[&str]) -> Config {
 
 #[test]
 fn runtime_admin_and_log_keys_reach_their_fields() {
-    let Config { runtime, admin, log, settings, sockets } = parse(EVERY_KEY);
+    let Config { runtime, admin, log, settings, sockets, .. } = parse(EVERY_KEY);
     let limits = settings.limits;
     assert_eq!((runtime.shards, runtime.io, runtime.pin), (3, IoChoice::Epoll, false));
     assert_eq!(runtime.drain_timeout, Duration::from_secs(61));
@@ -96,7 +164,7 @@ fn runtime_admin_and_log_keys_reach_their_fields() {
     assert_eq!(admin.unwrap().to_string(), "[::1]:1");
     assert_eq!((log.level, log.format), (LevelFilter::DEBUG, LogFormat::Json));
     assert_eq!(
-        (sockets[0].receive_buffer, sockets[0].send_buffer, sockets[0].gso),
+        (sockets[0].udp.receive_buffer, sockets[0].udp.send_buffer, sockets[0].udp.gso),
         (256 << 10, 70_000, false)
     );
 }
@@ -125,9 +193,91 @@ fn listener_keys_reach_their_fields() {
 }
 
 #[test]
+fn scps_keys_reach_their_fields() {
+    use tpgate_transport::scps::{Compression, Congestion, Loss, Service, Snack};
+
+    let config = parse(EVERY_KEY);
+    let ProtocolSettings::Scps(scps) = &config.settings.listeners[1].protocol else {
+        panic!("not SCPS-TP")
+    };
+    assert_eq!(
+        (config.sockets[1].device.as_deref(), scps.address),
+        (Some("space0"), "192.0.2.2".parse().ok())
+    );
+    assert!(scps.records && scps.datagrams && scps.nagle && scps.transactions);
+    assert_eq!(
+        (scps.opens, scps.max_sdu, scps.precedence, scps.max_precedence, scps.r1),
+        (Service::Scps, 128 << 10, 2, 3, 5)
+    );
+    let (link, limits) = (scps.default_route.settings(), scps.best_effort.as_ref().unwrap());
+    let durations = [
+        [
+            scps.retry_timeout.unwrap(),
+            scps.handshake_timeout,
+            scps.keepalive.unwrap(),
+            scps.idle_timeout.unwrap(),
+            scps.datagram_timeout,
+            scps.time_wait,
+            link.rtt,
+        ],
+        [
+            link.rtt_variance,
+            link.min_timeout,
+            link.max_timeout,
+            link.ack_delay,
+            link.snack_delay,
+            link.corruption_age,
+            limits.be2,
+        ],
+    ];
+    assert!(durations.as_flattened().iter().map(Duration::as_secs).eq(1..=14));
+    assert_eq!(
+        (link.mtu, link.overhead, link.ack_every, limits.r2, limits.be1),
+        (1000, 7, 11, 2, 30)
+    );
+    assert_eq!([link.receive_pipe, link.send_pipe, link.ssthresh], [8000, 9000, 10_000].map(Some));
+    assert_eq!(
+        (link.congestion, link.loss, link.snack, link.compression),
+        (Congestion::Vegas, Loss::Corruption, Snack::Long, Compression::Offer)
+    );
+    assert!(!link.sack && !link.timestamps && !link.ecn && link.compressed_snack);
+
+    // A route starts from the listener's values, then takes its preset, then its own keys.
+    let moon = scps.routes[0].settings();
+    assert_eq!((moon.name.as_str(), moon.prefix.unwrap().len, moon.mtu), ("moon", 32, 1000));
+    assert_eq!(
+        (moon.rtt.as_millis(), moon.congestion, moon.rate, moon.transmissions),
+        (2700, Congestion::Rate, Some(9600), 2)
+    );
+}
+
+#[test]
+fn outbound_keys_reach_their_fields() {
+    let config = parse(EVERY_KEY);
+    let listener = &config.settings.listeners[2];
+    let outbound = listener.outbound.as_ref().unwrap();
+    assert_eq!(
+        (listener.name.as_str(), listener.bind.to_string()),
+        ("outbound-20", "[::1]:0".into())
+    );
+    assert_eq!(
+        (config.sockets[2].accept.unwrap().port(), outbound.peer.port(), outbound.port),
+        (20, 21, 22)
+    );
+    assert_eq!(outbound.inner, Some(([192, 0, 2, 3].into(), [192, 0, 2, 4].into())));
+    assert!(
+        matches!(&config.settings.backends[outbound.backend].mode, Mode::Connection(it) if it.framing == Framing::U16)
+    );
+    assert_eq!(
+        (config.runtime.batch_wait.as_micros(), config.control),
+        (250, Some("ctl.sock".into()))
+    );
+}
+
+#[test]
 fn backend_keys_reach_their_fields() {
-    let [plain, muxed] = &parse(EVERY_KEY).settings.backends[..] else {
-        panic!("not two backends")
+    let [plain, muxed, _] = &parse(EVERY_KEY).settings.backends[..] else {
+        panic!("not two backends and the outbound listener's")
     };
     let (Mode::Connection(connection), Mode::Mux(mux)) = (&plain.mode, &muxed.mode) else {
         panic!("wrong modes")
@@ -152,7 +302,7 @@ fn the_admin_server_runs_only_with_its_section() {
 #[test]
 fn the_ipv6_wildcard_is_dual_stack_unless_ipv4_has_its_port() {
     let config = with_binds(&["[::]:1", "[::]:2", "127.0.0.1:2", "[::]:0", "127.0.0.1:0"]);
-    let v6_only: Vec<_> = config.sockets.iter().map(|options| options.v6_only).collect();
+    let v6_only: Vec<_> = config.sockets.iter().map(|socket| socket.udp.v6_only).collect();
     assert_eq!(v6_only, [false, true, false, false, false]);
     let names: Vec<_> =
         config.settings.listeners.iter().map(|listener| listener.name.as_str()).collect();
@@ -168,9 +318,11 @@ fn every_key_is_tested_here_and_has_a_row_in_the_manual() {
         let heading = format!("## `{}`\n", section.header);
         let page = manual.split_once(&heading).unwrap_or_else(|| panic!("no heading {heading}")).1;
         let page = page.split("\n## ").next().unwrap();
+        let shared = if section.header == schema::SCPS_ROUTE.header { section.shared } else { &[] };
         for key in section
             .keys
             .iter()
+            .chain(shared)
             .filter(|key| !schema::ALL.iter().any(|it| it.header.contains(&format!(".{key}]"))))
         {
             assert!(

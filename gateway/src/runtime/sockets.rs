@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tpgate_io::{Attachment, UdpOptions, UdpSocket};
@@ -15,6 +17,7 @@ use crate::config::Config;
 const BASE_DESCRIPTORS: usize = 32;
 /// The ring or epoll instance, and the waker, with room for a copy of each.
 const SHARD_DESCRIPTORS: usize = 4;
+const RELEASE_WAIT: Duration = Duration::from_secs(1);
 
 pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
     let settings = &config.settings;
@@ -49,12 +52,9 @@ pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>
         let what = format!("the listener `{}`", listener.name);
         let mut group: Vec<Attachment> = match &socket.device {
             Some(device) => {
-                let queues = tpgate_io::open_tun(
-                    device,
-                    listener.bind.ip(),
-                    largest_packet(listener),
-                    count,
-                );
+                let mtu = largest_packet(listener);
+                let queues =
+                    once_free(|| tpgate_io::open_tun(device, listener.bind.ip(), mtu, count));
                 queues
                     .with_context(|| format!("cannot open the TUN device {device} for {what}"))?
                     .into_iter()
@@ -63,13 +63,13 @@ pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>
             }
             None => {
                 let address = listener.bind;
-                let group = bind_udp(listener, &socket.udp, count)
+                let group = once_free(|| bind_udp(listener, &socket.udp, count))
                     .map_err(|error| bind_error(&what, address, "u", &error))?;
                 group.into_iter().map(Into::into).collect()
             }
         };
         if let Some(accept) = &mut socket.accept {
-            let acceptors = tpgate_io::listen_group(*accept, count)
+            let acceptors = once_free(|| tpgate_io::listen_group(*accept, count))
                 .map_err(|error| bind_error(&what, *accept, "t", &error))?;
             *accept = acceptors[0].local_addr();
             group = group
@@ -84,6 +84,23 @@ pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>
         shards.iter_mut().zip(group).for_each(|(sockets, socket)| sockets.push(socket));
     }
     Ok(shards)
+}
+
+/// The kernel takes an io_uring instance apart only after its process has gone, so a gateway that was
+/// just killed holds its sockets a moment longer.
+fn once_free<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let start = Instant::now();
+    loop {
+        match open() {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::AddrInUse | ErrorKind::ResourceBusy)
+                    && start.elapsed() < RELEASE_WAIT =>
+            {
+                thread::sleep(RELEASE_WAIT / 50);
+            }
+            outcome => return outcome,
+        }
+    }
 }
 
 fn largest_packet(listener: &ListenerSettings) -> u16 {

@@ -40,8 +40,12 @@ pub(crate) struct Card(pub(crate) Child);
 
 impl Card {
     pub(crate) fn spawn(target: impl std::fmt::Display, options: &[&str]) -> Self {
+        Self::spawn_url(&format!("cattp://{target}"), options)
+    }
+
+    pub(crate) fn spawn_url(url: &str, options: &[&str]) -> Self {
         let mut command = Command::new(BINARY);
-        command.args(["connect", &format!("cattp://{target}")]).args(options);
+        command.args(["connect", url]).args(options);
         Self(
             command
                 .stdin(Stdio::piped())
