@@ -31,7 +31,9 @@ impl Tcp {
         }
         let window =
             u32::from(segment.window) << self.agreed.shifts.map_or(0, |(theirs, _)| theirs);
+        // SNACKs go out by a timer too, so they do not show that a segment has left the network.
         let is_duplicate = ack == acked
+            && segment.options.snacks().next().is_none()
             && self.sent > self.acked
             && segment.len() == 0
             && window == self.peer_window;
@@ -196,8 +198,9 @@ impl Tcp {
         if self.agreed.sack {
             return false;
         }
-        self.congestion.duplicate_acks =
-            self.congestion.duplicate_acks.saturating_add(is_duplicate.into());
+        if is_duplicate {
+            self.congestion.note_duplicate_ack(acked);
+        }
         // Copies that we sent on purpose draw duplicates of their own.
         let third = is_duplicate
             && self.congestion.duplicate_acks == DUPLICATE_THRESHOLD

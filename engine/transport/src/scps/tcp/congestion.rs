@@ -70,6 +70,13 @@ impl CongestionWindow {
         acked < self.reduced_for
     }
 
+    /// After a timeout, duplicates answer segments that no longer count as in flight (RFC 6582 4).
+    pub(super) fn note_duplicate_ack(&mut self, acked: u64) {
+        if self.recovering || !self.is_recovering(acked) {
+            self.duplicate_acks = self.duplicate_acks.saturating_add(1);
+        }
+    }
+
     pub(super) fn note_rtt(&mut self, rtt: Duration) {
         self.round_rtt = Some(self.round_rtt.map_or(rtt, |lowest| lowest.min(rtt)));
     }

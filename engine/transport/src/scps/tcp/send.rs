@@ -10,6 +10,8 @@ use crate::{Buffers, Instant, Sent};
 const RECORD_OPTION_LEN: u64 = 4;
 /// The second octet of a compressed header's bit-vector, padded.
 const COMPRESSED_FLAGS_LEN: u64 = 2;
+/// A window and an acknowledgement number in a compressed header.
+const COMPRESSED_ACK_LEN: u64 = 6;
 
 impl Tcp {
     pub(super) fn transmit_data(
@@ -22,7 +24,7 @@ impl Tcp {
             self.sending.as_ref().map(|sending| sending.last_sent).filter(|_| self.owed.copies > 0)
         {
             if start >= self.acked {
-                self.pace(end - start, now)?;
+                self.pace(start, end, now)?;
                 self.owed.copies -= 1;
                 self.emit_data(start, end, false, now, buffers, out);
                 self.give_up_unrepeatable(now, buffers);
@@ -39,11 +41,13 @@ impl Tcp {
         if !self.owed.forced && !self.congestion.allows(in_flight, end - start) {
             return None;
         }
-        self.pace(end - start, now)?;
+        self.pace(start, end, now)?;
 
+        // 3.3.2.2.5: R1 is below R2.
+        let r1 = self.settings.r1.min(self.transmission_limit().map_or(u8::MAX, |r2| r2 - 1));
         let sending = self.sending(&mut buffers.spares);
         sending.last_sent = (start, end);
-        if sending.board.transmit(start, end, now) == self.settings.r1 {
+        if sending.board.transmit(start, end, now) == r1 {
             self.counts.add(Counter::R1Reached);
         }
         (self.sent, self.last_data_sent, self.owed.forced) = (self.sent.max(end), now, false);
@@ -81,12 +85,17 @@ impl Tcp {
         }
     }
 
-    fn pace(&mut self, len: u64, now: Instant) -> Option<()> {
+    fn pace(&mut self, start: u64, end: u64, now: Instant) -> Option<()> {
         let headers =
             ip::header_len(self.name.local) + tcp::HEADER_LEN + usize::from(self.agreed.mss)
                 - usize::from(self.full_segment(self.connection_id.is_some()));
-        let wait =
-            self.pacer.admit(&self.route, headers + len as usize, self.precedence, now).err();
+        let extra = match self.connection_id {
+            Some(_) if self.has_room_for_ack(end - start) => COMPRESSED_ACK_LEN,
+            None if self.ends_record(end) => RECORD_OPTION_LEN,
+            _ => 0,
+        };
+        let len = headers + (extra + end - start) as usize;
+        let wait = self.pacer.admit(&self.route, len, self.precedence, now).err();
         self.timers.set(Timer::Pace, wait.unwrap_or(Instant::NEVER));
         wait.is_none().then_some(())
     }

@@ -136,7 +136,12 @@ impl Tcp {
 
     fn give_up_if_unanswered(&mut self, now: Instant) -> bool {
         let since = *self.waiting_since.get_or_insert(now);
-        let too_long = self.settings.retry_timeout.is_some_and(|limit| now - since >= limit);
+        // 3.3.2.2.9
+        let persists = self.agreed.best_effort
+            && self.sent > self.acked
+            && self.settings.best_effort.as_ref().is_some_and(|limits| limits.r2 == 0);
+        let too_long =
+            !persists && self.settings.retry_timeout.is_some_and(|limit| now - since >= limit);
         if too_long {
             self.end(Ending::RetriesExceeded, true);
         }

@@ -10,6 +10,9 @@ use crate::scps::wire::options;
 use crate::scps::wire::tcp::{CWR, ECE, FIN, Header, PSH, RST};
 use crate::{Buffers, Instant, Sent};
 
+/// A receiver may be far behind a sender that gave data up, and a probe has to be old for it too.
+const BEST_EFFORT_PROBE_AGE: u32 = 1 << 30;
+
 impl Tcp {
     pub(in crate::scps) fn transmit(
         &mut self,
@@ -52,8 +55,9 @@ impl Tcp {
         if std::mem::take(&mut self.owed.probe) {
             // An old number draws an answer from any TCP. It goes uncompressed, since a compressed
             // header without data has no number (6.2.4.2).
+            let age = if self.agreed.best_effort { BEST_EFFORT_PROBE_AGE } else { 1 };
             let header = Header {
-                seq: self.ours.seq(self.acked).wrapping_sub(1),
+                seq: self.ours.seq(self.acked).wrapping_sub(age),
                 ..self.header(true, now, &buffers.inbound)
             };
             header.emit(&self.envelope(false), out, |_| ());
@@ -146,6 +150,11 @@ impl Tcp {
         Sent::Fresh
     }
 
+    /// Note 2 of 3.6.3: a compressed header acknowledges only where there is room.
+    pub(super) fn has_room_for_ack(&self, len: u64) -> bool {
+        self.connection_id.is_none() || len + compressed::ACK_LEN as u64 <= self.segment_len.into()
+    }
+
     /// `end` is one past the data, or two for FIN, which travels alone.
     pub(super) fn emit_data(
         &mut self,
@@ -156,9 +165,7 @@ impl Tcp {
         buffers: &Buffers,
         out: &mut Vec<u8>,
     ) {
-        // Note 2 of 3.6.3: a compressed header acknowledges only where there is room.
-        let is_short = end - start + compressed::ACK_LEN as u64 <= self.segment_len.into();
-        let acknowledges = self.connection_id.is_none() || is_short;
+        let acknowledges = self.has_room_for_ack(end - start);
         let mut header = self.header(acknowledges, now, &buffers.inbound);
         if acknowledges && self.early.is_none() {
             self.note_acknowledged();
