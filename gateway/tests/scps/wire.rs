@@ -88,16 +88,18 @@ fn tshark_decodes_our_options() {
         assert!(output.status.success(), "{output:?}");
         String::from_utf8(output.stdout).unwrap().lines().count()
     };
+    // tshark 4.0 calls every SNACK malformed once it has read it, the reference implementation's too.
+    assert_eq!(count("_ws.malformed and not tcp.options.snack"), 0);
     assert_eq!(
         count(
-            "_ws.malformed or not (tcp.checksum.status == 1 and ip.checksum.status == 1 and ip.dsfield.dscp == 40)"
+            "not (tcp.checksum.status == 1 and ip.checksum.status == 1 and ip.dsfield.dscp == 40)"
         ),
         0
     );
     for present in [
         "tcp.flags.syn == 1 and tcp.options.scpsflags.snack1 == 1 and tcp.options.scpsflags.snack2 == 1 and tcp.options.scpsflags.bets == 0",
         "tcp.options.snack.offset == 0 and tcp.options.snack.size == 1",
-        "tcp.options.sack_le",
+        "tcp.options.sack_perm",
         "tcp.options.scpsrec",
         "tcp.options.scpscor",
     ] {
