@@ -81,8 +81,10 @@ impl Route {
 
     /// Signals a link outage, or its end (3.4.3). Each flow notices when it is next served.
     pub fn set_available(&self, available: bool) {
-        let change =
-            |epoch: u32| (epoch.is_multiple_of(2) != available).then_some(epoch.wrapping_add(1));
+        // Every signal is a new epoch, since flows may have ended the last outage by themselves.
+        let change = |epoch: u32| {
+            Some(epoch.wrapping_add(if epoch.is_multiple_of(2) == available { 2 } else { 1 }))
+        };
         let _ = self.epoch.fetch_update(Relaxed, Relaxed, change);
     }
 

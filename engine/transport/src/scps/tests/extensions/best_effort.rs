@@ -232,3 +232,12 @@ fn a_gap_ends_the_record_that_it_interrupts() {
     host.skip(2000);
     assert_eq!((host.sdu_lens(), &host.gaps), (vec![100, 50], &vec![gap(100, 100)]));
 }
+
+#[test]
+fn no_gap_is_kept_for_a_reader_that_has_stopped() {
+    let mut host = open(receiving(), WILLING);
+    let (connection, buffers) = host.flow();
+    connection.stop_receiving(buffers);
+    host.drops("F. 1001 ack=1", DropReason::Closed, &["R. 1"]);
+    assert_eq!(host.held_bytes(), 0);
+}

@@ -14,18 +14,20 @@ pub(super) const BOTH_WAYS: &str = "mss=988 scps=7021";
 pub(super) struct Compressed {
     pub(super) host: Host,
     id: String,
+    /// The protocol in the pseudo-header of the peer's checksums.
+    summed_as: u8,
 }
 
 impl Compressed {
     pub(super) fn open(settings: Settings, syn_fields: &str) -> Self {
-        Self::accept(Host::listening(settings), syn_fields)
+        Self::accept(Host::listening(settings), syn_fields, COMPRESSED)
     }
 
-    pub(super) fn accept(mut host: Host, syn_fields: &str) -> Self {
+    pub(super) fn accept(mut host: Host, syn_fields: &str, summed_as: u8) -> Self {
         host.receive(&format!("S 0 {syn_fields}")).unwrap();
         let id = host.field_of("S. 0", "scps")[2..].to_owned();
         host.wait(100);
-        let mut connection = Self { host, id };
+        let mut connection = Self { host, id, summed_as };
         connection.on("21 01 ffff [1]", 0..0, &[]);
         connection
     }
@@ -72,7 +74,7 @@ impl Compressed {
         data: std::ops::Range<u64>,
         answers: &[(&str, usize)],
     ) {
-        assert_eq!(self.host.receive_bytes(&self.packet(header, data, COMPRESSED)), Ok(()));
+        assert_eq!(self.host.receive_bytes(&self.packet(header, data, self.summed_as)), Ok(()));
         self.expect(answers);
     }
 
@@ -165,7 +167,7 @@ fn congestion_notices_are_compressed() {
     let mut host = Host::listening(settings());
     host.receive(&format!("SEC 0 {BOTH_WAYS}")).unwrap();
     let id = host.field_of("SE. 0", "scps")[2..].to_owned();
-    let mut connection = Compressed { host, id };
+    let mut connection = Compressed { host, id, summed_as: COMPRESSED };
     connection.on("21 01 ffff [1]", 0..0, &[]);
     connection.write(1000, &[("06 [1]", 1000)]);
     connection.on("21 8148 ffff [1001] 00", 0..0, &[]);

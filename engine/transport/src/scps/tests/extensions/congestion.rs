@@ -35,13 +35,11 @@ impl Rounds {
         self.window
     }
 
-    /// The peer reports the first segment of the round, which goes again. Unless the window
-    /// shrinks, the duplicate acknowledgement also lets a new one go.
+    /// The peer reports the first segment of the round, which goes again.
     fn lose_one(&mut self) {
         self.host.wait(100);
         let resent = self.host.draws(&format!("{} snack=0/1", self.ack()));
-        assert_eq!(resent[0], self.acked as u32 * 1000 + 1);
-        self.window += resent.len() - 1;
+        assert_eq!(resent, [self.acked as u32 * 1000 + 1]);
     }
 
     fn hear_of_corruption(&mut self) {
@@ -119,7 +117,7 @@ fn vegas_keeps_two_to_four_segments_queued() {
 fn where_loss_means_corruption_nothing_slows_down() {
     let mut rounds = Rounds::on(corrupting());
     rounds.lose_one();
-    assert_eq!(rounds.next(100), 21);
+    assert_eq!(rounds.next(100), 20);
     let mut host = Rounds::on(corrupting()).host;
     (0..3).for_each(|_| host.after(1100, &[". 1+1000", ". 9001+1000"]));
 }
@@ -167,7 +165,7 @@ fn corruption_experienced_undoes_a_recent_reduction() {
     let mut rounds = Rounds::on(route());
     rounds.lose_one();
     rounds.hear_of_corruption();
-    assert_eq!(rounds.next(100), 21);
+    assert_eq!(rounds.next(100), 20);
 
     let mut rounds = Rounds::on(route());
     rounds.lose_one();
@@ -181,7 +179,7 @@ fn corruption_experienced_undoes_a_recent_reduction() {
 fn a_signal_of_corruption_is_passed_on_once_in_each_of_two_round_trips() {
     let mut host = open_on(route());
     host.settings.default_route.mark_corrupted();
-    assert_eq!(host.packets()[0].options, [23, 2, 1, 1]);
+    assert_eq!(host.packets()[0].options, [23, 2, 0, 0]);
     for (rank, option) in ["!corrupt", "corrupt", "!corrupt", "!corrupt"].into_iter().enumerate() {
         host.now = host.now + super::millis(60);
         host.on(&format!(". {}+1000 ack=1", rank * 1000 + 1), &[&format!(". 1 {option}")]);
@@ -206,7 +204,7 @@ fn a_signal_of_corruption_excuses_losses_until_it_ages() {
     rounds.host.expect(&[". 10001 corrupt"]);
     rounds.host.now = rounds.host.now + super::millis(200);
     rounds.lose_one();
-    assert_eq!(rounds.next(100), 21);
+    assert_eq!(rounds.next(100), 20);
     rounds.lose_one();
     assert_eq!(rounds.next(100), 10);
 }

@@ -2,6 +2,7 @@
 
 mod best_effort;
 mod capabilities;
+mod checksum;
 mod compression;
 mod congestion;
 mod datagrams;

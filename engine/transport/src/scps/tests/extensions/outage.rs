@@ -71,6 +71,17 @@ fn only_an_answer_after_a_round_trip_ends_an_outage() {
     host.on(". 1 ack=3001", &["P. 3001+1000"]);
 }
 
+/// 3.4.3 a, f 3
+#[test]
+fn a_connection_that_resumed_by_itself_heeds_the_next_signal() {
+    let mut host = interrupted(settings());
+    host.after(2200, &[". 1+1"]);
+    host.on(". 1 ack=3001", &[]);
+    signal(&host, false);
+    host.write(1000, &[]);
+    host.after(2200, &[". 3001+1"]);
+}
+
 /// 3.4.3 e
 #[test]
 fn an_outage_costs_neither_window_nor_timeout() {

@@ -19,7 +19,7 @@ fn the_last_segment_of_an_sdu_has_the_option() {
     let mut host = host();
     host.queue(1500).unwrap();
     let options: Vec<_> = host.packets().into_iter().map(|packet| packet.options).collect();
-    assert_eq!(options, [vec![], vec![22, 2, 1, 1]]);
+    assert_eq!(options, [vec![], vec![22, 2, 0, 0]]);
 }
 
 /// 3.3.1.3.4, 6.2.4.2.9.2

@@ -21,7 +21,9 @@ fn protocol_106_is_answered_in_kind() {
 #[test]
 fn a_compressed_checksum_may_use_the_uncompressed_protocol() {
     for protocol in [105, 6, 106] {
-        let mut connection = Compressed::open(settings(), BOTH_WAYS);
+        let mut host = Host::listening(settings());
+        host.notation.protocol = if protocol == 106 { 106 } else { 6 };
+        let mut connection = Compressed::accept(host, BOTH_WAYS, protocol);
         let packet = connection.packet("21 02 <1>", 1..1001, protocol);
         assert_eq!(connection.host.receive_bytes(&packet), Ok(()));
         connection.expect(&[("01 ffff <1001>", 0)]);
@@ -33,7 +35,7 @@ fn a_compressed_checksum_may_use_the_uncompressed_protocol() {
 fn a_compressed_snack_is_an_ordinary_option_by_default() {
     let mut host = Host::listening(settings());
     host.notation.theirs = 0x691D_D528;
-    let mut connection = Compressed::accept(host, "mss=996 scps=7021 ts=1763665998/0");
+    let mut connection = Compressed::accept(host, "mss=996 scps=7021 ts=1763665998/0", 6);
     let ours = connection.host.notation.epoch.wrapping_add(100);
     let report = format!("e180 ffff 691dd529 {ours:08x} 691f684e 06 150600000003");
     connection.on("21 02 <3001>", 3001..4001, &[(&report, 0)]);
@@ -45,7 +47,7 @@ fn its_compressed_snack_draws_the_hole() {
     let syn = "mss=996 scps=7021 ts=1763690000/0";
     let mut host = Host::listening(settings_on(unhindered()));
     host.entropy = 0x691D_D528 << 32;
-    let mut connection = Compressed::accept(host, syn);
+    let mut connection = Compressed::accept(host, syn, 6);
     assert_eq!(connection.host.burst(5000), 5);
     let report =
         connection.packet("21 e180 8000 691dd529 691fc6a3 691f684e 06 150600000003", 0..0, 6);

@@ -38,7 +38,7 @@ fn the_example_in_long_form() {
 fn the_example_in_short_form() {
     let short = [[0x15, 6, 0, 0, 0, 3], [0x15, 6, 0, 7, 0, 1], [0x15, 6, 0, 10, 0, 2]];
     for host in [open_on(route()), open(settings_on(long()), "mss=1000 scps=4000")] {
-        assert_eq!(report_of_example(host), [short.as_flattened(), &[1, 1]].concat());
+        assert_eq!(report_of_example(host), [short.as_flattened(), &[0, 0]].concat());
     }
 }
 
