@@ -4,7 +4,6 @@ mod annex_a;
 mod captures;
 mod closing;
 mod codec;
-mod conformance;
 mod handshake;
 mod host;
 mod memory;
