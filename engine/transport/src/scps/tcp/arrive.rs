@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::timers::Timer;
 use super::{State, Tcp};
 use crate::scps::counters::Counter;
-use crate::scps::wire::tcp::{CWR, RST, SYN, Segment};
+use crate::scps::wire::tcp::{CWR, ECE, RST, SYN, Segment};
 use crate::scps::wire::{Packet, ip};
 use crate::{Buffers, DropReason, Ending, Instant, Sent};
 
@@ -37,6 +37,7 @@ impl Tcp {
             // The peer sends its FIN again if our last acknowledgement was lost. A reset does not
             // cut the wait short (RFC 1337).
             State::TimeWait if segment.len() > 0 && !segment.has(RST) => {
+                self.prolong_time_wait(segment, now);
                 return self.challenge(DropReason::Closed, segment, now);
             }
             _ => return Err(DropReason::Closed),
@@ -53,9 +54,14 @@ impl Tcp {
         if self.agreed.transactions && segment.options.count != Some(self.agreed.peer_count) {
             return Err(DropReason::Unexpected);
         }
-        if let Err(reason) =
-            self.check_timestamp(segment, now).and_then(|()| self.check_window(start, segment))
-        {
+        if let Err(reason) = self.check_timestamp(segment, now) {
+            return self.challenge(reason, segment, now);
+        }
+        if let Err(reason) = self.check_window(start, segment) {
+            // A repeat is echoed too, or a lost acknowledgement would lengthen the round trip.
+            if self.is_plausible_repeat(start, segment) {
+                self.take_timestamp(start, segment, now);
+            }
             return self.challenge(reason, segment, now);
         }
         if self.state == State::SynReceived {
@@ -78,14 +84,16 @@ impl Tcp {
     }
 
     /// 105 and 106 differ by one, so taking either would let single-bit errors pass the checksum. The
-    /// peer is held to the number that it used first, unless it uses the other twice in a row.
+    /// peer is held to the number that it used first, unless the next two packets use the other.
     fn check_pseudo_header(&mut self, summed_as: Option<u8>) -> Result<(), DropReason> {
         let number = summed_as
             .filter(|&number| number == ip::COMPRESSED || number == self.protocol)
             .ok_or(DropReason::Checksum)?;
         let agreed = &mut self.agreed;
         let (usual, last) = agreed.summed_as.unwrap_or((number, number));
-        agreed.summed_as = Some((if number == last { number } else { usual }, number));
+        agreed.sum_is_settled |= agreed.summed_as.is_some() && number == usual;
+        let takes_over = number == last && !agreed.sum_is_settled;
+        agreed.summed_as = Some((if takes_over { number } else { usual }, number));
         if number == usual { Ok(()) } else { Err(DropReason::Checksum) }
     }
 
@@ -142,6 +150,11 @@ impl Tcp {
         let repeated = start == -1;
         match (self.state, segment.ack) {
             (State::SynReceived, None) if repeated => {
+                // RFC 3168 6.1.1.1: a peer whose SYN went unanswered may try without ECN.
+                self.agreed.ecn &= segment.has(ECE) && segment.has(CWR);
+                if self.check_timestamp(segment, now).is_ok() {
+                    self.take_timestamp(start, segment, now);
+                }
                 self.owed.syn.get_or_insert(Sent::Again);
                 Err(DropReason::Duplicate)
             }
@@ -169,17 +182,34 @@ impl Tcp {
         }
     }
 
-    /// A segment at the edge of a closed window passes, for its acknowledgement.
+    /// A segment at the edge of a closed window passes, for its acknowledgement. So does a bare one
+    /// that is numbered after the octet with which the peer probed the window.
     fn check_window(&self, start: i64, segment: &Segment<'_>) -> Result<(), DropReason> {
         let (received, end) = (self.received as i64, start + i64::from(segment.len()));
         let edge = self.edge.max(self.received) as i64
             + if self.agreed.best_effort { MAX_SKIP } else { 0 };
         if end < received || (end == received && start < end) {
             Err(DropReason::Duplicate)
-        } else if start > edge {
+        } else if start > edge + i64::from(start == end) {
             Err(DropReason::OutOfWindow)
         } else {
             Ok(())
+        }
+    }
+
+    /// A forged timestamp would have PAWS reject the peer, so it has to be as hard to guess as
+    /// forged data (RFC 5961 5.2).
+    fn is_plausible_repeat(&self, start: i64, segment: &Segment<'_>) -> bool {
+        let acceptable = self.acked as i64 - i64::from(self.max_peer_window)..=self.sent as i64;
+        start >= self.received.saturating_sub(self.receive_pipe() as u64) as i64
+            && segment.ack.is_none_or(|ack| acceptable.contains(&self.ours.offset(ack, self.acked)))
+    }
+
+    /// RFC 7323 4.3. A compressed acknowledgement has no number to prove it the latest.
+    fn take_timestamp(&mut self, start: i64, segment: &Segment<'_>, now: Instant) {
+        let counts = start <= self.last_ack as i64 && segment.seq.is_some();
+        if let Some(stamp) = segment.options.timestamp.filter(|_| counts) {
+            self.recent_timestamp = (stamp, now);
         }
     }
 
@@ -190,14 +220,7 @@ impl Tcp {
         segment: &Segment<'_>,
         now: Instant,
     ) {
-        // RFC 7323 4.3. A compressed acknowledgement has no number to prove it the latest.
-        if let Some(stamp) = segment
-            .options
-            .timestamp
-            .filter(|_| start <= self.last_ack as i64 && segment.seq.is_some())
-        {
-            self.recent_timestamp = (stamp, now);
-        }
+        self.take_timestamp(start, segment, now);
         // RFC 3168 6.1.3
         if self.agreed.ecn {
             self.echo_congestion &= !segment.has(CWR);

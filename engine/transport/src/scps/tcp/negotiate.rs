@@ -35,6 +35,8 @@ pub(super) struct Agreed {
     pub(super) peer_id: u8,
     /// The protocol number that their checksums usually cover, and that the last one did.
     pub(super) summed_as: Option<(u8, u8)>,
+    /// A second packet has confirmed the usual one.
+    pub(super) sum_is_settled: bool,
     pub(super) transactions: bool,
     pub(super) peer_count: u32,
 }

@@ -25,7 +25,8 @@ impl Tcp {
         if self.has_peer_fin() {
             return Err(DropReason::Unexpected);
         }
-        if !self.takes_data && !segment.data.is_empty() {
+        // A FIN beyond a hole is proof of data too.
+        if !self.takes_data && (!segment.data.is_empty() || start > self.received as i64) {
             self.close = Close::Reset;
             return Err(DropReason::Closed);
         }
@@ -270,24 +271,30 @@ impl Tcp {
     pub(super) fn extend_window(&mut self, pool: &Pool, in_syn: bool) {
         let offer =
             self.window_to_offer(pool).min(if in_syn { u16::MAX.into() } else { usize::MAX });
-        let edge = self.received + offer as u64;
-        if edge >= self.edge + self.window_step() as u64
-            || (offer >= self.window_step()
-                && self.edge < self.received + self.window_step() as u64)
-        {
-            self.edge = edge;
+        let (left, step) = (self.announced_window(), self.window_step());
+        if offer >= left + step || (offer >= step && left < step) {
+            self.edge = self.edge.max(self.received + offer as u64);
         }
+    }
+
+    /// What is left of the window, rounded down as scaling shows it to the peer.
+    fn announced_window(&self) -> usize {
+        let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
+        (self.edge.saturating_sub(self.received) as usize) >> shift << shift
     }
 
     fn window_step(&self) -> usize {
         usize::from(self.agreed.mss).min(self.receive_pipe() / 2)
     }
 
-    /// Whether the peer has to hear that the window has opened.
+    /// Whether the peer has to hear that the window has opened. It never holds unless
+    /// [`Self::extend_window`] would move the edge, or updates would not stop.
     pub(super) fn window_update_due(&self, pool: &Pool) -> bool {
         let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
-        let left = (self.edge.saturating_sub(self.received) as usize) >> shift << shift;
-        let is_narrow = left < self.receive_pipe().min(1 << 16) / 4;
+        let left = self.announced_window();
+        // Until a peer has sent as much, a SYN's window is wide enough and costs no update.
+        let in_use = self.received.max(1 << 16).min(self.receive_pipe() as u64) as usize;
+        let is_narrow = left < (in_use / 4).max(self.window_step());
         is_narrow
             && self.peer_fin.is_none()
             && self.window_to_offer(pool)

@@ -5,3 +5,5 @@ mod host;
 mod notation;
 mod opening;
 mod packet;
+mod reopening;
+mod repeats;

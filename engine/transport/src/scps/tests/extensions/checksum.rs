@@ -9,6 +9,7 @@ fn no_flipped_bit_passes_whichever_number_the_peer_sums() {
         let mut host = Host::listening(settings());
         host.notation.protocol = protocol;
         let mut connection = Compressed::accept(host, BOTH_WAYS, summed_as);
+        connection.on("21 01 ffff [1]", 0..0, &[]);
         let packet = connection.packet("21 02 <1>", 1..101, summed_as);
         for bit in 0..packet.len() * 8 {
             let mut damaged = packet.clone();
