@@ -43,8 +43,12 @@ impl Tcp {
             (self.peer_window, self.peer_window_at) = (window, start);
             self.max_peer_window = self.max_peer_window.max(window);
         }
-        // A peer that answers with a closed window is not dead (RFC 9293 3.8.6.1).
-        if self.peer_window == 0 || self.sent == self.acked {
+        // A peer that answers with a closed window is not dead (RFC 9293 3.8.6.1), nor is one that
+        // still waits for what we gave up.
+        if self.peer_window == 0
+            || self.sent == self.acked
+            || (ack < acked && self.agreed.best_effort)
+        {
             self.waiting_since = None;
         }
         self.note_link_answer(now);
@@ -107,7 +111,8 @@ impl Tcp {
             .map_or(0, |sending| sending.buffer.release(&mut buffers.outbound, end, delivered));
         self.news.acknowledge(sdus, (end.min(self.queued) - self.acked.min(self.queued)) as u32);
         self.acked = end;
-        (self.waiting_since, self.retries, self.tail_probed) = (None, 0, false);
+        (self.retries, self.tail_probed) = (0, false);
+        self.waiting_since = self.waiting_since.filter(|_| !delivered);
         self.note_data_progress(now);
         // RFC 6298 5.3
         self.timers.stop(Timer::Retransmit);
@@ -205,10 +210,12 @@ impl Tcp {
         let third = is_duplicate
             && self.congestion.duplicate_acks == DUPLICATE_THRESHOLD
             && self.link().transmissions <= 1;
-        self.board().is_some_and(|board| {
-            board.lose_oldest_if_overtaken()
-                | (third && board.lose_range(acked, acked + 1, now, Duration::MAX))
-        })
+        let Some(board) = self.board() else { return false };
+        let partial = board.lose_oldest_if_overtaken();
+        let fast = third && board.lose_range(acked, acked + 1, now, Duration::MAX);
+        // It goes whatever the window, since no further duplicates may come to open that.
+        self.owed.forced |= partial;
+        partial || fast
     }
 
     /// 3.4.2.8.2

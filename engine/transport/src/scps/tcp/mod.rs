@@ -86,6 +86,9 @@ enum Close {
 struct Owed {
     syn: Option<Sent>,
     acks: u8,
+    /// Data found no memory. The next acknowledgement shows a closed window, so that the peer waits
+    /// and does not give up.
+    closed_window: bool,
     /// A keep-alive or window probe.
     probe: bool,
     /// The next segment goes whatever the congestion window and the rules on small segments say.

@@ -94,13 +94,15 @@ impl Tcp {
                 .and_then(|early| early.runs.front())
                 .map_or(u64::MAX, |run| run.start - self.received);
             let part = &data[..data.len().min(hole.try_into().unwrap_or(usize::MAX))];
-            let budget = MEMORY_FACTOR * (self.receive_pipe() + self.max_sdu());
-            if Pool::cost(part.len()) > pool.available() || self.inbox.cost() > budget {
+            if Pool::cost(part.len()) > pool.available() || self.inbox_is_full() {
+                self.owed.closed_window = true;
+                self.owe_ack();
                 return Err(DropReason::NoBuffers);
             }
             if self.fits_record(part.len()) {
                 self.inbox.push(pool, part, segment.ends_record && part.len() == data.len());
                 self.received += part.len() as u64;
+                self.owed.closed_window = false;
                 self.drain_early(pool, now);
                 data = &segment.data[(self.received.min(end) - segment.start) as usize..];
             }
@@ -115,6 +117,10 @@ impl Tcp {
         }
         self.note_data_progress(now);
         Ok(())
+    }
+
+    fn inbox_is_full(&self) -> bool {
+        self.inbox.cost() > MEMORY_FACTOR * (self.receive_pipe() + self.max_sdu())
     }
 
     /// Ends the connection if it does not.
@@ -247,7 +253,8 @@ impl Tcp {
         while end > self.edge
             && self.is_live()
             && self.peer_fin.is_none()
-            && self.inbox.cost() < self.receive_pipe()
+            && self.inbox.readable() < self.receive_pipe()
+            && !self.inbox_is_full()
         {
             self.extend_window(&buffers.inbound, false);
             if end <= self.edge || start <= self.received {

@@ -41,6 +41,10 @@ impl Tcp {
         if !self.owed.forced && !self.congestion.allows(in_flight, end - start) {
             return None;
         }
+        // A closed window gets one segment for each timeout (RFC 9293 3.8.6.1).
+        if !self.owed.forced && lost.is_some() && self.peer_window == 0 {
+            return None;
+        }
         self.pace(start, end, now)?;
 
         // 3.3.2.2.5: R1 is below R2.
@@ -137,8 +141,7 @@ impl Tcp {
     fn next_new(&mut self, now: Instant, buffers: &mut Buffers) -> Option<(u64, u64)> {
         let start = self.sent;
         if start >= self.queued {
-            return (start == self.queued && self.close == Close::Fin)
-                .then_some((start, start + 1));
+            return self.next_fin(now);
         }
         let sending = self.sending.as_ref().filter(|sending| !sending.board.is_full())?;
         // 3.3.1.3.4: a record's last byte is its segment's last.
@@ -174,6 +177,23 @@ impl Tcp {
             self.start_persist_timer(now);
         }
         None
+    }
+
+    /// FIN waits for room like data. Beyond the window it would make all of our later
+    /// acknowledgements unacceptable too (RFC 9293 3.10.7.4).
+    fn next_fin(&mut self, now: Instant) -> Option<(u64, u64)> {
+        if self.sent >= self.end_of_output() {
+            return None;
+        }
+        if self.usable_window() == 0 && self.sent == self.acked {
+            self.start_persist_timer(now);
+        }
+        (self.usable_window() > 0).then_some((self.sent, self.sent + 1))
+    }
+
+    /// The end of what is queued, with FIN once that is to follow.
+    pub(super) fn end_of_output(&self) -> u64 {
+        self.queued + u64::from(self.close == Close::Fin)
     }
 
     fn usable_window(&self) -> u64 {

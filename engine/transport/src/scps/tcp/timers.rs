@@ -86,7 +86,7 @@ impl Tcp {
             self.timers.set_after(Timer::Probe, now, self.settings.keepalive);
         }
         // Probes of a closed window keep backing off while they are answered.
-        if self.acked >= self.queued && self.sent == self.acked {
+        if self.acked >= self.end_of_output() && self.sent == self.acked {
             (self.waiting_since, self.retries) = (None, 0);
         }
     }
@@ -117,20 +117,25 @@ impl Tcp {
         if self.timers.fires(Timer::Ack, now) && self.state == State::Established {
             self.owe_ack();
         }
-        // Whatever is in flight checks on the peer already.
-        if self.timers.fires(Timer::Probe, now)
-            && self.sent == self.acked
-            && !self.give_up_if_unanswered(now)
-        {
-            self.owed.forced = self.queued > self.sent && self.peer_window > 0;
-            self.owed.probe = !self.owed.forced;
-            self.retries = self.retries.saturating_add(1);
-            self.start_persist_timer(now);
+        if self.timers.fires(Timer::Probe, now) {
+            self.probe(now);
         }
         self.timers.fires(Timer::Pace, now);
         if self.timers.fires(Timer::Gap, now) {
             self.skip_gap(None, now, buffers);
             self.end_if_done();
+        }
+    }
+
+    fn probe(&mut self, now: Instant) {
+        if self.sent > self.acked {
+            // What is in flight checks on the peer already, until best effort gives it up.
+            self.timers.set_after(Timer::Probe, now, self.settings.keepalive);
+        } else if !self.give_up_if_unanswered(now) {
+            self.owed.forced = self.queued > self.sent && self.peer_window > 0;
+            self.owed.probe = !self.owed.forced;
+            self.retries = self.retries.saturating_add(1);
+            self.start_persist_timer(now);
         }
     }
 

@@ -110,6 +110,9 @@ impl Tcp {
                 >> self.agreed.shifts.map_or(0, |(_, ours)| ours);
             (header.ack, header.window) =
                 (Some(self.theirs.seq(self.received)), window.try_into().unwrap_or(u16::MAX));
+            if std::mem::take(&mut self.owed.closed_window) {
+                header.window = 0;
+            }
             header.flags = if self.echo_congestion { ECE } else { 0 };
             self.last_ack = self.received;
         }
