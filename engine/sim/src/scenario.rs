@@ -1,5 +1,6 @@
 //! What a simulation is to play, and what came of it.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
@@ -55,6 +56,8 @@ pub struct Scenario<P: Protocol> {
     pub limits: Limits,
     /// The peers' parameters.
     pub peer: Arc<P::Settings>,
+    /// Those of the peers that differ, by flow.
+    pub other_peers: BTreeMap<usize, Arc<P::Settings>>,
     /// The backends' mode.
     pub mode: Mode,
     /// What mux backends ask for.
@@ -174,6 +177,7 @@ impl<P: Protocol> Scenario<P> {
             wildcard: false,
             limits: Limits::default(),
             peer: Arc::new(peer),
+            other_peers: BTreeMap::new(),
             mode: Mode::Mux(MuxSettings::default()),
             hello: Hello::default(),
             continued_data: false,

@@ -48,7 +48,8 @@ impl<'a, P: Protocol> World<'a, P> {
         let is_raw = matches!(&scenario.mode, Mode::Connection(c) if c.framing == Framing::Raw);
         let (mut peers, mut parties) = (Vec::new(), Vec::new());
         for (flow, script) in scenario.flows.iter().enumerate() {
-            peers.push(Peer::new(flow, script, scenario.peer.clone()));
+            let settings = scenario.other_peers.get(&flow).unwrap_or(&scenario.peer);
+            peers.push(Peer::new(flow, script, settings.clone()));
             parties.push(Party::new(flow, Role::Backend, script));
             (peers[flow].party.has_bounds, parties[flow].has_bounds) = (!is_raw, !is_raw);
             peers[flow].party.takes_datagrams = scenario.datagrams;

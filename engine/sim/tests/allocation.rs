@@ -3,14 +3,28 @@
 use allocation_counter::measure;
 use tpgate_shard::ProtocolSettings;
 use tpgate_sim::Exchange;
-use tpgate_transport::cattp::{Connection, Settings};
+use tpgate_transport::{Protocol, cattp, scps};
 
-#[test]
-fn a_steady_mux_exchange_allocates_nothing() {
-    let gateway = ProtocolSettings::Cattp(Settings::default());
-    let mut exchange = Exchange::<Connection>::new(gateway, Settings::default(), 16);
-    // Long enough for credit to come back several times.
-    let mut run = || (0..400).for_each(|_| exchange.round(&[7; 1000]));
+fn assert_steady<P: Protocol>(gateway: ProtocolSettings, peer: P::Settings, rounds: usize) {
+    let mut exchange = Exchange::<P>::new(gateway, peer, 16);
+    let mut run = || (0..rounds).for_each(|_| exchange.round(&[7; 1000]));
     assert!(measure(&mut run).count_total > 0, "the buffers have to come from somewhere");
     assert_eq!(measure(&mut run).count_total, 0);
+}
+
+#[test]
+fn a_steady_cattp_exchange_allocates_nothing() {
+    let gateway = ProtocolSettings::Cattp(cattp::Settings::default());
+    // Long enough for credit to come back several times.
+    assert_steady::<cattp::Connection>(gateway, cattp::Settings::default(), 400);
+}
+
+#[test]
+fn a_steady_scps_exchange_allocates_nothing() {
+    for records in [false, true] {
+        let mut settings = scps::Settings::default();
+        settings.records = records;
+        // Its credit is larger, and comes back once in this time.
+        assert_steady::<scps::Connection>(ProtocolSettings::Scps(settings.clone()), settings, 1100);
+    }
 }

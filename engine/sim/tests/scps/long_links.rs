@@ -136,20 +136,25 @@ fn a_return_link_of_one_hundredth_is_enough() {
 
 #[test]
 fn heavy_loss_costs_little_more_than_itself() {
-    assert_share(0.0, |sender| Transfer { loss: 0.05, ..Transfer::geo(sender) });
+    assert_share(0.85, |sender| Transfer { loss: 0.05, ..Transfer::geo(sender) });
 }
 
 #[test]
 fn the_other_presets_fill_their_links() {
-    assert_share(0.0, |sender| Transfer { preset: Preset::Leo, ..Transfer::geo(sender) });
-    assert_share(0.0, |sender| Transfer { preset: Preset::Lunar, ..Transfer::geo(sender) });
+    assert_share(0.95, |sender| Transfer {
+        preset: Preset::Leo,
+        bytes: 20_000_000,
+        ..Transfer::geo(sender)
+    });
+    // The handshake and the last repairs take a quarter as long as the data.
+    assert_share(0.7, |sender| Transfer { preset: Preset::Lunar, ..Transfer::geo(sender) });
 }
 
 fn assert_outage_cost(is_signalled: bool) {
     for_each_seed(1, |rng| {
         for sender in SENDERS {
-            let (seed, start) = (rng.u64(..), Duration::from_millis(rng.u64(5000..15_000)));
-            let unbroken = Transfer::geo(sender);
+            let (seed, start) = (rng.u64(..), Duration::from_millis(rng.u64(3000..10_000)));
+            let unbroken = Transfer { bytes: 50_000_000, ..Transfer::geo(sender) };
             let outage = Some((start..start + Duration::from_secs(30), is_signalled));
             let cost =
                 Transfer { outage, ..unbroken.clone() }.run(seed).time - unbroken.run(seed).time;

@@ -43,8 +43,12 @@ pub(crate) fn route(rng: &mut Rng) -> RouteSettings {
 }
 
 pub(crate) fn settings(rng: &mut Rng, route: RouteSettings) -> Settings {
+    // The first compressed header of protocol 106 may be summed in two ways that differ by one bit,
+    // so the link's corruption could pass for sound.
+    let service =
+        if route.compression == Compression::Offer { Service::Tcp } else { Service::Scps };
     let mut settings = entity(route);
-    settings.opens = pick(rng, &[Service::Tcp, Service::Scps]);
+    settings.opens = pick(rng, &[Service::Tcp, service]);
     (settings.nagle, settings.transactions) = (rng.bool(), rng.bool());
     settings.precedence = pick(rng, &[0, 0, 3, 15]);
     settings
