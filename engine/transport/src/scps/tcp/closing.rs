@@ -1,7 +1,10 @@
 //! Ending a connection: FIN each way, reset, and TIME-WAIT (RFC 9293 3.6).
 
+use std::time::Duration;
+
 use super::timers::{Timer, Timers};
 use super::{Close, Owed, State, Tcp};
+use crate::scps::wire::tcp::{FIN, Segment};
 use crate::{Buffers, Cause, Ending, Instant, Sent};
 
 /// RFC 1644 3.4: a transaction's TIME-WAIT, in retransmission timeouts.
@@ -76,6 +79,22 @@ impl Tcp {
         self.inbox.discard_unfinished(&mut buffers.inbound);
     }
 
+    fn time_wait(&self, now: Instant) -> Duration {
+        let wait = self.settings.time_wait;
+        if self.agreed.transactions && now - self.started_at < wait / 2 {
+            return wait.min(TRANSACTION_WAIT * self.retransmit_timeout());
+        }
+        wait
+    }
+
+    /// RFC 9293 3.10.7.4: the peer's FIN, sent again, starts the wait anew.
+    pub(super) fn prolong_time_wait(&mut self, segment: &Segment<'_>, now: Instant) {
+        let end = segment.seq.map(|seq| seq.wrapping_add(segment.len()));
+        if segment.has(FIN) && end == Some(self.theirs.seq(self.received)) {
+            self.timers.set(Timer::State, now + self.time_wait(now));
+        }
+    }
+
     pub(super) fn forgo_time_wait(&mut self) {
         (self.owed, self.timers, self.closed_first) = (Owed::default(), Timers::default(), false);
         if self.state == State::TimeWait {
@@ -98,10 +117,7 @@ impl Tcp {
         if self.owed.acks > 0 {
             return Some(self.emit_ack(now, &buffers.inbound, out));
         }
-        let mut wait = self.settings.time_wait;
-        if self.agreed.transactions && now - self.started_at < wait / 2 {
-            wait = wait.min(TRANSACTION_WAIT * self.retransmit_timeout());
-        }
+        let wait = self.time_wait(now);
         self.state =
             if self.closed_first && !wait.is_zero() { State::TimeWait } else { State::Finished };
         self.timers.set_after(Timer::State, now, (self.state == State::TimeWait).then_some(wait));
