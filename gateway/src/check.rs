@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use tpgate_shard::Mode;
+use tpgate_shard::{Carrier, Mode};
 
 use crate::config::{self, Config};
 
@@ -13,6 +13,9 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
     for (listener, socket) in settings.listeners.iter().zip(&config.sockets) {
         let (name, protocol) = (&listener.name, listener.protocol.name());
         let carrier = match &socket.device {
+            Some(device) if listener.carrier == Carrier::Xdp => {
+                format!("udp {} by xdp on {device}", listener.bind)
+            }
             Some(device) => format!("tun {device} as {}", listener.bind.ip()),
             None => format!("udp {}", listener.bind),
         };

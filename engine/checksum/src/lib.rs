@@ -18,6 +18,9 @@ mod avx2;
 #[allow(unsafe_code)]
 mod neon;
 mod portable;
+mod pseudo;
+
+pub use pseudo::{pseudo_header, transport};
 
 /// The most bytes that a kernel sums at once: even, and far too few to overflow 64-bit lanes.
 const BLOCK: usize = 1 << 20;

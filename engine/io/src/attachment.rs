@@ -2,9 +2,18 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
 
 use crate::tun::TunQueue;
-use crate::{Acceptor, Datagram, IoCounters, SocketId, TunDevice, UdpSocket};
+use crate::xdp::Bypass;
+use crate::{
+    Acceptor, Datagram, IoCounters, SocketId, Transmit, TunDevice, UdpSocket, XdpQueues, arrivals,
+};
+
+/// A turn that takes longer than this is counted.
+const LONG_TURN: Duration = Duration::from_millis(10);
+/// How soon to try again with frames that a device did not take.
+const RESEND_WAIT: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Debug)]
 enum Carrier {
@@ -12,11 +21,12 @@ enum Carrier {
     Tun(TunDevice),
 }
 
-/// What a [`SocketId`] stands for: a UDP socket or a TUN queue, perhaps with a TCP listener.
+/// What a [`SocketId`] stands for: a UDP socket or a TUN queue, perhaps with more beside it.
 #[derive(Clone, Debug)]
 pub struct Attachment {
     carrier: Carrier,
     acceptor: Option<Acceptor>,
+    queues: Option<XdpQueues>,
 }
 
 impl Attachment {
@@ -25,102 +35,203 @@ impl Attachment {
     pub fn accepting(self, acceptor: Acceptor) -> Self {
         Self { acceptor: Some(acceptor), ..self }
     }
+
+    /// Has a UDP socket's datagrams travel on these queues where they can.
+    #[must_use]
+    pub fn bypassing(self, queues: XdpQueues) -> Self {
+        Self { queues: Some(queues), ..self }
+    }
 }
 
 impl From<UdpSocket> for Attachment {
     fn from(socket: UdpSocket) -> Self {
-        Self { carrier: Carrier::Udp(socket), acceptor: None }
+        Self { carrier: Carrier::Udp(socket), acceptor: None, queues: None }
     }
 }
 
 impl From<TunDevice> for Attachment {
     fn from(device: TunDevice) -> Self {
-        Self { carrier: Carrier::Tun(device), acceptor: None }
+        Self { carrier: Carrier::Tun(device), acceptor: None, queues: None }
     }
 }
 
-/// A back end's attachments, by kind.
+#[derive(Debug, Default)]
+struct Slot {
+    udp: Option<UdpSocket>,
+    acceptor: Option<Acceptor>,
+    /// Positions among the devices.
+    tun: Option<usize>,
+    bypass: Option<usize>,
+}
+
+/// A back end's attachments. It drives the UDP sockets itself, and for the devices, TUN and XDP,
+/// only waits until they are readable.
 #[derive(Debug, Default)]
 pub(crate) struct Attached {
-    /// By socket number.
-    udp: Vec<Option<UdpSocket>>,
-    acceptors: Vec<Option<Acceptor>>,
-    pub(crate) tuns: Vec<TunQueue>,
+    slots: Vec<Slot>,
+    tuns: Vec<TunQueue>,
+    bypasses: Vec<Bypass>,
     pub(crate) counters: IoCounters,
+    /// When the last wait ended.
+    pub(crate) now: Duration,
+    has_turned: bool,
 }
 
 impl Attached {
     pub(crate) fn new(attachments: &[impl Clone + Into<Attachment>]) -> io::Result<Self> {
-        let mut attached = Self::default();
+        let mut attached = Self { now: arrivals::now(), ..Self::default() };
         for (number, attachment) in attachments.iter().enumerate() {
             let id = SocketId(
                 number.try_into().map_err(|_| io::Error::other("more than 65,536 sockets"))?,
             );
-            let Attachment { carrier, acceptor } = attachment.clone().into();
-            attached.acceptors.push(acceptor);
-            attached.udp.push(match carrier {
-                Carrier::Udp(socket) => Some(socket),
-                Carrier::Tun(device) => {
-                    attached.tuns.push(TunQueue::new(id, device));
-                    None
+            let Attachment { carrier, acceptor, queues } = attachment.clone().into();
+            let mut slot = Slot { acceptor, ..Slot::default() };
+            match carrier {
+                Carrier::Udp(socket) => {
+                    slot.bypass = queues
+                        .map(|queues| attached.join_bypass(queues, &socket, id))
+                        .transpose()?;
+                    slot.udp = Some(socket);
                 }
-            });
+                Carrier::Tun(device) => {
+                    slot.tun = Some(attached.tuns.len());
+                    attached.tuns.push(TunQueue::new(id, device));
+                }
+            }
+            attached.slots.push(slot);
         }
         Ok(attached)
     }
 
+    fn join_bypass(
+        &mut self,
+        queues: XdpQueues,
+        socket: &UdpSocket,
+        id: SocketId,
+    ) -> io::Result<usize> {
+        let position = self.bypasses.iter().take_while(|bypass| !bypass.is_of(&queues)).count();
+        if position == self.bypasses.len() {
+            self.bypasses.push(Bypass::new(queues)?);
+        }
+        self.bypasses[position].add_address(socket.local_addr(), id);
+        Ok(position)
+    }
+
     /// The socket numbers in use are below this one.
     pub(crate) fn len(&self) -> usize {
-        self.udp.len()
+        self.slots.len()
+    }
+
+    fn slot(&self, socket: SocketId) -> Option<&Slot> {
+        self.slots.get(usize::from(socket.0))
     }
 
     pub(crate) fn udp(&self, socket: SocketId) -> Option<&UdpSocket> {
-        self.udp.get(usize::from(socket.0))?.as_ref()
+        self.slot(socket)?.udp.as_ref()
     }
 
     pub(crate) fn udp_mut(
         &mut self,
         socket: SocketId,
     ) -> Option<(&mut UdpSocket, &mut IoCounters)> {
-        Some((self.udp.get_mut(usize::from(socket.0))?.as_mut()?, &mut self.counters))
+        Some((self.slots.get_mut(usize::from(socket.0))?.udp.as_mut()?, &mut self.counters))
     }
 
     pub(crate) fn udp_sockets(&self) -> impl Iterator<Item = (SocketId, &UdpSocket)> {
         (0..=u16::MAX)
-            .zip(&self.udp)
-            .filter_map(|(number, socket)| Some((SocketId(number), socket.as_ref()?)))
+            .zip(&self.slots)
+            .filter_map(|(number, slot)| Some((SocketId(number), slot.udp.as_ref()?)))
     }
 
     pub(crate) fn acceptor(&self, socket: SocketId) -> Option<&Acceptor> {
-        self.acceptors.get(usize::from(socket.0))?.as_ref()
+        self.slot(socket)?.acceptor.as_ref()
     }
 
-    pub(crate) fn tun_fd(&self, position: usize) -> RawFd {
-        self.tuns[position].as_fd().as_raw_fd()
+    /// What the back end has to watch, and to report by position to [`note_readable`](Self::note_readable).
+    pub(crate) fn device_fds(&self) -> impl Iterator<Item = RawFd> {
+        self.tuns
+            .iter()
+            .map(|tun| tun.as_fd().as_raw_fd())
+            .chain(self.bypasses.iter().flat_map(Bypass::fds))
     }
 
-    /// Sends a train that is for no UDP socket.
-    pub(crate) fn send_to_device(&mut self, train: &crate::Transmit<'_>) {
-        match self.tuns.iter().find(|tun| tun.socket == train.socket) {
-            Some(tun) => tun.send(train, &mut self.counters),
-            None => self.counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64,
+    /// An XDP ring shows its frames without being asked.
+    pub(crate) fn note_readable(&mut self, position: usize) {
+        if let Some(tun) = self.tuns.get_mut(position) {
+            tun.readable = true;
         }
     }
 
-    pub(crate) fn any_device_readable(&self) -> bool {
-        self.tuns.iter().any(|tun| tun.readable)
+    /// Sends a train on a device, or returns the UDP socket that has to.
+    pub(crate) fn route(&mut self, train: &Transmit<'_>) -> Option<&UdpSocket> {
+        match self.slots.get(usize::from(train.socket.0)) {
+            Some(Slot { udp: Some(socket), bypass, .. }) => {
+                let send = |position: usize| {
+                    self.bypasses[position].send(
+                        train,
+                        socket.local_addr(),
+                        self.now,
+                        &mut self.counters,
+                    )
+                };
+                return (!bypass.is_some_and(send)).then_some(socket);
+            }
+            Some(&Slot { tun: Some(position), .. }) => {
+                self.tuns[position].send(train, &mut self.counters)
+            }
+            _ => self.counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64,
+        }
+        None
     }
 
-    pub(crate) fn receive_from_devices(&mut self) -> io::Result<()> {
+    /// Ends the work of a turn, and returns how long the devices allow the back end to wait.
+    pub(crate) fn before_wait(&mut self, wait: Option<Duration>) -> Option<Duration> {
+        self.bypasses.iter_mut().for_each(Bypass::flush);
+        if self.has_turned {
+            let turn = arrivals::now() - self.now;
+            self.counters.longest_turn = self.counters.longest_turn.max(turn);
+            self.counters.long_turns += u64::from(turn > LONG_TURN);
+        }
+        if self.tuns.iter().any(|tun| tun.readable) || self.bypasses.iter().any(Bypass::has_frames)
+        {
+            Some(Duration::ZERO)
+        } else if self.bypasses.iter().any(Bypass::has_unsent) {
+            Some(wait.map_or(RESEND_WAIT, |wait| wait.min(RESEND_WAIT)))
+        } else {
+            wait
+        }
+    }
+
+    pub(crate) fn after_wait(&mut self) -> io::Result<()> {
+        (self.now, self.has_turned) = (arrivals::now(), true);
+        self.bypasses.iter_mut().for_each(|bypass| bypass.receive(self.now, &mut self.counters));
         self.tuns.iter_mut().try_for_each(TunQueue::receive)
     }
 
+    /// How many datagrams of the last turn came from XDP rings.
+    pub(crate) fn bypassed(&self) -> usize {
+        self.bypasses.iter().map(Bypass::received).sum()
+    }
+
     pub(crate) fn device_datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
-        self.tuns.iter().flat_map(TunQueue::datagrams)
+        self.tuns
+            .iter()
+            .flat_map(TunQueue::datagrams)
+            .chain(self.bypasses.iter().flat_map(Bypass::datagrams))
+    }
+
+    pub(crate) fn is_overloaded(&self, socket: SocketId) -> bool {
+        self.slot(socket).is_some_and(|slot| {
+            slot.bypass.is_some_and(|position| self.bypasses[position].is_half_full())
+                || slot.udp.as_ref().is_some_and(UdpSocket::is_half_full)
+        })
     }
 
     pub(crate) fn counters(&self) -> IoCounters {
-        let kernel_drops = self.udp_sockets().map(|(_, socket)| socket.kernel_drops()).sum();
-        IoCounters { kernel_drops, ..self.counters }
+        let drops = self
+            .udp_sockets()
+            .map(|(_, socket)| socket.kernel_drops())
+            .chain(self.bypasses.iter().map(Bypass::drops));
+        IoCounters { kernel_drops: drops.sum(), ..self.counters }
     }
 }

@@ -118,6 +118,16 @@ pub struct IoCounters {
     pub ring_exhaustions: u64,
     /// Times that segmentation offload failed and was switched off for a socket.
     pub gso_fallbacks: u64,
+    /// Datagrams received through AF_XDP.
+    pub bypassed_in: u64,
+    /// Datagrams sent through AF_XDP.
+    pub bypassed_out: u64,
+    /// Frames from AF_XDP with a damaged or impossible header.
+    pub bad_frames: u64,
+    /// The longest time between two waits.
+    pub longest_turn: Duration,
+    /// How often that time was above 10 ms.
+    pub long_turns: u64,
 }
 
 /// One shard's sockets and clock.
@@ -138,6 +148,11 @@ pub trait Io {
 
     /// The stream events of the last turn, in order for each stream.
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)>;
+
+    /// Whether the socket's receive queue is more than half full. It asks the kernel.
+    fn is_overloaded(&self, _socket: SocketId) -> bool {
+        false
+    }
 
     /// The totals so far. It may ask the kernel, so it is not for the packet path.
     fn counters(&self) -> IoCounters;

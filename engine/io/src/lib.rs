@@ -1,4 +1,4 @@
-//! tpgate's kernel interface: io_uring, epoll, sockets and TUN.
+//! tpgate's kernel interface: io_uring, epoll, sockets, TUN and AF_XDP.
 //!
 //! A shard fills an [`Outbox`], calls [`Io::turn`], and reads what arrived. That one call is its
 //! only contact with the kernel, so a simulator can stand in for it.
@@ -12,6 +12,7 @@ mod interface;
 mod limits;
 mod mapping;
 mod message;
+mod netlink;
 mod outbox;
 mod steering;
 mod sys;
@@ -20,6 +21,7 @@ mod tun;
 mod udp;
 mod uring;
 mod waker;
+mod xdp;
 
 pub use attachment::Attachment;
 pub use epoll::Epoll;
@@ -34,3 +36,4 @@ pub use tun::{TunDevice, open_tun};
 pub use udp::{UdpOptions, UdpSocket, bind_group};
 pub use uring::Uring;
 pub use waker::Waker;
+pub use xdp::{XdpQueues, open_xdp};

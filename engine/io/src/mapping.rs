@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::os::fd::RawFd;
 use std::ptr::NonNull;
 
 /// Zeroed, page-aligned memory that is resident only where it has been used. No reference covers
@@ -14,16 +15,27 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub(crate) fn new(len: usize) -> io::Result<Self> {
-        let (protection, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-        // SAFETY: a new anonymous mapping overlaps nothing.
-        let start = unsafe { libc::mmap(std::ptr::null_mut(), len, protection, flags, -1, 0) };
+        let mapping = Self::map(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0, len)?;
+        // Small datagrams use one page of each large buffer. Huge pages would make all resident.
+        // SAFETY: the range is the new mapping, and the advice changes no content.
+        unsafe { libc::madvise(mapping.pointer(0).cast(), len, libc::MADV_NOHUGEPAGE) };
+        Ok(mapping)
+    }
+
+    /// Memory that the kernel keeps for `fd`.
+    pub(crate) fn shared(fd: RawFd, offset: u64, len: usize) -> io::Result<Self> {
+        Self::map(libc::MAP_SHARED | libc::MAP_POPULATE, fd, offset, len)
+    }
+
+    fn map(flags: i32, fd: RawFd, offset: u64, len: usize) -> io::Result<Self> {
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: a new mapping overlaps nothing.
+        let start = unsafe {
+            libc::mmap(std::ptr::null_mut(), len, protection, flags, fd, offset as libc::off_t)
+        };
         let start = NonNull::new(start)
             .filter(|_| start != libc::MAP_FAILED)
             .ok_or_else(io::Error::last_os_error)?;
-        // Small datagrams use one page of each large buffer. Huge pages would make all resident.
-        // SAFETY: the range is the new mapping, and the advice changes no content.
-        unsafe { libc::madvise(start.as_ptr(), len, libc::MADV_NOHUGEPAGE) };
         Ok(Self { start: start.cast(), len })
     }
 
@@ -40,6 +52,9 @@ impl Mapping {
         unsafe { std::slice::from_raw_parts(self.pointer(range.start), range.len()) }
     }
 }
+
+// SAFETY: the mapping belongs to no thread, and only unsafe code reaches its bytes.
+unsafe impl Send for Mapping {}
 
 impl Drop for Mapping {
     fn drop(&mut self) {

@@ -25,13 +25,29 @@ pub(crate) fn set_option<T>(
     check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) }).map(drop)
 }
 
-/// The first `N` 32-bit words of an option.
-pub(crate) fn option<const N: usize>(
+/// An `ifreq` that names a device.
+pub(crate) fn device_request(name: &str) -> libc::ifreq {
+    // SAFETY: ifreq is integers and a union of integers and pointers, for which zero is valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
+        *slot = byte as libc::c_char;
+    }
+    request
+}
+
+/// Integers, and arrays of them: any bytes are a value.
+pub(crate) trait Plain: Copy + Default {}
+impl Plain for u32 {}
+impl Plain for u64 {}
+impl Plain for [u64; 4] {}
+
+/// The first `N` words of an option.
+pub(crate) fn option<T: Plain, const N: usize>(
     socket: &impl AsRawFd,
     level: c_int,
     name: c_int,
-) -> io::Result<[u32; N]> {
-    let mut words = [0; N];
+) -> io::Result<[T; N]> {
+    let mut words = [T::default(); N];
     let mut len = size_of_val(&words) as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes, all within `words`.
     check(unsafe {

@@ -55,7 +55,8 @@ impl UdpSocket {
             receive_buffer: socket.recv_buffer_size()? / 2,
             send_buffer: socket.send_buffer_size()? / 2,
             // A kernel without the option would ignore it, and send a train as one datagram.
-            gso: options.gso && sys::option::<1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
+            gso: options.gso
+                && sys::option::<u32, 1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
             socket: Arc::new(socket),
         })
     }
@@ -79,9 +80,14 @@ impl UdpSocket {
         self.local.ip().is_unspecified()
     }
 
+    pub(crate) fn is_half_full(&self) -> bool {
+        sys::option(&self.as_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO)
+            .is_ok_and(|[used, limit]: [u32; 2]| used > limit / 2)
+    }
+
     pub(crate) fn kernel_drops(&self) -> u64 {
         const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
-        sys::option::<{ DROPS + 1 }>(&self.as_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO)
+        sys::option::<u32, { DROPS + 1 }>(&self.as_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO)
             .map_or(0, |info| info[DROPS].into())
     }
 }

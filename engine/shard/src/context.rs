@@ -22,6 +22,8 @@ pub(crate) struct Context {
     pub(crate) buffers: Buffers,
     pub(crate) outbox: Outbox,
     pub(crate) counters: Vec<ListenerReport>,
+    /// For each listener, whether packets come faster than they are served.
+    pub(crate) overloaded: Vec<bool>,
     pub(crate) group: Arc<Group>,
     /// This shard's number in the group.
     pub(crate) shard: usize,

@@ -116,6 +116,8 @@ pub enum Carrier {
     /// A UDP socket.
     #[default]
     Udp,
+    /// A UDP socket with AF_XDP beside it. The device's queues decide where packets arrive.
+    Xdp,
     /// A TUN device, for a protocol whose packets are IP packets.
     Tun,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use arrayvec::ArrayVec;
 use siphasher::sip128::SipHasher24;
-use tpgate_io::{Datagram, Io, Outbox};
+use tpgate_io::{Datagram, Io, Outbox, SocketId};
 use tpgate_transport::{Buffers, Instant};
 
 use crate::context::{Context, Stage};
@@ -16,12 +16,18 @@ use crate::{
     Command, Group, ListenerReport, MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, Report, Settings,
 };
 
+/// How often a listener's receive queue is looked at, if it has had this many packets since.
+const LOAD_INTERVAL: Duration = Duration::from_millis(2);
+const BUSY_PACKETS: u64 = 32;
+
 /// The flows and backend connections of one core.
 pub struct Shard {
     listeners: Listeners,
     relay: Relay,
     cx: Context,
     turns: u64,
+    /// When the load is next looked at, and each listener's packets at the last look.
+    load_check: (Instant, Vec<u64>),
 }
 
 impl Shard {
@@ -45,6 +51,7 @@ impl Shard {
             buffers: Buffers::new((limits.buffer_memory / shards).max(MIN_BUFFER_MEMORY)),
             outbox: Outbox::default(),
             counters: vec![ListenerReport::default(); settings.listeners.len()],
+            overloaded: vec![false; settings.listeners.len()],
             group,
             shard: index,
             max_flows: limits.max_flows.min(MAX_FLOWS),
@@ -61,6 +68,7 @@ impl Shard {
             relay: Relay::new(settings, &mut cx),
             cx,
             turns: 0,
+            load_check: (Instant::ZERO, vec![0; settings.listeners.len()]),
         }
     }
 
@@ -76,6 +84,7 @@ impl Shard {
 
         self.obey_commands(io);
         self.relay.resume(&mut self.listeners, &mut self.cx);
+        self.check_load(io);
         self.receive(io.datagrams());
         self.receive_strays();
         for (stream, event) in io.stream_events() {
@@ -151,6 +160,20 @@ impl Shard {
         self.cx.stage = self.cx.stage.max(stage);
         self.listeners.sweep();
         self.relay.drain();
+    }
+
+    fn check_load(&mut self, io: &impl Io) {
+        let (due, packets) = &mut self.load_check;
+        if *due <= self.cx.now {
+            *due = self.cx.now + LOAD_INTERVAL;
+            for (number, (before, counters)) in
+                packets.iter_mut().zip(&self.cx.counters).enumerate()
+            {
+                let is_busy = counters.packets_in - std::mem::replace(before, counters.packets_in)
+                    >= BUSY_PACKETS;
+                self.cx.overloaded[number] = is_busy && io.is_overloaded(SocketId(number as u16));
+            }
+        }
     }
 
     fn receive<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) {

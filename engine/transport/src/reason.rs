@@ -35,6 +35,8 @@ pub enum DropReason {
     NoBuffers,
     /// Its flow is on another shard, whose queue was full.
     ShardBusy,
+    /// It belongs to no flow, and came while the flows' own packets were queuing up.
+    Overloaded,
 }
 
 /// Why a request for a flow is turned down.

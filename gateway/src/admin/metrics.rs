@@ -79,6 +79,10 @@ const GATEWAY: &[(Metric<'_>, Source<Report>)] = &[
     (Counter("io_truncated", "Datagrams too large for a receive buffer"), One(|r| r.io.truncated)),
     (Counter("io_send_errors", "Datagrams that could not be sent"), One(|r| r.io.send_errors)),
     (Counter("io_ring_exhaustions", "Receives armed again after an empty buffer ring"), One(|r| r.io.ring_exhaustions)),
+    (Counter("io_bypassed", "Datagrams that went through AF_XDP"), By("direction", |r| {
+        vec![("to_backend", r.io.bypassed_in), ("to_peer", r.io.bypassed_out)]
+    })),
+    (Counter("io_bad_frames", "Frames from AF_XDP with a damaged or impossible header"), One(|r| r.io.bad_frames)),
     (Counter("io_gso_fallbacks", "Sockets on which segmentation offload failed"), One(|r| r.io.gso_fallbacks)),
 ];
 
@@ -190,11 +194,17 @@ impl Scrape {
 
     fn write_process(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
         let of_shard = |(shard, value): (usize, u64)| (vec![("shard", shard.to_string())], value);
-        let turns = self.reports.iter().map(|report| report.turns).enumerate().map(of_shard);
+        let each =
+            |read: fn(&Report) -> u64| self.reports.iter().map(read).enumerate().map(of_shard);
         let answered =
             self.answered.iter().map(|&answered| answered.into()).enumerate().map(of_shard);
         let version = vec![("version", env!("CARGO_PKG_VERSION").to_owned())];
-        Counter("shard_turns", "Turns of the shard's loop").write(out, turns)?;
+        Counter("shard_turns", "Turns of the shard's loop")
+            .write(out, each(|report| report.turns))?;
+        Counter("shard_long_turns", "Turns whose work took more than 10 ms")
+            .write(out, each(|report| report.io.long_turns))?;
+        Gauge("shard_longest_turn_microseconds", "The longest work between two waits")
+            .write(out, each(|report| report.io.longest_turn.as_micros() as u64))?;
         Gauge("shard_up", "Whether the shard answered this scrape").write(out, answered)?;
         Gauge("draining", "Whether the gateway is shutting down")
             .write(out, [(vec![], self.shared.is_draining().into())])?;

@@ -36,7 +36,7 @@ pub(super) fn add_all(root: &Table<'_>, config: &mut Config) -> Result<(), Probl
 
 fn leaves_ipv4_to_another(bind: SocketAddr, listeners: &[ListenerSettings]) -> bool {
     let takes_ipv4 = |other: &ListenerSettings| {
-        other.carrier == Carrier::Udp && other.bind.is_ipv4() && other.bind.port() == bind.port()
+        other.carrier != Carrier::Tun && other.bind.is_ipv4() && other.bind.port() == bind.port()
     };
     bind.is_ipv6() && bind.port() != 0 && listeners.iter().any(takes_ipv4)
 }
@@ -103,8 +103,8 @@ pub(super) fn read_bind(
 ) -> Result<SocketAddr, Problem> {
     let bind = transport.read_bind(value)?;
     let clashes = |other: &&ListenerSettings| match (transport.carrier, other.carrier) {
-        (Carrier::Udp, Carrier::Udp) => overlap(bind, other.bind),
-        _ => bind.ip() == other.bind.ip(),
+        (Carrier::Tun, _) | (_, Carrier::Tun) => bind.ip() == other.bind.ip(),
+        _ => overlap(bind, other.bind),
     };
     match earlier.iter().find(clashes) {
         Some(other) => Err(value.problem(

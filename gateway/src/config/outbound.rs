@@ -52,7 +52,7 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
 
     let mut outbound = OutboundSettings::new(peer, peer.port(), config.settings.backends.len());
     table.set("port", &mut outbound.port, |value| value.integer(1..=u16::MAX))?;
-    if matches!(protocol, ProtocolSettings::Scps(_)) && transport.carrier == Carrier::Udp {
+    if matches!(protocol, ProtocolSettings::Scps(_)) && transport.carrier != Carrier::Tun {
         outbound.inner = Some(read_inner_addresses(table, bind.ip(), peer.ip())?);
     } else {
         table.refuse(&["inner_local", "inner_peer"], "unless SCPS-TP travels in UDP")?;

@@ -26,6 +26,7 @@ pub(crate) struct Runtime {
     pub(crate) drain_timeout: Duration,
     pub(crate) pin: bool,
     pub(crate) batch_wait: Duration,
+    pub(crate) busy_poll: Duration,
     pub(super) gso: bool,
 }
 
@@ -55,6 +56,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
         drain_timeout: Duration::from_secs(10),
         pin: true,
         batch_wait: Duration::from_micros(100),
+        busy_poll: Duration::ZERO,
         gso: UdpOptions::default().gso,
     };
     let ios = [("auto", IoChoice::Auto), ("uring", IoChoice::Uring), ("epoll", IoChoice::Epoll)];
@@ -65,6 +67,10 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     table.set("batch_wait", &mut runtime.batch_wait, |value| {
         value.duration_within(Duration::ZERO..=MAX_BATCH_WAIT)
     })?;
+    table.set("busy_poll", &mut runtime.busy_poll, |value| value.duration(Duration::ZERO))?;
+    if runtime.io == IoChoice::Epoll {
+        table.refuse(&["batch_wait", "busy_poll"], "on epoll")?;
+    }
     table.set("pin", &mut runtime.pin, |value| value.boolean())?;
     table.set("gso", &mut runtime.gso, |value| value.boolean())?;
     table.set("max_flows", &mut limits.max_flows, |value| value.integer(1..=MAX_FLOWS))?;

@@ -53,6 +53,7 @@ pub(super) const RUNTIME: Section = Section {
         "pin",
         "gso",
         "batch_wait",
+        "busy_poll",
     ],
 };
 

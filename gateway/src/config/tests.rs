@@ -14,7 +14,7 @@ const EXAMPLE: &str = include_str!("../../tpgate.example.toml");
 const EVERY_KEY: &str = r#"
     [runtime]
     shards = 3
-    io = "EPOLL"
+    io = "URING"
     max_flows = 1_001
     max_half_open = 0x10
     buffer_memory = "12 MiB"
@@ -23,6 +23,7 @@ const EVERY_KEY: &str = r#"
     pin = false
     gso = false
     batch_wait = "250us"
+    busy_poll = "2s"
 
     [admin]
     listen = "[::1]:1"
@@ -157,7 +158,7 @@ fn with_binds(binds: &[&str]) -> Config {
 fn runtime_admin_and_log_keys_reach_their_fields() {
     let Config { runtime, admin, log, settings, sockets, .. } = parse(EVERY_KEY);
     let limits = settings.limits;
-    assert_eq!((runtime.shards, runtime.io, runtime.pin), (3, IoChoice::Epoll, false));
+    assert_eq!((runtime.shards, runtime.io, runtime.pin), (3, IoChoice::Uring, false));
     assert_eq!(runtime.drain_timeout, Duration::from_secs(61));
     assert_eq!((limits.max_flows, limits.max_half_open), (1001, 16));
     assert_eq!((limits.buffer_memory, limits.stranger_replies), (12 << 20, 0));
@@ -254,6 +255,7 @@ fn scps_keys_reach_their_fields() {
 #[test]
 fn outbound_keys_reach_their_fields() {
     let config = parse(EVERY_KEY);
+    assert_eq!(config.runtime.busy_poll.as_secs(), 2);
     let listener = &config.settings.listeners[2];
     let outbound = listener.outbound.as_ref().unwrap();
     assert_eq!(

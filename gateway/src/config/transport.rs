@@ -21,7 +21,7 @@ const SDUS_IN_BUFFER: usize = 16;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Socket {
     pub(crate) udp: UdpOptions,
-    /// The TUN device, in place of a UDP socket.
+    /// The TUN device in place of a UDP socket, or the device for AF_XDP beside one.
     pub(crate) device: Option<String>,
     /// Where an outbound listener takes TCP connections.
     pub(crate) accept: Option<SocketAddr>,
@@ -43,7 +43,11 @@ impl Transport {
         };
         let mut carrier = Carrier::Udp;
         table.set("carrier", &mut carrier, |value| {
-            choose(value, &[("udp", Carrier::Udp), ("tun", Carrier::Tun)], &["xdp", "tpkt", "ip"])
+            choose(
+                value,
+                &[("udp", Carrier::Udp), ("tun", Carrier::Tun), ("xdp", Carrier::Xdp)],
+                &["tpkt", "ip"],
+            )
         })?;
         let transport = Self { is_scps, carrier };
         if carrier == Carrier::Tun && !is_scps {
@@ -55,7 +59,11 @@ impl Transport {
         }
         let (of_protocol, of_carrier): (&[_], &[_]) = (
             if is_scps { &["cattp"] } else { &["scps", "records"] },
-            if carrier == Carrier::Tun { &["receive_buffer", "send_buffer"] } else { &["device"] },
+            match carrier {
+                Carrier::Tun => &["receive_buffer", "send_buffer"],
+                Carrier::Xdp => &[],
+                _ => &["device"],
+            },
         );
         table.refuse(of_protocol, &format!("for the protocol {}", transport.protocol_name()))?;
         table.refuse(of_carrier, "on this carrier")?;
@@ -69,7 +77,15 @@ impl Transport {
     /// On a TUN device the gateway answers for every port of the address.
     pub(super) fn read_bind(self, value: Value<'_>) -> Result<SocketAddr, Problem> {
         if self.carrier != Carrier::Tun {
-            return value.local_address("127.0.0.1:6001");
+            let bind = value.local_address("127.0.0.1:6001")?;
+            if self.carrier == Carrier::Xdp && bind.ip().is_unspecified() {
+                let cause = "with a wildcard address XDP would take other hosts' packets too";
+                return Err(value.problem(
+                    cause,
+                    "write one of this host's addresses, with a listener for each",
+                ));
+            }
+            return Ok(bind);
         }
         let bare =
             value.as_text().and_then(|text| text.trim_matches(['[', ']']).parse::<IpAddr>().ok());
@@ -130,9 +146,17 @@ impl Transport {
         })?;
         table
             .set("send_buffer", &mut socket.udp.send_buffer, |value| value.bytes(SOCKET_BUFFER))?;
-        if self.carrier == Carrier::Tun {
-            let mut device =
-                format!("tpg{}", earlier.iter().filter(|other| other.device.is_some()).count());
+        if self.carrier == Carrier::Xdp {
+            socket.device = Some(read_device(table.require("device", r#""eth0""#)?)?);
+        } else if self.carrier == Carrier::Tun {
+            let mut device = format!(
+                "tpg{}",
+                earlier
+                    .iter()
+                    .flat_map(|other| &other.device)
+                    .filter(|name| name.starts_with("tpg"))
+                    .count()
+            );
             table.set("device", &mut device, read_device)?;
             if earlier.iter().any(|other| other.device.as_ref() == Some(&device)) {
                 return Err(table.problem_at(

@@ -3,7 +3,6 @@
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use core_affinity::CoreId;
@@ -23,7 +22,7 @@ struct Worker {
     /// One for each listener.
     sockets: Vec<Attachment>,
     waker: Waker,
-    batch_wait: Duration,
+    runtime: Runtime,
     notify: Sender<Notice>,
 }
 
@@ -39,7 +38,7 @@ pub(super) fn spawn_all(
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
         let cpu = cpus.next().filter(|_| runtime.pin);
-        let (shared, waker, io) = (shared.clone(), waker.clone(), runtime.io);
+        let (shared, waker) = (shared.clone(), waker.clone());
         let worker = Worker {
             shared,
             index,
@@ -47,16 +46,17 @@ pub(super) fn spawn_all(
             secret,
             sockets,
             waker,
-            batch_wait: runtime.batch_wait,
+            runtime: runtime.clone(),
             notify: notify.clone(),
         };
-        super::spawn(format!("shard-{index}"), notify, move || worker.run(io))?;
+        super::spawn(format!("shard-{index}"), notify, move || worker.run())?;
     }
     Ok(())
 }
 
 impl Worker {
-    fn run(&self, choice: IoChoice) -> Result<()> {
+    fn run(&self) -> Result<()> {
+        let choice = self.runtime.io;
         // First of all, so that the shard's memory comes from its own NUMA node.
         if let Some(id) = self.cpu
             && !core_affinity::set_for_current(CoreId { id })
@@ -66,7 +66,8 @@ impl Worker {
         if choice != IoChoice::Epoll {
             match Uring::probe().and_then(|()| Uring::new(&self.sockets, &self.waker)) {
                 Ok(mut io) => {
-                    io.set_batch_wait(self.batch_wait);
+                    io.set_batch_wait(self.runtime.batch_wait);
+                    io.set_busy_poll(self.runtime.busy_poll);
                     return self.serve(io, IoKind::Uring);
                 }
                 Err(reason) if choice == IoChoice::Auto => self.tell(Notice::FellBack(reason)),

@@ -1,13 +1,14 @@
 //! Binding the gateway's sockets, and the kernel limits that bear on them.
 
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use tpgate_io::{Attachment, UdpOptions, UdpSocket};
-use tpgate_shard::{ListenerSettings, Mode, OutboundSettings, ProtocolSettings};
+use tpgate_io::{Attachment, UdpOptions, UdpSocket, XdpQueues};
+use tpgate_shard::{Carrier, ListenerSettings, Mode, OutboundSettings, ProtocolSettings};
 use tracing::{info, warn};
 
 use crate::admin;
@@ -50,24 +51,25 @@ pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>
     let mut shards = vec![Vec::new(); count];
     for (listener, socket) in config.settings.listeners.iter_mut().zip(&mut config.sockets) {
         let what = format!("the listener `{}`", listener.name);
-        let mut group: Vec<Attachment> = match &socket.device {
-            Some(device) => {
-                let mtu = largest_packet(listener);
-                let queues =
-                    once_free(|| tpgate_io::open_tun(device, listener.bind.ip(), mtu, count));
-                queues
-                    .with_context(|| format!("cannot open the TUN device {device} for {what}"))?
-                    .into_iter()
-                    .map(Into::into)
-                    .collect()
-            }
-            None => {
-                let address = listener.bind;
-                let group = once_free(|| bind_udp(listener, &socket.udp, count))
-                    .map_err(|error| bind_error(&what, address, "u", &error))?;
-                group.into_iter().map(Into::into).collect()
-            }
-        };
+        let mut group: Vec<Attachment> =
+            match socket.device.as_ref().filter(|_| listener.carrier == Carrier::Tun) {
+                Some(device) => {
+                    let mtu = largest_packet(listener);
+                    let queues =
+                        once_free(|| tpgate_io::open_tun(device, listener.bind.ip(), mtu, count));
+                    queues
+                        .with_context(|| format!("cannot open the TUN device {device} for {what}"))?
+                        .into_iter()
+                        .map(Into::into)
+                        .collect()
+                }
+                None => {
+                    let address = listener.bind;
+                    let group = once_free(|| bind_udp(listener, &socket.udp, count))
+                        .map_err(|error| bind_error(&what, address, "u", &error))?;
+                    group.into_iter().map(Into::into).collect()
+                }
+            };
         if let Some(accept) = &mut socket.accept {
             let acceptors = once_free(|| tpgate_io::listen_group(*accept, count))
                 .map_err(|error| bind_error(&what, *accept, "t", &error))?;
@@ -83,7 +85,39 @@ pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>
         })?;
         shards.iter_mut().zip(group).for_each(|(sockets, socket)| sockets.push(socket));
     }
+    add_xdp(config, &mut shards)?;
     Ok(shards)
+}
+
+/// A device has one XDP program, so its listeners share that and the queues.
+fn add_xdp(config: &Config, shards: &mut [Vec<Attachment>]) -> Result<()> {
+    let listeners = &config.settings.listeners;
+    let mut devices = BTreeMap::<&str, Vec<usize>>::new();
+    for (number, socket) in config
+        .sockets
+        .iter()
+        .enumerate()
+        .filter(|&(number, _)| listeners[number].carrier == Carrier::Xdp)
+    {
+        devices.entry(socket.device.as_deref().unwrap_or_default()).or_default().push(number);
+    }
+    for (device, numbers) in devices {
+        let addresses: Vec<_> = numbers.iter().map(|&number| listeners[number].bind).collect();
+        let queues = once_free(|| tpgate_io::open_xdp(device, &addresses, shards.len()))
+            .with_context(|| format!("cannot use AF_XDP on {device}"))?;
+        let count: usize = queues.iter().map(XdpQueues::count).sum();
+        let mode = if queues[0].is_zero_copy() { "zero-copy" } else { "copy" };
+        info!(%device, queues = count, %mode, "AF_XDP is on");
+        if count < shards.len() {
+            warn!(%device, "some shards have no queue; run: ethtool -L {device} combined {}", shards.len());
+        }
+        for (sockets, queues) in shards.iter_mut().zip(queues) {
+            for &number in &numbers {
+                sockets[number] = sockets[number].clone().bypassing(queues.clone());
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The kernel takes an io_uring instance apart only after its process has gone, so a gateway that was
@@ -119,6 +153,7 @@ fn bind_udp(
         |shards| tpgate_io::bind_group(listener.bind, listener.protocol.steering(shards), options);
     // With a port for each shard, answers come straight to the shard that opened the flow.
     let has_own_ports = listener.outbound.is_some()
+        && listener.carrier == Carrier::Udp
         && listener.bind.port() == 0
         && matches!(listener.protocol, ProtocolSettings::Scps(_));
     let group = if has_own_ports {

@@ -116,12 +116,11 @@ impl Datagrams {
     pub(super) fn send(&mut self, attached: &mut Attached, outbox: &Outbox) {
         self.sends.clear();
         for (position, train) in outbox.transmits().enumerate() {
-            match attached.udp(train.socket) {
-                Some(socket) => self.sends.extend(
+            if let Some(socket) = attached.route(&train) {
+                self.sends.extend(
                     Outgoing::split(socket, &train)
                         .map(|outgoing| (train.socket, position, outgoing)),
-                ),
-                None => attached.send_to_device(&train),
+                );
             }
         }
         for mut run in self.sends.chunk_by(|first, second| first.0 == second.0) {

@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
-use crate::arrivals::{self, Arrivals};
+use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
 use crate::{Attachment, Datagram, Io, IoCounters, Outbox, SocketId, StreamEvent, StreamId, Waker};
 use datagrams::Datagrams;
@@ -25,7 +25,6 @@ pub struct Epoll {
     _waker: Waker,
     ready: Vec<Readiness>,
     arrivals: Arrivals,
-    now: Duration,
 }
 
 impl Epoll {
@@ -44,9 +43,10 @@ impl Epoll {
                 poller.watch(acceptor.socket.as_raw_fd(), Source::Acceptor, index)?;
             }
         }
-        (0..attached.tuns.len()).try_for_each(|position| {
-            poller.watch(attached.tun_fd(position), Source::Device, position)
-        })?;
+        attached
+            .device_fds()
+            .enumerate()
+            .try_for_each(|(position, fd)| poller.watch(fd, Source::Device, position))?;
         Ok(Self {
             poller,
             datagrams: Datagrams::new(attached.len())?,
@@ -55,7 +55,6 @@ impl Epoll {
             _waker: waker.clone(),
             ready: Vec::new(),
             arrivals: Arrivals::default(),
-            now: arrivals::now(),
         })
     }
 
@@ -82,12 +81,16 @@ impl Io for Epoll {
         self.datagrams.send(&mut self.attached, outbox);
         outbox.clear_transmits();
 
-        let has_work = !self.arrivals.is_empty()
-            || self.datagrams.has_backlog()
-            || self.streams.has_backlog()
-            || self.attached.any_device_readable();
+        let has_work =
+            !self.arrivals.is_empty() || self.datagrams.has_backlog() || self.streams.has_backlog();
+        let wait = self.attached.before_wait(wait);
         let mut ready = std::mem::take(&mut self.ready);
         self.poller.wait(if has_work { Some(Duration::ZERO) } else { wait }, &mut ready)?;
+        ready
+            .iter()
+            .filter(|it| it.source == Source::Device)
+            .for_each(|it| self.attached.note_readable(it.index));
+        self.attached.after_wait()?;
         for readiness in ready.drain(..) {
             let socket = SocketId(readiness.index as u16);
             let (streams, mut turn) = self.streams(outbox);
@@ -95,21 +98,19 @@ impl Io for Epoll {
                 Source::Stream => streams.note(&readiness, &mut turn),
                 Source::Acceptor => streams.accept(socket, &mut turn),
                 Source::Udp => self.datagrams.note_readable(socket),
-                Source::Device => self.attached.tuns[readiness.index].readable = true,
-                Source::Waker => {}
+                Source::Device | Source::Waker => {}
             }
         }
         self.ready = ready;
 
         self.datagrams.receive(&mut self.attached, &mut self.arrivals);
         self.streams.read(&mut self.arrivals);
-        self.attached.receive_from_devices()?;
-        self.now = arrivals::now();
+
         Ok(())
     }
 
     fn now(&self) -> Duration {
-        self.now
+        self.attached.now
     }
 
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
@@ -121,6 +122,10 @@ impl Io for Epoll {
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
         // SAFETY: as for the datagrams.
         unsafe { self.arrivals.stream_events(&self.streams.memory) }
+    }
+
+    fn is_overloaded(&self, socket: SocketId) -> bool {
+        self.attached.is_overloaded(socket)
     }
 
     fn counters(&self) -> IoCounters {

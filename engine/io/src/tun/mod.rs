@@ -4,7 +4,7 @@
 //! back ends only report that a queue is readable.
 
 mod coalesce;
-mod netlink;
+
 mod queue;
 
 use std::fs::{File, OpenOptions};
@@ -14,7 +14,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
-use netlink::{Destination, Netlink};
+use crate::netlink::{Destination, Netlink};
+use crate::sys;
 pub(crate) use queue::TunQueue;
 
 /// Packets that the kernel holds for each queue. Its default of 500 is a millisecond of a burst.
@@ -67,11 +68,7 @@ fn attach(name: &str) -> io::Result<TunDevice> {
         .write(true)
         .custom_flags(libc::O_NONBLOCK)
         .open("/dev/net/tun")?;
-    // SAFETY: ifreq is integers and a union of integers and pointers, for which zero is valid.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    for (slot, byte) in request.ifr_name[..libc::IFNAMSIZ - 1].iter_mut().zip(name.bytes()) {
-        *slot = byte as libc::c_char;
-    }
+    let mut request = sys::device_request(name);
     request.ifr_ifru.ifru_flags =
         (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_MULTI_QUEUE | libc::IFF_VNET_HDR)
             as libc::c_short;

@@ -79,10 +79,7 @@ impl Datagrams {
     ) -> io::Result<()> {
         self.sends.clear();
         for (position, train) in outbox.transmits().enumerate() {
-            let Some(socket) = attached.udp(train.socket) else {
-                attached.send_to_device(&train);
-                continue;
-            };
+            let Some(socket) = attached.route(&train) else { continue };
             let (fd, header) = (socket.as_fd().as_raw_fd(), message::empty_header());
             self.sends.extend(Outgoing::split(socket, &train).map(|outgoing| Send {
                 fd,

@@ -11,10 +11,10 @@ use std::time::Duration;
 use io_uring::opcode;
 use io_uring::types::Fd;
 
-use crate::arrivals::{self, Arrivals};
+use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
 use crate::{
-    Attachment, Datagram, Io, IoCounters, Outbox, StreamEvent, StreamId, UdpSocket, Waker,
+    Attachment, Datagram, Io, IoCounters, Outbox, SocketId, StreamEvent, StreamId, UdpSocket, Waker,
 };
 use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
@@ -38,7 +38,8 @@ pub struct Uring {
     completions: Vec<Completion>,
     arrivals: Arrivals,
     batch_wait: Duration,
-    now: Duration,
+    busy_poll: Duration,
+    last_arrival: Duration,
 }
 
 impl Uring {
@@ -61,7 +62,8 @@ impl Uring {
         // SAFETY: both stay beside the ring, whose operations `drop` cancels first.
         let (datagrams, streams) =
             unsafe { (Datagrams::new(&ring, &attached), Streams::new(&ring)) };
-        let devices = (0..attached.tuns.len()).map(|position| (Op::DeviceReadable, position));
+        let devices =
+            (0..attached.device_fds().count()).map(|position| (Op::DeviceReadable, position));
         Ok(Self {
             ring,
             datagrams: datagrams.map_err(ring::explain)?,
@@ -72,7 +74,8 @@ impl Uring {
             completions: Vec::new(),
             arrivals: Arrivals::default(),
             batch_wait: Duration::ZERO,
-            now: arrivals::now(),
+            busy_poll: Duration::ZERO,
+            last_arrival: Duration::ZERO,
         })
     }
 
@@ -82,10 +85,19 @@ impl Uring {
         self.batch_wait = wait;
     }
 
+    /// Keeps looking for input, instead of sleeping, for this long after the last. That takes a whole
+    /// core, and saves the time to wake up. The default is not to.
+    pub fn set_busy_poll(&mut self, time: Duration) {
+        self.busy_poll = time;
+    }
+
     fn arm_polls(&mut self) -> io::Result<()> {
         for (op, index) in self.unarmed_polls.drain(..) {
-            let fd =
-                if op == Op::Wake { self.waker.fd() } else { Some(self.attached.tun_fd(index)) };
+            let fd = if op == Op::Wake {
+                self.waker.fd()
+            } else {
+                self.attached.device_fds().nth(index)
+            };
             if let Some(fd) = fd {
                 let poll = opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).multi(true);
                 // SAFETY: the entry points to nothing.
@@ -98,7 +110,8 @@ impl Uring {
     fn enter(&mut self, was_busy: bool, wait: Option<Duration>) -> io::Result<()> {
         let has_work = !self.arrivals.is_empty()
             || self.streams.has_backlog()
-            || self.attached.any_device_readable();
+            || self.attached.now - self.last_arrival < self.busy_poll;
+        let wait = self.attached.before_wait(wait);
         if has_work || wait == Some(Duration::ZERO) {
             self.ring.enter(0, None)
         } else if was_busy && !self.batch_wait.is_zero() {
@@ -129,7 +142,7 @@ impl Uring {
                 }
                 Op::Wake | Op::DeviceReadable => {
                     if completion.op == Op::DeviceReadable {
-                        turn.attached.tuns[completion.index].readable = true;
+                        turn.attached.note_readable(completion.index);
                     }
                     if !completion.has_more() {
                         self.unarmed_polls.push((completion.op, completion.index));
@@ -144,7 +157,7 @@ impl Uring {
 
 impl Io for Uring {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
-        let was_busy = self.arrivals.trains() >= BUSY_TRAINS;
+        let was_busy = self.arrivals.trains() + self.attached.bypassed() >= BUSY_TRAINS;
         self.arrivals.clear();
         let mut turn = Turn {
             ring: &mut self.ring,
@@ -165,13 +178,15 @@ impl Io for Uring {
         self.enter(was_busy, wait)?;
         self.complete(outbox)?;
         outbox.clear_transmits();
-        self.attached.receive_from_devices()?;
-        self.now = arrivals::now();
+        self.attached.after_wait()?;
+        if !self.completions.is_empty() {
+            self.last_arrival = self.attached.now;
+        }
         Ok(())
     }
 
     fn now(&self) -> Duration {
-        self.now
+        self.attached.now
     }
 
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
@@ -183,6 +198,10 @@ impl Io for Uring {
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
         // SAFETY: as for the datagrams.
         unsafe { self.arrivals.stream_events(&self.streams.buffers.memory) }
+    }
+
+    fn is_overloaded(&self, socket: SocketId) -> bool {
+        self.attached.is_overloaded(socket)
     }
 
     fn counters(&self) -> IoCounters {

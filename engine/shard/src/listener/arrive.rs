@@ -70,6 +70,8 @@ impl<P: Protocol> Endpoint<P> {
         cx: &mut Context,
     ) -> Result<(), DropReason> {
         let admission = match P::stranger(packet) {
+            // Established flows come first. Silence costs least, and the peer will ask again.
+            _ if cx.overloaded[self.number] => return Err(DropReason::Overloaded),
             Stranger::Opens => self.accept(packet, key, relay, cx),
             Stranger::Refused(refusal) => Err(refusal),
             Stranger::Mistaken if self.redeem_cookie(packet, key, relay, cx) => Ok(()),

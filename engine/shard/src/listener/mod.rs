@@ -24,7 +24,7 @@ use crate::rate::RateLimit;
 use crate::relay::{Relay, Session};
 use crate::table::Table;
 use crate::wheel::Wheel;
-use crate::{Limits, ListenerReport, ListenerSettings, ProtocolCounter, ProtocolSettings};
+use crate::{Carrier, Limits, ListenerReport, ListenerSettings, ProtocolCounter, ProtocolSettings};
 use agenda::Agenda;
 
 /// Datagrams whose checksums are verified together.
@@ -156,7 +156,11 @@ impl<P: Protocol> Endpoint<P> {
             number,
             settings: settings.clone(),
             protocol: Arc::new(protocol),
-            steering: settings.protocol.ports_offset().map(|offset| Steering::new(shards, offset)),
+            steering: settings
+                .protocol
+                .ports_offset()
+                .filter(|_| settings.carrier == Carrier::Udp)
+                .map(|offset| Steering::new(shards, offset)),
             table: Table::new(&table_secret),
             wheel: Wheel::default(),
             touched: Agenda::default(),

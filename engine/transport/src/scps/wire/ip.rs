@@ -128,13 +128,9 @@ pub(super) fn add(first: u16, second: u16) -> u16 {
 
 /// The checksum of a transport packet with its pseudo-header: 0 if it holds a good one.
 pub(super) fn checksum(source: IpAddr, destination: IpAddr, protocol: u8, payload: &[u8]) -> u16 {
-    let sum_of = |address| match address {
-        IpAddr::V4(address) => add((address.to_bits() >> 16) as u16, address.to_bits() as u16),
-        IpAddr::V6(address) => address.segments().into_iter().fold(0, add),
-    };
     let pseudo_header =
-        [sum_of(source), sum_of(destination), protocol.into(), payload.len() as u16];
-    !pseudo_header.into_iter().fold(!tpgate_checksum::internet(payload), add)
+        tpgate_checksum::pseudo_header(source, destination, protocol, payload.len());
+    tpgate_checksum::transport(pseudo_header, payload)
 }
 
 /// The IP header of a packet of ours.

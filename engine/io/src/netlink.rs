@@ -1,4 +1,4 @@
-//! The four rtnetlink requests that a TUN device needs: rtnetlink(7).
+//! The few rtnetlink requests that the carriers need: rtnetlink(7).
 
 use std::io::{self, ErrorKind, Read};
 use std::net::IpAddr;
@@ -11,23 +11,23 @@ const ROUTE_HEADER_LEN: usize = 12;
 const ROUTE_TYPE_OFFSET: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Link {
-    pub(super) index: u32,
-    pub(super) mtu: u32,
-    pub(super) is_up: bool,
+pub(crate) struct Link {
+    pub(crate) index: u32,
+    pub(crate) mtu: u32,
+    pub(crate) is_up: bool,
     /// For a TUN device: it is up and some program has it open.
-    pub(super) has_carrier: bool,
+    pub(crate) has_carrier: bool,
 }
 
 /// Where the kernel sends packets for an address.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Destination {
+pub(crate) enum Destination {
     Nowhere,
     ThisHost,
     Device(u32),
 }
 
-pub(super) struct Netlink(Socket);
+pub(crate) struct Netlink(Socket);
 
 fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
     bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
@@ -69,12 +69,12 @@ fn host_route(address: IpAddr, [table, protocol, scope, kind]: [u8; 4]) -> Vec<u
 }
 
 impl Netlink {
-    pub(super) fn open() -> io::Result<Self> {
+    pub(crate) fn open() -> io::Result<Self> {
         Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_ROUTE.into()))
             .map(Self)
     }
 
-    pub(super) fn link(&mut self, name: &str) -> io::Result<Option<Link>> {
+    pub(crate) fn link(&mut self, name: &str) -> io::Result<Option<Link>> {
         let mut body = link_header(0, 0);
         push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), &[0]].concat());
         let reply = match self.request(libc::RTM_GETLINK, 0, &body) {
@@ -94,14 +94,14 @@ impl Netlink {
         parse().map(Some).ok_or(ErrorKind::InvalidData.into())
     }
 
-    pub(super) fn bring_up(&mut self, index: u32, mtu: u32, queue_len: u32) -> io::Result<()> {
+    pub(crate) fn bring_up(&mut self, index: u32, mtu: u32, queue_len: u32) -> io::Result<()> {
         let mut body = link_header(index, libc::IFF_UP as u32);
         push_attribute(&mut body, libc::IFLA_MTU, &mtu.to_ne_bytes());
         push_attribute(&mut body, libc::IFLA_TXQLEN, &queue_len.to_ne_bytes());
         self.request(libc::RTM_SETLINK, libc::NLM_F_ACK, &body).map(drop)
     }
 
-    pub(super) fn destination(&mut self, address: IpAddr) -> io::Result<Destination> {
+    pub(crate) fn destination(&mut self, address: IpAddr) -> io::Result<Destination> {
         let reply = match self.request(libc::RTM_GETROUTE, 0, &host_route(address, [0; 4])) {
             // The error is the one that a packet would meet.
             Err(error) if error.raw_os_error().is_some() => return Ok(Destination::Nowhere),
@@ -116,7 +116,7 @@ impl Netlink {
         Ok(device.map_or(Destination::Nowhere, Destination::Device))
     }
 
-    pub(super) fn add_route(&mut self, address: IpAddr, device: u32) -> io::Result<()> {
+    pub(crate) fn add_route(&mut self, address: IpAddr, device: u32) -> io::Result<()> {
         let mut body = host_route(
             address,
             [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST],
