@@ -82,11 +82,11 @@ impl Shard {
         self.cx.now = Instant::ZERO + io.now();
         self.turns += 1;
 
-        self.obey_commands(io);
         self.relay.resume(&mut self.listeners, &mut self.cx);
         self.check_load(io);
         self.receive(io.datagrams());
         self.receive_strays();
+        self.obey_commands(io);
         for (stream, event) in io.stream_events() {
             self.relay.handle_event(stream, event, &mut self.listeners, &mut self.cx);
         }

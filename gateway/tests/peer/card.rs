@@ -38,10 +38,14 @@ impl Card {
     /// It hears only from this very address, as a card behind NAT does.
     pub(crate) fn new(gateway: SocketAddr) -> Self {
         let socket = match gateway {
+            _ if !gateway.ip().is_loopback() => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
             SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)),
             SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)),
         };
-        let socket = socket.unwrap();
+        Self::on(socket.unwrap(), gateway)
+    }
+
+    pub(crate) fn on(socket: UdpSocket, gateway: SocketAddr) -> Self {
         socket.connect(gateway).unwrap();
         socket.set_read_timeout(Some(TICK)).unwrap();
         Self {

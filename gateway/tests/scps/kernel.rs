@@ -3,44 +3,24 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::process::Command;
-use std::{env, thread};
+use std::thread;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tpgate_relay::mux::{Frame, Hello};
 
 use crate::support::echo::{backend, echo_backend};
+use crate::support::namespace::{self, run};
 use crate::support::{Gateway, PATIENCE};
 use crate::{assert_echoes, noise};
 
 const V4: &str = "192.0.2.2";
 const V6: &str = "2001:db8::2";
 
-fn run(line: &str) {
-    assert!(Command::new("sh").args(["-ec", line]).status().unwrap().success(), "{line}");
-}
-
-/// Runs the calling test again, in a new namespace, and there calls `test`.
 fn in_namespace(test: impl FnOnce()) {
-    const INSIDE: &str = "TPGATE_TEST_NAMESPACE";
-    if env::var_os(INSIDE).is_some() {
-        run(
-            "ip link set lo up; ip address add 192.0.2.1/32 dev lo; ip address add 2001:db8::1/128 dev lo nodad",
-        );
-        return test();
-    }
-    let name = thread::current().name().unwrap().to_owned();
-    let mut again = Command::new("unshare");
-    let output = again
-        .arg("--net")
-        .arg(env::current_exe().unwrap())
-        .args(["--ignored", "--exact", &name])
-        .env(INSIDE, "1")
-        .output()
-        .unwrap();
-    let report =
-        String::from_utf8_lossy(&output.stdout).replace("test result:", "inside the namespace:");
-    assert!(output.status.success() && report.contains(" 1 passed"), "{report}");
+    namespace::in_namespace(|| {
+        run("ip address add 192.0.2.1/32 dev lo; ip address add 2001:db8::1/128 dev lo nodad");
+        test();
+    });
 }
 
 fn gateway(runtime: &str, bind: &str, keys: &str, backend: &str) -> Gateway {
@@ -109,7 +89,7 @@ fn the_kernel_echoes_100_mb() {
 }
 
 #[test]
-#[ignore = "needs root, iproute2, ethtool and nftables"]
+#[ignore = "needs root, iproute2 and nftables"]
 fn the_kernel_echoes_10_mb_with_2_percent_loss() {
     in_namespace(|| {
         run(r#"nft 'add table inet t

@@ -9,7 +9,14 @@ use super::{BINARY, Gateway, PATIENCE, wait_for};
 
 /// Serves each connection with `serve`, for as long as the test runs.
 pub(crate) fn backend(serve: impl Fn(TcpStream) + Clone + Send + 'static) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    backend_at("127.0.0.1:0", serve)
+}
+
+pub(crate) fn backend_at(
+    address: &str,
+    serve: impl Fn(TcpStream) + Clone + Send + 'static,
+) -> SocketAddr {
+    let listener = TcpListener::bind(address).unwrap();
     let address = listener.local_addr().unwrap();
     thread::spawn(move || {
         for stream in listener.incoming() {
