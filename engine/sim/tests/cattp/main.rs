@@ -110,7 +110,8 @@ fn a_misbehaving_backend_ends_only_its_own_flow() {
 
         let mut outcome = scenario.run();
         let (peer, backend) = outcome.flows.pop().unwrap();
-        let code = if misdeed == Dies { 2 } else { 4 };
+        let loses_link = misdeed == BreaksFraming && matches!(scenario.mode, Mode::Mux(_));
+        let code = if misdeed == Dies || loses_link { 2 } else { 4 };
         assert_eq!(peer.end, End::Failed(format!("PeerReset({code})")), "{misdeed:?}");
         assert!(matches!(backend.end, End::Failed(_)), "{misdeed:?}: {backend:?}");
         assert_eq!(peer.received, 2, "{misdeed:?}: the SDUs before it arrive");
