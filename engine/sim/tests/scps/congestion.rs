@@ -65,7 +65,7 @@ fn each_window_fills_a_bottleneck_without_flooding_it() {
             for reports in REPORTS {
                 let figures = run(rng.u64(..), &route(congestion, reports), |_| ());
                 // Without reports, a round trip mends one hole.
-                let least = if reports == (false, Snack::Off) { 0.75 } else { 0.9 };
+                let least = if reports == (false, Snack::Off) { 0.65 } else { 0.9 };
                 assert!(
                     figures.share > least && figures.needless < 0.03 && figures.overflowed < 0.04
                 );

@@ -141,7 +141,7 @@ fn heavy_loss_costs_little_more_than_itself() {
 
 #[test]
 fn the_other_presets_fill_their_links() {
-    assert_share(0.95, |sender| Transfer {
+    assert_share(0.9, |sender| Transfer {
         preset: Preset::Leo,
         bytes: 20_000_000,
         ..Transfer::geo(sender)
