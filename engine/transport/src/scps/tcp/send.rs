@@ -168,9 +168,8 @@ impl Tcp {
         // RFC 9293 3.8.6.2.1: no segment is cut small for the window's sake, unless the window is
         // small itself or the wait has grown long.
         let usable = self.usable_window();
-        if usable >= len
-            || (usable > 0 && (self.owed.forced || 2 * usable >= self.max_peer_window.into()))
-        {
+        let widest = u64::from(self.max_peer_window).min(self.send_pipe() as u64);
+        if usable >= len || (usable > 0 && (self.owed.forced || 2 * usable >= widest)) {
             return Some((start, start + len.min(usable)));
         }
         if self.sent == self.acked {

@@ -39,6 +39,10 @@ impl Tcp {
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
+        // A peer in SYN-RECEIVED drops what has no acknowledgement, as full compressed segments do.
+        if self.sent == 0 && self.owed.acks > 0 && !self.has_room_for_ack(self.queued) {
+            return Some(self.emit_ack(now, &buffers.inbound, out));
+        }
         let sent = if self.watch_route(now) {
             self.transmit_data(now, buffers, out)
         } else {
