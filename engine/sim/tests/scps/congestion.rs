@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tpgate_shard::ProtocolSettings;
+use tpgate_shard::{MIN_BUFFER_MEMORY, ProtocolSettings};
 use tpgate_sim::{Faults, Role, Scenario, for_each_seed};
 use tpgate_transport::scps::{Congestion, Connection, Loss, RouteSettings, Snack};
 
@@ -80,6 +80,27 @@ fn snacks_and_duplicates_do_not_inflate_the_window() {
         let route = route(Congestion::VanJacobson, (false, Snack::Long));
         let figures = run(rng.u64(..), &route, |link| (link.loss, link.duplication) = (0.01, 0.1));
         assert!(figures.needless < 0.03 && figures.overflowed < 0.04);
+    });
+}
+
+/// With little memory the receiver's window would grow with what it holds behind a hole.
+#[test]
+fn a_sender_without_reports_gets_its_three_duplicates() {
+    for_each_seed(1, |rng| {
+        let settings = || entity(route(Congestion::VanJacobson, (false, Snack::Off)));
+        let mut scenario = Scenario::<Connection>::new(
+            rng.u64(..),
+            ProtocolSettings::Scps(settings()),
+            settings(),
+        );
+        scenario.limits.buffer_memory = MIN_BUFFER_MEMORY;
+        scenario.uplink = Faults { delay: DELAY / 10, loss: 0.01, ..Faults::default() };
+        scenario.flows.push(bulk(Role::Peer, BYTES));
+        let outcome = scenario.run();
+        assert_all(&outcome, is_clean);
+        let (time, losses) = (outcome.flows[0].1.received_at - START, outcome.uplink.lost as u32);
+        println!("{time:.2?} with {losses} losses");
+        assert!(time < RouteSettings::default().min_timeout * losses / 2);
     });
 }
 

@@ -19,7 +19,9 @@ use tpgate_shard::{Command, MIN_BUFFER_MEMORY, ProtocolSettings};
 use tpgate_sim::{
     End, Faults, Misdeed, Order, Outcome, Pace, Role, Scenario, Script, for_each_seed,
 };
-use tpgate_transport::scps::{Connection, Preset, Route, RouteSettings, Settings};
+use tpgate_transport::scps::{
+    Compression, Connection, Preset, Route, RouteSettings, Settings, Snack,
+};
 
 const SDU: usize = 50_000;
 const PACED_RATE: u64 = 10_000_000;
@@ -110,6 +112,25 @@ fn with_heavy_faults_everything_arrives_or_both_sides_know() {
         }
         scenario.run();
     });
+}
+
+/// Any timeout would take longer than this allows.
+#[test]
+fn neither_compression_nor_a_pipe_below_one_segment_costs_a_timeout() {
+    for (compression, send_pipe) in [(Compression::Offer, None), (Compression::Off, Some(2048))] {
+        let mut route = RouteSettings::default();
+        (route.compression, route.send_pipe, route.mtu) = (compression, send_pipe, 9000);
+        route.min_timeout = Duration::from_secs(10);
+        // Nor may loss reports cover up for a dropped first flight.
+        (route.sack, route.snack) = (false, Snack::Off);
+        let gateway = ProtocolSettings::Scps(entity(route.clone()));
+        let mut scenario = Scenario::<Connection>::new(0, gateway, entity(route));
+        scenario.uplink.delay = Duration::from_millis(10);
+        scenario.flows = vec![bulk(Role::Peer, SDU)];
+        let outcome = scenario.run();
+        assert_all(&outcome, is_clean);
+        assert!(outcome.flows[0].1.received_at < START + Duration::from_secs(5));
+    }
 }
 
 /// Enough data for windows to open, and for many holes at a time.

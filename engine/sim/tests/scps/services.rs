@@ -59,7 +59,7 @@ fn data_and_gaps_account_for_every_position() {
     for_each_seed(100, |rng| {
         let most = pick(rng, &[0.0, 0.05]);
         let scenario = best_effort(rng, |_| ());
-        assert_all(&with_faults(scenario, rng, most).run(), is_clean);
+        assert_all(&with_faults(scenario, rng, most).run(), is_whole);
     });
 }
 

@@ -201,7 +201,9 @@ impl Tcp {
         }
         // With SNACK the hole is reported by itself, so that duplicates need not be sent (6.2.2.10).
         if !self.agreed.snack && !self.agreed.sack {
-            self.owed.acks = (self.owed.acks + 1).min(MAX_DUPLICATE_ACKS);
+            // One that acknowledges something new is no duplicate.
+            let fresh = u8::from(self.last_ack < self.received);
+            self.owed.acks = (self.owed.acks.max(fresh) + 1).min(fresh + MAX_DUPLICATE_ACKS);
         } else if !self.agreed.snack || self.link().ack_every <= 2 {
             self.owe_ack();
         }

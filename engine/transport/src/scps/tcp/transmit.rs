@@ -109,7 +109,9 @@ impl Tcp {
             ..Header::default()
         };
         if acknowledges {
-            self.extend_window(inbound, false);
+            if !self.repeats_ack_for_hole() || self.window_update_due(inbound) {
+                self.extend_window(inbound, false);
+            }
             let window = self.edge.saturating_sub(self.received)
                 >> self.agreed.shifts.map_or(0, |(_, ours)| ours);
             (header.ack, header.window) =
@@ -124,6 +126,14 @@ impl Tcp {
             header.options.push(options::CC, &self.count.to_be_bytes());
         }
         header
+    }
+
+    /// A sender that only counts duplicates takes none with a new window for one (RFC 5681 section 2).
+    fn repeats_ack_for_hole(&self) -> bool {
+        self.early.is_some()
+            && self.last_ack == self.received
+            && !self.agreed.sack
+            && !self.agreed.snack
     }
 
     fn note_acknowledged(&mut self) {
