@@ -93,6 +93,7 @@ pub(in crate::scps) fn redeem(
     };
     (tcp.ours, tcp.theirs) = (Numbering { initial: cookie }, Numbering { initial: peer_initial });
     (tcp.state, tcp.owed.syn) = (State::SynReceived, None);
+    tcp.precedence = tcp.precedence.max(packet.precedence.min(settings.max_precedence));
     tcp.recent_timestamp.0 = ack.options.timestamp.unwrap_or(0);
     tcp.edge = tcp.receive_pipe().min(u16::MAX.into()) as u64;
     Some(tcp)

@@ -234,6 +234,8 @@ impl Tcp {
             (self.retries == 0 && self.waiting_since.is_some()).then(|| now - self.last_data_sent);
         if let Some(rtt) = measured.or_else(|| self.echoed_round_trip(segment, now)) {
             self.rtt.sample(rtt);
+        } else if self.retries > 0 {
+            self.forget_syn_back_off();
         }
         self.news.opened |= !std::mem::replace(&mut self.opened, true);
         (self.state, self.owed.syn, self.owed.copies) = (State::Established, None, 0);
@@ -258,6 +260,13 @@ impl Tcp {
         if self.sent > 0 {
             self.release(self.sent, true, now, buffers);
         }
+    }
+
+    /// RFC 6298 5.7 starts data with three times the first timeout, however often the SYN went.
+    /// Two doublings are the nearest above that.
+    fn forget_syn_back_off(&mut self) {
+        self.rtt = Default::default();
+        (0..2).for_each(|_| self.rtt.back_off());
     }
 
     pub(super) fn transmit_syn(

@@ -180,6 +180,7 @@ impl Host {
                     Connection::redeem_cookie(&settings, &packet, entropy, now)
                 {
                     self.adopt(connection);
+                    self.notation.ours = Packet::decode(bytes).ack.wrapping_sub(1);
                     return self.receive_bytes(bytes);
                 }
                 Connection::disown(&packet, &mut out);

@@ -1,9 +1,20 @@
 //! Packet scripts, by topic. `notation` says how segments are written, and `host` plays them.
 
+mod closing;
+mod defences;
 mod extensions;
 mod host;
+mod icmp;
+mod malformed;
+mod memory;
 mod notation;
 mod opening;
 mod packet;
+mod pair;
+mod random;
+mod recovery;
 mod reopening;
 mod repeats;
+mod stalls;
+mod transfer;
+mod window;

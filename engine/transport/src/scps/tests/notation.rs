@@ -40,7 +40,7 @@ const COMPRESSED_SHOWN: usize = 64;
 
 /// The bytes of either direction from `offset` on, where the first has offset 0 and number 1.
 pub(super) fn pattern(offset: u64, len: usize) -> Vec<u8> {
-    (offset..).take(len).map(|offset| (offset % 251) as u8).collect()
+    (offset..).take(len).map(|offset| (offset as u32 % 251) as u8).collect()
 }
 
 pub(super) fn hex(bytes: &[u8]) -> String {

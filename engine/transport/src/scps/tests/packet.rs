@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 
 pub(crate) const FIN: u8 = 0x01;
 pub(crate) const SYN: u8 = 0x02;
-pub(crate) const RST: u8 = 0x04;
 pub(crate) const ACK: u8 = 0x10;
 pub(crate) const COMPRESSED: u8 = 105;
 
