@@ -10,6 +10,7 @@ mod config;
 mod connect;
 mod ctl;
 mod demo;
+mod doctor;
 mod logging;
 mod run;
 mod runtime;
@@ -41,6 +42,8 @@ enum Command {
     Run(ConfigFile),
     /// Validate a configuration file
     Check(ConfigFile),
+    /// Check this host against a configuration, and print the command that mends each finding
+    Doctor(doctor::Options),
     /// Send standard input to a peer as SDUs, and write its SDUs to standard output
     Connect(connect::Options),
     /// Control a running gateway
@@ -70,6 +73,7 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
             check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
             Ok(ExitCode::SUCCESS)
         }
+        Command::Doctor(options) => doctor::run(&options),
         Command::Connect(options) => connect::run(&options),
         Command::Ctl(options) => ctl::run(&options).map(|()| ExitCode::SUCCESS),
     }

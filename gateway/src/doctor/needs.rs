@@ -1,0 +1,90 @@
+//! What a configuration asks of the host.
+
+use std::collections::BTreeSet;
+
+use tpgate_shard::{Carrier, Mode, ProtocolSettings};
+
+use crate::admin;
+use crate::config::{self, Config, IoChoice};
+
+const CATTP_FLOW_BYTES: u64 = 350;
+const SCPS_FLOW_BYTES: u64 = 1024;
+const BASE_DESCRIPTORS: usize = 32;
+const SHARD_DESCRIPTORS: usize = 4;
+
+#[derive(Debug)]
+pub(super) struct Needs {
+    pub(super) shards: u64,
+    pub(super) pin: bool,
+    pub(super) io: IoChoice,
+    pub(super) max_flows: u64,
+    /// Of the costliest protocol in use, since any listener may take all flows.
+    pub(super) flow_bytes: u64,
+    pub(super) buffer_memory: u64,
+    /// Without these the gateway does not start.
+    pub(super) descriptors: u64,
+    pub(super) has_descriptor_per_flow: bool,
+    /// The name and the number of servers of the smallest backend in connection mode.
+    pub(super) connection_backend: Option<(String, u64)>,
+    /// The largest of any UDP socket.
+    pub(super) receive_buffer: Option<u64>,
+    pub(super) send_buffer: Option<u64>,
+    /// Of all fixed ports, UDP and TCP.
+    pub(super) lowest_port: Option<u16>,
+    /// The fixed ports whose datagrams pass through the kernel's stack.
+    pub(super) udp_ports: BTreeSet<u16>,
+    pub(super) tun: bool,
+    pub(super) xdp_devices: BTreeSet<String>,
+}
+
+impl Needs {
+    pub(super) fn of(config: &Config) -> Self {
+        let settings = &config.settings;
+        let all = || settings.listeners.iter().zip(&config.sockets);
+        let on = |carrier| all().filter(move |(listener, _)| listener.carrier == carrier);
+        let udp = || on(Carrier::Udp).chain(on(Carrier::Xdp));
+        let accepts = || config.sockets.iter().filter_map(|socket| socket.accept);
+        let bound = udp().map(|(listener, _)| listener.bind).chain(accepts()).chain(config.admin);
+        let has_scps = all().any(|(it, _)| matches!(it.protocol, ProtocolSettings::Scps(_)));
+        let connection_backend = (settings.backends.iter().enumerate())
+            .filter(|(_, it)| matches!(it.mode, Mode::Connection(_)) && !it.servers.is_empty())
+            .filter(|&(index, _)| config::is_used(settings, index))
+            .map(|(_, backend)| (backend.name.clone(), backend.servers.len() as u64))
+            .min_by_key(|&(_, servers)| servers);
+        Self {
+            shards: config.runtime.shards as u64,
+            pin: config.runtime.pin,
+            io: config.runtime.io,
+            max_flows: settings.limits.max_flows as u64,
+            flow_bytes: if has_scps { SCPS_FLOW_BYTES } else { CATTP_FLOW_BYTES },
+            buffer_memory: settings.limits.buffer_memory as u64,
+            descriptors: descriptors(config) as u64,
+            has_descriptor_per_flow: connection_backend.is_some() || accepts().next().is_some(),
+            connection_backend,
+            receive_buffer: udp().map(|(_, socket)| socket.udp.receive_buffer as u64).max(),
+            send_buffer: udp().map(|(_, socket)| socket.udp.send_buffer as u64).max(),
+            lowest_port: bound.map(|address| address.port()).filter(|&port| port != 0).min(),
+            udp_ports: (on(Carrier::Udp).map(|(listener, _)| listener.bind.port()))
+                .filter(|&port| port != 0)
+                .collect(),
+            tun: on(Carrier::Tun).next().is_some(),
+            xdp_devices: on(Carrier::Xdp).filter_map(|(_, it)| it.device.clone()).collect(),
+        }
+    }
+
+    pub(super) fn xdp(&self) -> bool {
+        !self.xdp_devices.is_empty()
+    }
+}
+
+/// As `tpgate run` counts them. A test holds the two together.
+fn descriptors(config: &Config) -> usize {
+    let links = config.settings.backends.iter().map(|backend| match &backend.mode {
+        Mode::Mux(mux) => mux.links * backend.servers.len(),
+        _ => 0,
+    });
+    let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();
+    let per_shard = SHARD_DESCRIPTORS + config.sockets.len() + acceptors + links.sum::<usize>();
+    let admin = config.admin.map_or(0, |_| admin::MAX_CLIENTS);
+    BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard
+}
