@@ -68,6 +68,14 @@ impl Client for Plain {
 }
 
 impl Flow for Plain {
+    fn fragment_bytes(&self, _: &Buffers) -> usize {
+        0
+    }
+
+    fn require_confirmation(&mut self) {}
+
+    fn confirm(&mut self, _: u32) {}
+
     fn poll_event(&mut self) -> Option<Event> {
         let bytes = std::mem::take(&mut self.echoed);
         if bytes > 0 { Some(Event::Acknowledged { sdus: 0, bytes }) } else { self.event.take() }

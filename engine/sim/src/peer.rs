@@ -59,7 +59,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
             (Some(flow), _) => drop(flow.handle_packet(&packet, now, &mut self.buffers)),
             (None, Stranger::Opens) if self.party.side.end == End::Unaware => {
                 let flow = P::accept(self.settings.clone(), &packet, net.rng.u64(..), now);
-                self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers);
+                self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers).ok();
                 self.ports = P::name(&packet).ports();
                 self.party.begin();
             }

@@ -6,8 +6,12 @@
 #![forbid(unsafe_code)]
 
 pub mod cattp;
+pub mod cotp;
+pub mod efcp;
 pub mod scps;
 
+mod assigned;
+mod flow;
 mod identity;
 mod news;
 mod pool;
@@ -19,9 +23,12 @@ mod send_queue;
 mod seq;
 mod time;
 mod timers;
+mod unconfirmed;
 
+pub use assigned::Assigned;
+pub use flow::{Event, Flow, Gap, SendError};
 pub use identity::Identity;
 pub use pool::Buffers;
-pub use protocol::{Event, Flow, FlowName, Gap, Ports, Protocol, SendError, Sent, Stranger};
+pub use protocol::{FlowName, Ports, Protocol, Sent, Stranger};
 pub use reason::{Cause, DropReason, Ending, Refusal};
 pub use time::Instant;

@@ -34,6 +34,19 @@ impl Buffers {
         }
     }
 
+    /// Whether more than half of the memory for data from peers is in use.
+    pub fn is_inbound_scarce(&self) -> bool {
+        self.inbound.used > self.inbound.limit / 2
+    }
+
+    /// Runs `work` as if no memory were free for data from peers.
+    pub fn without_inbound<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let limit = std::mem::take(&mut self.inbound.limit);
+        let result = work(self);
+        self.inbound.limit = limit;
+        result
+    }
+
     /// The memory that holds data from peers.
     pub fn inbound_bytes(&self) -> usize {
         self.inbound.used

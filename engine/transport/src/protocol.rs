@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::{Buffers, Cause, DropReason, Ending, Identity, Instant, Refusal};
+use crate::{Assigned, Buffers, DropReason, Flow, Instant, Refusal};
 
 /// A flow's transport ports, as seen from our end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,15 +40,6 @@ impl FlowName for Ports {
     }
 }
 
-/// Bytes of a best-effort flow that did not cross, or may not have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Gap {
-    /// Counted from the flow's first byte in that direction.
-    pub offset: u64,
-    /// How many.
-    pub len: u64,
-}
-
 /// What a packet that belongs to no flow calls for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -63,28 +54,6 @@ pub enum Stranger {
     Ignored,
 }
 
-/// Something that the upper layer has to know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Event {
-    /// The handshake is complete.
-    Opened,
-    /// The peer has acknowledged further data.
-    Acknowledged {
-        /// SDUs that it now has whole.
-        sdus: u32,
-        /// Bytes, those of an SDU's first segments included.
-        bytes: u32,
-    },
-    /// The flow is over. SDUs that arrived before can still be read.
-    Ended {
-        /// Why.
-        ending: Ending,
-        /// SDUs that were queued and that the peer never acknowledged.
-        undelivered: u32,
-    },
-}
-
 /// What [`Protocol::poll_transmit`] wrote.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -93,98 +62,6 @@ pub enum Sent {
     Fresh,
     /// A retransmission.
     Again,
-}
-
-/// Why [`Flow::send`] took nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum SendError {
-    /// The handshake is incomplete, or the flow is closing.
-    #[error("the flow is not open")]
-    NotOpen,
-    /// The protocol cannot carry an empty SDU.
-    #[error("an empty SDU cannot be sent")]
-    Empty,
-    /// The SDU is above [`Flow::max_sdu`].
-    #[error("the SDU is larger than the peer takes")]
-    TooLarge,
-    /// Try again once buffers have been freed.
-    #[error("no buffer memory is free")]
-    NoBuffers,
-}
-
-/// A flow as its upper layer sees it, the same for every protocol.
-pub trait Flow {
-    /// The next event. `Opened` comes first, unless the handshake fails, and `Ended` last.
-    fn poll_event(&mut self) -> Option<Event>;
-
-    /// What the peer said about itself in the handshake.
-    fn identity(&self) -> &Identity;
-
-    /// The largest SDU that the peer takes.
-    fn max_sdu(&self) -> usize;
-
-    /// Queues one SDU.
-    ///
-    /// # Errors
-    /// Nothing of the SDU is queued then.
-    fn send(&mut self, sdu: &[u8], buffers: &mut Buffers) -> Result<(), SendError>;
-
-    /// The length of the next whole SDU from the peer. Unread SDUs close the peer's window.
-    fn next_sdu(&self, buffers: &Buffers) -> Option<usize>;
-
-    /// Appends that SDU to `out`.
-    fn read_sdu(&mut self, buffers: &mut Buffers, out: &mut Vec<u8>);
-
-    /// Acknowledges no more data, because nobody would read it. Discards the unread SDUs and
-    /// returns their number.
-    fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32;
-
-    /// Ends the flow once the peer has acknowledged all that is queued. Where each direction closes
-    /// on its own, a normal close also waits for the peer's, and its SDUs arrive until then.
-    fn close(&mut self, cause: Cause);
-
-    /// Ends the flow now.
-    fn abort(&mut self, cause: Cause, buffers: &mut Buffers);
-
-    /// Whether the flow is a stream of bytes, which keeps no boundaries between SDUs. An SDU is
-    /// then what has arrived, up to 65,535 bytes, and may be [read in part](Self::read_part).
-    fn is_stream(&self) -> bool {
-        false
-    }
-
-    /// Appends the first `len` bytes of a stream's next SDU to `out`. For other flows `len` is the
-    /// SDU's length.
-    fn read_part(&mut self, _len: usize, buffers: &mut Buffers, out: &mut Vec<u8>) {
-        self.read_sdu(buffers, out);
-    }
-
-    /// The unacknowledged bytes that it takes to keep the path busy, if the protocol knows.
-    fn send_pipe(&self) -> usize {
-        0
-    }
-
-    /// Whether the peer has closed its direction alone, and all that it sent has been read. The
-    /// flow goes on until [`close`](Self::close).
-    fn peer_finished(&self) -> bool {
-        false
-    }
-
-    /// The gap that comes next in the peer's data. No later SDU shows until it has been taken.
-    fn take_gap(&mut self, _buffers: &mut Buffers) -> Option<Gap> {
-        None
-    }
-
-    /// The oldest of our bytes that were given up unacknowledged. [`Event::Acknowledged`] counts
-    /// them in its bytes, since they have left the queue, but not in its SDUs.
-    fn take_abandoned(&mut self) -> Option<Gap> {
-        None
-    }
-
-    /// Flows of higher precedence are served first.
-    fn precedence(&self) -> u8 {
-        0
-    }
 }
 
 /// A protocol's state machine for one flow, as the packet path sees it.
@@ -211,6 +88,15 @@ pub trait Protocol: Flow + Sized + 'static {
     const NAME: &'static str;
     /// The name in snake case and the meaning of each of the protocol's own counters.
     const COUNTERS: &'static [(&'static str, &'static str)] = &[];
+
+    /// Whether its flows are [`Assigned`].
+    const IS_ASSIGNED: bool = false;
+
+    /// The length of a datagram's first packet, where several may be concatenated. It is between 1
+    /// and the length of a datagram that is not empty.
+    fn separate(datagram: &[u8]) -> usize {
+        datagram.len()
+    }
 
     /// Sets `intact[n]` to whether `datagrams[n]` has a good checksum.
     fn verify(datagrams: &[&[u8]], intact: &mut [bool]);
@@ -240,6 +126,11 @@ pub trait Protocol: Flow + Sized + 'static {
 
     /// What to do about a packet for which there is no flow.
     fn stranger(packet: &Self::Packet<'_>) -> Stranger;
+
+    /// The [`service`](Flow::service) that a packet which [`Stranger::Opens`] asks for.
+    fn service_of<'a>(_packet: &Self::Packet<'a>) -> &'a [u8] {
+        &[]
+    }
 
     /// Appends the packet that turns down a request for a flow.
     fn refuse(packet: &Self::Packet<'_>, refusal: Refusal, out: &mut Vec<u8>);
@@ -280,7 +171,17 @@ pub trait Protocol: Flow + Sized + 'static {
     ) -> Self;
 
     /// Takes the data of the packet that [`accept`](Self::accept) was just given, if it has any.
-    fn accept_data(&mut self, _packet: &Self::Packet<'_>, _now: Instant, _buffers: &mut Buffers) {}
+    ///
+    /// # Errors
+    /// Why the data was dropped.
+    fn accept_data(
+        &mut self,
+        _packet: &Self::Packet<'_>,
+        _now: Instant,
+        _buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        Ok(())
+    }
 
     /// Active open. `entropy` is as for [`accept`](Self::accept).
     fn connect(settings: Arc<Self::Settings>, name: Self::Name, entropy: u64, now: Instant)
@@ -289,6 +190,18 @@ pub trait Protocol: Flow + Sized + 'static {
     /// A second name under which the flow's packets arrive. It is fixed by the peer's first packet.
     fn alias(&self) -> Option<Self::Name> {
         None
+    }
+
+    /// The flow's dealings with network connections, if the protocol
+    /// [has any](Self::IS_ASSIGNED).
+    fn assigned(&mut self) -> Option<&mut dyn Assigned> {
+        None
+    }
+
+    /// Whether this packet, which came on another network connection than the flow's, moves the
+    /// flow there. If not, the packet is a stranger's.
+    fn follows(&self, _packet: &Self::Packet<'_>) -> bool {
+        false
     }
 
     /// Adds what the flow has counted since the last call to `totals`, in the order of

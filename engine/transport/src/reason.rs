@@ -37,6 +37,8 @@ pub enum DropReason {
     ShardBusy,
     /// It belongs to no flow, and came while the flows' own packets were queuing up.
     Overloaded,
+    /// It belongs to no flow, and its source is not allowed.
+    Denied,
 }
 
 /// Why a request for a flow is turned down.
@@ -56,6 +58,12 @@ pub enum Refusal {
     NoBackend,
     /// This end is shutting down.
     Draining,
+    /// Every reference is in use with this peer.
+    NoReference,
+    /// Its source address has as many flows as one may.
+    SourceFull,
+    /// New flows come faster than the limit, from its source or overall.
+    RateExceeded,
 }
 
 /// What the upper layer tells the peer when it ends a flow.
@@ -107,4 +115,10 @@ pub enum Ending {
     /// The peer sent an SDU above our limit.
     #[error("the peer sent an SDU above the limit")]
     SduTooLarge,
+    /// The peer broke the protocol, or said that we did.
+    #[error("a protocol error")]
+    ProtocolError,
+    /// The network connection beneath it was lost, and the flow did not get another.
+    #[error("the network connection was lost")]
+    NetworkLost,
 }

@@ -5,6 +5,7 @@
 
 use crate::DropReason;
 use crate::pool::{Notes, Pool, Queue};
+use crate::unconfirmed::Unconfirmed;
 
 /// The SDU that is being assembled has passed its limit.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +24,8 @@ pub(crate) struct ReceiveQueue {
     partial_bytes: u32,
     ready_bytes: u32,
     ready_sdus: u32,
+    /// The position of each SDU's last packet.
+    pub(crate) unconfirmed: Unconfirmed,
 }
 
 impl ReceiveQueue {
@@ -42,7 +45,20 @@ impl ReceiveQueue {
         self.ready_bytes
     }
 
-    /// The places of the packets beyond a gap, rising.
+    /// The bytes that are no whole SDU yet.
+    pub(crate) fn fragment_bytes(&self, pool: &Pool) -> usize {
+        let early = self.early.iter(pool).map(|segment| segment.bytes().len());
+        self.partial_bytes as usize + early.sum::<usize>()
+    }
+
+    /// How many of the packets that were taken in order may not be acknowledged yet: the last one
+    /// of the oldest unconfirmed SDU, and all after it.
+    pub(crate) fn withheld(&self) -> u16 {
+        self.unconfirmed.oldest().map_or(0, |end| self.position.wrapping_sub(end) as u16)
+    }
+
+    /// The places of the packets beyond a gap, rising. While confirmation is required, the peer
+    /// must not hear of them.
     pub(crate) fn early_places<'p>(&self, pool: &'p Pool) -> impl Iterator<Item = u16> + use<'p> {
         let position = self.position;
         self.early
@@ -135,6 +151,7 @@ impl ReceiveQueue {
             self.ready.append(pool, &mut self.partial);
             self.ready_bytes += std::mem::take(&mut self.partial_bytes);
             self.ready_sdus += 1;
+            self.unconfirmed.push(self.position.wrapping_sub(1));
         }
     }
 
@@ -155,6 +172,7 @@ impl ReceiveQueue {
             pool.release(loose);
             if ends_sdu {
                 self.ready_sdus -= 1;
+                self.unconfirmed.note_read();
                 break;
             }
         }

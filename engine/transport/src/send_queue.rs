@@ -3,6 +3,8 @@
 //! The queue knows no sequence numbers. A packet's *place* is its distance from the oldest one
 //! that is unacknowledged.
 
+mod rewind;
+
 use std::time::Duration;
 
 use crate::Instant;

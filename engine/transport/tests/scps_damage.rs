@@ -53,7 +53,7 @@ impl End {
             flow.handle_packet(&packet, now, &mut self.buffers).ok();
         } else if Connection::stranger(&packet) == Stranger::Opens {
             let flow = Connection::accept(self.settings.clone(), &packet, 7 << 60, now);
-            self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers);
+            self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers).ok();
         }
     }
 

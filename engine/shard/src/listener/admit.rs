@@ -41,7 +41,9 @@ impl<P: Protocol> Endpoint<P> {
         let backend = self.choose_backend(&key, relay, cx)?;
         self.claim_handshake(cx)?;
         let mut flow = P::accept(self.protocol.clone(), packet, self.entropy_for(&key), cx.now);
-        flow.accept_data(packet, cx.now, &mut cx.buffers);
+        if let Err(reason) = flow.accept_data(packet, cx.now, &mut cx.buffers) {
+            cx.counters[self.number].drops.count(reason);
+        }
         self.insert(key, flow, Session::accepted(backend), cx);
         Ok(())
     }

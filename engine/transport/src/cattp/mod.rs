@@ -13,6 +13,7 @@ mod timers;
 mod tests;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use pdu::{PORTS_OFFSET, Pdu};
 pub use settings::Settings;
@@ -162,6 +163,22 @@ impl Flow for Connection {
             self.end(Ending::Aborted, Some(closing::reason_for(cause)));
             self.discard_in_transit(buffers);
         }
+    }
+
+    fn fragment_bytes(&self, buffers: &Buffers) -> usize {
+        self.incoming.fragment_bytes(&buffers.inbound)
+    }
+
+    fn require_confirmation(&mut self) {
+        self.incoming.unconfirmed.require();
+    }
+
+    fn confirm(&mut self, count: u32) {
+        self.owed.ack |= self.incoming.unconfirmed.confirm(count) && self.is_open();
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.rtt.smoothed()
     }
 }
 

@@ -150,6 +150,10 @@ impl Connection {
         if !bytes.is_empty() || self.incoming.ready_bytes() != held {
             self.note_data_progress(now);
         }
+        // The confirmation will bring the next acknowledgement.
+        if self.incoming.withheld() > 0 && ends_sdu && !had_gap {
+            return Ok(());
+        }
         // Only a lone, finished SDU can expect a reply that carries its acknowledgement.
         if ends_sdu && !had_gap && self.granted > 0 && !self.timers.is_set(Timer::Ack) {
             self.timers.set(Timer::Ack, now + self.settings.ack_delay);

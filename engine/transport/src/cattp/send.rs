@@ -102,7 +102,7 @@ impl Connection {
             0 => 0,
             sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
         };
-        backed.saturating_sub(unread) as u16
+        backed.saturating_sub(unread.max(self.incoming.withheld().into())) as u16
     }
 
     /// 5.3.3: the right border never moves back.
@@ -124,14 +124,15 @@ impl Connection {
         self.owed.ack = false;
         let mut list;
         let mut eacks: Eacks<'_> = &[];
-        if self.incoming.has_gap() {
+        if self.incoming.has_gap() && !self.incoming.unconfirmed.is_required() {
             list = [[0; 2]; MAX_EACKS];
             eacks = self.list_eacks(payload, inbound, &mut list);
         }
         let (source, destination) = (self.ports.local, self.ports.peer);
         let body = Body::Ack { eacks, payload };
-        Pdu { source, destination, seq, ack: Some(self.received), window: self.granted, body }
-            .emit(out);
+        let withheld = self.incoming.withheld();
+        let (ack, window) = (Some(self.received - withheld), self.granted + withheld);
+        Pdu { source, destination, seq, ack, window, body }.emit(out);
     }
 
     /// Beside data the list goes whole or not at all. Alone, a list that is too long keeps its

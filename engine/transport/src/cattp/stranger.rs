@@ -25,9 +25,13 @@ pub(super) fn refuse(syn: &Pdu<'_>, refusal: Refusal, out: &mut Vec<u8>) {
     let reason = match refusal {
         Refusal::IllegalParameters => reason::ILLEGAL_PARAMETERS,
         Refusal::PortNotServed => reason::PORT_NOT_AVAILABLE,
-        Refusal::Full | Refusal::HalfOpenFull | Refusal::NoBackend | Refusal::Draining => {
-            reason::TEMPORARILY_UNABLE
-        }
+        Refusal::Full
+        | Refusal::NoReference
+        | Refusal::SourceFull
+        | Refusal::RateExceeded
+        | Refusal::HalfOpenFull
+        | Refusal::NoBackend
+        | Refusal::Draining => reason::TEMPORARILY_UNABLE,
     };
     emit_rst(syn.ports(), Seq(0), Some(syn.seq), reason, out);
 }

@@ -50,6 +50,11 @@ impl Inbox {
         self.unfinished
     }
 
+    /// The offset in the flow of the next byte or gap to read.
+    pub(super) fn offset(&self) -> u64 {
+        self.offset
+    }
+
     pub(super) fn cost(&self) -> usize {
         self.cost
     }

@@ -14,6 +14,7 @@ mod wire;
 mod tests;
 
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 pub use name::Name;
 pub use route::Route;
@@ -95,7 +96,10 @@ impl Flow for Connection {
     }
 
     fn read_part(&mut self, len: usize, buffers: &mut Buffers, out: &mut Vec<u8>) {
-        either!(&mut self.0, flow => flow.inbox.read(&mut buffers.inbound, len, out));
+        match &mut self.0 {
+            Inner::Tcp(tcp) => tcp.read(len, buffers, out),
+            Inner::Udp(udp) => udp.inbox.read(&mut buffers.inbound, len, out),
+        }
     }
 
     fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {
@@ -108,6 +112,26 @@ impl Flow for Connection {
 
     fn abort(&mut self, _cause: Cause, buffers: &mut Buffers) {
         either!(&mut self.0, flow => flow.abort(buffers));
+    }
+
+    fn fragment_bytes(&self, _buffers: &Buffers) -> usize {
+        self.tcp().map_or(0, |tcp| tcp.inbox.unfinished() + tcp.early_bytes())
+    }
+
+    fn require_confirmation(&mut self) {
+        if let Some(tcp) = self.tcp_mut() {
+            tcp.unconfirmed.require();
+        }
+    }
+
+    fn confirm(&mut self, count: u32) {
+        if let Some(tcp) = self.tcp_mut() {
+            tcp.confirm(count);
+        }
+    }
+
+    fn round_trip(&self) -> Option<Duration> {
+        self.tcp()?.rtt.smoothed()
     }
 
     fn is_stream(&self) -> bool {
@@ -224,12 +248,16 @@ impl Protocol for Connection {
         })
     }
 
-    fn accept_data(&mut self, packet: &Packet<'_>, now: Instant, buffers: &mut Buffers) {
-        // Data that finds no memory is not acknowledged, and a datagram has no promise.
-        let _ = match (&mut self.0, &packet.body) {
+    fn accept_data(
+        &mut self,
+        packet: &Packet<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        match (&mut self.0, &packet.body) {
             (Inner::Tcp(tcp), Body::Segment(syn)) => tcp.take_early_data(syn, now, buffers),
             _ => self.handle_packet(packet, now, buffers),
-        };
+        }
     }
 
     fn connect(settings: Arc<Settings>, name: Name, entropy: u64, now: Instant) -> Self {

@@ -35,6 +35,7 @@ impl Tcp {
     pub(in crate::scps) fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {
         let loses_data = !self.inbox.is_empty() || self.early.is_some();
         self.takes_data = false;
+        self.withhold_next();
         self.discard_early(&mut buffers.inbound);
         if loses_data && self.is_live() {
             self.close = Close::Reset;
@@ -46,7 +47,9 @@ impl Tcp {
     pub(super) fn end_if_done(&mut self) {
         match self.close {
             Close::Reset if self.acked >= self.queued => self.end(Ending::Closed, true),
-            Close::Fin if self.acked > self.queued && self.has_peer_fin() => {
+            Close::Fin
+                if self.acked > self.queued && self.has_peer_fin() && self.withheld() == 0 =>
+            {
                 self.end(
                     if self.closed_first { Ending::Closed } else { Ending::PeerClosed },
                     false,
@@ -112,7 +115,7 @@ impl Tcp {
         self.timers = Timers::default();
         if let Some(seq) = self.owed.reset.take() {
             self.owed.acks = 0;
-            return Some(self.emit_reset(seq, Some(self.theirs.seq(self.received)), out));
+            return Some(self.emit_reset(seq, Some(self.theirs.seq(self.acknowledgeable())), out));
         }
         if self.owed.acks > 0 {
             return Some(self.emit_ack(now, &buffers.inbound, out));

@@ -79,6 +79,7 @@ impl Tcp {
             received: 0,
             edge: 0,
             last_ack: 0,
+            unconfirmed: Default::default(),
             unacknowledged: 0,
             peer_fin: None,
             recent_timestamp: (0, now),
@@ -304,9 +305,9 @@ impl Tcp {
             ..Header::default()
         };
         header.flags = SYN | self.syn_options(answers, &mut header.options);
-        header.ack = answers.then(|| self.theirs.seq(self.received));
-        header.window = self.edge.saturating_sub(self.received).try_into().unwrap_or(u16::MAX);
-        self.last_ack = self.received;
+        self.last_ack = self.acknowledgeable();
+        header.ack = answers.then(|| self.theirs.seq(self.last_ack));
+        header.window = self.edge.saturating_sub(self.last_ack).try_into().unwrap_or(u16::MAX);
 
         let record_end = self
             .sending

@@ -6,6 +6,7 @@
 mod acknowledged;
 mod arrive;
 mod closing;
+mod confirm;
 mod congestion;
 pub(super) mod cookie;
 mod handshake;
@@ -31,6 +32,7 @@ use super::route::{ConnectionId, Pacer};
 use super::{Name, Route, RouteSettings, Settings};
 use crate::news::News;
 use crate::rtt::RttEstimator;
+use crate::unconfirmed::Unconfirmed;
 use crate::{Buffers, Gap, Instant, SendError, Sent};
 use congestion::CongestionWindow;
 use negotiate::Agreed;
@@ -155,7 +157,7 @@ pub(super) struct Tcp {
     segment_len: u16,
     congestion: CongestionWindow,
     pacer: Pacer,
-    rtt: RttEstimator,
+    pub(super) rtt: RttEstimator,
     /// `None` until data has measured it.
     min_rtt: Option<Duration>,
     /// Since when the peer has owed an answer.
@@ -179,6 +181,8 @@ pub(super) struct Tcp {
     takes_data: bool,
     early: Option<Box<Reassembly>>,
     pub(super) inbox: Inbox,
+    /// The offset at which each SDU that was read begins, modulo 2^32.
+    pub(super) unconfirmed: Unconfirmed,
 }
 
 impl Tcp {

@@ -64,6 +64,10 @@ impl Tcp {
         } else {
             self.take_early(early, now, buffers)?
         };
+        // The confirmation will bring the next acknowledgement.
+        if whole && self.withheld() > 0 {
+            return Ok(());
+        }
         if !whole || segment.has(FIN) || self.unacknowledged as usize >= self.ack_threshold() {
             self.owe_ack();
         }
@@ -271,9 +275,12 @@ impl Tcp {
     fn window_to_offer(&self, pool: &Pool) -> usize {
         let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
         let least = usize::from(self.agreed.mss).max(1 << shift);
-        let held = self.early.as_ref().map_or(0, |early| early.bytes);
-        let backed = (held + pool.available_to_spare() / 2).max(least).min(self.receive_pipe());
-        backed.min(usize::from(u16::MAX) << shift).saturating_sub(self.inbox.readable())
+        let backed = (self.early_bytes() + pool.available_to_spare() / 2)
+            .max(least)
+            .min(self.receive_pipe());
+        backed
+            .min(usize::from(u16::MAX) << shift)
+            .saturating_sub(self.inbox.readable().max(self.withheld() as usize))
     }
 
     /// The right edge never moves back, and moves on only in worthwhile steps (RFC 9293 3.8.6.2.2).

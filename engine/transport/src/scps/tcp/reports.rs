@@ -22,7 +22,7 @@ impl Tcp {
     /// Whether a hole waits to be reported. If none does, sets the timer for the next.
     pub(super) fn snack_due(&mut self, now: Instant) -> bool {
         let early = self.early.as_ref().filter(|early| early.unanswered < MAX_UNANSWERED);
-        let reach = self.received
+        let reach = self.acknowledgeable()
             + u64::from(u16::MAX) * u64::from(self.full_segment(self.agreed.peer_id != 0));
         let runs = early.iter().flat_map(|early| &early.runs);
         let starts = std::iter::once(self.received).chain(runs.clone().map(|run| run.end));
@@ -41,12 +41,13 @@ impl Tcp {
         let unit = u64::from(self.full_segment(self.agreed.peer_id != 0));
         let again = now + self.round_trip() * 5 / 4 + REPEAT_MARGIN;
         let long = self.agreed.long_snack && self.link().snack == Snack::Long;
+        let base = self.acknowledgeable();
         let Some(early) = &mut self.early else { return };
         let mut index = 0;
         while index < early.runs.len() && list.room() >= SHORT_SNACK_LEN {
             let hole_start =
                 index.checked_sub(1).map_or(self.received, |before| early.runs[before].end);
-            let Ok(offset) = u16::try_from((hole_start - self.received) / unit) else { break };
+            let Ok(offset) = u16::try_from((hole_start - base) / unit) else { break };
             let run = &mut early.runs[index];
             index += 1;
             if run.report_at > now {
@@ -54,7 +55,7 @@ impl Tcp {
             }
             run.report_at = again;
             // 3.5.2.3.2 b and 3.5.2.4.2 b: what the offset rounds off goes into the size.
-            let from = self.received + u64::from(offset) * unit;
+            let from = base + u64::from(offset) * unit;
             let size = u16::try_from((run.start - from).div_ceil(unit)).unwrap_or(u16::MAX);
             let mut value: ArrayVec<u8, { options::MAX_LEN }> =
                 [offset, size].into_iter().flat_map(u16::to_be_bytes).collect();

@@ -112,15 +112,15 @@ impl Tcp {
             if !self.repeats_ack_for_hole() || self.window_update_due(inbound) {
                 self.extend_window(inbound, false);
             }
-            let window = self.edge.saturating_sub(self.received)
+            self.last_ack = self.acknowledgeable();
+            let window = self.edge.saturating_sub(self.last_ack)
                 >> self.agreed.shifts.map_or(0, |(_, ours)| ours);
             (header.ack, header.window) =
-                (Some(self.theirs.seq(self.received)), window.try_into().unwrap_or(u16::MAX));
+                (Some(self.theirs.seq(self.last_ack)), window.try_into().unwrap_or(u16::MAX));
             if std::mem::take(&mut self.owed.closed_window) {
                 header.window = 0;
             }
             header.flags = if self.echo_congestion { ECE } else { 0 };
-            self.last_ack = self.received;
         }
         if self.agreed.transactions {
             header.options.push(options::CC, &self.count.to_be_bytes());

@@ -169,7 +169,7 @@ impl Host {
             (Stranger::Opens, None) => {
                 self.adopt(Connection::accept(settings, &packet, entropy, now));
                 let (connection, buffers) = self.flow();
-                connection.accept_data(&packet, now, buffers);
+                connection.accept_data(&packet, now, buffers).ok();
                 return Ok(());
             }
             (Stranger::Opens, Some(refusal)) | (Stranger::Refused(refusal), _) => {

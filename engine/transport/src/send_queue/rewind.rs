@@ -1,0 +1,1 @@
+//! Going back to a packet, and sending everything from there again.

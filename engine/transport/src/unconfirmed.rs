@@ -1,0 +1,50 @@
+//! The SDUs whose acknowledgement waits for the upper layer.
+
+use std::collections::VecDeque;
+
+/// Where each such SDU ends, in whatever the protocol numbers. It is one pointer wide, and takes no
+/// more unless confirmation is required. The receive window bounds its length.
+#[derive(Debug, Default)]
+pub(crate) struct Unconfirmed(Option<Box<Ends>>);
+
+#[derive(Debug, Default)]
+struct Ends {
+    positions: VecDeque<u32>,
+    /// How many of them have been read, and so can be confirmed.
+    read: u32,
+}
+
+impl Unconfirmed {
+    pub(crate) fn require(&mut self) {
+        self.0.get_or_insert_default();
+    }
+
+    pub(crate) fn is_required(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub(crate) fn push(&mut self, position: u32) {
+        if let Some(ends) = &mut self.0 {
+            ends.positions.push_back(position);
+        }
+    }
+
+    pub(crate) fn note_read(&mut self) {
+        if let Some(ends) = &mut self.0 {
+            ends.read = (ends.read + 1).min(ends.positions.len() as u32);
+        }
+    }
+
+    pub(crate) fn oldest(&self) -> Option<u32> {
+        self.0.as_ref()?.positions.front().copied()
+    }
+
+    /// Returns whether there were any to confirm.
+    pub(crate) fn confirm(&mut self, count: u32) -> bool {
+        let Some(ends) = &mut self.0 else { return false };
+        let count = count.min(ends.read);
+        ends.read -= count;
+        ends.positions.drain(..count as usize);
+        count > 0
+    }
+}
