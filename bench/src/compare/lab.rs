@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
@@ -33,6 +33,7 @@ pub(super) struct Lab {
     /// By [`Core`].
     cpus: [usize; 2],
     folder: TempDir,
+    files: AtomicUsize,
     interrupted: Arc<AtomicBool>,
 }
 
@@ -55,6 +56,7 @@ impl Lab {
             this_program,
             cpus,
             folder: TempDir::with_prefix("tpgate-compare-")?,
+            files: AtomicUsize::new(0),
             interrupted,
         })
     }
@@ -95,14 +97,14 @@ impl Lab {
         command
     }
 
-    /// Starts the program and arguments of `command`. No two running processes share a `name`.
+    /// Starts the program and arguments of `command`.
     pub(super) fn start(
         &self,
         name: &str,
         command: &Command,
         core: Core,
     ) -> anyhow::Result<Process> {
-        Process::start(name, command, self.cpu(core), self.folder())
+        Process::start(name, command, self.cpu(core), &self.new_path(name))
     }
 
     /// Starts a server and waits until it `is_ready`.
@@ -150,8 +152,13 @@ impl Lab {
         self.folder.path()
     }
 
+    /// Numbered, as runs may happen side by side.
+    fn new_path(&self, name: &str) -> PathBuf {
+        self.folder().join(format!("{}-{name}", self.files.fetch_add(1, Ordering::Relaxed)))
+    }
+
     pub(super) fn write_file(&self, name: &str, text: &str) -> anyhow::Result<PathBuf> {
-        let path = self.folder().join(name);
+        let path = self.new_path(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
         Ok(path)
     }

@@ -4,9 +4,12 @@ mod baseline;
 mod cpu;
 mod gateway;
 mod lab;
+#[allow(dead_code, reason = "for the suites that need root")]
+mod namespace;
 mod nginx;
 mod outcome;
 mod process;
+#[allow(dead_code, reason = "no suite has an upper bound yet")]
 mod suite;
 mod suites;
 mod table;
@@ -30,9 +33,9 @@ pub(crate) struct Args {
     /// Run only this suite. May be repeated
     #[arg(long, value_name = "NAME", value_parser = suite_names())]
     only: Vec<String>,
-    /// How often each server is measured
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
-    rounds: u32,
+    /// How often each server is measured [default: the suite's own]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: Option<u32>,
     /// The measured time of one run, in whole seconds [default: the suite's own]
     #[arg(long, value_name = "TIME", value_parser = whole_seconds)]
     duration: Option<Duration>,
@@ -90,8 +93,9 @@ fn compare(args: Args) -> anyhow::Result<ExitCode> {
     for suite in suites::all() {
         let wanted = args.only.is_empty() || args.only.iter().any(|name| name == suite.name);
         if wanted && !lab.is_interrupted() {
-            let duration = args.duration.unwrap_or(suite.duration);
-            comparison.suites.push(suite.run(&lab, args.rounds, duration));
+            let duration = args.duration.filter(|_| !suite.duration.is_zero());
+            let rounds = args.rounds.unwrap_or(suite.rounds);
+            comparison.suites.push(suite.run(&lab, rounds, duration.unwrap_or(suite.duration)));
         }
     }
     comparison.interrupted = lab.is_interrupted();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::suite::{Ratio, Sample, Suite};
+use super::suite::{Better, Bound, Ratio, Sample, Suite, Target};
 use crate::result::Hardware;
 
 const FORMAT_VERSION: u32 = 1;
@@ -25,10 +25,13 @@ pub(super) struct SuiteOutcome {
     pub(super) name: &'static str,
     pub(super) method: &'static str,
     pub(super) unit: &'static str,
+    pub(super) better: Better,
     pub(super) rounds: u32,
     pub(super) duration_s: u64,
+    pub(super) side_by_side: bool,
     pub(super) contenders: Vec<ContenderOutcome>,
     pub(super) ratios: Vec<RatioOutcome>,
+    pub(super) targets: Vec<TargetOutcome>,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -61,8 +64,19 @@ pub(super) struct RatioOutcome {
     pub(super) to: String,
     /// Of the medians.
     pub(super) ratio: f64,
-    pub(super) target: Option<f64>,
+    #[serde(flatten)]
+    pub(super) target: Option<Bound>,
     pub(super) met: Option<bool>,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct TargetOutcome {
+    pub(super) of: String,
+    pub(super) detail: Option<&'static str>,
+    pub(super) median: f64,
+    #[serde(flatten)]
+    pub(super) target: Bound,
+    pub(super) met: bool,
 }
 
 impl Comparison {
@@ -93,9 +107,12 @@ impl SuiteOutcome {
             name: suite.name,
             method: suite.method,
             unit: suite.unit,
+            better: suite.better,
             rounds,
+            side_by_side: suite.side_by_side,
             duration_s: duration.as_secs(),
             ratios: suite.ratios.iter().filter_map(|ratio| judge(ratio, &contenders)).collect(),
+            targets: suite.targets.iter().filter_map(|goal| hold(goal, &contenders)).collect(),
             contenders,
         }
     }
@@ -106,12 +123,27 @@ fn judge(
     Ratio { of, to, target }: &Ratio,
     contenders: &[ContenderOutcome],
 ) -> Option<RatioOutcome> {
-    let median = |name: &str| {
-        Some(contenders.iter().find(|c| c.name == name && c.error.is_none())?.spread?.median)
-    };
+    let median = |name: &str| Some(sound(name, contenders)?.spread?.median);
     let ratio = median(of)? / median(to).filter(|&median| median > 0.0)?;
-    let met = target.map(|target| ratio >= target);
+    let met = target.map(|target| target.admits(ratio));
     Some(RatioOutcome { of: of.clone(), to: to.clone(), ratio, target: *target, met })
+}
+
+fn hold(
+    Target { of, detail, bound }: &Target,
+    contenders: &[ContenderOutcome],
+) -> Option<TargetOutcome> {
+    let contender = sound(of, contenders)?;
+    let median = match detail {
+        Some(detail) => *contender.details.get(detail)?,
+        None => contender.spread?.median,
+    };
+    let met = bound.admits(median);
+    Some(TargetOutcome { of: of.clone(), detail: *detail, median, target: *bound, met })
+}
+
+fn sound<'a>(name: &str, contenders: &'a [ContenderOutcome]) -> Option<&'a ContenderOutcome> {
+    contenders.iter().find(|contender| contender.name == name && contender.error.is_none())
 }
 
 impl ContenderOutcome {
@@ -173,8 +205,22 @@ mod tests {
         let verdict = |to: &str, target| {
             judge(&Ratio { of: "a".into(), to: to.into(), target }, &all).map(|r| (r.ratio, r.met))
         };
-        assert_eq!(verdict("b", Some(0.6)), Some((0.75, Some(true))));
-        assert_eq!(verdict("b", Some(0.8)), Some((0.75, Some(false))));
+        assert_eq!(verdict("b", Some(Bound::AtLeast(0.6))), Some((0.75, Some(true))));
+        assert_eq!(verdict("b", Some(Bound::AtLeast(0.8))), Some((0.75, Some(false))));
+        assert_eq!(verdict("b", Some(Bound::AtMost(0.8))), Some((0.75, Some(true))));
         assert_eq!((verdict("absent", None), verdict("failed", None)), (None, None));
+    }
+
+    #[test]
+    fn a_target_holds_a_value_or_a_detail() {
+        let verdict = |detail| {
+            let target = Target { of: "a".into(), detail, bound: Bound::AtMost(4.0) };
+            serde_json::to_value(hold(&target, &[measured("a", &[3.0])])).unwrap()
+        };
+        let expected = serde_json::json!({
+            "of": "a", "detail": null, "median": 3.0, "bound": "at_most", "target": 4.0, "met": true
+        });
+        assert_eq!(verdict(None), expected);
+        assert_eq!(verdict(Some("twice"))["met"], false);
     }
 }

@@ -63,16 +63,17 @@ pub(super) struct Process {
 }
 
 impl Process {
-    /// Runs the program and arguments of `command` on `cpu`, with its output in files in `folder`.
+    /// Runs the program and arguments of `command` on `cpu`, with its output in files that
+    /// are named like `log`.
     pub(super) fn start(
         name: &str,
         command: &Command,
         cpu: usize,
-        folder: &Path,
+        log: &Path,
     ) -> anyhow::Result<Self> {
         // Orphaned workers become our children, so that we can wait for them too.
         prctl::set_child_subreaper(true)?;
-        let [stdout, stderr] = ["out", "err"].map(|kind| folder.join(format!("{name}.{kind}")));
+        let [stdout, stderr] = ["out", "err"].map(|kind| log.with_added_extension(kind));
         let child = Command::new(std::env::current_exe()?)
             .args(["compare", "internal-launch"])
             .args([std::process::id().to_string(), cpu.to_string()])

@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::outcome::{Comparison, ContenderOutcome, RatioOutcome, SuiteOutcome};
+use super::outcome::{Comparison, ContenderOutcome, RatioOutcome, SuiteOutcome, TargetOutcome};
+use super::suite::{Better, Bound};
 use crate::report::text::{self, grouped};
 use crate::result::Hardware;
 
@@ -22,7 +23,10 @@ impl Display for Comparison {
 impl Display for SuiteOutcome {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let Self { name, unit, rounds, duration_s, method, .. } = self;
-        writeln!(f, "{name}: {unit}, {rounds} × {duration_s} s, interleaved\n{method}")?;
+        let better = if matches!(self.better, Better::Less) { " (less is better)" } else { "" };
+        let each = if *duration_s == 0 { String::new() } else { format!(" {duration_s} s") };
+        let order = if self.side_by_side { "side by side" } else { "interleaved" };
+        writeln!(f, "{name}: {unit}{better}, {rounds} ×{each}, {order}\n{method}")?;
         if let Some(details) = self.contenders.iter().find_map(ContenderOutcome::columns) {
             let head = ["", "median", "min", "max", "spread"].iter().chain(&details);
             let rows = self.contenders.iter().filter_map(|contender| contender.row(&details));
@@ -31,6 +35,10 @@ impl Display for SuiteOutcome {
         if !self.ratios.is_empty() {
             let head = ["", "ratio", "target", ""].map(str::to_owned).into();
             write_table(f, head, self.ratios.iter().map(RatioOutcome::row))?;
+        }
+        if !self.targets.is_empty() {
+            let head = ["", "median", "target", ""].map(str::to_owned).into();
+            write_table(f, head, self.targets.iter().map(TargetOutcome::row))?;
         }
         for ContenderOutcome { name, missing, error, .. } in &self.contenders {
             missing.iter().try_for_each(|why| writeln!(f, "\n{name} was left out: {why}"))?;
@@ -61,10 +69,34 @@ impl RatioOutcome {
         vec![
             format!("{} / {}", self.of, self.to),
             format!("{:.2}×", self.ratio),
-            self.target.map(|target| format!("≥ {target}×")).unwrap_or_default(),
-            self.met.map_or("", |met| if met { "met" } else { "MISSED" }).to_owned(),
+            self.target.map(|target| format!("{target}×")).unwrap_or_default(),
+            self.met.map_or("", verdict).to_owned(),
         ]
     }
+}
+
+impl TargetOutcome {
+    fn row(&self) -> Vec<String> {
+        vec![
+            self.detail.map_or(self.of.clone(), |detail| format!("{}: {detail}", self.of)),
+            grouped(self.median),
+            self.target.to_string(),
+            verdict(self.met).to_owned(),
+        ]
+    }
+}
+
+impl Display for Bound {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::AtLeast(least) => write!(f, "≥ {least}"),
+            Self::AtMost(most) => write!(f, "≤ {most}"),
+        }
+    }
+}
+
+fn verdict(met: bool) -> &'static str {
+    if met { "met" } else { "MISSED" }
 }
 
 /// The first column is flush left, and the others flush right.

@@ -10,7 +10,7 @@ use crate::compare::gateway;
 use crate::compare::lab::{Core, Lab, free_tcp_address, free_udp_address};
 use crate::compare::nginx::Nginx;
 use crate::compare::process::Process;
-use crate::compare::suite::{Contender, Ratio, Sample, Suite};
+use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite};
 use crate::result::RunResult;
 
 const CARDS: usize = 512;
@@ -30,7 +30,11 @@ enum Server {
 
 pub(super) fn suite() -> Suite {
     use Server::{Echo, Nginx, TokioUring, TpgateEpoll, TpgateUring};
-    let ratio = |of: Server, to: Server, target| Ratio { of: of.name(), to: to.name(), target };
+    let ratio = |of: Server, to: Server, least: Option<f64>| Ratio {
+        of: of.name(),
+        to: to.name(),
+        target: least.map(Bound::AtLeast),
+    };
     Suite {
         name: "exchanges",
         method: "512 cards, each with a UDP address of its own, exchange 128-byte requests and\n\
@@ -38,6 +42,7 @@ pub(super) fn suite() -> Suite {
                  another. Its CPU time is user and kernel time, loopback delivery of what it sends\n\
                  included (unless the kernel accounts softirqs apart; core_percent always has them).",
         unit: "exchanges per CPU-second",
+        rounds: 5,
         duration: Duration::from_secs(3),
         contenders: [TpgateUring, TpgateEpoll, Echo, Nginx, TokioUring]
             .map(|server| Box::new(server) as Box<dyn Contender>)
@@ -50,6 +55,7 @@ pub(super) fn suite() -> Suite {
             ratio(TpgateEpoll, Nginx, Some(1.8)),
             ratio(TpgateEpoll, TokioUring, None),
         ],
+        ..Suite::default()
     }
 }
 
