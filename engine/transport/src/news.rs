@@ -22,13 +22,13 @@ impl News {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        !self.opened && self.bytes == 0 && self.ending.is_none()
+        !self.opened && self.bytes == 0 && self.sdus == 0 && self.ending.is_none()
     }
 
     pub(crate) fn poll(&mut self) -> Option<Event> {
         if std::mem::take(&mut self.opened) {
             Some(Event::Opened)
-        } else if self.bytes > 0 {
+        } else if self.bytes > 0 || self.sdus > 0 {
             Some(Event::Acknowledged {
                 sdus: std::mem::take(&mut self.sdus),
                 bytes: std::mem::take(&mut self.bytes),

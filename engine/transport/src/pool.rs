@@ -64,6 +64,26 @@ pub(crate) struct Segment {
     bytes: Vec<u8>,
     next: u32,
     pub(crate) notes: Notes,
+    /// Valid only after [`Pool::store_marked`].
+    pub(crate) mark: Mark,
+}
+
+/// What a segment is, where packets and SDUs do not go one into the other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Mark {
+    /// It begins an SDU.
+    #[default]
+    First,
+    /// It continues one.
+    Later,
+    /// To send: several whole SDUs, each behind its length.
+    Packed,
+    /// Out of order: a packet without data.
+    Blank,
+    /// Ready: it is read alone, and its SDU continues.
+    Part,
+    /// Ready: it stands for as many missing packets as its position says.
+    Gap,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -145,6 +165,35 @@ impl Pool {
         segment.bytes.extend_from_slice(bytes);
         segment.notes = notes;
         loose
+    }
+
+    pub(crate) fn store_marked(&mut self, bytes: &[u8], notes: Notes, mark: Mark) -> Loose {
+        let loose = self.store(bytes, notes);
+        self.get_mut(&loose).mark = mark;
+        loose
+    }
+
+    /// An empty segment with room for `len` bytes, whose [`cost`](Self::cost) is available.
+    pub(crate) fn reserve(&mut self, len: usize, notes: Notes, mark: Mark) -> Loose {
+        let capacity = capacity_for(len);
+        self.used += capacity + OVERHEAD;
+        let loose = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
+        let segment = self.get_mut(&loose);
+        (segment.notes, segment.mark) = (notes, mark);
+        loose
+    }
+
+    /// Appends the bytes of `source`, for which there is room, to `target`, and frees it.
+    pub(crate) fn merge(&mut self, target: &Loose, source: Loose) {
+        let indices = [target.0 as usize, source.0 as usize];
+        if let Ok([target, source]) = self.segments.get_disjoint_mut(indices) {
+            target.bytes.extend_from_slice(&source.bytes);
+        }
+        self.release(source);
+    }
+
+    pub(crate) fn get_mut(&mut self, loose: &Loose) -> &mut Segment {
+        &mut self.segments[loose.0 as usize]
     }
 
     pub(crate) fn release(&mut self, loose: Loose) {

@@ -3,6 +3,8 @@
 //! The queue knows no sequence numbers. A packet's *place* is its distance from the one that is
 //! expected next. A packet without data takes a place and leaves no trace in the SDUs.
 
+pub(crate) mod pieces;
+
 use crate::DropReason;
 use crate::pool::{Notes, Pool, Queue};
 use crate::unconfirmed::Unconfirmed;

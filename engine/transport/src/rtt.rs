@@ -32,6 +32,16 @@ impl RttEstimator {
         (self.smoothed > 0).then(|| Duration::from_micros(self.smoothed.into()))
     }
 
+    /// The smoothed round trip and its variation, both zero until the first sample.
+    pub(crate) fn estimate(&self) -> (Duration, Duration) {
+        (Duration::from_micros(self.smoothed.into()), Duration::from_micros(self.variation.into()))
+    }
+
+    pub(crate) fn from_estimate(smoothed: Duration, variation: Duration) -> Self {
+        let narrow = |time| u32::try_from(micros(time)).unwrap_or(u32::MAX);
+        Self { smoothed: narrow(smoothed), variation: narrow(variation), doublings: 0 }
+    }
+
     /// Doubles the timeout until the next sample.
     pub(crate) fn back_off(&mut self) {
         self.doublings = (self.doublings + 1).min(MAX_DOUBLINGS);

@@ -3,6 +3,7 @@
 //! The queue knows no sequence numbers. A packet's *place* is its distance from the oldest one
 //! that is unacknowledged.
 
+pub(crate) mod packing;
 mod rewind;
 
 use std::time::Duration;

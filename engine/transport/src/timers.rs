@@ -38,6 +38,11 @@ impl<T: Copy + Into<usize>, const N: usize> Timers<T, N> {
         self.0[timer.into()] != Instant::NEVER
     }
 
+    /// When it is due, which is never if it is not set.
+    pub(crate) fn get(&self, timer: T) -> Instant {
+        self.0[timer.into()]
+    }
+
     pub(crate) fn earliest(&self) -> Option<Instant> {
         self.0.into_iter().min().filter(|&at| at != Instant::NEVER)
     }

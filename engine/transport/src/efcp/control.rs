@@ -1,0 +1,187 @@
+//! Control PDUs: their numbers (9.5), and what the receiver's reports do to the sender (9.6.2).
+
+use super::counters::Counter;
+use super::pdu::{self, Body, Field, Fields, Header, Kind};
+use super::send::Rendezvous;
+use super::timers::Timer;
+use super::{Connection, Probe, RoundTrip};
+use crate::pool::Pool;
+use crate::rtt::RttEstimator;
+use crate::{DropReason, Instant};
+
+/// The numbers of control PDUs begin at 1, wrap, and go on from one connection to the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct ControlNumbers {
+    pub(super) sent: u64,
+    pub(super) received: u64,
+    pub(super) heard_at: Instant,
+    any_received: bool,
+}
+
+impl Connection {
+    pub(super) fn emit_control(
+        &mut self,
+        second: bool,
+        ecn: bool,
+        body: &Body<'_>,
+        out: &mut Vec<u8>,
+    ) {
+        self.control.sent = self.settings.syntax.space().add(self.control.sent, 1);
+        let header = Header { name: self.name, second, drf: false, ecn, seq: self.control.sent };
+        header.emit(&self.settings, body, out);
+        self.counts.add(Counter::ControlSent);
+    }
+
+    /// 9.5. After a PDU lifetime no older one can come, so any number is new: the peer may have
+    /// begun again.
+    pub(super) fn check_control_number(
+        &mut self,
+        header: &Header,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        if !self.cube().has_control() {
+            return Err(DropReason::Unexpected);
+        }
+        let (space, control) = (self.settings.syntax.space(), &mut self.control);
+        let is_after = space.is_after(header.seq, control.received);
+        if !is_after && control.any_received && now - control.heard_at <= self.settings.pdu_lifetime
+        {
+            return Err(DropReason::Duplicate);
+        }
+        let missing = if is_after { space.since(header.seq, control.received) - 1 } else { 0 };
+        (control.received, control.heard_at, control.any_received) = (header.seq, now, true);
+        if missing > 0 {
+            self.counts.add(Counter::ControlLost);
+            match self.settings.policies.lost_control_pdu(missing) {
+                Probe::Nothing => {}
+                Probe::EmptyPdu => self.owed.empty_pdu = true,
+                Probe::ControlAck => self.owed.control_ack = true,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn arrive_report(
+        &mut self,
+        header: &Header,
+        kind: Kind,
+        fields: &Fields,
+        list: &[u8],
+        now: Instant,
+        pool: &mut Pool,
+    ) -> Result<(), DropReason> {
+        if !self.is_open() {
+            return Err(DropReason::Closed);
+        }
+        if kind == Kind::ControlAck {
+            let unseen = self
+                .settings
+                .syntax
+                .space()
+                .since(self.control.sent, fields.get(Field::LastControl));
+            self.owed.update |= self.settings.policies.control_ack(unseen);
+        }
+        // What it says of an earlier run or connection is of no use any more.
+        if !self.is_sending_run() || header.second != self.sender.second {
+            return Ok(());
+        }
+        let edge = fields.get(Field::Edge).wrapping_sub((kind == Kind::Nack).into());
+        if !(self.sender.left_edge..=self.sender.last_sent).contains(&edge) {
+            return Err(DropReason::BadAck);
+        }
+        let was_shut = self.is_shut_after(edge);
+        self.take_flow_control(header, kind, fields, now);
+        if !self.cube().retransmission {
+            self.sender.left_edge = edge;
+            return Ok(());
+        }
+        match kind {
+            Kind::Ack | Kind::SelectiveAck => self.take_ack(edge, list, now, pool),
+            Kind::Nack | Kind::SelectiveNack => self.take_nack(kind, edge, list, pool),
+            Kind::FlowControl | Kind::ControlAck => {}
+        }
+        // What went beyond the window was dropped by a receiver that is alive.
+        if self.is_open() && self.outgoing.in_flight() > 0 && edge == self.sender.left_edge {
+            if self.is_shut_after(edge) {
+                self.restart_retries(now);
+            } else if was_shut && self.sender.retries == 0 && kind == Kind::Ack {
+                self.outgoing.expire(pool, now, self.retransmit_timeout());
+            }
+        }
+        self.end_if_delivered();
+        Ok(())
+    }
+
+    fn take_flow_control(&mut self, header: &Header, kind: Kind, fields: &Fields, now: Instant) {
+        self.sender.congested = self.settings.policies.ecn(header.ecn, &self.sending());
+        let (settings, sender) = (&self.settings, &mut self.sender);
+        sender.right_edge = fields.get(Field::Edge).saturating_add(fields.get(Field::Credit));
+        sender.rate = fields.get(Field::Rate) as u32;
+        if kind != Kind::ControlAck && fields.get(Field::TimeUnit) > 0 {
+            let longest = u32::try_from(settings.retry_time.as_millis()).unwrap_or(u32::MAX);
+            sender.time_unit_ms = (fields.get(Field::TimeUnit) as u32).min(longest);
+        }
+        sender.is_known = true;
+        if sender.rendezvous == Rendezvous::Asking {
+            (sender.rendezvous, self.owed.rendezvous) = (Rendezvous::Waiting, false);
+            self.timers.set(Timer::Retransmit, now + settings.max_timeout);
+            self.restart_retries(now);
+        }
+    }
+
+    /// The left edge stops at the lowest PDU that is not acknowledged.
+    fn take_ack(&mut self, edge: u64, list: &[u8], now: Instant, pool: &mut Pool) {
+        let last_sent = self.sender.last_sent;
+        let ranges = pdu::ranges(self.settings.syntax, list).filter(|&(_, end)| end <= last_sent);
+        let join = |edge: u64, (start, end): (u64, u64)| {
+            if start <= edge + 1 { edge.max(end) } else { edge }
+        };
+        let edge = ranges.clone().fold(edge, join);
+        let count = (edge - self.sender.left_edge) as u16;
+        self.sender.left_edge = edge;
+        if count > 0 {
+            if let Some(sent_at) = self.release(count, now, pool) {
+                self.sample_round_trip(sent_at, now);
+                self.restart_timers(now);
+            }
+        } else if self.outgoing.in_flight() > 0
+            && !self.is_shut_after(edge)
+            && self.sender.retries == 0
+            && self.settings.policies.sender_ack(&self.sending())
+        {
+            self.sender.retries = 1;
+            self.outgoing.mark_lost(pool, |place| place == 0);
+        }
+        if !list.is_empty() {
+            let numbers = ranges.flat_map(|(start, end)| start.max(edge + 1)..=end);
+            let places = numbers.map(|number| (number - edge - 1) as u16);
+            let places = places.take(self.outgoing.in_flight().into());
+            if let Some(sent_at) = self.outgoing.acknowledge_places(pool, places) {
+                self.sample_round_trip(sent_at, now);
+            }
+        }
+    }
+
+    /// 5.4.2: a nack takes nothing off the queue.
+    fn take_nack(&mut self, kind: Kind, edge: u64, list: &[u8], pool: &mut Pool) {
+        self.counts.add(Counter::Nacks);
+        let oldest = self.sender.left_edge + 1;
+        let ranges = pdu::ranges(self.settings.syntax, list);
+        if kind == Kind::SelectiveNack {
+            self.outgoing.mark_lost(pool, |place| {
+                ranges
+                    .clone()
+                    .any(|(start, end)| (start..=end).contains(&(oldest + u64::from(place))))
+            });
+        } else if edge < self.sender.last_sent && self.count_retry() {
+            self.outgoing.mark_lost(pool, |place| oldest + u64::from(place) > edge);
+        }
+    }
+
+    fn sample_round_trip(&mut self, sent_at: Instant, now: Instant) {
+        let (smoothed, variation) = self.sender.rtt.estimate();
+        let estimate =
+            self.settings.policies.estimate_rtt(RoundTrip { smoothed, variation }, now - sent_at);
+        self.sender.rtt = RttEstimator::from_estimate(estimate.smoothed, estimate.variation);
+    }
+}

@@ -1,0 +1,315 @@
+//! Reassembly for a protocol whose SDUs may be empty, share a packet, or have gaps.
+
+use super::ReceiveQueue;
+use crate::pool::{Loose, Mark, Notes, Pool};
+use crate::unconfirmed::Unconfirmed;
+use crate::{DropReason, Gap, Instant};
+
+/// An SDU, or a fragment of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Piece<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) first: bool,
+    pub(crate) last: bool,
+}
+
+/// How pieces become SDUs.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Delivery {
+    pub(crate) max_sdu: u32,
+    /// Packets may go missing.
+    pub(crate) lossy: bool,
+    /// Each fragment can be read as soon as it is in order.
+    pub(crate) partial: bool,
+    /// What is on either side of a gap in an SDU is delivered.
+    pub(crate) incomplete: bool,
+}
+
+/// Why no more SDUs can be assembled.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Broken {
+    TooLarge,
+    /// A fragment does not follow from the one before it.
+    OutOfStep,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Cursor {
+    #[default]
+    BetweenSdus,
+    WithinSdu,
+    AfterGap,
+}
+
+/// The pieces of one packet share a position.
+#[derive(Debug, Default)]
+pub(crate) struct Reassembly {
+    queue: ReceiveQueue,
+    bytes_read: u64,
+    sdu_bytes: u32,
+    cursor: Cursor,
+}
+
+fn cost<'a>(pieces: impl Iterator<Item = Piece<'a>>) -> usize {
+    pieces.map(|piece| Pool::cost(piece.bytes.len())).sum()
+}
+
+impl Reassembly {
+    /// For what does not depend on the marks.
+    pub(crate) fn queue(&self) -> &ReceiveQueue {
+        &self.queue
+    }
+
+    pub(crate) fn unconfirmed(&mut self) -> &mut Unconfirmed {
+        &mut self.queue.unconfirmed
+    }
+
+    pub(crate) fn is_mid_sdu(&self) -> bool {
+        self.cursor == Cursor::WithinSdu
+    }
+
+    /// The place and the time of arrival of each piece beyond a gap, by rising place.
+    pub(crate) fn held<'p>(
+        &self,
+        pool: &'p Pool,
+    ) -> impl Iterator<Item = (u16, Instant)> + use<'p> {
+        let arrivals = self.queue.early.iter(pool).map(|segment| segment.notes.sent_at);
+        self.queue.early_places(pool).zip(arrivals)
+    }
+
+    /// The highest place that is held, or 0.
+    pub(crate) fn last_place(&self, pool: &Pool) -> u16 {
+        let last = self.queue.early.back(pool);
+        last.map_or(0, |last| last.notes.position.wrapping_sub(self.queue.position) as u16)
+    }
+
+    /// Keeps a packet that came ahead of its turn.
+    pub(crate) fn hold<'a>(
+        &mut self,
+        pool: &mut Pool,
+        place: u16,
+        pieces: impl Iterator<Item = Piece<'a>> + Clone,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        if place <= self.last_place(pool) && self.queue.early_places(pool).any(|at| at == place) {
+            return Err(DropReason::Duplicate);
+        }
+        let cost = cost(pieces.clone());
+        if cost.max(Pool::cost(0)) > pool.available_to_spare() {
+            return Err(DropReason::NoBuffers);
+        }
+        let (next, early) = (self.queue.position, &mut self.queue.early);
+        let position = next.wrapping_add(place.into());
+        let mut keep = |bytes, ends_sdu, mark| {
+            let notes = Notes { ends_sdu, position, sent_at: now, ..Notes::default() };
+            let loose = pool.store_marked(bytes, notes, mark);
+            early.insert(pool, loose, |notes| notes.position.wrapping_sub(next) > place.into());
+        };
+        if cost == 0 {
+            keep(&[], false, Mark::Blank);
+        }
+        for Piece { bytes, first, last } in pieces {
+            keep(bytes, last, if first { Mark::First } else { Mark::Later });
+        }
+        Ok(())
+    }
+
+    /// As [`ReceiveQueue::has_room`].
+    pub(crate) fn has_room<'a>(
+        &self,
+        pool: &Pool,
+        pieces: impl Iterator<Item = Piece<'a>> + Clone,
+    ) -> bool {
+        let begins = pieces.clone().next().is_some_and(|piece| piece.first && !piece.last);
+        let spare_only = begins && !self.queue.has_gap();
+        cost(pieces) <= if spare_only { pool.available_to_spare() } else { pool.available() }
+    }
+
+    /// Takes the packet that is expected next, for which there [is room](Self::has_room), and the
+    /// held ones that follow it. Returns how many packets that makes.
+    pub(crate) fn advance<'a>(
+        &mut self,
+        pool: &mut Pool,
+        pieces: impl Iterator<Item = Piece<'a>>,
+        delivery: Delivery,
+    ) -> Result<u64, Broken> {
+        for Piece { bytes, first, last } in pieces {
+            if !self.admit(pool, bytes.len(), first, last, delivery)? {
+                continue;
+            }
+            if !self.queue.partial.extend_back(pool, bytes, false) {
+                let loose = pool.store_marked(bytes, Notes::default(), Mark::First);
+                self.queue.partial.push(pool, loose);
+            }
+            self.note_kept(pool, bytes.len(), last, delivery);
+        }
+        self.queue.position = self.queue.position.wrapping_add(1);
+        Ok(1 + self.take_held(pool, delivery)?)
+    }
+
+    /// Gives up what is missing of the next `count` packets, and takes the held ones among and
+    /// after them. Returns how many packets that makes.
+    pub(crate) fn skip(
+        &mut self,
+        pool: &mut Pool,
+        count: u64,
+        delivery: Delivery,
+    ) -> Result<u64, Broken> {
+        let mut passed = 0;
+        while passed < count {
+            let held = self.queue.early_places(pool).next();
+            let missing = held.map_or(u64::MAX, u64::from).min(count - passed);
+            self.leave_gap(pool, missing, delivery);
+            self.queue.position = self.queue.position.wrapping_add(missing as u32);
+            passed += missing + self.take_held(pool, delivery)?;
+        }
+        Ok(passed)
+    }
+
+    /// Ends the SDU that is being assembled, and notes that `missing` packets belong here.
+    pub(crate) fn leave_gap(&mut self, pool: &mut Pool, missing: u64, delivery: Delivery) {
+        if self.is_mid_sdu() && delivery.incomplete {
+            if self.queue.partial.is_empty() {
+                let loose = pool.store_marked(&[], Notes::default(), Mark::First);
+                self.queue.partial.push(pool, loose);
+            }
+            self.note_kept(pool, 0, true, delivery);
+        }
+        self.queue.partial.clear(pool);
+        (self.queue.partial_bytes, self.cursor) = (0, Cursor::AfterGap);
+        let missing = u32::try_from(missing).unwrap_or(u32::MAX);
+        // Gaps merge, so there is at most one more than there are SDUs, and it may exceed the pool.
+        match self.queue.ready.back_mut(pool).filter(|last| last.mark == Mark::Gap) {
+            Some(gap) => gap.notes.position = gap.notes.position.saturating_add(missing),
+            None => {
+                let notes = Notes { position: missing, ..Notes::default() };
+                let loose = pool.store_marked(&[], notes, Mark::Gap);
+                self.queue.ready.push(pool, loose);
+            }
+        }
+    }
+
+    fn take_held(&mut self, pool: &mut Pool, delivery: Delivery) -> Result<u64, Broken> {
+        let mut count = 0;
+        while self.queue.early_places(pool).next() == Some(0) {
+            while self.queue.early_places(pool).next() == Some(0)
+                && let Some(loose) = self.queue.early.pop(pool)
+            {
+                self.take_piece(pool, loose, delivery)?;
+            }
+            self.queue.position = self.queue.position.wrapping_add(1);
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    fn take_piece(
+        &mut self,
+        pool: &mut Pool,
+        loose: Loose,
+        delivery: Delivery,
+    ) -> Result<(), Broken> {
+        let segment = pool.get_mut(&loose);
+        let (len, mark) = (segment.bytes().len(), segment.mark);
+        let last = std::mem::take(&mut segment.notes.ends_sdu);
+        let admitted = match mark {
+            Mark::Blank => Ok(false),
+            _ => self.admit(pool, len, mark == Mark::First, last, delivery),
+        };
+        if matches!(admitted, Ok(true)) && (len > 0 || last) {
+            self.queue.partial.push(pool, loose);
+            self.note_kept(pool, len, last, delivery);
+        } else {
+            pool.release(loose);
+        }
+        admitted.map(drop)
+    }
+
+    /// Whether a piece that is next in order is to be kept.
+    fn admit(
+        &mut self,
+        pool: &mut Pool,
+        len: usize,
+        first: bool,
+        last: bool,
+        delivery: Delivery,
+    ) -> Result<bool, Broken> {
+        if self.cursor == if first { Cursor::WithinSdu } else { Cursor::BetweenSdus } {
+            if !delivery.lossy {
+                return Err(Broken::OutOfStep);
+            }
+            self.leave_gap(pool, 0, delivery);
+        }
+        let kept = first || self.is_mid_sdu() || delivery.incomplete;
+        let before = if self.is_mid_sdu() { self.sdu_bytes } else { 0 };
+        self.sdu_bytes = before.saturating_add(len as u32);
+        if self.sdu_bytes > delivery.max_sdu {
+            return Err(Broken::TooLarge);
+        }
+        if last {
+            self.cursor = Cursor::BetweenSdus;
+        } else if kept {
+            self.cursor = Cursor::WithinSdu;
+        }
+        Ok(kept)
+    }
+
+    /// `len` bytes have joined the unfinished SDU.
+    fn note_kept(&mut self, pool: &mut Pool, len: usize, last: bool, delivery: Delivery) {
+        let queue = &mut self.queue;
+        queue.partial_bytes += len as u32;
+        if (last || delivery.partial)
+            && let Some(end) = queue.partial.back_mut(pool)
+        {
+            (end.notes.ends_sdu, end.mark) = (true, if last { Mark::Later } else { Mark::Part });
+            queue.ready.append(pool, &mut queue.partial);
+            queue.ready_bytes += std::mem::take(&mut queue.partial_bytes);
+            queue.ready_sdus += 1;
+            if last {
+                queue.unconfirmed.push(queue.position);
+            }
+        }
+    }
+
+    fn next_is(&self, pool: &Pool, mark: Mark) -> bool {
+        self.queue.ready.front(pool).is_some_and(|next| next.mark == mark)
+    }
+
+    pub(crate) fn next_sdu(&self, pool: &Pool) -> Option<usize> {
+        if self.next_is(pool, Mark::Gap) { None } else { self.queue.next_sdu(pool) }
+    }
+
+    pub(crate) fn sdu_continues(&self, pool: &Pool) -> bool {
+        self.next_is(pool, Mark::Part)
+    }
+
+    pub(crate) fn read_sdu(&mut self, pool: &mut Pool, out: &mut Vec<u8>) {
+        let start = out.len();
+        if self.sdu_continues(pool) {
+            // Only the last part of an SDU is confirmed.
+            let unconfirmed = std::mem::take(&mut self.queue.unconfirmed);
+            self.queue.read_sdu(pool, out);
+            self.queue.unconfirmed = unconfirmed;
+        } else if !self.next_is(pool, Mark::Gap) {
+            self.queue.read_sdu(pool, out);
+        }
+        self.bytes_read += (out.len() - start) as u64;
+    }
+
+    /// The gap that is next: after how many bytes it comes, and how many packets it lacks.
+    pub(crate) fn take_gap(&mut self, pool: &mut Pool) -> Option<Gap> {
+        let loose = self.next_is(pool, Mark::Gap).then(|| self.queue.ready.pop(pool))??;
+        let len = pool.get(&loose).notes.position.into();
+        pool.release(loose);
+        Some(Gap { offset: self.bytes_read, len })
+    }
+
+    pub(crate) fn discard_fragments(&mut self, pool: &mut Pool) {
+        self.queue.discard_fragments(pool);
+        self.cursor = Cursor::BetweenSdus;
+    }
+
+    pub(crate) fn discard_ready(&mut self, pool: &mut Pool) -> u32 {
+        self.queue.discard_ready(pool)
+    }
+}
