@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
@@ -14,24 +15,34 @@ use tempfile::TempDir;
 
 const BENCH: &str = env!("CARGO_BIN_EXE_tpgate-bench");
 
+/// Every comparison takes the same two CPUs, and one that is starved gives no figure.
+static CPUS: Mutex<()> = Mutex::new(());
+
 /// A comparison with a temporary folder of its own. Its processes are those that log there.
 struct Run {
     child: Child,
     scratch: TempDir,
+    _cpus: MutexGuard<'static, ()>,
 }
 
 impl Run {
     fn start(tpgate: &Path, duration: &str) -> Self {
+        Self::of_suite("exchanges", tpgate, duration, &[])
+    }
+
+    fn of_suite(suite: &str, tpgate: &Path, duration: &str, more: &[&str]) -> Self {
+        let cpus = CPUS.lock().unwrap_or_else(PoisonError::into_inner);
         let scratch = tempfile::tempdir().unwrap();
         let child = Command::new(BENCH)
-            .args(["compare", "--only", "exchanges", "--rounds", "1", "--json"])
+            .args(["compare", "--only", suite, "--rounds", "1", "--json"])
+            .args(more)
             .args(["--duration", duration, "--tpgate"])
             .arg(tpgate)
             .env("TMPDIR", scratch.path())
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        Self { child, scratch }
+        Self { child, scratch, _cpus: cpus }
     }
 
     /// Each round has a gateway that fails at once, and then the echo under load.
@@ -110,6 +121,7 @@ fn wrong_options_say_what_is_right() {
         (["--only", "nonsense"], "exchanges"),
         (["--rounds", "0"], "--rounds"),
         (["--duration", "1500ms"], "whole seconds"),
+        (["--plot", "/dev/null/plots"], "cannot create"),
         (["--tpgate", "/nowhere/tpgate"], "there is no file"),
     ] {
         let output = Command::new(BENCH).arg("compare").args(arguments).output().unwrap();
@@ -132,4 +144,70 @@ fn every_server_is_measured() {
     let median = |side: &str| contender(&json, ratio[side].as_str().unwrap())["median"].as_f64();
     let expected = median("of").unwrap() / median("to").unwrap();
     assert!((ratio["ratio"].as_f64().unwrap() - expected).abs() < 1e-9);
+}
+
+/// One short round, in which nothing is left out. Returns the JSON and the chart.
+fn smoke(suite: &str) -> (Value, String) {
+    let (tpgate, plots) = (Path::new(BENCH).with_file_name("tpgate"), tempfile::tempdir().unwrap());
+    let more = ["--plot", plots.path().to_str().unwrap()];
+    let (status, json) = Run::of_suite(suite, &tpgate, "2s", &more).finish();
+    assert_eq!(status, Some(0), "{json:#}");
+    for contender in json["suites"][0]["contenders"].as_array().unwrap() {
+        assert!(contender["median"].is_f64(), "{contender:#}");
+    }
+    (json, fs::read_to_string(plots.path().join(format!("{suite}.svg"))).unwrap())
+}
+
+fn detail(json: &Value, name: &str, detail: &str) -> f64 {
+    contender(json, name)["details"][detail].as_f64().unwrap()
+}
+
+#[test]
+#[ignore = "needs root, ip, BBR, and tpgate built beside tpgate-bench"]
+fn the_long_link_is_crossed_at_every_loss() {
+    let (json, chart) = smoke("long-link");
+    assert!(detail(&json, "tpgate-pair at 0%", "link_percent") > 0.0);
+    assert_eq!(detail(&json, "tpgate-pair at 0%", "lost_percent"), 0.0);
+    assert!(detail(&json, "tpgate-pair at 5%", "lost_percent") > 0.0);
+    assert!(["tpgate-pair", "bbr", "cubic", "0.1%"].iter().all(|label| chart.contains(label)));
+}
+
+#[test]
+#[ignore = "needs root, ip, HAProxy, and tpgate built beside tpgate-bench"]
+fn bulk_crosses_the_tun_device_and_haproxy() {
+    let (json, chart) = smoke("tun-bulk");
+    for name in ["tpgate-tun", "haproxy", "haproxy-splice"] {
+        assert!(detail(&json, name, "mb_per_s") > 0.0 && chart.contains(name), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs tpgate built beside tpgate-bench"]
+fn idle_connections_are_weighed() {
+    let (json, chart) = smoke("scps-idle");
+    assert!(detail(&json, "tpgate", "added") > 0.0 && chart.contains("less is better"));
+    assert_eq!(json["suites"][0]["targets"][0]["bound"], "at_most");
+}
+
+#[test]
+#[ignore = "needs tpgate built beside tpgate-bench"]
+fn the_generator_is_set_against_the_gateway() {
+    let (json, _) = smoke("generator");
+    for name in ["cattp", "scps"] {
+        let generator = contender(&json, name)["median"].as_f64().unwrap();
+        let ratio = generator / detail(&json, name, "gateway_per_cpu_s");
+        assert!((ratio - detail(&json, name, "times_the_gateway")).abs() < 1e-9);
+    }
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn without_privileges_a_suite_says_so_and_is_left_out() {
+    let output = Command::new("setpriv")
+        .args(["--bounding-set=-all", BENCH, "compare", "--only", "long-link", "--json"])
+        .output()
+        .unwrap();
+    let json: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let missing = contender(&json, "bbr at 1%")["missing"].as_str().unwrap();
+    assert!(output.status.success() && missing.contains("needs root"), "{json:#}");
 }

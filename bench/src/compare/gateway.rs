@@ -1,11 +1,11 @@
 //! tpgate as a contender.
 
-use std::io::{self, Read, Write};
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 
 use super::lab::{Core, Lab, free_tcp_address};
 use super::process::Process;
@@ -21,20 +21,51 @@ pub(super) fn is_installed(lab: &Lab) -> anyhow::Result<()> {
 
 /// Runs one shard on the back end `io`. `sections` has the listeners and backends.
 pub(super) fn start(lab: &Lab, io: &str, sections: &str) -> anyhow::Result<Process> {
+    Ok(start_with_admin(lab, io, sections)?.0)
+}
+
+/// The same, with the address for [`metric`].
+pub(super) fn start_with_admin(
+    lab: &Lab,
+    io: &str,
+    sections: &str,
+) -> anyhow::Result<(Process, SocketAddr)> {
     let admin = free_tcp_address()?;
     let config = format!(
         "[runtime]\nshards = 1\nio = \"{io}\"\n\n[admin]\nlisten = \"{admin}\"\n\n{sections}"
     );
     let mut command = Command::new(&lab.tpgate);
     command.args(["run", "--config"]).arg(lab.write_file("tpgate.toml", &config)?);
-    lab.serve("tpgate", &command, Core::Server, || is_ready(admin).unwrap_or(false))
+    let is_ready = || get(admin, "/readyz").is_ok();
+    Ok((lab.serve("tpgate", &command, Core::Server, is_ready)?, admin))
 }
 
-fn is_ready(admin: SocketAddr) -> io::Result<bool> {
+/// The sections for one listener in UDP, before a backend in mux mode.
+pub(super) fn mux_listener(protocol: &str, address: SocketAddr, backend: SocketAddr) -> String {
+    format!(
+        "[[listener]]\nprotocol = \"{protocol}\"\nbind = \"{address}\"\nbackend = \"echo\"\n\n\
+         [backend.echo]\nservers = [\"{backend}\"]\nmode = \"mux\"\n"
+    )
+}
+
+/// The sum of a metric's series whose labels contain `label`.
+pub(super) fn metric(admin: SocketAddr, name: &str, label: &str) -> anyhow::Result<f64> {
+    let metrics = get(admin, "/metrics").context("cannot read the gateway's metrics")?;
+    let value = |line: &str| {
+        let (labels, value) = line.strip_prefix(name)?.rsplit_once(' ')?;
+        let is_wanted = (labels.is_empty() || labels.starts_with('{')) && labels.contains(label);
+        value.parse::<f64>().ok().filter(|_| is_wanted)
+    };
+    Ok(metrics.lines().filter_map(value).sum())
+}
+
+fn get(admin: SocketAddr, path: &str) -> anyhow::Result<String> {
     let mut stream = TcpStream::connect(admin)?;
-    stream.set_read_timeout(Some(Duration::from_secs(1)))?;
-    stream.write_all(b"GET /readyz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")?;
-    let mut status = [0; b"HTTP/1.1 200".len()];
-    stream.read_exact(&mut status)?;
-    Ok(status.ends_with(b" 200"))
+    stream.set_read_timeout(Some(Duration::from_secs(10)))?;
+    let request = format!("GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n");
+    stream.write_all(request.as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    ensure!(response.starts_with("HTTP/1.1 200"), "{path} is not available");
+    Ok(response)
 }

@@ -3,13 +3,14 @@
 mod baseline;
 mod cpu;
 mod gateway;
+mod haproxy;
 mod lab;
-#[allow(dead_code, reason = "for the suites that need root")]
 mod namespace;
 mod nginx;
 mod outcome;
+mod plot;
 mod process;
-#[allow(dead_code, reason = "no suite has an upper bound yet")]
+mod stream;
 mod suite;
 mod suites;
 mod table;
@@ -18,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use clap::builder::PossibleValuesParser;
 
 use lab::Lab;
@@ -45,6 +46,9 @@ pub(crate) struct Args {
     /// Print the results as one JSON object
     #[arg(long)]
     json: bool,
+    /// Write a chart of each suite into this folder, as SUITE.svg
+    #[arg(long, value_name = "DIR")]
+    plot: Option<PathBuf>,
     #[command(subcommand)]
     internal: Option<Internal>,
 }
@@ -86,6 +90,10 @@ fn compare(args: Args) -> anyhow::Result<ExitCode> {
     // The lab narrows this thread's CPUs, so the machine is described first.
     let mut comparison = Comparison::on_this_machine();
     let lab = Lab::new(args.tpgate)?;
+    if let Some(folder) = &args.plot {
+        std::fs::create_dir_all(folder)
+            .with_context(|| format!("--plot: cannot create {}", folder.display()))?;
+    }
     comparison.warnings = lab.warnings();
     for warning in &comparison.warnings {
         eprintln!("warning: {warning}");
@@ -103,6 +111,9 @@ fn compare(args: Args) -> anyhow::Result<ExitCode> {
         println!("{}", serde_json::to_string(&comparison)?);
     } else {
         print!("{comparison}");
+    }
+    if let Some(folder) = &args.plot {
+        comparison.suites.iter().try_for_each(|suite| plot::write(suite, folder))?;
     }
     Ok(if comparison.interrupted {
         ExitCode::from(INTERRUPTED)

@@ -62,6 +62,14 @@ impl Namespace {
     }
 }
 
+/// A contender's check for a namespace with TUN devices in it.
+pub(super) fn can_have_tun() -> anyhow::Result<()> {
+    Namespace::new()?;
+    File::open("/dev/net/tun").map(drop).context(
+        "cannot open /dev/net/tun: load the tun module, and in a container pass the device",
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use std::net::{TcpListener, TcpStream};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::suite::{Better, Bound, Ratio, Sample, Suite, Target};
+use super::suite::{Better, Bound, Curve, Point, Ratio, Sample, Suite, Target};
 use crate::result::Hardware;
 
 const FORMAT_VERSION: u32 = 1;
@@ -29,6 +29,8 @@ pub(super) struct SuiteOutcome {
     pub(super) rounds: u32,
     pub(super) duration_s: u64,
     pub(super) side_by_side: bool,
+    #[serde(skip)]
+    pub(super) curve: Option<Curve>,
     pub(super) contenders: Vec<ContenderOutcome>,
     pub(super) ratios: Vec<RatioOutcome>,
     pub(super) targets: Vec<TargetOutcome>,
@@ -38,6 +40,8 @@ pub(super) struct SuiteOutcome {
 pub(super) struct ContenderOutcome {
     pub(super) name: String,
     pub(super) version: Option<String>,
+    #[serde(flatten)]
+    pub(super) point: Option<Point>,
     /// Why it was left out, and the remedy.
     pub(super) missing: Option<String>,
     pub(super) error: Option<String>,
@@ -110,6 +114,7 @@ impl SuiteOutcome {
             better: suite.better,
             rounds,
             side_by_side: suite.side_by_side,
+            curve: suite.curve,
             duration_s: duration.as_secs(),
             ratios: suite.ratios.iter().filter_map(|ratio| judge(ratio, &contenders)).collect(),
             targets: suite.targets.iter().filter_map(|goal| hold(goal, &contenders)).collect(),
@@ -149,6 +154,17 @@ fn sound<'a>(name: &str, contenders: &'a [ContenderOutcome]) -> Option<&'a Conte
 impl ContenderOutcome {
     pub(super) fn named(name: String) -> Self {
         Self { name, ..Self::default() }
+    }
+
+    pub(super) fn label(&self) -> String {
+        self.version
+            .as_ref()
+            .map_or(self.name.clone(), |version| format!("{} {version}", self.name))
+    }
+
+    /// None if any of its runs has failed.
+    pub(super) fn figure(&self) -> Option<Spread> {
+        self.spread.filter(|_| self.error.is_none())
     }
 
     pub(super) fn add(&mut self, sample: Sample) {

@@ -109,9 +109,27 @@ impl Process {
         fs::read(&self.stdout).with_context(|| format!("cannot read the output of {}", self.name))
     }
 
+    /// What it has written to standard error.
+    pub(super) fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.stderr).unwrap_or_default()).into_owned()
+    }
+
+    /// Asks it to end.
+    pub(super) fn terminate(&mut self) -> anyhow::Result<()> {
+        self.ensure_running()?;
+        Ok(killpg(self.group(), Signal::SIGTERM)?)
+    }
+
+    /// Without the processes that it has forked.
+    pub(super) fn resident_bytes(&self) -> anyhow::Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kibibytes = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
+        Ok(1024 * kibibytes.with_context(|| format!("{} has no memory", self.name))?)
+    }
+
     fn ended(&self, status: ExitStatus) -> anyhow::Error {
-        let log = fs::read(&self.stderr).unwrap_or_default();
-        let log = String::from_utf8_lossy(&log);
+        let log = self.log();
         let lines: Vec<_> = log.lines().filter(|line| !line.is_empty()).collect();
         let tail = lines[lines.len().saturating_sub(LOG_LINES)..].join(" | ");
         anyhow!("{} ended ({status}): {tail}", self.name)

@@ -24,6 +24,8 @@ pub(super) struct Suite {
     pub(super) duration: Duration,
     /// Whether a round's runs happen at once, which suits those that wait and use little CPU.
     pub(super) side_by_side: bool,
+    /// With this the plot has lines through the contenders' points, and otherwise bars.
+    pub(super) curve: Option<Curve>,
     pub(super) contenders: Vec<Box<dyn Contender>>,
     pub(super) ratios: Vec<Ratio>,
     pub(super) targets: Vec<Target>,
@@ -31,6 +33,11 @@ pub(super) struct Suite {
 
 pub(super) trait Contender: Sync {
     fn name(&self) -> String;
+
+    /// Its place in a suite that has a [`Curve`].
+    fn point(&self) -> Option<Point> {
+        None
+    }
 
     /// The version of the outside program, if there is one. The error says what is missing on
     /// this machine and how to get it; the contender is then left out.
@@ -45,6 +52,19 @@ pub(super) struct Sample {
     pub(super) value: f64,
     /// Further figures by their JSON name, each shown as a column.
     pub(super) details: Vec<(&'static str, f64)>,
+}
+
+/// What varies from one of a line's contenders to the next.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Curve {
+    pub(super) x_title: &'static str,
+    pub(super) x_unit: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(super) struct Point {
+    pub(super) line: &'static str,
+    pub(super) x: f64,
 }
 
 /// One contender's median over another's.
@@ -137,6 +157,7 @@ impl Suite {
 
 fn check(contender: &dyn Contender, lab: &Lab) -> ContenderOutcome {
     let mut outcome = ContenderOutcome::named(contender.name());
+    outcome.point = contender.point();
     match contender.check(lab) {
         Ok(version) => outcome.version = version,
         Err(missing) => {

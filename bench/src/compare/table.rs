@@ -51,10 +51,7 @@ impl Display for SuiteOutcome {
 impl ContenderOutcome {
     fn row(&self, details: &[&str]) -> Option<Vec<String>> {
         let spread = self.spread?;
-        let mut row = vec![match &self.version {
-            Some(version) => format!("{} {version}", self.name),
-            None => self.name.clone(),
-        }];
+        let mut row = vec![self.label()];
         row.extend([spread.median, spread.min, spread.max].map(grouped));
         let range = (spread.max - spread.min) / spread.median;
         row.push(if range.is_finite() { format!("{:.0}%", 100.0 * range) } else { String::new() });

@@ -16,14 +16,14 @@ pub(crate) const COLOURS: [RGBColor; 6] = [
     RGBColor(230, 159, 0),
     RGBColor(86, 180, 233),
 ];
-const INK: RGBColor = RGBColor(75, 85, 99);
-const GRID: RGBColor = RGBColor(229, 231, 235);
+pub(super) const INK: RGBColor = RGBColor(75, 85, 99);
+pub(super) const GRID: RGBColor = RGBColor(229, 231, 235);
 const SHADE: RGBColor = RGBColor(243, 244, 246);
-const FONT: (&str, u32) = ("sans-serif", 30);
+pub(super) const FONT: (&str, u32) = ("sans-serif", 30);
 
 type Point = (f64, f64);
-type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+pub(super) type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+pub(super) type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Line {
@@ -47,12 +47,16 @@ pub(crate) struct Chart {
     pub(crate) shaded_until: Option<f64>,
 }
 
+pub(super) fn to_svg(size: (u32, u32), draw: impl FnOnce(Area<'_>) -> Drawn) -> String {
+    let mut svg = String::new();
+    draw(SVGBackend::with_string(&mut svg, size).into_drawing_area())
+        .expect("drawing into a string cannot fail");
+    svg
+}
+
 impl Chart {
     pub(crate) fn svg(&self) -> String {
-        let mut svg = String::new();
-        self.draw(SVGBackend::with_string(&mut svg, self.size).into_drawing_area())
-            .expect("drawing into a string cannot fail");
-        svg
+        to_svg(self.size, |area| self.draw(area))
     }
 
     fn draw(&self, area: Area<'_>) -> Drawn {

@@ -1,6 +1,7 @@
 //! `tpgate-bench report`: the results of load tests as one self-contained HTML page.
 
 pub(crate) mod axis;
+pub(crate) mod bars;
 pub(crate) mod chart;
 mod page;
 mod plots;

@@ -102,10 +102,7 @@ impl Contender for Server {
 impl Server {
     fn start_before(self, lab: &Lab, backend: SocketAddr) -> anyhow::Result<(Process, SocketAddr)> {
         let address = free_udp_address()?;
-        let sections = format!(
-            "[[listener]]\nprotocol = \"cattp\"\nbind = \"{address}\"\nbackend = \"echo\"\n\n\
-             [backend.echo]\nservers = [\"{backend}\"]\nmode = \"mux\"\n"
-        );
+        let sections = gateway::mux_listener("cattp", address, backend);
         let command = match self {
             Self::TpgateUring => return Ok((gateway::start(lab, "uring", &sections)?, address)),
             Self::TpgateEpoll => return Ok((gateway::start(lab, "epoll", &sections)?, address)),
@@ -122,7 +119,7 @@ fn start_echo(lab: &Lab, core: Core) -> anyhow::Result<(Process, SocketAddr)> {
     Ok((lab.serve("udp-echo", &command, core, || echoes(address))?, address))
 }
 
-fn start_mux_backend(lab: &Lab) -> anyhow::Result<(Process, SocketAddr)> {
+pub(super) fn start_mux_backend(lab: &Lab) -> anyhow::Result<(Process, SocketAddr)> {
     let address = free_tcp_address()?;
     let command = lab.bench(&format!("backend --mode mux --listen {address}"));
     let accepts = || TcpStream::connect(address).is_ok();
