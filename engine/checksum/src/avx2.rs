@@ -74,14 +74,14 @@ fn sum(bytes: &[u8]) -> u64 {
 
 #[inline]
 #[target_feature(enable = "avx2")]
-fn sum_lanes(lanes: __m256i) -> u64 {
+pub(crate) fn sum_lanes(lanes: __m256i) -> u64 {
     let pair = _mm_add_epi64(_mm256_castsi256_si128(lanes), _mm256_extracti128_si256::<1>(lanes));
     (_mm_cvtsi128_si64(pair) + _mm_extract_epi64::<1>(pair)) as u64
 }
 
 #[inline]
 #[target_feature(enable = "avx2")]
-fn load(bytes: &[u8; WIDTH]) -> __m256i {
+pub(crate) fn load(bytes: &[u8; WIDTH]) -> __m256i {
     // SAFETY: the reference covers the 32 bytes that are read, and this load needs no alignment.
     unsafe { _mm256_loadu_si256(bytes.as_ptr().cast()) }
 }

@@ -1,4 +1,4 @@
-//! The Internet checksum (RFC 1071), with AVX2 or NEON where the CPU has them.
+//! The Internet checksum (RFC 1071) and Fletcher's, with AVX2 or NEON where the CPU has them.
 //!
 //! ```
 //! let mut packet = [0x00, 0x01, 0xf2, 0x03, 0, 0];
@@ -14,12 +14,14 @@
 #[cfg(target_arch = "x86_64")]
 #[allow(unsafe_code)]
 mod avx2;
+mod fletcher;
 #[cfg(all(target_arch = "aarch64", target_endian = "little"))]
 #[allow(unsafe_code)]
 mod neon;
 mod portable;
 mod pseudo;
 
+pub use fletcher::{fletcher, fletcher_portable, set_fletcher};
 pub use pseudo::{pseudo_header, transport};
 
 /// The most bytes that a kernel sums at once: even, and far too few to overflow 64-bit lanes.
