@@ -1,1 +1,296 @@
-//! ISO 8073 (COTP).
+//! ISO 8073 (COTP), both ends of classes 0 to 4. Numbers in comments are the clauses of RFC 905.
+//!
+//! A datagram is one NSDU, without any carrier's header.
+
+mod acknowledged;
+mod arrive;
+mod class;
+mod expedited;
+mod flow;
+mod handshake;
+mod name;
+mod negotiate;
+mod network;
+mod receive;
+mod release;
+mod send;
+mod settings;
+mod stranger;
+mod timers;
+mod wire;
+
+use std::sync::Arc;
+
+pub use class::Class;
+pub use name::Name;
+pub use settings::{Need, Settings, SettingsError};
+pub use stranger::reject;
+pub use wire::Tpdu;
+
+use crate::news::News;
+use crate::receive_queue::ReceiveQueue;
+use crate::rtt::RttEstimator;
+use crate::send_queue::SendQueue;
+use crate::{
+    Assigned, Buffers, Cause, DropReason, FlowName, Identity, Instant, Protocol, Refusal, Sent,
+    Stranger,
+};
+use expedited::Expedited;
+use handshake::Hints;
+use negotiate::Terms;
+use network::Link;
+use release::Afterwards;
+use stranger::Stray;
+use timers::Timers;
+use wire::{Address, Body, Number, Window};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    RequestSent,
+    /// Classes 1, 3 and 4, until the CC is acknowledged.
+    ConfirmSent,
+    Open,
+    /// Open, until all that is queued has been delivered.
+    Closing(Cause),
+    /// Over, with buffers still to be freed and the next state's timer to be started.
+    Ended(Afterwards),
+    /// Our DR waits for its DC (6.7.5 a).
+    Releasing,
+    /// The reference may not be used again yet (6.18).
+    Frozen,
+    /// Finished as soon as nothing is owed.
+    Released,
+}
+
+/// The TPDUs that are owed to the peer, apart from DT, ED, EA and ER.
+#[derive(Clone, Copy, Debug, Default)]
+struct Owed {
+    /// Our CR or CC.
+    connect: Option<Sent>,
+    disconnect: Option<Sent>,
+    disconnect_confirm: bool,
+    ack: bool,
+    /// An AK with a flow control confirmation.
+    confirmation: bool,
+    reject: bool,
+    stray: Option<Stray>,
+}
+
+/// What most connections never have.
+#[derive(Debug, Default)]
+struct Rare {
+    connect_data: Vec<u8>,
+    peer_disconnect_data: Vec<u8>,
+    disconnect_data: Vec<u8>,
+    /// An ER that is owed.
+    error: Vec<u8>,
+}
+
+/// One transport connection. [`Protocol`] gives the calling order, and [`Assigned`] what its
+/// carrier adds to that.
+#[derive(Debug)]
+pub struct Connection {
+    settings: Arc<Settings>,
+    terms: Terms,
+    hints: Hints,
+    state: State,
+    is_initiator: bool,
+    was_open: bool,
+    reference: u16,
+    peer_reference: u16,
+    tsap: Identity,
+    peer_tsap: Identity,
+    network: Option<u32>,
+    link: Link,
+    is_alone: bool,
+    timers: Timers,
+    connect_sent_at: Option<Instant>,
+    owed: Owed,
+    /// The reason in our DR.
+    reason: u8,
+    news: News,
+    expedited: Option<Box<Expedited>>,
+    rare: Option<Box<Rare>>,
+
+    outgoing: SendQueue,
+    /// The last AK or RJ that arrived in sequence.
+    peer_window: Window,
+    /// How often that AK has come again while DTs were in flight.
+    repeated_acks: u8,
+    rtt: RttEstimator,
+    /// Timeouts since the peer last acknowledged something new.
+    retries: u8,
+    jitter: u8,
+
+    incoming: ReceiveQueue,
+    /// The number of the DT that comes next in sequence.
+    expected: Number,
+    /// How far past `expected` the credit that we gave reaches.
+    granted: u16,
+    announced_closed_window: bool,
+    /// How often an AK that opened the window may yet be repeated (12.2.3.8.3).
+    reopenings: u8,
+    takes_data: bool,
+    needs_confirmation: bool,
+    /// Normal TSDUs that were read and are not confirmed yet.
+    unconfirmed_reads: u16,
+}
+
+impl Connection {
+    /// The class in use. Until the CC has come, the one that we proposed.
+    pub fn class(&self) -> Class {
+        self.terms.class
+    }
+
+    /// The largest TPDU that we send.
+    pub fn tpdu_size(&self) -> usize {
+        self.terms.tpdu_size.into()
+    }
+
+    fn is_open(&self) -> bool {
+        matches!(self.state, State::Open | State::Closing(_))
+    }
+
+    fn is_opening(&self) -> bool {
+        matches!(self.state, State::RequestSent | State::ConfirmSent)
+    }
+
+    fn address(&self) -> Address {
+        let Terms { format, checksum, .. } = self.terms;
+        Address { reference: self.peer_reference, format, checksum }
+    }
+}
+
+impl Protocol for Connection {
+    type Settings = Settings;
+    type Packet<'a> = Tpdu<'a>;
+    type Name = Name;
+
+    const NAME: &'static str = "cotp";
+    const IS_ASSIGNED: bool = true;
+
+    fn separate(nsdu: &[u8]) -> usize {
+        wire::separate(nsdu)
+    }
+
+    /// Only its header says whether a TPDU has a checksum, so [`parse`](Self::parse) checks that.
+    fn verify(datagrams: &[&[u8]], intact: &mut [bool]) {
+        intact[..datagrams.len()].fill(true);
+    }
+
+    fn parse<'a>(
+        settings: &Settings,
+        datagram: &'a [u8],
+        _intact: bool,
+    ) -> Result<Tpdu<'a>, DropReason> {
+        stranger::parse(settings, datagram)
+    }
+
+    fn name(tpdu: &Tpdu<'_>) -> Name {
+        tpdu.name()
+    }
+
+    fn stranger(tpdu: &Tpdu<'_>) -> Stranger {
+        stranger::classify(tpdu)
+    }
+
+    fn service_of<'a>(tpdu: &Self::Packet<'a>) -> &'a [u8] {
+        match &tpdu.body {
+            Body::Request(request) => request.called_tsap.unwrap_or_default(),
+            _ => &[],
+        }
+    }
+
+    fn refuse(tpdu: &Tpdu<'_>, refusal: Refusal, out: &mut Vec<u8>) {
+        stranger::refuse(tpdu, refusal, out);
+    }
+
+    fn disown(tpdu: &Tpdu<'_>, out: &mut Vec<u8>) {
+        if let Some(stray) = Stray::of(tpdu) {
+            stray.answer(tpdu.destination, out);
+        }
+    }
+
+    fn accept(settings: Arc<Settings>, tpdu: &Tpdu<'_>, entropy: u64, now: Instant) -> Self {
+        let mut connection = Self::new(settings, entropy, now);
+        connection.answer_request(tpdu, now);
+        connection
+    }
+
+    fn connect(settings: Arc<Settings>, name: Name, entropy: u64, now: Instant) -> Self {
+        let mut connection = Self::new(settings, entropy, now);
+        connection.initiate(name.ports().local);
+        connection
+    }
+
+    fn alias(&self) -> Option<Name> {
+        (!self.is_initiator && self.terms.class.retains())
+            .then(|| Name::of(0, Some(self.peer_reference)))
+    }
+
+    fn assigned(&mut self) -> Option<&mut dyn Assigned> {
+        Some(self)
+    }
+
+    fn follows(&self, tpdu: &Tpdu<'_>) -> bool {
+        self.is_moved_by(tpdu)
+    }
+
+    /// The flow itself stays as it is: peers on one host may well choose the same reference.
+    fn yield_to(&mut self, tpdu: &Tpdu<'_>) -> bool {
+        matches!(tpdu.body, Body::Request(_)) && self.alias().is_some() && !self.is_repeat(tpdu)
+    }
+
+    fn handle_packet(
+        &mut self,
+        tpdu: &Tpdu<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        self.arrive(tpdu, now, buffers)
+    }
+
+    fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers) {
+        self.expire_timers(now, buffers);
+        self.wind_down(now, buffers);
+    }
+
+    fn poll_transmit(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        self.wind_down(now, buffers);
+        if self.link == Link::Lost {
+            return None;
+        }
+        if let Some(stray) = self.owed.stray.take() {
+            stray.answer(self.reference, out);
+            return Some(Sent::Fresh);
+        }
+        if let Some(sent) = self.owed.connect.take() {
+            self.emit_connect(sent, now, &buffers.inbound, out);
+            return Some(sent);
+        }
+        if self.is_open() {
+            self.transmit_open(now, buffers, out)
+        } else {
+            self.transmit_last(now, out)
+        }
+    }
+
+    /// Without AKs it is sending that makes news, after the caller has taken the events.
+    fn deadline(&self) -> Option<Instant> {
+        let has_news = !self.terms.acknowledges() && !self.news.is_empty();
+        if has_news || matches!(self.state, State::Ended(_)) {
+            Some(Instant::ZERO)
+        } else {
+            self.timers.earliest()
+        }
+    }
+
+    fn is_finished(&self) -> bool {
+        self.state == State::Released && !self.owes_last_words() && self.news.is_empty()
+    }
+}

@@ -1,0 +1,223 @@
+//! Connection establishment (6.5, 12.2.2).
+
+use std::sync::Arc;
+
+use super::negotiate::{self, Terms};
+use super::network::Link;
+use super::release::Afterwards;
+use super::timers::{Timer, Timers};
+use super::wire::{
+    Address, Body, Connect, Format, MAX_NORMAL_CREDIT, MAX_REQUEST, Number, Tpdu, Window, reason,
+};
+use super::{Class, Connection, Owed, Settings, State};
+use crate::news::News;
+use crate::pool::Pool;
+use crate::receive_queue::ReceiveQueue;
+use crate::rtt::RttEstimator;
+use crate::send_queue::SendQueue;
+use crate::{DropReason, Ending, Flow, Identity, Instant, Sent};
+
+/// What the peer's CR or CC said beside the terms.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Hints {
+    pub(super) ack_millis: u16,
+    pub(super) inactivity_millis: Option<u32>,
+    pub(super) reassignment_secs: Option<u16>,
+    /// A CC answers in the parameters that the CR used.
+    has_size: bool,
+    has_preferred_size: bool,
+    has_calling_tsap: bool,
+    has_called_tsap: bool,
+}
+
+fn emit_request(request: &Connect<'_>, out: &mut Vec<u8>) {
+    let checksum = request.class == Class::Four;
+    Address { reference: 0, format: Format::Normal, checksum }.request(request, out);
+}
+
+pub(super) fn request_fits(settings: &Settings) -> bool {
+    let mut request = Vec::new();
+    emit_request(&negotiate::request(settings, 0), &mut request);
+    request.len() <= MAX_REQUEST
+}
+
+impl Connection {
+    pub(super) fn new(settings: Arc<Settings>, entropy: u64, now: Instant) -> Self {
+        let mut timers = Timers::default();
+        timers.set(Timer::State, now + settings.handshake_timeout);
+        Self {
+            terms: Terms::proposed(&settings),
+            settings,
+            hints: Hints::default(),
+            state: State::RequestSent,
+            is_initiator: false,
+            was_open: false,
+            reference: 0,
+            peer_reference: 0,
+            tsap: Identity::default(),
+            peer_tsap: Identity::default(),
+            network: None,
+            link: Link::Up,
+            is_alone: false,
+            timers,
+            connect_sent_at: None,
+            owed: Owed { connect: Some(Sent::Fresh), ..Owed::default() },
+            reason: reason::UNSPECIFIED,
+            news: News::default(),
+            expedited: None,
+            rare: None,
+            outgoing: SendQueue::default(),
+            peer_window: Window::default(),
+            repeated_acks: 0,
+            rtt: RttEstimator::default(),
+            retries: 0,
+            jitter: entropy as u8,
+            incoming: ReceiveQueue::default(),
+            expected: Number::default(),
+            granted: 0,
+            announced_closed_window: false,
+            reopenings: 0,
+            takes_data: true,
+            needs_confirmation: false,
+            unconfirmed_reads: 0,
+        }
+    }
+
+    pub(super) fn initiate(&mut self, reference: u16) {
+        (self.is_initiator, self.reference) = (true, reference);
+        self.tsap = self.settings.calling_tsap[..].into();
+        self.peer_tsap = self.settings.called_tsap[..].into();
+        // 6.5.4 h: no multiplexing while class 0 or 1 may be the answer.
+        let request = negotiate::request(&self.settings, reference);
+        self.is_alone = negotiate::is_valid_response(&request, Class::Zero);
+    }
+
+    pub(super) fn answer_request(&mut self, tpdu: &Tpdu<'_>, now: Instant) {
+        let (Body::Request(request), Some(class)) = (&tpdu.body, tpdu.selected) else {
+            return self.end(Ending::Incompatible, Afterwards::Forget);
+        };
+        self.tsap = request.called_tsap.unwrap_or_default().into();
+        self.peer_tsap = request.calling_tsap.unwrap_or_default().into();
+        self.agree(Terms::selected(&self.settings, request, class), request);
+        self.state = State::ConfirmSent;
+        if !class.retains() {
+            self.open(now);
+        }
+    }
+
+    fn agree(&mut self, terms: Terms, peer: &Connect<'_>) {
+        (self.terms, self.peer_reference) = (terms, peer.source);
+        self.is_alone = !terms.class.multiplexes();
+        self.peer_window.credit = peer.credit.into();
+        self.hints = Hints {
+            ack_millis: peer.ack_millis.unwrap_or(0),
+            inactivity_millis: peer.inactivity_millis,
+            reassignment_secs: peer.reassignment_secs,
+            has_size: peer.size.is_some(),
+            has_preferred_size: peer.preferred_size.is_some(),
+            has_calling_tsap: peer.calling_tsap.is_some(),
+            has_called_tsap: peer.called_tsap.is_some(),
+        };
+        if !peer.data.is_empty() {
+            self.rare.get_or_insert_default().connect_data = peer.data.to_vec();
+        }
+    }
+
+    pub(super) fn open(&mut self, now: Instant) {
+        if let Some(sent_at) = self.connect_sent_at.take() {
+            self.rtt.sample(now - sent_at);
+            self.owed.connect = None;
+        }
+        (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
+        self.retries = 0;
+        self.timers.stop(Timer::Retransmit);
+        self.apply_confirmation();
+        self.note_data_progress(now);
+        self.note_peer_alive(now);
+        self.start_window_timer(now);
+    }
+
+    pub(super) fn arrive_confirm(
+        &mut self,
+        tpdu: &Tpdu<'_>,
+        confirm: &Connect<'_>,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let terms = Terms::confirmed(&self.settings, confirm);
+        if terms.is_some_and(|terms| terms.checksum) && !tpdu.has_checksum {
+            return Err(DropReason::Checksum);
+        }
+        self.owed.connect = None;
+        self.note_resynchronised(now);
+        let Some(terms) = terms else {
+            // The peer is connected, in the class that it chose.
+            (self.peer_reference, self.state) = (confirm.source, State::ConfirmSent);
+            (self.terms.class, self.terms.checksum) = (confirm.class, tpdu.has_checksum);
+            self.release(Ending::Incompatible, reason::NEGOTIATION_FAILED);
+            return Ok(());
+        };
+        self.agree(terms, confirm);
+        self.open(now);
+        // Table 5, and the third step of 12.2.2.2 b 1.
+        self.owed.ack = terms.class.retains();
+        // A CR that asked for no flow control gave no credit.
+        self.announced_closed_window = terms.flow_control && self.granted == 0;
+        Ok(())
+    }
+
+    /// Whether this is the CR that made the connection, at a time when that can come again.
+    pub(super) fn is_repeat(&self, tpdu: &Tpdu<'_>) -> bool {
+        let Body::Request(request) = &tpdu.body else { return false };
+        let can_come = match self.terms.class {
+            Class::Four => true,
+            class => class.retains() && !self.was_open,
+        };
+        can_come
+            && !self.is_initiator
+            && !self.is_released()
+            && request.source == self.peer_reference
+            && tpdu.selected == Some(self.terms.class)
+            && request.calling_tsap.unwrap_or_default() == self.peer_tsap.as_bytes()
+            && request.called_tsap.unwrap_or_default() == self.service()
+            && request.data == self.connect_data()
+    }
+
+    pub(super) fn emit_connect(
+        &mut self,
+        sent: Sent,
+        now: Instant,
+        inbound: &Pool,
+        out: &mut Vec<u8>,
+    ) {
+        self.connect_sent_at = (sent == Sent::Fresh && self.is_opening()).then_some(now);
+        if self.terms.flow_control && sent == Sent::Fresh {
+            self.granted = self.window_to_offer(inbound).min(MAX_NORMAL_CREDIT);
+        }
+        let credit = self.granted as u8;
+        if self.is_initiator {
+            let request = negotiate::request(&self.settings, self.reference);
+            emit_request(&Connect { credit, ..request }, out);
+        } else {
+            self.address().confirm(&Connect { credit, ..self.confirm_tpdu() }, out);
+        }
+        // Where nothing is lost, a second CR might be taken for another connection's.
+        if self.settings.connectionless {
+            self.start_retransmit_timer(now);
+        }
+    }
+
+    fn confirm_tpdu(&self) -> Connect<'_> {
+        let (hints, size) = (self.hints, self.terms.tpdu_size);
+        let confirm = self.terms.announce(&self.settings, self.reference);
+        let is_implied = !hints.has_size && size == *Settings::TPDU_SIZE.end();
+        Connect {
+            calling_tsap: hints.has_calling_tsap.then(|| self.peer_tsap.as_bytes()),
+            called_tsap: hints.has_called_tsap.then(|| self.service()),
+            size: (!hints.has_preferred_size && !is_implied).then_some(size),
+            preferred_size: hints.has_preferred_size.then_some(size),
+            // A peer of the first edition would take it for a protocol error.
+            inactivity_millis: hints.inactivity_millis.and(confirm.inactivity_millis),
+            ..confirm
+        }
+    }
+}

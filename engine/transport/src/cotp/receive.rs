@@ -1,0 +1,135 @@
+//! DTs that arrive, and the credit that we give (6.3, 10.2.4.2, 12.2.3.5).
+
+use super::timers::Timer;
+use super::wire::{Fault, Format, MAX_NORMAL_CREDIT, Number, Tpdu, Window, reason};
+use super::{Class, Connection};
+use crate::pool::Pool;
+use crate::{Buffers, DropReason, Ending, Instant};
+
+/// Without explicit flow control, input stops at this much unread data.
+const MAX_UNREAD_BYTES: u32 = 128 * 1024;
+/// With 7-bit numbers, no sender of class 1 can have more DTs unacknowledged.
+const MAX_CLASS_1_WITHHELD: u16 = 127;
+
+impl Connection {
+    pub(super) fn arrive_data(
+        &mut self,
+        tpdu: &Tpdu<'_>,
+        number: Number,
+        ends_tsdu: bool,
+        data: &[u8],
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        let pool = &mut buffers.inbound;
+        if !self.takes_data {
+            return Err(DropReason::Closed);
+        }
+        // Real peers of class 0 overshoot the size, and number their DTs as they please.
+        if self.terms.acknowledges() {
+            if data.len() > self.terms.payload() {
+                return self.violation(tpdu, Fault::LENGTH, DropReason::Oversized);
+            }
+            let place = self.place_in_window(tpdu, number)?;
+            self.reopenings = 0;
+            if place > 0 {
+                self.owed.ack = true;
+                return self.incoming.hold(pool, place, data, ends_tsdu);
+            }
+        }
+        if !self.incoming.has_room(pool, data, ends_tsdu) {
+            return Err(DropReason::NoBuffers);
+        }
+        let had_gap = self.incoming.has_gap();
+        let Ok(count) = self.incoming.advance(pool, data, ends_tsdu, self.settings.max_sdu) else {
+            self.release(Ending::SduTooLarge, reason::UNSPECIFIED);
+            return Ok(());
+        };
+        if !data.is_empty() {
+            self.note_data_progress(now);
+        }
+        if self.terms.acknowledges() {
+            self.expected = self.expected.plus(count);
+            self.granted = self.granted.saturating_sub(count);
+            self.schedule_ack(ends_tsdu && !had_gap, now);
+        }
+        Ok(())
+    }
+
+    /// How far the DT is ahead of its turn, which only class 4 allows.
+    fn place_in_window(&mut self, tpdu: &Tpdu<'_>, number: Number) -> Result<u16, DropReason> {
+        let (format, class) = (self.terms.format, self.terms.class);
+        let room = match class {
+            Class::Four => self.granted,
+            Class::One => 1,
+            _ => self.granted.min(1),
+        };
+        let place = number.since(self.expected, format);
+        if place < room.into() {
+            return Ok(place as u16);
+        }
+        // 12.2.3.5: a duplicate is acknowledged, since it may be our AK that was lost.
+        self.owed.ack = true;
+        let is_duplicate = number.is_before(self.expected, format)
+            || (1..=self.incoming.withheld().into()).contains(&self.expected.since(number, format));
+        if is_duplicate && class.retains() {
+            return Err(DropReason::Duplicate);
+        }
+        self.misnumbered(tpdu, DropReason::OutOfWindow).map(|()| 0)
+    }
+
+    /// Only a lone, finished TSDU can expect a reply that its AK may ride with.
+    fn schedule_ack(&mut self, is_whole: bool, now: Instant) {
+        // The confirmation will bring the next AK.
+        if is_whole && self.incoming.withheld() > 0 {
+            return;
+        }
+        let has_credit = self.granted > 0 || !self.terms.flow_control;
+        let delay = self.settings.ack_delay;
+        if is_whole && has_credit && !delay.is_zero() && !self.timers.is_set(Timer::Ack) {
+            self.timers.set(Timer::Ack, now + delay);
+        } else {
+            self.owed.ack = true;
+        }
+    }
+
+    /// The credit, less the DTs that nobody has read, and no more than memory backs. It is closed
+    /// only by TSDUs whose reading or confirmation opens it again.
+    pub(super) fn window_to_offer(&self, inbound: &Pool) -> u16 {
+        let most = if self.terms.format == Format::Extended { u16::MAX } else { MAX_NORMAL_CREDIT };
+        let (credit, payload) =
+            (usize::from(self.settings.credit().min(most)), self.terms.payload());
+        let (room, cost) = (inbound.available_to_spare(), Pool::cost(payload));
+        let backed = if room >= credit * cost { credit } else { (room / cost).max(1) };
+        let unread = match self.incoming.ready_sdus() as usize {
+            0 => 0,
+            sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
+        };
+        backed.saturating_sub(unread.max(self.incoming.withheld().into())) as u16
+    }
+
+    /// The upper edge never moves back.
+    pub(super) fn extend_window(&mut self, inbound: &Pool) {
+        if self.terms.flow_control {
+            self.granted = self.granted.max(self.window_to_offer(inbound));
+            self.announced_closed_window = self.granted == 0;
+        }
+    }
+
+    /// What our next AK or RJ says. The credit means nothing in class 1 (13.9.3).
+    pub(super) fn window(&self) -> Window {
+        let withheld = self.incoming.withheld();
+        let credit =
+            if self.terms.flow_control { self.granted + withheld } else { MAX_NORMAL_CREDIT };
+        Window { next: self.expected.minus(withheld), subsequence: 0, credit }
+    }
+
+    pub(super) fn has_room_for_input(&self) -> bool {
+        self.terms.flow_control
+            || !self.is_open()
+            || !self.takes_data
+            || (self.incoming.ready_sdus() < self.settings.credit().into()
+                && self.incoming.ready_bytes() < MAX_UNREAD_BYTES
+                && self.incoming.withheld() < MAX_CLASS_1_WITHHELD)
+    }
+}
