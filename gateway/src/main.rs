@@ -12,6 +12,7 @@ mod ctl;
 mod demo;
 mod doctor;
 mod logging;
+mod manuals;
 mod run;
 mod runtime;
 
@@ -19,7 +20,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use config::{Config, ConfigError};
 
@@ -48,6 +49,9 @@ enum Command {
     Connect(connect::Options),
     /// Control a running gateway
     Ctl(ctl::Options),
+    /// Write man pages and shell completions into a folder
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
 }
 
 #[derive(Debug, Args)]
@@ -72,6 +76,9 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Check(file) => {
             check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
             Ok(ExitCode::SUCCESS)
+        }
+        Command::Manuals { folder } => {
+            manuals::write(&Cli::command(), &folder).map(|()| ExitCode::SUCCESS)
         }
         Command::Doctor(options) => doctor::run(&options),
         Command::Connect(options) => connect::run(&options),
