@@ -155,7 +155,18 @@ pub(crate) struct Generator {
     pub(crate) threads: usize,
     /// `uring` or `epoll`.
     pub(crate) io: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) xdp: Option<Xdp>,
     pub(crate) version: String,
+}
+
+/// What went past the kernel with `--xdp`, from the first handshake to the last close.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Xdp {
+    pub(crate) device: String,
+    pub(crate) packets_received: u64,
+    pub(crate) packets_sent: u64,
 }
 
 /// How a threshold turned out.

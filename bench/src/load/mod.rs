@@ -23,6 +23,7 @@ mod target;
 mod trial;
 mod wire;
 mod worker;
+mod xdp;
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -41,6 +41,9 @@ pub(super) struct Machine {
     /// The kernel interface. Auto takes io_uring where it is allowed
     #[arg(long, default_value = "auto")]
     io: IoChoice,
+    /// Send and receive with AF_XDP on this device, which has to lead to the target
+    #[arg(long, value_name = "DEVICE")]
+    xdp: Option<String>,
     /// The step of the time series [default: 1s, or what gives 100,000 steps]
     #[arg(long, value_name = "TIME")]
     interval: Option<Time>,
@@ -55,6 +58,7 @@ pub(super) struct Plan {
     sockets: usize,
     sources: Vec<IpAddr>,
     pub(super) uses_uring: bool,
+    pub(super) xdp: Option<String>,
     pub(super) interval: Duration,
 }
 
@@ -84,7 +88,8 @@ impl Plan {
             IoChoice::Epoll => false,
         };
         let sources = sources(machine.source, target.address)?;
-        Ok(Self { scenario, target, threads, sockets, sources, uses_uring, interval })
+        let xdp = machine.xdp;
+        Ok(Self { scenario, target, threads, sockets, sources, uses_uring, xdp, interval })
     }
 
     /// One thread's part of `whole`.
@@ -128,6 +133,7 @@ impl Plan {
         let sockets = format!("{} a thread, on {}", self.sockets, sources.join(", "));
         let mut settings = self.scenario.describe();
         settings.insert("sockets".into(), sockets);
+        settings.extend(self.xdp.clone().map(|device| ("xdp".into(), device)));
         settings
     }
 }

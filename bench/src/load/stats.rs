@@ -115,6 +115,8 @@ pub(super) struct Totals {
     pub(super) cpu: u64,
     pub(super) utilisation: f64,
     pub(super) kernel_drops: u64,
+    pub(super) bypassed_in: u64,
+    pub(super) bypassed_out: u64,
     pub(super) send_errors: u64,
     /// Times that a request had to wait for buffer memory.
     pub(super) starved: u64,
@@ -146,6 +148,8 @@ impl Totals {
         self.cpu += other.cpu;
         self.utilisation = self.utilisation.max(other.utilisation);
         self.kernel_drops += other.kernel_drops;
+        self.bypassed_in += other.bypassed_in;
+        self.bypassed_out += other.bypassed_out;
         self.send_errors += other.send_errors;
         self.starved += other.starved;
     }

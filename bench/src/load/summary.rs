@@ -8,6 +8,7 @@ use super::wire::OVERFLOWED;
 use crate::report::text::{grouped, microseconds};
 use crate::result::{
     CurvePoint, FORMAT_VERSION, Flows, Generator, Hardware, Latency, RunResult, Traffic, Verdict,
+    Xdp,
 };
 use crate::scenario::{Metric, Scenario, Threshold, Timing};
 
@@ -119,6 +120,11 @@ fn generator(plan: &Plan, totals: &Totals) -> Generator {
         lag_us: lag,
         queued: totals.queued,
         kernel_drops: totals.kernel_drops,
+        xdp: plan.xdp.clone().map(|device| Xdp {
+            device,
+            packets_received: totals.bypassed_in,
+            packets_sent: totals.bypassed_out,
+        }),
         threads: plan.threads,
         io: if plan.uses_uring { "uring" } else { "epoll" }.to_owned(),
         version: env!("CARGO_PKG_VERSION").to_owned(),

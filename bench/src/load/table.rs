@@ -81,6 +81,16 @@ impl Table<'_> {
             (generator.threads, &generator.io, generator.utilisation * 100.0);
         let plural = if threads == 1 { "" } else { "s" };
         row(f, "Generator", &format!("{threads} thread{plural} on {io}, {percent:.0}% busy"))?;
+        if let Some(xdp) = &generator.xdp {
+            let [sent, received] = [xdp.packets_sent, xdp.packets_received].map(count);
+            let hint =
+                if xdp.packets_received == 0 { ": the replies come by another device" } else { "" };
+            row(
+                f,
+                "AF_XDP",
+                &format!("{sent} packets sent and {received} received on {}{hint}", xdp.device),
+            )?;
+        }
         if generator.queued > 0 {
             let queued = count(generator.queued);
             row(

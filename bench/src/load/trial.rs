@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use std::{io, panic};
 
 use anyhow::{Context, anyhow};
-use tpgate_io::{Epoll, UdpSocket, Uring, Waker};
+use tpgate_io::{Attachment, Epoll, Io, UdpSocket, Uring, Waker};
 
 use super::client::Client;
 use super::plan::Plan;
@@ -17,6 +17,7 @@ use super::shared::Shared;
 use super::stats::Totals;
 use super::summary::summarise;
 use super::worker::Worker;
+use super::xdp::{self, Mailboxes, Sorted};
 use crate::result::RunResult;
 use crate::scenario::Time;
 
@@ -27,17 +28,17 @@ pub(super) fn run<P: Client>(
     signal: &AtomicUsize,
     log: Option<&mut dyn io::Write>,
 ) -> anyhow::Result<RunResult> {
-    let sockets = plan.bind()?;
-    let wakers = sockets.iter().map(|_| Waker::new()).collect::<Result<_, _>>()?;
+    let carriers = &Carriers::open(plan)?;
+    let wakers = (0..plan.threads).map(|_| Waker::new()).collect::<Result<_, _>>()?;
     let (sender, samples) = crossbeam::channel::unbounded();
     let (shared, started_at) = (&Shared::new(wakers, signal, sender), SystemTime::now());
     let (mut series, progress) = (Series::new(plan, log), Progress::new(plan));
     let totals = thread::scope(|scope| {
-        let spawn = |(index, sockets): (usize, Vec<_>)| {
+        let spawn = |index: usize| {
             let builder = thread::Builder::new().name(format!("load-{index}"));
-            builder.spawn_scoped(scope, move || work::<P>(plan, shared, index, &sockets))
+            builder.spawn_scoped(scope, move || work::<P>(plan, shared, index, carriers))
         };
-        let threads = sockets.into_iter().enumerate().map(spawn).collect::<Result<Vec<_>, _>>();
+        let threads = (0..plan.threads).map(spawn).collect::<Result<Vec<_>, _>>();
         let threads = threads.inspect_err(|_| shared.give_up())?;
         while !threads.iter().all(ScopedJoinHandle::is_finished) {
             // Without a start, a thread has failed, and the others would wait for it.
@@ -68,19 +69,56 @@ pub(super) fn run<P: Client>(
     })
 }
 
+/// What the threads send and receive on.
+struct Carriers {
+    /// Of each thread.
+    sockets: Vec<Vec<UdpSocket>>,
+    attachments: Vec<Vec<Attachment>>,
+    mailboxes: Option<Mailboxes>,
+}
+
+impl Carriers {
+    fn open(plan: &Plan) -> anyhow::Result<Self> {
+        let sockets = plan.bind()?;
+        let plain = |own: &Vec<UdpSocket>| own.iter().cloned().map(Attachment::from).collect();
+        let attachments = match &plan.xdp {
+            Some(device) => xdp::attach(device, &sockets)?,
+            None => sockets.iter().map(plain).collect(),
+        };
+        let mailboxes = plan.xdp.as_ref().map(|_| Mailboxes::new(plan.threads));
+        Ok(Self { sockets, attachments, mailboxes })
+    }
+}
+
 fn work<P: Client>(
     plan: &Plan,
     shared: &Shared<'_>,
     index: usize,
-    sockets: &[UdpSocket],
+    carriers: &Carriers,
 ) -> io::Result<Totals> {
-    let waker = &shared.wakers[index];
+    let (attachments, waker) = (&carriers.attachments[index], &shared.wakers[index]);
     let outcome = if plan.uses_uring {
-        Worker::<P, _>::new(Uring::new(sockets, waker)?, sockets, plan, shared, index).run()
+        work_on::<P>(Uring::new(attachments, waker)?, plan, shared, index, carriers)
     } else {
-        Worker::<P, _>::new(Epoll::new(sockets, waker)?, sockets, plan, shared, index).run()
+        work_on::<P>(Epoll::new(attachments, waker)?, plan, shared, index, carriers)
     };
     outcome.inspect_err(|_| shared.give_up())
+}
+
+fn work_on<P: Client>(
+    io: impl Io,
+    plan: &Plan,
+    shared: &Shared<'_>,
+    index: usize,
+    Carriers { sockets, mailboxes, .. }: &Carriers,
+) -> io::Result<Totals> {
+    match mailboxes {
+        Some(mailboxes) => {
+            let io = Sorted::new(io, index, sockets, mailboxes, &shared.wakers);
+            Worker::<P, _>::new(io, &sockets[index], plan, shared, index).run()
+        }
+        None => Worker::<P, _>::new(io, &sockets[index], plan, shared, index).run(),
+    }
 }
 
 fn unreachable(plan: &Plan, totals: &Totals, waited: Duration) -> anyhow::Error {

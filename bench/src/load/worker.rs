@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use tpgate_io::{Io, UdpSocket};
+use tpgate_io::{Io, IoCounters, UdpSocket};
 
 use super::card::{Card, Phase};
 use super::client::Client;
@@ -90,9 +90,18 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         self.start = self.shared.start().unwrap_or(self.fleet.cx.now);
         let volume = self.apply_load()?;
         self.close_flows()?;
-        let (counters, impaired) = (self.io.counters(), self.fleet.wire.impaired);
-        let (kernel_drops, send_errors) = (counters.kernel_drops, counters.send_errors);
-        Ok(Totals { volume, impaired, kernel_drops, send_errors, ..self.fleet.cx.totals })
+        let IoCounters { kernel_drops, send_errors, bypassed_in, bypassed_out, .. } =
+            self.io.counters();
+        let (impaired, totals) = (self.fleet.wire.impaired, self.fleet.cx.totals);
+        Ok(Totals {
+            volume,
+            impaired,
+            kernel_drops,
+            send_errors,
+            bypassed_in,
+            bypassed_out,
+            ..totals
+        })
     }
 
     /// Sends, waits until `wake` at the latest, and serves what has come.

@@ -85,7 +85,8 @@ impl UdpSocket {
             .is_ok_and(|[used, limit]: [u32; 2]| used > limit / 2)
     }
 
-    pub(crate) fn kernel_drops(&self) -> u64 {
+    /// Datagrams that the kernel has dropped at this socket.
+    pub fn kernel_drops(&self) -> u64 {
         const DROPS: usize = libc::SK_MEMINFO_DROPS as usize;
         sys::option::<u32, { DROPS + 1 }>(&self.as_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO)
             .map_or(0, |info| info[DROPS].into())
