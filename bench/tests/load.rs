@@ -301,3 +301,16 @@ fn the_table_the_log_and_the_page_are_written() {
     assert_eq!(starts.collect::<Vec<_>>(), [0, 250, 500, 750]);
     assert!(fs::read_to_string(page).unwrap().contains("&lt;b&gt;"));
 }
+
+#[test]
+fn concurrency_bounds_a_closed_loop_and_every_flow_has_its_turn() {
+    let slow = Gateway::mux("--delay 100ms");
+    let result = load(&slow.url, "--flows 50 --concurrency 2 --duration 1s").result(0);
+    assert!((2.0..=20.0).contains(&number(&result, "/exchanges")), "{result}");
+
+    let echo = UdpEcho::start(|_| ());
+    load(&echo.url, "--flows 5 --concurrency 1 --duration 1s").result(0);
+    let senders: BTreeSet<_> = echo.seen.try_iter().map(|(sender, _)| sender).collect();
+    assert_eq!(senders.len(), 5);
+    load(&echo.url, "--concurrency 1 --rate 5").assert_error("decides when cards send");
+}

@@ -108,6 +108,16 @@ impl<'a, P: Client> Fleet<'a, P> {
         false
     }
 
+    /// Starts any ready card, unless `most` are busy. Returns whether it did.
+    pub(super) fn draw_ready(&mut self, most: usize) -> bool {
+        let cx = &mut self.cx;
+        if cx.count(Phase::Exchanging) >= most || cx.ready.is_empty() {
+            return false;
+        }
+        cx.ready.swap(0, cx.rng.usize(..cx.ready.len()));
+        self.take_ready(Card::set_off)
+    }
+
     /// Ends a card's session, and returns whether it had one.
     pub(super) fn dismiss(&mut self, slot: usize) -> bool {
         let is_present = self.cards[slot].phase != Phase::Vacant;

@@ -70,7 +70,7 @@ impl Plan {
     ) -> anyhow::Result<Self> {
         let threads = machine.threads.map_or(tpgate_io::usable_cpus().count() as u64 / 2, |n| n.0);
         ensure!(threads <= MAX_THREADS, "--threads: the most is {MAX_THREADS}");
-        let threads = (threads as usize).clamp(1, scenario.flows);
+        let threads = (threads as usize).clamp(1, scenario.concurrency.unwrap_or(scenario.flows));
         let cards = scenario.flows.div_ceil(threads);
         let least = cards.div_ceil(MAX_CARDS_PER_SOCKET);
         let default = least.max(DEFAULT_SOCKETS.div_ceil(threads)).max(machine.source.len());

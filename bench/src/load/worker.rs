@@ -155,7 +155,8 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         let from = self.start + nanos(cx.scenario.warmup);
         cx.now = self.shared.now();
         cx.measured = from..from + nanos(cx.scenario.duration);
-        cx.cards_queue = matches!(cx.scenario.drive, Drive::Requests(_));
+        cx.cards_queue =
+            matches!(cx.scenario.drive, Drive::Requests(_)) || cx.scenario.concurrency.is_some();
 
         self.drive_until(from, |worker| worker.shared.must_stop())?;
         let (began, first, before) =
@@ -212,7 +213,11 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
             Drive::Closed => {
                 cx.may_begin = now < end;
                 cx.wanted = (self.ramp.level(now - self.start) * cards as f64).round() as usize;
-                let more = (0..BURST).all(|_| self.fleet.take_ready(Card::set_off));
+                let most = cx.scenario.concurrency.map(|most| self.plan.part(most, self.thread));
+                let more = (0..BURST).all(|_| match most {
+                    Some(most) => self.fleet.draw_ready(most),
+                    None => self.fleet.take_ready(Card::set_off),
+                });
                 self.replenish().min(if more { now } else { NEVER })
             }
             Drive::Requests(_) => {

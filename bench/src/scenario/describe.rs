@@ -8,7 +8,10 @@ impl Scenario {
     pub(crate) fn describe(&self) -> BTreeMap<String, String> {
         let pacing = if self.pacing == Pacing::Poisson { "Poisson" } else { "constant" };
         let load = match self.drive {
-            Drive::Closed => "closed loop".to_owned(),
+            Drive::Closed => match self.concurrency {
+                Some(most) => format!("closed loop, {most} at once"),
+                None => "closed loop".to_owned(),
+            },
             Drive::Requests(rate) => format!("{rate} exchanges a second, {pacing}"),
             Drive::Arrivals(rate) => format!("{rate} sessions a second, {pacing}"),
         };

@@ -78,6 +78,8 @@ pub(crate) struct Scenario {
     pub(crate) name: Option<String>,
     pub(crate) flows: usize,
     pub(crate) drive: Drive,
+    /// The most exchanges that a closed loop has under way.
+    pub(crate) concurrency: Option<usize>,
     pub(crate) pacing: Pacing,
     pub(crate) ramp: Vec<Stage>,
     pub(crate) warmup: Duration,
@@ -120,6 +122,7 @@ impl Scenario {
         Ok(Self {
             flows: flows as usize,
             drive: drive(&options, &script, &source)?,
+            concurrency: options.concurrency.map(|count| count.0.min(flows) as usize),
             pacing: options.pacing.unwrap_or_default(),
             ramp,
             warmup,
@@ -196,6 +199,11 @@ fn drive(options: &Options, script: &Script, source: &Source) -> anyhow::Result<
         || script.steps.iter().any(|step| step.think.is_some());
     let (key, fault) = match (options.rate.map(|r| r.0), options.arrival_rate.map(|r| r.0)) {
         (Some(_), Some(_)) => ("rate", "there is an arrival rate too: keep one of them"),
+        (rate, arrivals)
+            if options.concurrency.is_some() && (thinks || rate.or(arrivals).is_some()) =>
+        {
+            ("concurrency", "this decides when cards send: drop it, or the rate and think")
+        }
         (Some(rate), _) if rate > MAX_RATE => ("rate", "too high: the most is 100M"),
         (_, Some(rate)) if rate > MAX_RATE || rate == 0.0 => {
             ("arrival_rate", "give a rate above 0, up to 100M")

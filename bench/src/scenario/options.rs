@@ -62,6 +62,9 @@ pub(crate) struct Options {
     /// Open loop: new sessions a second
     #[arg(long, value_name = "R")]
     pub(super) arrival_rate: Option<Rate>,
+    /// Closed loop: exchanges under way at once, each on a flow drawn at random [default: all flows]
+    #[arg(long, value_name = "N")]
+    pub(super) concurrency: Option<Count>,
     /// How either rate is spread over time [default: constant]
     #[arg(long, ignore_case = true)]
     pub(super) pacing: Option<Pacing>,
@@ -164,7 +167,7 @@ impl Options {
         }
         take!(name flows rate arrival_rate pacing ramp duration warmup size expect repeat think);
         take!(timeout connect_timeout handshakes iccids iccid_column loss duplicate reorder delay);
-        take!(connect_rate seed thresholds);
+        take!(concurrency connect_rate seed thresholds);
         keys
     }
 }
