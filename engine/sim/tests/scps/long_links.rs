@@ -53,10 +53,6 @@ impl Transfer {
     fn direction(&self, rate: u64) -> (RouteSettings, Faults) {
         let mut route = RouteSettings::preset(self.preset);
         (route.rate, route.overhead) = (Some(rate), CARRIER_LEN);
-        // The default follows from the rate at which this end sends.
-        if rate < RATE {
-            route.receive_pipe = Some((RATE as f64 * route.rtt.as_secs_f64()) as u32);
-        }
         let faults = Faults {
             loss: self.loss,
             delay: route.rtt / 2,

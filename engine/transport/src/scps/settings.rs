@@ -257,10 +257,11 @@ pub struct RouteSettings {
     pub congestion: Congestion,
     /// The default source of loss.
     pub loss: Loss,
-    /// A connection's receive window, within [`Self::PIPE`]. `None` is eight round trips at the
-    /// rate, and at least 4 MiB.
+    /// A connection's receive window, within [`Self::PIPE`]. `None` is like the send pipe's, for a
+    /// peer that is a hundred times as fast, up to 50 Mbit/s, and never slower than we are.
     pub receive_pipe: Option<u32>,
-    /// A connection's unacknowledged bytes, likewise.
+    /// A connection's unacknowledged bytes, within [`Self::PIPE`]. `None` is eight round trips at
+    /// the rate, and at least 4 MiB.
     pub send_pipe: Option<u32>,
     /// Where slow start ends at first. `None` is at the first loss.
     pub ssthresh: Option<u32>,
@@ -295,6 +296,11 @@ pub struct RouteSettings {
     /// How long a signal of corruption holds (5.2.2.9).
     pub corruption_age: Duration,
 }
+
+/// How much faster than us a peer is presumed to send.
+const ASYMMETRY: u64 = 100;
+/// In bits a second. It bounds what a slow reader leaves waiting in the default receive pipe.
+const FASTEST_PRESUMED_RATE: u64 = 50_000_000;
 
 impl RouteSettings {
     /// From room for the longest headers and a little data, to the largest UDP payload.
@@ -358,9 +364,20 @@ impl RouteSettings {
         self.mtu.clamp(*Self::MTU.start(), *Self::MTU.end())
     }
 
+    pub(super) fn send_pipe(&self) -> u32 {
+        self.pipe(self.send_pipe, self.rate.unwrap_or(0))
+    }
+
+    /// Our rate says little about the peer's: a thin link is often the return path of a wide one.
+    pub(super) fn receive_pipe(&self) -> u32 {
+        let ours = self.rate.unwrap_or(0);
+        let theirs = ours.saturating_mul(ASYMMETRY).min(FASTEST_PRESUMED_RATE);
+        self.pipe(self.receive_pipe, ours.max(theirs))
+    }
+
     /// A segment that is lost again and again holds the window for a round trip each time.
-    pub(super) fn pipe(&self, configured: Option<u32>) -> u32 {
-        let eight_round_trips = self.rate.unwrap_or(0) as f64 * self.rtt.as_secs_f64();
+    fn pipe(&self, configured: Option<u32>, rate: u64) -> u32 {
+        let eight_round_trips = rate as f64 * self.rtt.as_secs_f64();
         configured
             .unwrap_or((eight_round_trips as u32).max(4 << 20))
             .clamp(*Self::PIPE.start(), *Self::PIPE.end())

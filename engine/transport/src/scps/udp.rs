@@ -117,7 +117,7 @@ impl Udp {
         if data.len() > self.settings.max_sdu() {
             return Err(DropReason::Oversized);
         }
-        if self.inbox.cost() >= route.pipe(route.receive_pipe) as usize
+        if self.inbox.cost() >= route.receive_pipe() as usize
             || Pool::cost(data.len()) > pool.available_to_spare()
         {
             return Err(DropReason::NoBuffers);

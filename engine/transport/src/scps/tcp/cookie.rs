@@ -53,7 +53,7 @@ pub(in crate::scps) fn offer(
     let mut header = Header {
         seq: bake(secret, peer_initial, period, facts),
         ack: Some(peer_initial.wrapping_add(1)),
-        window: link.pipe(link.receive_pipe).try_into().unwrap_or(u16::MAX),
+        window: link.receive_pipe().try_into().unwrap_or(u16::MAX),
         flags: SYN,
         timestamps: syn.options.timestamp.filter(|_| link.timestamps).map(|theirs| [ours, theirs]),
         ..Header::default()

@@ -195,11 +195,11 @@ impl Tcp {
     }
 
     pub(super) fn send_pipe(&self) -> usize {
-        self.link().pipe(self.link().send_pipe) as usize
+        self.link().send_pipe() as usize
     }
 
     fn receive_pipe(&self) -> usize {
-        self.link().pipe(self.link().receive_pipe) as usize
+        self.link().receive_pipe() as usize
     }
 
     fn has_peer_fin(&self) -> bool {

@@ -58,6 +58,16 @@ fn a_pipe_is_by_default_eight_round_trips() {
     assert_eq!(open_on(route()).flow().0.send_pipe(), 4 << 20);
 }
 
+#[test]
+fn the_receive_pipe_allows_for_a_faster_peer() {
+    let pipe = |rate| RouteSettings { rate, rtt: millis(500), ..route() }.receive_pipe();
+    assert_eq!(pipe(None), 4 << 20);
+    assert_eq!(pipe(Some(200_000)), 10_000_000);
+    assert_eq!(pipe(Some(20_000_000)), 25_000_000);
+    assert_eq!(pipe(Some(100_000_000)), 50_000_000);
+    assert_eq!(pipe(Some(u64::MAX)), *RouteSettings::PIPE.end());
+}
+
 /// 5.2.2.6, 5.2.2.7, 3.4.1.2
 #[test]
 fn the_first_timeout_follows_the_route_within_its_bounds() {
