@@ -19,6 +19,9 @@ mod stranger;
 mod timers;
 mod wire;
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 pub use class::Class;

@@ -1,0 +1,15 @@
+mod class_4;
+mod codec;
+mod damage;
+mod errors;
+mod establishment;
+mod host;
+mod negotiation;
+mod notation;
+mod pair;
+mod real_peers;
+mod recovery;
+mod release;
+mod survival;
+mod transfer;
+mod tshark;
