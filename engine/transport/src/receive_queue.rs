@@ -1,7 +1,7 @@
 //! Reordering and reassembly, for any protocol that numbers its packets.
 //!
 //! The queue knows no sequence numbers. A packet's *place* is its distance from the one that is
-//! expected next. A packet without data takes a place and leaves no trace in the SDUs.
+//! expected next. A packet without data takes a place, and may end an SDU that has begun.
 
 pub(crate) mod pieces;
 
@@ -115,13 +115,11 @@ impl ReceiveQueue {
     ) -> Result<u16, TooLarge> {
         let start = self.position;
         self.count(bytes.len(), max_sdu)?;
-        if !bytes.is_empty() {
-            if !self.partial.extend_back(pool, bytes, ends_sdu) {
-                let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
-                self.partial.push(pool, loose);
-            }
-            self.finish_sdu_if(pool, ends_sdu);
+        if !bytes.is_empty() && !self.partial.extend_back(pool, bytes, ends_sdu) {
+            let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+            self.partial.push(pool, loose);
         }
+        self.finish_sdu_if(pool, ends_sdu);
         while let Some(next) =
             self.early.front(pool).filter(|next| next.notes.position == self.position)
         {
@@ -129,12 +127,10 @@ impl ReceiveQueue {
             self.count(len, max_sdu)?;
             match self.early.pop(pool) {
                 Some(loose) if len == 0 => pool.release(loose),
-                Some(loose) => {
-                    self.partial.push(pool, loose);
-                    self.finish_sdu_if(pool, ends_sdu);
-                }
+                Some(loose) => self.partial.push(pool, loose),
                 None => break,
             }
+            self.finish_sdu_if(pool, ends_sdu);
         }
         Ok(self.position.wrapping_sub(start) as u16)
     }
@@ -149,7 +145,8 @@ impl ReceiveQueue {
     }
 
     fn finish_sdu_if(&mut self, pool: &mut Pool, ends_sdu: bool) {
-        if ends_sdu {
+        if ends_sdu && let Some(last) = self.partial.back_mut(pool) {
+            last.notes.ends_sdu = true;
             self.ready.append(pool, &mut self.partial);
             self.ready_bytes += std::mem::take(&mut self.partial_bytes);
             self.ready_sdus += 1;
@@ -230,9 +227,9 @@ mod tests {
             prop_assert_eq!(next, packets.len());
 
             let mut expected = Vec::new();
-            for (bytes, ends_sdu) in packets.iter().filter(|(bytes, _)| !bytes.is_empty()) {
+            for (bytes, ends_sdu) in &packets {
                 expected.extend_from_slice(bytes);
-                if *ends_sdu {
+                if *ends_sdu && !expected.is_empty() {
                     prop_assert_eq!(queue.next_sdu(pool), Some(expected.len()));
                     let mut sdu = Vec::new();
                     queue.read_sdu(pool, &mut sdu);
