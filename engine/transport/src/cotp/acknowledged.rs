@@ -45,7 +45,7 @@ impl Connection {
             if confirmation.is_some_and(|confirmed| {
                 confirmed.credit > 0 && confirmed.next.since(self.window().next, format) == 0
             }) {
-                self.reopenings = 0;
+                self.stop_reopening(now);
             }
             if newly == 0 {
                 self.sequence_ack(window, confirmation.is_some(), now, buffers)?;

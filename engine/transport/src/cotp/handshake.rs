@@ -76,6 +76,7 @@ impl Connection {
             expected: Number::default(),
             granted: 0,
             announced_closed_window: false,
+            held_back: 0,
             reopenings: 0,
             takes_data: true,
             needs_confirmation: false,

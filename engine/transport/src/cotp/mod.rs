@@ -131,6 +131,8 @@ pub struct Connection {
     /// How far past `expected` the credit that we gave reaches.
     granted: u16,
     announced_closed_window: bool,
+    /// Class 1: the newest DTs, which stay unacknowledged until the user has caught up.
+    held_back: u8,
     /// How often an AK that opened the window may yet be repeated (12.2.3.8.3).
     reopenings: u8,
     takes_data: bool,

@@ -6,7 +6,7 @@ use super::{Class, Connection};
 use crate::pool::Pool;
 use crate::{Buffers, DropReason, Ending, Instant};
 
-/// Without explicit flow control, input stops at this much unread data.
+/// Without explicit flow control, the peer is held up at this much unread data.
 const MAX_UNREAD_BYTES: u32 = 128 * 1024;
 /// With 7-bit numbers, no sender of class 1 can have more DTs unacknowledged.
 const MAX_CLASS_1_WITHHELD: u16 = 127;
@@ -31,7 +31,7 @@ impl Connection {
                 return self.violation(tpdu, Fault::LENGTH, DropReason::Oversized);
             }
             let place = self.place_in_window(tpdu, number)?;
-            self.reopenings = 0;
+            self.stop_reopening(now);
             if place > 0 {
                 self.owed.ack = true;
                 return self.incoming.hold(pool, place, data, ends_tsdu);
@@ -39,6 +39,9 @@ impl Connection {
         }
         if !self.incoming.has_room(pool, data, ends_tsdu) {
             return Err(DropReason::NoBuffers);
+        }
+        if self.terms.class == Class::One && (self.held_back > 0 || self.is_user_behind()) {
+            self.held_back = self.held_back.saturating_add(1);
         }
         let had_gap = self.incoming.has_gap();
         let Ok(count) = self.incoming.advance(pool, data, ends_tsdu, self.settings.max_sdu) else {
@@ -71,7 +74,7 @@ impl Connection {
         // 12.2.3.5: a duplicate is acknowledged, since it may be our AK that was lost.
         self.owed.ack = true;
         let is_duplicate = number.is_before(self.expected, format)
-            || (1..=self.incoming.withheld().into()).contains(&self.expected.since(number, format));
+            || (1..=self.withheld().into()).contains(&self.expected.since(number, format));
         if is_duplicate && class.retains() {
             return Err(DropReason::Duplicate);
         }
@@ -80,8 +83,8 @@ impl Connection {
 
     /// Only a lone, finished TSDU can expect a reply that its AK may ride with.
     fn schedule_ack(&mut self, is_whole: bool, now: Instant) {
-        // The confirmation will bring the next AK.
-        if is_whole && self.incoming.withheld() > 0 {
+        // Reading or confirmation will bring the next AK.
+        if self.held_back > 0 || (is_whole && self.incoming.withheld() > 0) {
             return;
         }
         let has_credit = self.granted > 0 || !self.terms.flow_control;
@@ -118,18 +121,29 @@ impl Connection {
 
     /// What our next AK or RJ says. The credit means nothing in class 1 (13.9.3).
     pub(super) fn window(&self) -> Window {
-        let withheld = self.incoming.withheld();
+        let withheld = self.withheld();
         let credit =
             if self.terms.flow_control { self.granted + withheld } else { MAX_NORMAL_CREDIT };
         Window { next: self.expected.minus(withheld), subsequence: 0, credit }
     }
 
+    /// The DTs that were taken in sequence and may not be acknowledged yet.
+    fn withheld(&self) -> u16 {
+        self.incoming.withheld().max(self.held_back.into())
+    }
+
+    pub(super) fn is_user_behind(&self) -> bool {
+        self.incoming.ready_sdus() >= self.settings.credit().into()
+            || self.incoming.ready_bytes() >= MAX_UNREAD_BYTES
+    }
+
+    /// Class 1 slows its peer by holding AKs back. To stop reading would shut out the peer's AKs as
+    /// well, and a user that cannot send may never read again.
     pub(super) fn has_room_for_input(&self) -> bool {
-        self.terms.flow_control
-            || !self.is_open()
-            || !self.takes_data
-            || (self.incoming.ready_sdus() < self.settings.credit().into()
-                && self.incoming.ready_bytes() < MAX_UNREAD_BYTES
-                && self.incoming.withheld() < MAX_CLASS_1_WITHHELD)
+        match self.terms.class {
+            _ if self.terms.flow_control || !self.is_open() || !self.takes_data => true,
+            Class::One => self.withheld() <= MAX_CLASS_1_WITHHELD,
+            _ => !self.is_user_behind(),
+        }
     }
 }

@@ -22,6 +22,9 @@ impl Connection {
         if !self.terms.acknowledges() {
             return self.transmit_unacknowledged(now, outbound, out);
         }
+        if self.held_back > 0 && !self.is_user_behind() {
+            (self.held_back, self.owed.ack) = (0, true);
+        }
         // 6.14.4.3: an ED, then the RJ, then nothing until the peer's RJ has come.
         if let Some(sent) = self.transmit_expedited(now, outbound, out) {
             return Some(sent);

@@ -42,7 +42,7 @@ pub struct Settings {
     /// The largest TSDU to take or send, within [`Self::MAX_SDU`].
     pub max_sdu: u32,
     /// DTs that the peer may send ahead, within [`Self::CREDIT`]; the normal format stops at 15.
-    /// Without explicit flow control, the unread TSDUs at which input stops.
+    /// Without explicit flow control, the unread TSDUs at which the peer is held up.
     pub credit: u16,
     /// Our TSAP as initiator, up to [`Self::MAX_TSAP`] bytes. If empty it is left out.
     pub calling_tsap: Vec<u8>,

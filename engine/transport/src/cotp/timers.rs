@@ -69,6 +69,13 @@ impl Connection {
         self.timers.set(Timer::Window, now + time);
     }
 
+    /// 12.2.3.8.3: the peer knows that the window is open.
+    pub(super) fn stop_reopening(&mut self, now: Instant) {
+        if std::mem::take(&mut self.reopenings) > 0 {
+            self.start_window_timer(now);
+        }
+    }
+
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
         if self.terms.class == Class::Four {
             self.timers.set(Timer::Silence, now + self.settings.inactivity_time);

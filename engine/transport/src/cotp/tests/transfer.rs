@@ -60,18 +60,38 @@ fn without_acknowledgements_what_is_written_counts_as_delivered() {
 
 #[test]
 fn without_credit_unread_tsdus_stop_the_input() {
-    for class in [0, 1] {
-        let mut host = Host::open(class);
+    for (request, header) in [("e0 0000 000b 00", "f0"), ("e0 0000 000b 21", "f0 000a")] {
+        let mut host = Host::listening(settings(0)).opened_by(&[request]);
         host.reading = false;
         for number in 0..4 {
             assert!(host.flow().takes_input());
-            host.receive(&format!("f0 8{number} | a")).unwrap();
+            host.receive(&format!("{header} 8{number} | a")).unwrap();
         }
         assert!(!host.flow().takes_input());
         host.reading = true;
         host.output();
         assert!(host.flow().takes_input());
     }
+}
+
+#[test]
+fn class_1_holds_acknowledgements_back_and_still_hears_the_peers() {
+    let mut host = Host::open(1);
+    host.reading = false;
+    host.write("reply", &["f0 80 | reply"]);
+    for count in 0..4 + 127 {
+        host.receive(&format!("f0 {:02x} | a", 0x80 | (count % 128))).unwrap();
+    }
+    host.sends(&["6f 000b 04"]);
+    assert!(host.flow().takes_input());
+    host.on("6f 000a 01", &[]);
+    assert_eq!(host.buffers.outbound_bytes(), 0);
+    // No sender that can resynchronise goes this far.
+    host.on("f0 83 | a", &[]);
+    assert!(!host.flow().takes_input());
+    host.reading = true;
+    host.sends(&["6f 000b 04"]);
+    assert!(host.flow().takes_input() && host.sdus.len() == 132);
 }
 
 #[test]
