@@ -44,3 +44,9 @@ fn every_supported_item_of_the_scps_pics_names_tests_that_exist() {
     let tests = ["engine/transport/src/scps/tests", "engine/sim/tests/scps", "gateway/tests/scps"];
     check("docs/scps-pics.md", "| Item | Feature | Clause | Status | Support | Test |", &tests);
 }
+
+#[test]
+fn every_supported_clause_of_efcp_names_tests_that_exist() {
+    let tests = ["engine/transport/src/efcp/tests", "engine/transport/examples"];
+    check("docs/efcp.md", "| Clause | Rests on | Supported | Test |", &tests);
+}

@@ -16,6 +16,8 @@ pub(super) struct ControlNumbers {
     pub(super) received: u64,
     pub(super) heard_at: Instant,
     any_received: bool,
+    /// Data has moved since the last probe. Otherwise probes and their answers could go on for ever.
+    pub(super) may_probe: bool,
 }
 
 impl Connection {
@@ -52,10 +54,10 @@ impl Connection {
         (control.received, control.heard_at, control.any_received) = (header.seq, now, true);
         if missing > 0 {
             self.counts.add(Counter::ControlLost);
-            match self.settings.policies.lost_control_pdu(missing) {
-                Probe::Nothing => {}
-                Probe::EmptyPdu => self.owed.empty_pdu = true,
-                Probe::ControlAck => self.owed.control_ack = true,
+            let probe = self.settings.policies.lost_control_pdu(missing);
+            if probe != Probe::Nothing && std::mem::take(&mut self.control.may_probe) {
+                self.owed.empty_pdu |= probe == Probe::EmptyPdu;
+                self.owed.control_ack |= probe == Probe::ControlAck;
             }
         }
         Ok(())

@@ -18,6 +18,9 @@ mod settings;
 mod syntax;
 mod timers;
 
+#[cfg(test)]
+mod tests;
+
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -164,6 +167,7 @@ impl Flow for Connection {
 
     fn read_sdu(&mut self, buffers: &mut Buffers, out: &mut Vec<u8>) {
         self.incoming.read_sdu(&mut buffers.inbound, out);
+        self.receiver.has_changed = true;
     }
 
     fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {

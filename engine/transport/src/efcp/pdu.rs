@@ -59,7 +59,7 @@ impl Fields {
 }
 
 impl Field {
-    fn width(self, syntax: &Syntax) -> u8 {
+    pub(super) fn width(self, syntax: &Syntax) -> u8 {
         match self {
             Self::Credit | Self::Rate | Self::TimeUnit | Self::SenderRate => syntax.control,
             _ => syntax.sequence,

@@ -30,6 +30,8 @@ pub(super) struct Receiver {
     pub(super) echoes_ecn: bool,
     /// A nack has asked for `next`.
     pub(super) has_nacked: bool,
+    /// Data has come or been read since credit and rate were last considered.
+    pub(super) has_changed: bool,
     pub(super) was_confirmed: bool,
     pub(super) is_stopped: bool,
     /// The peer sent what made no SDU, and would send it again to a new flow.
@@ -86,7 +88,8 @@ impl Connection {
             return Err(DropReason::OutOfWindow);
         } else if place >= reach {
             self.skip(place - reach + 1, pool);
-            place = self.settings.syntax.space().since(header.seq, self.receiver.next);
+            place =
+                self.place_of(header.seq).filter(|_| self.is_open()).ok_or(DropReason::Closed)?;
         }
         let outcome = self.check_overrun(place as u16, now, pool).and_then(|()| match place {
             0 => self.take_next(data, now, pool),
@@ -179,6 +182,10 @@ impl Connection {
         pool: &mut Pool,
     ) -> Result<(), DropReason> {
         if !self.incoming.has_room(pool, data.pieces()) {
+            // Reading will make room. At a closed window the sender waits for that, however long.
+            if self.incoming.queue().ready_sdus() > 0 {
+                (self.receiver.granted, self.owed.update) = (0, true);
+            }
             return Err(DropReason::NoBuffers);
         }
         let had_gap = self.incoming.queue().has_gap();
@@ -233,7 +240,7 @@ impl Connection {
         let receiver = &mut self.receiver;
         receiver.unreported_bytes =
             receiver.unreported_bytes.saturating_add(data.bytes.len() as u32);
-        receiver.repeats = None;
+        (receiver.repeats, receiver.has_changed, self.control.may_probe) = (None, true, true);
         self.timers.stop(Timer::Update);
     }
 

@@ -68,9 +68,10 @@ impl Connection {
             (self.owed.update, self.owed.control_ack, self.owed.nack) = (false, false, None);
             return false;
         }
+        let has_changed = std::mem::take(&mut self.receiver.has_changed) && self.is_open();
         let kind = if std::mem::take(&mut self.owed.control_ack) {
             Kind::ControlAck
-        } else if self.owed.update || (self.is_open() && self.has_better_offer(pool)) {
+        } else if self.owed.update || (has_changed && self.has_better_offer(pool)) {
             self.choose_update(now, pool)
         } else if let Some(nack) = self.owed.nack.take().filter(|_| self.incoming.queue().has_gap())
         {

@@ -119,7 +119,7 @@ impl Connection {
                 self.resend(now, pool, out).or_else(|| self.send_next(now, pool, out))
             {
                 self.sender.sent_in_time_unit = self.sender.sent_in_time_unit.saturating_add(1);
-                self.owed.empty_pdu = false;
+                (self.owed.empty_pdu, self.control.may_probe) = (false, true);
                 self.note_sender_active(now);
                 return Some(sent);
             }

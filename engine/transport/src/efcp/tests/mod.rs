@@ -1,0 +1,15 @@
+//! Packet scripts by clause, properties of the codec, and seeded runs of two ends.
+
+mod arrival;
+mod closing;
+mod codec;
+mod flow_control;
+mod gaps;
+mod host;
+mod notation;
+mod pair;
+mod policies;
+mod random;
+mod retransmission;
+mod runs;
+mod settings;
