@@ -3,6 +3,7 @@
 mod arrival;
 mod closing;
 mod codec;
+mod dice;
 mod flow_control;
 mod gaps;
 mod host;

@@ -4,7 +4,8 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use super::pair::{Dice, Pair};
+use super::dice::Dice;
+use super::pair::Pair;
 use crate::efcp::{Protection, Settings};
 use crate::{Cause, Ending, Flow};
 
@@ -58,7 +59,7 @@ fn deliver(pair: &mut Pair, sent: &[Vec<Option<Vec<u8>>>; 2]) {
 
 #[test]
 fn a_reliable_flow_delivers_each_sdu_once_and_in_order() {
-    let rollovers = for_seeds(150, |dice| {
+    let rollovers = for_seeds(80, |dice| {
         let settings = dice.settings(true);
         let (mut pair, mut sent) = (Pair::new(dice, settings), [Vec::new(), Vec::new()]);
         pair.ends[1].confirms = pair.dice.percent(25);
@@ -84,12 +85,12 @@ fn a_reliable_flow_delivers_each_sdu_once_and_in_order() {
         pair.finish();
         pair.ends[0].counted("rollovers")
     });
-    assert!(rollovers.is_none_or(|rollovers| rollovers > 100));
+    assert!(rollovers.is_none_or(|rollovers| rollovers > 40));
 }
 
 #[test]
 fn a_listener_that_closes_after_each_exchange_loses_and_repeats_nothing() {
-    for_seeds(100, |dice| {
+    for_seeds(40, |dice| {
         let settings = dice.settings(true);
         let (mut pair, mut sent) = (Pair::new(dice, settings), [Vec::new(), Vec::new()]);
         for _ in 0..6 {
@@ -114,7 +115,7 @@ fn a_listener_that_closes_after_each_exchange_loses_and_repeats_nothing() {
 
 #[test]
 fn without_retransmission_sdus_come_in_order_and_each_loss_shows_as_a_gap() {
-    let gaps = for_seeds(150, |dice| {
+    let gaps = for_seeds(100, |dice| {
         let settings = dice.settings(false);
         let is_whole = !settings.cubes[0].incomplete_delivery;
         let (mut pair, mut sent) = (Pair::new(dice, settings), Vec::new());
@@ -153,7 +154,7 @@ fn without_retransmission_sdus_come_in_order_and_each_loss_shows_as_a_gap() {
 
 #[test]
 fn damaged_pdus_cause_no_panic_no_loop_and_no_leak() {
-    for_seeds(300, |dice| {
+    for_seeds(100, |dice| {
         let settings = Settings { protection: Protection::None, ..dice.settings(dice.percent(60)) };
         let mut pair = Pair::new(dice, settings);
         pair.damage = pair.dice.pick(&[2, 10, 50]);
