@@ -12,18 +12,19 @@ COPY . .
 RUN --mount=type=cache,id=tpgate,target=/cache,sharing=locked \
     cargo build --locked --profile "$PROFILE" -p tpgate -p tpgate-bench \
  && built="$CARGO_TARGET_DIR/$(echo "$PROFILE" | sed 's/^dev$/debug/')" \
- && install -D --strip -t /out/bin "$built/tpgate" "$built/tpgate-bench" \
- && install -d /out/run/tpgate
+ && install -D --strip -t /out/usr/local/bin "$built/tpgate" "$built/tpgate-bench" \
+ && install -d -m 1777 /out/run/tpgate
 
 # Nothing is run in this stage, so its base needs no shell.
 FROM ${RUNTIME_IMAGE}
 LABEL org.opencontainers.image.title="tpgate" \
       org.opencontainers.image.description="A gateway from CAT_TP, SCPS-TP, ISO 8073 and EFCP to TCP services" \
       org.opencontainers.image.licenses="MIT OR Apache-2.0"
-COPY --from=build /out/bin/ /usr/local/bin/
-COPY --from=build --chown=65532:65532 /out/run/tpgate/ /run/tpgate/
+COPY --from=build /out/ /
 COPY docker/tpgate.toml /etc/tpgate/
 COPY LICENSE-APACHE LICENSE-MIT /usr/share/doc/tpgate/
+# For the control socket, under any user and with a read-only root.
+VOLUME /run/tpgate
 # A number, because Kubernetes cannot tell from a name that it is not root's.
 USER 65532:65532
 EXPOSE 6001/udp 9464/tcp

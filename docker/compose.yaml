@@ -1,6 +1,5 @@
 # A gateway, an echo backend and ten seconds of load. From this folder:
 #   docker compose up --build --exit-code-from load
-name: tpgate
 
 x-confined: &confined
   image: localhost/tpgate
@@ -20,8 +19,6 @@ services:
     ports:
       - 127.0.0.1:6001:6001/udp
       - 127.0.0.1:9464:9464
-    tmpfs:
-      - /run/tpgate:mode=1777
 
   backend:
     <<: *confined

@@ -8,6 +8,6 @@ profile=${1:-release}
 built=${CARGO_TARGET_DIR:-target}/${profile/#dev/debug}
 
 cargo build --locked --profile "$profile" -p tpgate
-rm -rf target/manuals
-"$built/tpgate" manuals target/manuals
+rm -rf "$built/manuals"
+"$built/tpgate" manuals "$built/manuals"
 cargo deb --no-build --profile "$profile" -p tpgate "${@:2}"
