@@ -1,0 +1,230 @@
+//! One end: it treats its flow as a shard does, in the calling order of [`Protocol`].
+
+use std::collections::VecDeque;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use tpgate_transport::{Buffers, Cause, Event, Instant, Ports, Protocol, Refusal, Stranger};
+
+use super::Bits;
+use super::step::Action;
+
+/// Far more packets than one instant has cause for.
+const MAX_BURST: usize = 100_000;
+/// Fixed, so that recorded packets stay valid, and such that sequence numbers soon wrap.
+const ENTROPY: u64 = 0xFFFF_FF00_FFFF_FFFD;
+const REFERENCE: u16 = 7;
+
+const USES_COOKIES: u32 = 29;
+const CONFIRMS: u32 = 30;
+const HAS_LITTLE_MEMORY: u32 = 31;
+
+pub(super) struct End<P: Protocol> {
+    pub(super) arriving: VecDeque<Vec<u8>>,
+    /// Whether what it reads has to be what the other end sent.
+    pub(super) trusts_data: bool,
+    pub(super) bytes_read: usize,
+    pub(super) bits: Bits,
+    bytes_sent: usize,
+    settings: Arc<P::Settings>,
+    flow: Option<P>,
+    name: Option<P::Name>,
+    has_ended: bool,
+    buffers: Buffers,
+    /// Answers to strangers.
+    answers: Vec<Vec<u8>>,
+}
+
+pub(super) fn is_intact<P: Protocol>(packet: &[u8]) -> bool {
+    let mut intact = [false];
+    P::verify(&[packet], &mut intact);
+    intact[0]
+}
+
+/// The bytes that either end sends from this position on.
+fn data(position: usize, len: usize) -> Vec<u8> {
+    (position..position + len).map(|position| (position % 251) as u8).collect()
+}
+
+impl<P: Protocol> End<P> {
+    pub(super) fn new(settings: P::Settings, bits: Bits, trusts_data: bool) -> Self {
+        Self {
+            arriving: VecDeque::new(),
+            trusts_data,
+            bytes_read: 0,
+            bytes_sent: 0,
+            bits,
+            settings: Arc::new(settings),
+            flow: None,
+            name: None,
+            has_ended: false,
+            buffers: Buffers::new(if bits.has(HAS_LITTLE_MEMORY) { 20_000 } else { 1 << 20 }),
+            answers: Vec::new(),
+        }
+    }
+
+    pub(super) fn connect(&mut self, is_ipv6: bool, now: Instant) {
+        let [local, peer] = [1, 2].map(|host| match is_ipv6 {
+            true => IpAddr::from(Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, host.into())),
+            false => IpAddr::from(Ipv4Addr::new(192, 0, 2, host)),
+        });
+        let name = P::name_for(&self.settings, Ports { local: 1024, peer: 1 }, local, peer);
+        self.adopt(P::connect(self.settings.clone(), name, ENTROPY, now), name, now);
+    }
+
+    fn adopt(&mut self, mut flow: P, name: P::Name, now: Instant) {
+        if let Some(assigned) = flow.assigned() {
+            assigned.assign(0, now);
+        }
+        if self.bits.has(CONFIRMS) {
+            flow.require_confirmation();
+        }
+        (self.flow, self.name, self.has_ended) = (Some(flow), Some(name), false);
+    }
+
+    pub(super) fn waiting(&self, index: u8) -> Option<Vec<u8>> {
+        self.arriving.get(usize::from(index).checked_rem(self.arriving.len())?).cloned()
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.flow.as_ref()?.deadline()
+    }
+
+    pub(super) fn has_sdu(&self) -> bool {
+        self.flow.as_ref().is_some_and(|flow| flow.next_sdu(&self.buffers).is_some())
+    }
+
+    pub(super) fn receive(&mut self, mut datagram: &[u8], now: Instant) {
+        while !datagram.is_empty() {
+            let len = P::separate(datagram);
+            assert!((1..=datagram.len()).contains(&len));
+            let (bytes, rest) = datagram.split_at(len);
+            if let Ok(packet) = P::parse(&self.settings, bytes, is_intact::<P>(bytes)) {
+                self.dispatch(&packet, now);
+            }
+            datagram = rest;
+        }
+    }
+
+    fn dispatch(&mut self, packet: &P::Packet<'_>, now: Instant) {
+        let name = Some(P::name(packet));
+        let Some(flow) = &mut self.flow else { return self.meet_stranger(packet, now) };
+        if !P::IS_ASSIGNED && name != self.name && name != flow.alias() {
+            self.turn_away(packet);
+        } else if flow.yield_to(packet) {
+            self.finish(now);
+            self.trusts_data = false;
+            self.meet_stranger(packet, now);
+        } else {
+            flow.follows(packet);
+            flow.handle_packet(packet, now, &mut self.buffers).ok();
+        }
+    }
+
+    fn meet_stranger(&mut self, packet: &P::Packet<'_>, now: Instant) {
+        let mut cookie = Vec::new();
+        match P::stranger(packet) {
+            Stranger::Opens => {
+                P::service_of(packet);
+                if self.bits.has(USES_COOKIES) {
+                    P::offer_cookie(&self.settings, packet, ENTROPY, now, &mut cookie);
+                }
+                if !cookie.is_empty() {
+                    return self.answers.push(cookie);
+                }
+                let mut flow = P::accept(self.settings.clone(), packet, ENTROPY, now);
+                if let Some(assigned) = flow.assigned() {
+                    assigned.set_reference(REFERENCE);
+                }
+                self.adopt(flow, P::name(packet), now);
+                if let Some(flow) = &mut self.flow {
+                    flow.accept_data(packet, now, &mut self.buffers).ok();
+                }
+            }
+            Stranger::Mistaken => match P::redeem_cookie(&self.settings, packet, ENTROPY, now) {
+                Some(flow) => {
+                    self.adopt(flow, P::name(packet), now);
+                    self.dispatch(packet, now);
+                }
+                None => self.turn_away(packet),
+            },
+            _ => self.turn_away(packet),
+        }
+    }
+
+    fn turn_away(&mut self, packet: &P::Packet<'_>) {
+        let mut answer = Vec::new();
+        match P::stranger(packet) {
+            Stranger::Opens => P::refuse(packet, Refusal::Full, &mut answer),
+            Stranger::Refused(refusal) => P::refuse(packet, refusal, &mut answer),
+            Stranger::Mistaken => P::disown(packet, &mut answer),
+            _ => {}
+        }
+        self.answers.extend((!answer.is_empty()).then_some(answer));
+    }
+
+    pub(super) fn act(&mut self, action: Action, argument: u16, now: Instant) {
+        let (Some(flow), buffers) = (&mut self.flow, &mut self.buffers) else { return };
+        let len = usize::from(argument);
+        match action {
+            Action::Send => {
+                if flow.send(&data(self.bytes_sent, len), buffers).is_ok() {
+                    self.bytes_sent += len;
+                }
+            }
+            Action::SendExpedited => drop(flow.send_expedited(&data(0, len % 32), buffers)),
+            Action::Read => self.read(len),
+            Action::Confirm => flow.confirm(argument.into()),
+            Action::Close => flow.close(Cause::Normal),
+            Action::Abort => flow.abort(Cause::Fault, buffers),
+            Action::StopReceiving => drop(flow.stop_receiving(buffers)),
+            Action::ChangeNetwork => match flow.assigned() {
+                Some(it) if it.network().is_some() => it.lose_network(len % 2 == 0, now, buffers),
+                Some(it) if it.wants_network() => it.assign(argument.into(), now),
+                _ => {}
+            },
+        }
+    }
+
+    fn read(&mut self, most: usize) {
+        let (Some(flow), buffers) = (&mut self.flow, &mut self.buffers) else { return };
+        flow.take_gap(buffers);
+        let Some(whole) = flow.next_sdu(buffers) else { return };
+        let len = if flow.is_stream() { whole.min(most.max(1)) } else { whole };
+        let (is_expedited, mut sdu) = (flow.next_is_expedited(), Vec::new());
+        flow.read_part(len, buffers, &mut sdu);
+        assert_eq!(sdu.len(), len);
+        if !is_expedited {
+            assert!(!self.trusts_data || sdu == data(self.bytes_read, len), "wrong data");
+            self.bytes_read += len;
+        }
+    }
+
+    /// Returns the packets that it sends.
+    pub(super) fn serve(&mut self, now: Instant) -> Vec<Vec<u8>> {
+        let (mut sent, buffers) = (std::mem::take(&mut self.answers), &mut self.buffers);
+        let Some(flow) = &mut self.flow else { return sent };
+        flow.handle_timeout(now, buffers);
+        while let Some(event) = flow.poll_event() {
+            assert!(!self.has_ended, "{event:?} after the end");
+            self.has_ended = matches!(event, Event::Ended { .. });
+        }
+        while flow.take_abandoned().is_some() {}
+        flow.fragment_bytes(buffers);
+        while flow.poll_transmit(now, buffers, sent.push_mut(Vec::new())).is_some() {
+            assert!(sent.len() < MAX_BURST, "it never comes to rest");
+        }
+        sent.pop();
+        sent
+    }
+
+    /// Ends and forgets the flow.
+    pub(super) fn finish(&mut self, now: Instant) {
+        self.act(Action::Abort, 0, now);
+        self.act(Action::StopReceiving, 0, now);
+        self.serve(now);
+        self.flow = None;
+        let held = [self.buffers.inbound_bytes(), self.buffers.outbound_bytes()];
+        assert_eq!(held, [0, 0], "buffers have leaked");
+    }
+}

@@ -1,0 +1,175 @@
+//! The kernel around the shard: honest cards on one side, the fuzzer's backend on the other.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tpgate_io::{
+    Datagram, Io, IoCounters, Outbox, Path, SocketId, StreamCommand, StreamEvent, StreamId,
+};
+use tpgate_transport::cattp::Connection;
+use tpgate_transport::{Buffers, Flow, Instant, Ports, Protocol};
+
+pub const GATEWAY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 6001);
+const CARDS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+const ECONNRESET: i32 = 104;
+
+/// What the backend does on a connection.
+pub enum Event {
+    Data(Vec<u8>),
+    Eof,
+    Reset,
+}
+
+struct Stream {
+    id: StreamId,
+    waiting: VecDeque<Event>,
+    is_paused: bool,
+    has_ended: bool,
+}
+
+pub struct World {
+    pub now: Duration,
+    /// All that the shard wrote to its backend.
+    pub written: Vec<u8>,
+    /// A card's UDP port is its position plus 1.
+    cards: Vec<Connection>,
+    buffers: Buffers,
+    streams: Vec<Stream>,
+    datagrams: Vec<(u16, Vec<u8>)>,
+    completions: Vec<(StreamId, StreamEvent<'static>)>,
+    reads: Vec<(StreamId, Event)>,
+}
+
+impl Default for World {
+    fn default() -> Self {
+        Self {
+            now: Duration::ZERO,
+            written: Vec::new(),
+            cards: Vec::new(),
+            buffers: Buffers::new(1 << 24),
+            streams: Vec::new(),
+            datagrams: Vec::new(),
+            completions: Vec::new(),
+            reads: Vec::new(),
+        }
+    }
+}
+
+impl World {
+    pub fn add_card(&mut self) {
+        let (ports, now) = (Ports { local: 1024, peer: 1 }, Instant::ZERO + self.now);
+        self.cards.push(Connection::connect(Arc::default(), ports, 0, now));
+    }
+
+    pub fn tell(&mut self, stream: usize, event: Event) {
+        if let Some(index) = stream.checked_rem(self.streams.len()) {
+            self.streams[index].waiting.push_back(event);
+        }
+    }
+
+    /// The cards answer each SDU with the same.
+    fn run_cards(&mut self, outbox: &mut Outbox) {
+        let (now, buffers, settings) =
+            (Instant::ZERO + self.now, &mut self.buffers, &Default::default());
+        for train in outbox.transmits().filter(|train| train.path.peer.ip() == CARDS) {
+            let index = usize::from(train.path.peer.port()).wrapping_sub(1);
+            let Some(card) = self.cards.get_mut(index) else { continue };
+            for bytes in train.bytes.chunks(train.segment) {
+                let packet = Connection::parse(settings, bytes, true).expect("a valid PDU");
+                card.handle_packet(&packet, now, buffers).ok();
+            }
+        }
+        outbox.clear_transmits();
+        self.datagrams.clear();
+        for (port, card) in (1..).zip(&mut self.cards) {
+            let mut bytes = Vec::new();
+            while card.poll_event().is_some() {}
+            while card.next_sdu(buffers).is_some() {
+                card.read_sdu(buffers, &mut bytes);
+                card.send(&std::mem::take(&mut bytes), buffers).ok();
+            }
+            while card.poll_transmit(now, buffers, &mut bytes).is_some() {
+                self.datagrams.push((port, std::mem::take(&mut bytes)));
+            }
+        }
+    }
+
+    fn obey(&mut self, id: StreamId, command: StreamCommand) -> Option<StreamEvent<'static>> {
+        match command {
+            StreamCommand::Connect(..) => {
+                let waiting = VecDeque::new();
+                self.streams.push(Stream { id, waiting, is_paused: false, has_ended: false });
+                Some(StreamEvent::Connected)
+            }
+            StreamCommand::Write(bytes) => {
+                self.written.extend(bytes);
+                Some(StreamEvent::Written)
+            }
+            StreamCommand::Pause | StreamCommand::Resume => {
+                let stream =
+                    self.streams.iter_mut().find(|it| it.id == id).expect("an open stream");
+                stream.is_paused = matches!(command, StreamCommand::Pause);
+                None
+            }
+            StreamCommand::QueryUnsent => Some(StreamEvent::Unsent(0)),
+            StreamCommand::Close | StreamCommand::Reset => {
+                self.streams.retain(|stream| stream.id != id);
+                self.completions.retain(|(stream, _)| *stream != id);
+                Some(StreamEvent::Closed)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Io for World {
+    fn turn(&mut self, outbox: &mut Outbox, _wait: Option<Duration>) -> io::Result<()> {
+        self.run_cards(outbox);
+        self.completions.clear();
+        while let Some((id, command)) = outbox.next_command() {
+            let completion = self.obey(id, command);
+            self.completions.extend(completion.map(|event| (id, event)));
+        }
+        self.reads.clear();
+        for stream in self.streams.iter_mut().filter(|it| !it.is_paused && !it.has_ended) {
+            match stream.waiting.pop_front() {
+                Some(Event::Data(bytes)) if bytes.is_empty() => {}
+                Some(event) => {
+                    stream.has_ended = !matches!(event, Event::Data(_));
+                    self.reads.push((stream.id, event));
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn now(&self) -> Duration {
+        self.now
+    }
+
+    fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.datagrams.iter().map(|(port, bytes)| Datagram {
+            socket: SocketId(0),
+            path: Path { peer: (CARDS, *port).into(), local: GATEWAY.ip() },
+            verified: false,
+            bytes,
+        })
+    }
+
+    fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
+        let reads = self.reads.iter().map(|(id, event)| match event {
+            Event::Data(bytes) => (*id, StreamEvent::Data(bytes)),
+            Event::Eof => (*id, StreamEvent::Eof),
+            Event::Reset => (*id, StreamEvent::ReadFailed(ECONNRESET)),
+        });
+        self.completions.iter().copied().chain(reads)
+    }
+
+    fn counters(&self) -> IoCounters {
+        IoCounters::default()
+    }
+}
