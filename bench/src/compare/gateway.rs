@@ -30,9 +30,19 @@ pub(super) fn start_with_admin(
     io: &str,
     sections: &str,
 ) -> anyhow::Result<(Process, SocketAddr)> {
+    start_with_runtime(lab, io, "", sections)
+}
+
+/// The same, with further keys of `[runtime]`.
+pub(super) fn start_with_runtime(
+    lab: &Lab,
+    io: &str,
+    runtime: &str,
+    sections: &str,
+) -> anyhow::Result<(Process, SocketAddr)> {
     let admin = free_tcp_address()?;
     let config = format!(
-        "[runtime]\nshards = 1\nio = \"{io}\"\n\n[admin]\nlisten = \"{admin}\"\n\n{sections}"
+        "[runtime]\nshards = 1\nio = \"{io}\"\n{runtime}\n[admin]\nlisten = \"{admin}\"\n\n{sections}"
     );
     let mut command = Command::new(&lab.tpgate);
     command.args(["run", "--config"]).arg(lab.write_file("tpgate.toml", &config)?);

@@ -10,10 +10,12 @@ mod nginx;
 mod outcome;
 mod plot;
 mod process;
+mod rig;
 mod stream;
 mod suite;
 mod suites;
 mod table;
+mod window;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

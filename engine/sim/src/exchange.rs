@@ -43,8 +43,19 @@ struct Loop<P: Protocol> {
 impl<P: Protocol> Exchange<P> {
     /// Opens `flows` flows.
     pub fn new(gateway: ProtocolSettings, peer: P::Settings, flows: usize) -> Self {
+        Self::in_group(gateway, peer, flows, &Arc::new(Group::new([Waker::none()])), 0)
+    }
+
+    /// The same on shard number `index` of several, with flows that are steered to it.
+    pub fn in_group(
+        gateway: ProtocolSettings,
+        peer: P::Settings,
+        flows: usize,
+        group: &Arc<Group>,
+        index: usize,
+    ) -> Self {
+        let steering = gateway.steering(group.shards());
         let scenario = Scenario::<P>::new(0, gateway, peer);
-        let group = Arc::new(Group::new([Waker::none()]));
         let io = Loop {
             now: Duration::ZERO,
             settings: scenario.peer.clone(),
@@ -56,10 +67,13 @@ impl<P: Protocol> Exchange<P> {
             reply: Vec::new(),
             replied_bytes: 0,
         };
-        let mut exchange = Self { shard: Shard::new(&scenario.settings(), group, 0, [0; 16]), io };
+        let mut exchange =
+            Self { shard: Shard::new(&scenario.settings(), group.clone(), index, [0; 16]), io };
         (0..MAX_TURNS).for_each(|_| exchange.turn());
         for flow in 0..flows {
-            let ports = Ports { local: 1024, peer: 1 };
+            let is_ours = |&port: &u16| steering.shard_of(peer_address(flow), port, 1) == index;
+            let local = (1024..=u16::MAX).find(is_ours).expect("some port leads to every shard");
+            let ports = Ports { local, peer: 1 };
             let name = P::Name::new(ports, peer_address(flow).ip(), GATEWAY.ip());
             let now = Instant::ZERO + exchange.io.now;
             exchange.io.peers.push(P::connect(scenario.peer.clone(), name, flow as u64, now));

@@ -11,6 +11,8 @@
 //!
 //! [`for_each_seed`] tells how to replay a failure. [`Exchange`] is a much smaller loop for
 //! measurements.
+//!
+//! This crate serves tpgate's own tests and benchmarks, and may change in any release.
 
 #![forbid(unsafe_code)]
 

@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 
-use super::exchanges::start_mux_backend;
 use crate::compare::cpu::GroupClock;
 use crate::compare::gateway;
 use crate::compare::lab::{Core, Lab, free_udp_address};
 use crate::compare::process::Process;
+use crate::compare::rig::start_mux_backend;
 use crate::compare::suite::{Bound, Contender, Sample, Suite, Target};
 use crate::result::RunResult;
 

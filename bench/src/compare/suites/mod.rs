@@ -1,16 +1,34 @@
-//! The suites. Each is one file with a `suite` function, and one entry here.
+//! The suites. Each is a function in one of these files, and one entry here.
 
+mod bulk;
+mod checksum;
 mod exchanges;
 mod generator;
+mod idle;
+mod latency;
 mod long_link;
+mod many_flows;
+mod overload;
 mod scps_idle;
 mod tun_bulk;
+mod two_shards;
+mod xdp;
 
 use super::suite::Suite;
 
 pub(super) fn all() -> Vec<Suite> {
     vec![
         exchanges::suite(),
+        xdp::suite(),
+        bulk::suite(),
+        latency::suite(),
+        idle::memory(),
+        many_flows::suite(),
+        idle::longest_turn(),
+        checksum::suite(),
+        two_shards::suite(),
+        overload::suite(),
+        idle::cpu(),
         generator::suite(),
         tun_bulk::suite(),
         scps_idle::suite(),

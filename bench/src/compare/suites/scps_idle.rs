@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use super::exchanges::start_mux_backend;
 use crate::compare::gateway;
 use crate::compare::lab::{Core, Lab, free_udp_address};
+use crate::compare::rig::start_mux_backend;
 use crate::compare::suite::{Better, Bound, Contender, Sample, Suite, Target};
 
 const CONNECTIONS: u32 = 100_000;

@@ -1,0 +1,45 @@
+//! The suites for the speed targets run, and give figures. What those are is no test's business.
+
+#![allow(clippy::unwrap_used, reason = "helpers of tests")]
+
+mod support;
+
+use serde_json::Value;
+use support::{Bench, number};
+
+/// Each contender of each suite, after one short run.
+fn measure(suites: &[&str]) -> Vec<Value> {
+    let only = suites.iter().map(|suite| format!(" --only {suite}")).collect::<String>();
+    let command = format!("compare --rounds 1 --duration 1s --json{only}");
+    let result = Bench::start(&command, &[]).finish().result(0);
+    let outcomes = result["suites"].as_array().unwrap();
+    assert_eq!(outcomes.len(), suites.len());
+    let mut contenders = Vec::new();
+    for suite in outcomes {
+        assert!(
+            suite["ratios"][0]["met"].is_boolean() || suite["targets"][0]["met"].is_boolean(),
+            "{suite}"
+        );
+        contenders.extend(suite["contenders"].as_array().unwrap().iter().cloned());
+    }
+    contenders
+}
+
+#[test]
+#[ignore = "needs two CPUs"]
+fn suites_within_the_process_give_figures() {
+    for contender in measure(&["checksum", "two-shards"]) {
+        assert!(number(&contender, "/median") > 0.0, "{contender}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, AF_XDP, io_uring, nginx, and tpgate built beside tpgate-bench"]
+fn suites_with_a_gateway_give_figures() {
+    let contenders = measure(&["xdp", "bulk", "latency", "idle-cpu"]);
+    let bypassed = |at: usize| number(&contenders[at], "/details/bypassed_percent");
+    assert!(bypassed(0) > 90.0 && bypassed(1) == 0.0, "{contenders:?}");
+    for contender in &contenders {
+        assert!(number(contender, "/median").is_finite(), "{contender}");
+    }
+}
