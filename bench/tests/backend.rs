@@ -76,8 +76,7 @@ fn an_echo_waits_for_credit() {
     (open.max_sdu, open.credit) = (4, 5);
     let (hello, ping, pong) =
         ((0, Frame::Hello(Hello::default())), (0, Frame::Ping(b"")), (0, Frame::Pong(b"")));
-    let [one, two, three] =
-        [&b"one"[..], b"two", b"3"].map(|sdu| (1, Frame::Data { sdu, more: false }));
+    let [one, two, three] = [&b"one"[..], b"two", b"3"].map(|sdu| (1, Frame::data(sdu)));
     script(&[hello, (1, Frame::Open(open)), one, two, three, ping], &[hello, one, pong]);
     script(&[(1, Frame::Credit(1)), ping], &[two, pong]);
     script(&[(1, Frame::Credit(1))], &[three]);

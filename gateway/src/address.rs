@@ -49,6 +49,17 @@ pub(crate) fn parse(text: &str) -> Result<Address, &'static str> {
     Ok(Address::Name(host.to_owned(), port))
 }
 
+pub(crate) const OCTETS_REMEDY: &str =
+    r#"write hexadecimal as in "0102" or "01.02", or text as in "text:MMS""#;
+
+/// A TSAP, or other octets that are written like one.
+pub(crate) fn octets(text: &str) -> Option<Vec<u8>> {
+    match text.strip_prefix("text:") {
+        Some(text) => Some(text.into()),
+        None => hex::decode(text.trim_start_matches("0x").replace(['.', ':', ' '], "")).ok(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use tpgate_shard::{Carrier, Mode};
+use tpgate_shard::{Carrier, Mode, Route};
 
 use crate::config::{self, Config};
 
@@ -17,7 +17,8 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
                 format!("udp {} by xdp on {device}", listener.bind)
             }
             Some(device) => format!("tun {device} as {}", listener.bind.ip()),
-            None => format!("udp {}", listener.bind),
+            None if listener.carrier == Carrier::Ip => format!("ip {}", listener.bind.ip()),
+            None => format!("{} {}", config::carrier_name(listener.carrier), listener.bind),
         };
         if let Some((outbound, accept)) = listener.outbound.as_ref().zip(socket.accept) {
             writeln!(
@@ -29,15 +30,9 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
         }
         writeln!(out, "listener {name}: {protocol} on {carrier}")?;
         for route in &listener.routes {
-            let (first, last) = route.ports.clone().into_inner();
-            let ports = if first == last {
-                format!("port {first}")
-            } else {
-                format!("ports {first}-{last}")
-            };
-            writeln!(out, "  {ports} -> {}", settings.backends[route.backend].name)?;
+            writeln!(out, "  {} -> {}", conditions(route), settings.backends[route.backend].name)?;
         }
-        let rest = if listener.routes.is_empty() { "all ports" } else { "other ports" };
+        let rest = if listener.routes.is_empty() { "all flows" } else { "other flows" };
         match listener.backend {
             Some(backend) => writeln!(out, "  {rest} -> {}", settings.backends[backend].name)?,
             None => writeln!(out, "  {rest} are refused")?,
@@ -49,10 +44,27 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
         let mode = if matches!(backend.mode, Mode::Mux(_)) { "mux" } else { "connection" };
         let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
         let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };
-        writeln!(out, "backend {}: {mode} mode to {}{note}", backend.name, servers.join(", "))?;
+        let tls = if backend.tls.is_some() { " with TLS" } else { "" };
+        writeln!(
+            out,
+            "backend {}: {mode} mode{tls} to {}{note}",
+            backend.name,
+            servers.join(", ")
+        )?;
     }
     match config.admin {
         Some(address) => writeln!(out, "admin: http://{address}"),
         None => writeln!(out, "admin: off"),
     }
+}
+
+fn conditions(route: &Route) -> String {
+    let ports = match route.ports.clone().into_inner() {
+        _ if route.ports == Route::ANY_PORT => None,
+        (first, last) if first == last => Some(format!("port {first}")),
+        (first, last) => Some(format!("ports {first}-{last}")),
+    };
+    let tsap = route.service.as_ref().map(|tsap| format!("TSAP {}", hex::encode(tsap)));
+    let identity = (!route.identity.is_empty()).then(|| format!("identity {}...", route.identity));
+    [ports, tsap, identity].into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

@@ -1,11 +1,15 @@
 //! Structured logs to stderr, through a queue, so that a stalled reader stalls no shard.
 
 use std::io::{self, IsTerminal, Write};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 use std::{env, panic, thread};
 
 use crossbeam::channel::{Sender, bounded};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Registry, reload};
 
 use crate::config::{Log, LogFormat};
 
@@ -13,6 +17,7 @@ const QUEUED_LINES: usize = 4096;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static DROPPED_LINES: AtomicU64 = AtomicU64::new(0);
+static LEVEL: OnceLock<reload::Handle<LevelFilter, Registry>> = OnceLock::new();
 
 enum Message {
     Line(Vec<u8>),
@@ -23,24 +28,28 @@ enum Message {
 pub(crate) struct Logger(Sender<Message>);
 
 impl Logger {
-    pub(crate) fn start(log: Log) -> io::Result<Self> {
+    pub(crate) fn start(log: &Log) -> io::Result<Self> {
         let (sender, messages) = bounded(QUEUED_LINES);
         thread::Builder::new()
             .name("log".into())
             .spawn(move || messages.into_iter().for_each(deliver))?;
 
         let queue = Queue(sender.clone());
-        let builder = tracing_subscriber::fmt()
+        let (level, handle) = reload::Layer::new(log.level);
+        LEVEL.get_or_init(|| handle);
+        let registry = tracing_subscriber::registry().with(level);
+        let lines = tracing_subscriber::fmt::layer()
             .with_writer(move || queue.clone())
-            .with_max_level(log.level)
             .with_target(false)
             .with_ansi(
                 io::stderr().is_terminal()
                     && env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
             );
         match log.format {
-            LogFormat::Text => builder.init(),
-            LogFormat::Json => builder.with_ansi(false).json().flatten_event(true).init(),
+            LogFormat::Text => registry.with(lines).init(),
+            LogFormat::Json => {
+                registry.with(lines.with_ansi(false).json().flatten_event(true)).init()
+            }
         }
         // The default hook would wait for stderr, and would break a stream of JSON.
         panic::set_hook(Box::new(|panic| {
@@ -60,7 +69,12 @@ impl Drop for Logger {
     }
 }
 
-/// Lines lost so far to a full queue or a failing stderr.
+pub(crate) fn set_level(level: LevelFilter) {
+    // It fails only when no logger has been started.
+    LEVEL.get().map(|handle| handle.reload(level));
+}
+
+/// Lines lost so far to a full queue or a failing file.
 pub(crate) fn dropped_lines() -> u64 {
     DROPPED_LINES.load(Ordering::Relaxed)
 }
@@ -72,7 +86,7 @@ fn deliver(message: Message) {
     }
 }
 
-fn count_if_lost(is_lost: bool) {
+pub(crate) fn count_if_lost(is_lost: bool) {
     if is_lost {
         DROPPED_LINES.fetch_add(1, Ordering::Relaxed);
     }

@@ -13,6 +13,7 @@ mod demo;
 mod doctor;
 mod logging;
 mod manuals;
+mod records;
 mod run;
 mod runtime;
 
@@ -27,7 +28,7 @@ use config::{Config, ConfigError};
 /// The status that clap gives a wrong command line.
 const EXIT_USAGE: u8 = 2;
 
-/// A transport gateway: CAT_TP and SCPS-TP flows to ordinary TCP services.
+/// A transport gateway: CAT_TP, SCPS-TP, ISO 8073 and EFCP flows to ordinary TCP services.
 #[derive(Debug, Parser)]
 #[command(version)]
 struct Cli {
@@ -39,7 +40,7 @@ struct Cli {
 enum Command {
     /// Run a gateway, echo backends and simulated peers on loopback, and check every byte
     Demo,
-    /// Run the gateway until SIGTERM or SIGINT
+    /// Run the gateway until SIGTERM or SIGINT. SIGHUP reloads, and SIGUSR2 upgrades
     Run(ConfigFile),
     /// Validate a configuration file
     Check(ConfigFile),
@@ -72,7 +73,7 @@ fn main() -> ExitCode {
 fn execute(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Demo => demo::run().map(|()| ExitCode::SUCCESS),
-        Command::Run(file) => run::run(Config::load(&file.config)?),
+        Command::Run(file) => run::run(&file.config),
         Command::Check(file) => {
             check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
             Ok(ExitCode::SUCCESS)

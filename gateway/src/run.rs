@@ -1,25 +1,29 @@
 //! `tpgate run`: the control thread, from the first bind to the exit status.
 
+use std::path::Path;
 use std::process::ExitCode;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use crossbeam::channel::{Receiver, after, bounded, never, select};
+use crossbeam::channel::{Receiver, after, bounded, never, select, tick};
+use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::logging::Logger;
-use crate::runtime::Gateway;
+use crate::runtime::{Gateway, Inheritance, Program};
 
 /// How long the resets of aborted flows may take to reach the backends.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
+const TIDY_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(crate) fn run(config: Config) -> Result<ExitCode> {
-    let _logger = Logger::start(config.log).context("cannot start logging")?;
-    Ok(match serve(config) {
+pub(crate) fn run(path: &Path) -> Result<ExitCode> {
+    let config = Config::load(path)?;
+    let _logger = Logger::start(&config.log).context("cannot start logging")?;
+    Ok(match live(config, path) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             error!("{error:#}");
@@ -28,19 +32,26 @@ pub(crate) fn run(config: Config) -> Result<ExitCode> {
     })
 }
 
-fn serve(config: Config) -> Result<()> {
-    let stops = watch_signals().context("cannot handle signals")?;
-    let drain_timeout = config.runtime.drain_timeout;
-    let mut gateway = Gateway::start(config)?;
-    wait(&mut gateway, &stops, None)?;
+fn live(config: Config, path: &Path) -> Result<()> {
+    let signals = watch_signals().context("cannot handle signals")?;
+    let program = Program::find().context("cannot find this program's file")?;
+    let mut gateway = Gateway::start(config, Inheritance::receive()?)?;
+    tell_systemd(&[NotifyState::Ready]);
+    serve(&mut gateway, &signals, path, &program)?;
 
-    info!(timeout = %humantime::format_duration(drain_timeout), "draining");
-    gateway.drain();
-    wait(&mut gateway, &stops, Some(drain_timeout))?;
+    if !gateway.is_finished() {
+        if !gateway.shared().is_superseded() {
+            tell_systemd(&[NotifyState::Stopping]);
+        }
+        let timeout = gateway.config().runtime.drain_timeout;
+        info!(timeout = %humantime::format_duration(timeout), "draining");
+        gateway.drain();
+        wait(&mut gateway, &signals, timeout)?;
+    }
     if !gateway.is_finished() {
         warn!("resetting the flows that are left");
         gateway.abort();
-        wait(&mut gateway, &never(), Some(ABORT_TIMEOUT))?;
+        wait(&mut gateway, &never(), ABORT_TIMEOUT)?;
     }
     if !gateway.is_finished() {
         warn!("exiting with data that the backends have not read");
@@ -50,38 +61,65 @@ fn serve(config: Config) -> Result<()> {
     Ok(())
 }
 
+/// Returns on a signal to stop, or when this process has been replaced and its time is up.
+fn serve(
+    gateway: &mut Gateway,
+    signals: &Receiver<i32>,
+    path: &Path,
+    program: &Program,
+) -> Result<()> {
+    let (notices, ticks) = (gateway.notices(), tick(TIDY_INTERVAL));
+    let mut deadline = None;
+    while !(gateway.is_dismissed() || (deadline.is_some() && gateway.is_finished())) {
+        select! {
+            recv(notices) -> notice => gateway.handle(notice?)?,
+            recv(ticks) -> _ => gateway.tidy(),
+            recv(deadline.map_or_else(never, crossbeam::channel::at)) -> _ => break,
+            recv(signals) -> signal => match signal? {
+                SIGHUP if deadline.is_some() => gateway.reload(path),
+                SIGHUP => {
+                    let began = NotifyState::monotonic_usec_now()?;
+                    tell_systemd(&[NotifyState::Reloading, began]);
+                    gateway.reload(path);
+                    tell_systemd(&[NotifyState::Ready]);
+                }
+                SIGUSR2 => gateway.upgrade(program),
+                _ => break,
+            },
+        }
+        let timeout = gateway.config().runtime.upgrade_timeout;
+        deadline =
+            gateway.shared().is_superseded().then(|| deadline.unwrap_or(Instant::now() + timeout));
+    }
+    Ok(())
+}
+
 /// Returns on a signal to stop, after `timeout`, or once every shard has finished.
-fn wait(gateway: &mut Gateway, stops: &Receiver<()>, timeout: Option<Duration>) -> Result<()> {
-    let timeout = timeout.map_or_else(never, after);
-    let notices = gateway.notices();
+fn wait(gateway: &mut Gateway, signals: &Receiver<i32>, timeout: Duration) -> Result<()> {
+    let (notices, timeout) = (gateway.notices(), after(timeout));
     while !gateway.is_finished() {
         select! {
             recv(notices) -> notice => gateway.handle(notice?)?,
-            recv(stops) -> _ => break,
             recv(timeout) -> _ => break,
+            recv(signals) -> signal => if matches!(signal?, SIGTERM | SIGINT) {
+                break;
+            },
         }
     }
     Ok(())
 }
 
-/// The channel gets one message for each SIGTERM or SIGINT.
-fn watch_signals() -> std::io::Result<Receiver<()>> {
+/// It does nothing unless systemd has started us.
+fn tell_systemd(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        warn!(%error, "cannot notify systemd");
+    }
+}
+
+fn watch_signals() -> std::io::Result<Receiver<i32>> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR2])?;
-    let (stop, stops) = bounded(2);
-    thread::Builder::new().name("signals".into()).spawn(move || {
-        for signal in &mut signals {
-            match signal {
-                SIGHUP => warn!(
-                    signal = "SIGHUP",
-                    "reloading is not supported by this version; restart instead"
-                ),
-                SIGUSR2 => warn!(
-                    signal = "SIGUSR2",
-                    "upgrading is not supported by this version; restart instead"
-                ),
-                _ => drop(stop.try_send(())),
-            }
-        }
-    })?;
-    Ok(stops)
+    let (sender, receiver) = bounded(0);
+    let forward = move || signals.forever().try_for_each(|signal| sender.send(signal));
+    thread::Builder::new().name("signals".into()).spawn(forward)?;
+    Ok(receiver)
 }

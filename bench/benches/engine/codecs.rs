@@ -71,8 +71,7 @@ pub(crate) fn mux(criterion: &mut Criterion) {
     let sdu = random_bytes(SDU);
     let write = |out: &mut Vec<u8>| {
         out.clear();
-        (1..=FRAMES)
-            .for_each(|flow| Frame::Data { sdu: black_box(&sdu), more: false }.write(flow, out));
+        (1..=FRAMES).for_each(|flow| Frame::data(black_box(&sdu)).write(flow, out));
     };
     let mut stream = Vec::new();
     write(&mut stream);

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use anyhow::ensure;
 use hashbrown::HashMap;
-use tpgate_relay::mux::{Frame, Hello, Open, Reason, write_data_header};
+use tpgate_relay::mux::{Flags, Frame, Hello, Open, Reason, write_data_header};
 
 use super::behaviour::{Delayed, Dialogue, Reply, Service};
 
@@ -127,7 +127,7 @@ impl Sender {
             Reply::Sdu(sdu) if sdu.len() as u64 > self.credit => return false,
             Reply::Sdu(sdu) => {
                 self.credit -= sdu.len() as u64;
-                write_data_header(flow, sdu.len(), out);
+                write_data_header(flow, sdu.len(), Flags::NONE, out);
                 out.extend_from_slice(sdu);
             }
             Reply::Close => self.close(flow, Reason::NORMAL, "", out),

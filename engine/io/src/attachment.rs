@@ -1,7 +1,7 @@
 //! What a back end is created with, and its working form.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
 use crate::tun::TunQueue;
@@ -21,10 +21,10 @@ enum Carrier {
     Tun(TunDevice),
 }
 
-/// What a [`SocketId`] stands for: a UDP socket or a TUN queue, perhaps with more beside it.
-#[derive(Clone, Debug)]
+/// What a [`SocketId`] stands for: a UDP socket or a TUN queue, a TCP listener, or both. The default is nothing.
+#[derive(Clone, Debug, Default)]
 pub struct Attachment {
-    carrier: Carrier,
+    carrier: Option<Carrier>,
     acceptor: Option<Acceptor>,
     queues: Option<XdpQueues>,
 }
@@ -41,17 +41,30 @@ impl Attachment {
     pub fn bypassing(self, queues: XdpQueues) -> Self {
         Self { queues: Some(queues), ..self }
     }
+
+    /// The descriptor of its socket or TUN queue, for another process to inherit.
+    pub fn carrier_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.carrier.as_ref().map(|carrier| match carrier {
+            Carrier::Udp(socket) => socket.as_fd(),
+            Carrier::Tun(device) => device.as_fd(),
+        })
+    }
+
+    /// Its TCP listener.
+    pub fn acceptor(&self) -> Option<&Acceptor> {
+        self.acceptor.as_ref()
+    }
 }
 
 impl From<UdpSocket> for Attachment {
     fn from(socket: UdpSocket) -> Self {
-        Self { carrier: Carrier::Udp(socket), acceptor: None, queues: None }
+        Self { carrier: Some(Carrier::Udp(socket)), ..Self::default() }
     }
 }
 
 impl From<TunDevice> for Attachment {
     fn from(device: TunDevice) -> Self {
-        Self { carrier: Carrier::Tun(device), acceptor: None, queues: None }
+        Self { carrier: Some(Carrier::Tun(device)), ..Self::default() }
     }
 }
 
@@ -59,9 +72,9 @@ impl From<TunDevice> for Attachment {
 struct Slot {
     udp: Option<UdpSocket>,
     acceptor: Option<Acceptor>,
-    /// Positions among the devices.
-    tun: Option<usize>,
+    /// A position among the bypasses.
     bypass: Option<usize>,
+    muted: bool,
 }
 
 /// A back end's attachments. It drives the UDP sockets itself, and for the devices, TUN and XDP,
@@ -84,23 +97,48 @@ impl Attached {
             let id = SocketId(
                 number.try_into().map_err(|_| io::Error::other("more than 65,536 sockets"))?,
             );
-            let Attachment { carrier, acceptor, queues } = attachment.clone().into();
-            let mut slot = Slot { acceptor, ..Slot::default() };
-            match carrier {
-                Carrier::Udp(socket) => {
-                    slot.bypass = queues
-                        .map(|queues| attached.join_bypass(queues, &socket, id))
-                        .transpose()?;
-                    slot.udp = Some(socket);
-                }
-                Carrier::Tun(device) => {
-                    slot.tun = Some(attached.tuns.len());
-                    attached.tuns.push(TunQueue::new(id, device));
-                }
-            }
-            attached.slots.push(slot);
+            attached.set(id, Some(attachment.clone().into()))?;
         }
         Ok(attached)
+    }
+
+    pub(crate) fn set(&mut self, id: SocketId, attachment: Option<Attachment>) -> io::Result<()> {
+        self.tuns.retain(|tun| tun.socket != id);
+        let mut slot = Slot::default();
+        if let Some(Attachment { carrier, acceptor, queues }) = attachment {
+            slot.acceptor = acceptor;
+            match carrier {
+                Some(Carrier::Udp(socket)) => {
+                    slot.bypass =
+                        queues.map(|queues| self.join_bypass(queues, &socket, id)).transpose()?;
+                    slot.udp = Some(socket);
+                }
+                Some(Carrier::Tun(device)) => self.tuns.push(TunQueue::new(id, device)),
+                None => {}
+            }
+        }
+        let number = usize::from(id.0);
+        self.slots.resize_with(self.slots.len().max(number + 1), Slot::default);
+        self.slots[number] = slot;
+        Ok(())
+    }
+
+    pub(crate) fn set_reading(&mut self, id: SocketId, reading: bool) {
+        if let Some(slot) = self.slots.get_mut(usize::from(id.0)) {
+            slot.muted = !reading;
+        }
+        if let Some(tun) = self.tun(id) {
+            (tun.muted, tun.readable) = (!reading, true);
+        }
+    }
+
+    fn tun(&mut self, id: SocketId) -> Option<&mut TunQueue> {
+        self.tuns.iter_mut().find(|tun| tun.socket == id)
+    }
+
+    /// The UDP socket, unless another process reads it.
+    pub(crate) fn udp_to_read(&self, socket: SocketId) -> Option<&UdpSocket> {
+        self.slot(socket).filter(|slot| !slot.muted)?.udp.as_ref()
     }
 
     fn join_bypass(
@@ -147,39 +185,42 @@ impl Attached {
         self.slot(socket)?.acceptor.as_ref()
     }
 
-    /// What the back end has to watch, and to report by position to [`note_readable`](Self::note_readable).
-    pub(crate) fn device_fds(&self) -> impl Iterator<Item = RawFd> {
-        self.tuns
-            .iter()
-            .map(|tun| tun.as_fd().as_raw_fd())
-            .chain(self.bypasses.iter().flat_map(Bypass::fds))
+    /// What the back end has to watch, each with its number for [`note_readable`](Self::note_readable).
+    /// A TUN queue's is its socket's.
+    pub(crate) fn device_fds(&self) -> impl Iterator<Item = (usize, RawFd)> {
+        let tuns = self.tuns.iter().map(|tun| (tun.socket.0.into(), tun.as_fd().as_raw_fd()));
+        tuns.chain((1 << 16..).zip(self.bypasses.iter().flat_map(Bypass::fds)))
+    }
+
+    pub(crate) fn device_fd(&self, number: usize) -> Option<RawFd> {
+        self.device_fds().find_map(|(other, fd)| (other == number).then_some(fd))
     }
 
     /// An XDP ring shows its frames without being asked.
-    pub(crate) fn note_readable(&mut self, position: usize) {
-        if let Some(tun) = self.tuns.get_mut(position) {
+    pub(crate) fn note_readable(&mut self, number: usize) {
+        if let Some(tun) = number.try_into().ok().and_then(|number| self.tun(SocketId(number))) {
             tun.readable = true;
         }
     }
 
     /// Sends a train on a device, or returns the UDP socket that has to.
     pub(crate) fn route(&mut self, train: &Transmit<'_>) -> Option<&UdpSocket> {
-        match self.slots.get(usize::from(train.socket.0)) {
-            Some(Slot { udp: Some(socket), bypass, .. }) => {
-                let send = |position: usize| {
-                    self.bypasses[position].send(
-                        train,
-                        socket.local_addr(),
-                        self.now,
-                        &mut self.counters,
-                    )
-                };
-                return (!bypass.is_some_and(send)).then_some(socket);
-            }
-            Some(&Slot { tun: Some(position), .. }) => {
-                self.tuns[position].send(train, &mut self.counters)
-            }
-            _ => self.counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64,
+        if let Some(Slot { udp: Some(socket), bypass, .. }) =
+            self.slots.get(usize::from(train.socket.0))
+        {
+            let send = |position: usize| {
+                self.bypasses[position].send(
+                    train,
+                    socket.local_addr(),
+                    self.now,
+                    &mut self.counters,
+                )
+            };
+            return (!bypass.is_some_and(send)).then_some(socket);
+        }
+        match self.tuns.iter_mut().find(|tun| tun.socket == train.socket) {
+            Some(tun) => tun.send(train, &mut self.counters),
+            None => self.counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64,
         }
         None
     }
@@ -192,7 +233,8 @@ impl Attached {
             self.counters.longest_turn = self.counters.longest_turn.max(turn);
             self.counters.long_turns += u64::from(turn > LONG_TURN);
         }
-        if self.tuns.iter().any(|tun| tun.readable) || self.bypasses.iter().any(Bypass::has_frames)
+        if self.tuns.iter().any(TunQueue::wants_read)
+            || self.bypasses.iter().any(Bypass::has_frames)
         {
             Some(Duration::ZERO)
         } else if self.bypasses.iter().any(Bypass::has_unsent) {

@@ -2,9 +2,10 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use crate::Outbox;
+use crate::{Attachment, Outbox};
 
 /// A datagram socket: its position in the list that the back end was created with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,6 +63,10 @@ pub enum StreamCommand {
     Connect(SocketAddr, Reads),
     /// As `Connect`, but takes the next connection from the TCP listener that goes with a socket.
     Accept(SocketId, Reads),
+    /// Ends an `Accept` with [`StreamEvent::ConnectFailed`], unless it has a connection already.
+    StopAccepting,
+    /// As `Connect`, for a stream socket that is connected and does not block.
+    Adopt(OwnedFd, Reads),
     /// Writes all of the bytes. Allowed once connected and while no other write is outstanding.
     /// The back end gives the buffer to [`Outbox::recycle`] afterwards.
     Write(Vec<u8>),
@@ -80,12 +85,24 @@ pub enum StreamCommand {
     Reset,
 }
 
+impl StreamCommand {
+    /// How the stream is to be read, if this command opens it.
+    pub(crate) fn reads(&self) -> Option<Reads> {
+        match *self {
+            Self::Connect(_, reads) | Self::Accept(_, reads) | Self::Adopt(_, reads) => Some(reads),
+            _ => None,
+        }
+    }
+}
+
 /// What happened on one stream. Errors are `errno` values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum StreamEvent<'a> {
     /// The connection is established.
     Connected,
+    /// As `Connected`, for an `Accept`. The path is [`Path::DEVICE`] if the peer has gone already.
+    Accepted(Path),
     /// The connection could not be made.
     ConnectFailed(i32),
     /// The next bytes of the stream.
@@ -148,6 +165,18 @@ pub trait Io {
 
     /// The stream events of the last turn, in order for each stream.
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)>;
+
+    /// Gives a socket number something to stand for, or takes that away. It is not for XDP queues.
+    ///
+    /// # Errors
+    /// When the back end cannot watch it.
+    fn attach(&mut self, _socket: SocketId, _attachment: Option<Attachment>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Stops taking a socket's datagrams, which leaves them to another process, or starts again. The
+    /// next turn may still bring some.
+    fn set_reading(&mut self, _socket: SocketId, _reading: bool) {}
 
     /// Whether the socket's receive queue is more than half full. It asks the kernel.
     fn is_overloaded(&self, _socket: SocketId) -> bool {

@@ -33,7 +33,7 @@ pub use outbox::{Outbox, Transmit};
 pub use steering::Steering;
 pub use tcp::{Acceptor, listen_group};
 pub use tun::{TunDevice, open_tun};
-pub use udp::{UdpOptions, UdpSocket, bind_group};
+pub use udp::{UdpOptions, UdpSocket, bind_group, bind_raw_group};
 pub use uring::Uring;
 pub use waker::Waker;
 pub use xdp::{XdpQueues, open_xdp};

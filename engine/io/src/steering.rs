@@ -1,5 +1,6 @@
 //! Which shard a datagram belongs to: once in Rust, and once as a classic BPF program.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use libc::{
@@ -7,7 +8,9 @@ use libc::{
     BPF_K, BPF_LD, BPF_LDX, BPF_LSH, BPF_MEM, BPF_MISC, BPF_MOD, BPF_MSH, BPF_MUL, BPF_RET,
     BPF_RSH, BPF_ST, BPF_TAX, BPF_W, BPF_X, BPF_XOR,
 };
-use socket2::SockFilter;
+use socket2::{SockFilter, Socket};
+
+use crate::sys;
 
 /// 2^32 divided by the golden ratio.
 const MULTIPLIER: u32 = 0x9e37_79b1;
@@ -30,7 +33,16 @@ const MAX_EXTENSION_HEADERS: usize = 4;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Steering {
     shards: u32,
-    ports_offset: Option<u8>,
+    basis: Basis,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Basis {
+    Kernel,
+    /// The peer's IP address alone.
+    Address,
+    /// The peer's UDP address, and the transport ports at this offset.
+    Ports(u8),
 }
 
 impl Steering {
@@ -39,14 +51,19 @@ impl Steering {
     pub fn new(shards: usize, ports_offset: u8) -> Self {
         Self {
             shards: u32::try_from(shards).unwrap_or(u32::MAX).max(1),
-            ports_offset: Some(ports_offset),
+            basis: Basis::Ports(ports_offset),
         }
     }
 
     /// Leaves it to the kernel, which keeps each UDP address on one of `shards` by a secret hash.
     /// [`shard_of`](Self::shard_of) then predicts nothing.
     pub fn by_kernel(shards: usize) -> Self {
-        Self { ports_offset: None, ..Self::new(shards, 0) }
+        Self { basis: Basis::Kernel, ..Self::new(shards, 0) }
+    }
+
+    /// Keeps each IP address on one of `shards`. [`shard_of`](Self::shard_of) then predicts nothing.
+    pub fn by_address(shards: usize) -> Self {
+        Self { basis: Basis::Address, ..Self::new(shards, 0) }
     }
 
     /// The shard that receives what `peer` sends from its transport port `peer_port` to `local_port`.
@@ -70,10 +87,42 @@ impl Steering {
         self.shards as usize
     }
 
-    /// [`Self::shard_of`] for `SO_ATTACH_REUSEPORT_CBPF`. The running hash is in register X.
-    pub(crate) fn program(&self) -> Option<Vec<SockFilter>> {
-        let ports_offset = self.ports_offset.filter(|_| self.shards > 1)?;
-        let (ipv4, ipv6) = (hash_ipv4_peer(), hash_ipv6_peer());
+    /// Has the kernel spread the SO_REUSEPORT group of `socket` this way.
+    pub(crate) fn attach(&self, socket: &Socket) -> io::Result<()> {
+        let Some(mut code) = self.program() else { return Ok(()) };
+        code.push(op(BPF_RET | BPF_A, 0));
+        // `SockFilter` is a transparent wrapper of `sock_filter`.
+        let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr().cast() };
+        sys::set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)
+    }
+
+    /// Every raw socket gets a copy of each packet, so each shard's has to drop the others'.
+    pub(crate) fn filter(&self, socket: &Socket, shard: usize) -> io::Result<()> {
+        let Some(mut code) = self.program() else { return Ok(()) };
+        code.extend([
+            branch_on(shard as u32, 0, 1),
+            op(BPF_RET | BPF_K, u32::MAX),
+            op(BPF_RET | BPF_K, 0),
+        ]);
+        socket.attach_filter(&code)
+    }
+
+    /// Leaves the shard in register A. The running hash is in X.
+    fn program(&self) -> Option<Vec<SockFilter>> {
+        let (mut ipv4, mut ipv6, last) = match self.basis {
+            _ if self.shards == 1 => return None,
+            Basis::Kernel => return None,
+            Basis::Address => {
+                let start = || vec![op(BPF_LDX | BPF_IMM, 0)];
+                (start(), start(), op(BPF_LD | BPF_IMM, 0))
+            }
+            Basis::Ports(offset) => {
+                (hash_ipv4_port(), hash_ipv6_port(), op(BPF_LD | BPF_W | BPF_ABS, offset.into()))
+            }
+        };
+        let word = |offset| mix_in(op(BPF_LD | BPF_W | BPF_ABS, offset));
+        ipv4.extend(word(IPV4_SOURCE));
+        ipv6.extend((0..4).flat_map(|number| word(IPV6_SOURCE + 4 * number)));
         let mut program = vec![
             op(BPF_LD | BPF_B | BPF_ABS, IP_HEADER),
             op(BPF_ALU | BPF_RSH | BPF_K, 4),
@@ -82,9 +131,9 @@ impl Steering {
         program.extend(ipv4);
         program.push(op(BPF_JMP | BPF_JA, ipv6.len() as u32));
         program.extend(ipv6);
-        program.extend(mix_in(op(BPF_LD | BPF_W | BPF_ABS, ports_offset.into())));
+        program.extend(mix_in(last));
         program.extend(mix_in(op(BPF_LD | BPF_IMM, 0)));
-        program.extend([op(BPF_ALU | BPF_MOD | BPF_K, self.shards), op(BPF_RET | BPF_A, 0)]);
+        program.push(op(BPF_ALU | BPF_MOD | BPF_K, self.shards));
         Some(program)
     }
 }
@@ -112,14 +161,13 @@ fn hash_udp_port() -> impl Iterator<Item = SockFilter> {
     [op(BPF_LD | BPF_H | BPF_IND, IP_HEADER)].into_iter().chain(mix_in(op(BPF_LDX | BPF_IMM, 0)))
 }
 
-fn hash_ipv4_peer() -> Vec<SockFilter> {
+fn hash_ipv4_port() -> Vec<SockFilter> {
     let mut code = vec![op(BPF_LDX | BPF_B | BPF_MSH, IP_HEADER)];
     code.extend(hash_udp_port());
-    code.extend(mix_in(op(BPF_LD | BPF_W | BPF_ABS, IPV4_SOURCE)));
     code
 }
 
-fn hash_ipv6_peer() -> Vec<SockFilter> {
+fn hash_ipv6_port() -> Vec<SockFilter> {
     let mut code = vec![
         op(BPF_LDX | BPF_IMM, IPV6_HEADER_LEN),
         op(BPF_LD | BPF_B | BPF_ABS, IPV6_NEXT_HEADER),
@@ -131,9 +179,6 @@ fn hash_ipv6_peer() -> Vec<SockFilter> {
         code.extend(skip);
     }
     code.extend(hash_udp_port());
-    for word in 0..4 {
-        code.extend(mix_in(op(BPF_LD | BPF_W | BPF_ABS, IPV6_SOURCE + 4 * word)));
-    }
     code
 }
 

@@ -2,13 +2,13 @@
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::{StreamEvent, sys, udp};
+use crate::{Path, Steering, StreamEvent, sys, udp};
 
 /// The kernel lowers it to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -24,6 +24,29 @@ impl Acceptor {
     /// The bound address.
     pub fn local_addr(&self) -> SocketAddr {
         self.local
+    }
+
+    /// Takes over a listener that another process has bound.
+    ///
+    /// # Errors
+    /// If it is no IP socket.
+    pub fn inherit(fd: OwnedFd) -> io::Result<Self> {
+        let socket = Socket::from(fd);
+        Ok(Self { local: udp::local_addr(&socket)?, socket: Arc::new(socket) })
+    }
+
+    /// Sets how the kernel spreads connections over this listener's group.
+    ///
+    /// # Errors
+    /// When the kernel refuses the program.
+    pub fn steer(&self, steering: Steering) -> io::Result<()> {
+        steering.attach(&self.socket)
+    }
+}
+
+impl AsFd for Acceptor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 
@@ -51,6 +74,14 @@ pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
     Ok(socket)
+}
+
+pub(crate) fn accepted(socket: &Socket) -> StreamEvent<'static> {
+    let path = || {
+        let peer = udp::canonical(socket.peer_addr().ok()?.as_socket()?);
+        Some(Path { peer, local: udp::local_addr(socket).ok()?.ip().to_canonical() })
+    };
+    StreamEvent::Accepted(path().unwrap_or(Path::DEVICE))
 }
 
 // These fail only on a connection that is gone, which its reads and writes report.

@@ -1,8 +1,8 @@
-//! Binding and configuring UDP sockets.
+//! Binding and configuring datagram sockets: UDP, or raw ones for another IP protocol.
 
 use std::io;
-use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use libc::c_int;
@@ -11,6 +11,7 @@ use socket2::{Domain, Socket, Type};
 use crate::{Steering, sys};
 
 const DEFAULT_BUFFER: usize = 4 << 20;
+const ON: &c_int = &1;
 
 /// Settings of the sockets of one group.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,20 +46,47 @@ pub struct UdpSocket {
     receive_buffer: usize,
     send_buffer: usize,
     pub(crate) gso: bool,
+    /// A raw IPv4 socket receives the IP header too: raw(7).
+    has_ip_header: bool,
 }
 
 impl UdpSocket {
     fn new(socket: Socket, options: &UdpOptions) -> io::Result<Self> {
+        let (mut local, is_raw) = (local_addr(&socket)?, socket.r#type()? == Type::RAW);
+        if is_raw {
+            // The kernel shows the protocol there.
+            local.set_port(0);
+        }
         Ok(Self {
-            local: local_addr(&socket)?,
+            local,
+            has_ip_header: is_raw && local.is_ipv4(),
             // The kernel doubles what it grants, for its own bookkeeping: socket(7).
             receive_buffer: socket.recv_buffer_size()? / 2,
             send_buffer: socket.send_buffer_size()? / 2,
             // A kernel without the option would ignore it, and send a train as one datagram.
             gso: options.gso
+                && !is_raw
                 && sys::option::<u32, 1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
             socket: Arc::new(socket),
         })
+    }
+
+    /// Takes over a socket that another process has bound, and gives it these buffers.
+    ///
+    /// # Errors
+    /// If it is no IP socket.
+    pub fn inherit(fd: OwnedFd, options: &UdpOptions) -> io::Result<Self> {
+        let socket = Socket::from(fd);
+        set_buffers(&socket, options)?;
+        Self::new(socket, options)
+    }
+
+    /// The bytes that come before the payload in what was received.
+    pub(crate) fn header_len(&self, received: &[u8]) -> usize {
+        match received.first() {
+            Some(first) if self.has_ip_header => (usize::from(first & 0xF) * 4).min(received.len()),
+            _ => 0,
+        }
     }
 
     /// The bound address.
@@ -125,34 +153,60 @@ pub fn bind_group(
             sockets.push(socket);
         }
     }
-    if let Some(mut code) = steering.program() {
-        // `SockFilter` is a transparent wrapper of `sock_filter`.
-        let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr().cast() };
-        sys::set_option(&sockets[0], libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)?;
-    }
+    steering.attach(&sockets[0])?;
     sockets.into_iter().map(|socket| UdpSocket::new(socket, options)).collect()
 }
 
+/// Binds one raw socket for each shard to `address`, for this IP protocol. Each peer's packets go to
+/// one of them, and paths have port 0.
+///
+/// # Errors
+/// `PermissionDenied` without `CAP_NET_RAW`.
+pub fn bind_raw_group(
+    address: IpAddr,
+    protocol: u8,
+    shards: usize,
+    options: &UdpOptions,
+) -> io::Result<Vec<UdpSocket>> {
+    let address = SocketAddr::new(address.to_canonical(), 0);
+    let bind = |shard| {
+        let protocol = Some(c_int::from(protocol).into());
+        let socket = Socket::new(Domain::for_address(address), Type::RAW.nonblocking(), protocol)?;
+        Steering::by_address(shards).filter(&socket, shard)?;
+        configure(&socket, address, options)?;
+        socket.bind(&address.into())?;
+        UdpSocket::new(socket, options)
+    };
+    (0..shards).map(bind).collect()
+}
+
 fn open(address: SocketAddr, options: &UdpOptions) -> io::Result<Socket> {
-    const ON: &c_int = &1;
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(options.v6_only)?;
     }
-    if address.ip().is_unspecified() {
-        match address {
-            SocketAddr::V4(_) => sys::set_option(&socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,
-            // This one covers IPv4 as well, with mapped addresses.
-            SocketAddr::V6(_) => {
-                sys::set_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?
-            }
-        }
-    }
-    set_buffer(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, options.receive_buffer)?;
-    set_buffer(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, options.send_buffer)?;
+    configure(&socket, address, options)?;
     // A kernel without it delivers datagrams one by one, which is only slower.
     let _ = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, ON);
     Ok(socket)
+}
+
+fn configure(socket: &Socket, address: SocketAddr, options: &UdpOptions) -> io::Result<()> {
+    if address.ip().is_unspecified() {
+        match address {
+            SocketAddr::V4(_) => sys::set_option(socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,
+            // This one covers IPv4 as well, with mapped addresses.
+            SocketAddr::V6(_) => {
+                sys::set_option(socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?
+            }
+        }
+    }
+    set_buffers(socket, options)
+}
+
+fn set_buffers(socket: &Socket, options: &UdpOptions) -> io::Result<()> {
+    set_buffer(socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, options.receive_buffer)?;
+    set_buffer(socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, options.send_buffer)
 }
 
 fn set_buffer(socket: &Socket, privileged: c_int, capped: c_int, bytes: usize) -> io::Result<()> {

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 const SIGNATURE: &[u8; 12] = b"\r\n\r\n\0\r\nQUIT\n";
+const VERSION_2_LOCAL: u8 = 0x20;
 const VERSION_2_PROXY: u8 = 0x21;
 // The transport is STREAM whatever carries the flow: nginx and HAProxy ignore the addresses of DGRAM.
 const IPV4_STREAM: u8 = 0x11;
@@ -33,6 +34,12 @@ pub fn write_header(
             write(out, IPV6_STREAM, [&ipv6(from).octets(), &ipv6(to).octets(), ports], identity)
         }
     }
+}
+
+/// Appends the header of a connection that carries no flow, such as a health check.
+pub fn write_local_header(out: &mut Vec<u8>) {
+    out.extend_from_slice(SIGNATURE);
+    out.extend_from_slice(&[VERSION_2_LOCAL, 0, 0, 0]);
 }
 
 fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], identity: &[u8]) {

@@ -51,6 +51,18 @@ pub enum CloseReason {
     NoMemory,
     /// The gateway is shutting down.
     Shutdown,
+    /// The peer made no progress with an SDU for the stall timeout.
+    Stalled,
+    /// The unfinished SDUs of its source passed their limit.
+    SourceMemory,
+    /// Its handshake was the oldest that was incomplete, and another needed the room.
+    Evicted,
+    /// An operator closed it.
+    Operator,
+    /// The peer broke its protocol, or said that we did.
+    ProtocolError,
+    /// The network connection beneath it was lost.
+    NetworkLost,
 }
 
 impl CloseReason {
@@ -66,6 +78,8 @@ impl CloseReason {
             Ending::HandshakeTimeout => Self::HandshakeTimeout,
             Ending::Idle => Self::Idle,
             Ending::SduTooLarge => Self::SduTooLarge,
+            Ending::ProtocolError => Self::ProtocolError,
+            Ending::NetworkLost => Self::NetworkLost,
             _ => Self::PeerReset,
         })
     }
@@ -78,6 +92,9 @@ impl CloseReason {
             | Self::BackendLost
             | Self::NoBackend
             | Self::NoMemory
+            | Self::SourceMemory
+            | Self::Evicted
+            | Self::Operator
             | Self::Shutdown => Cause::Unavailable,
             _ => Cause::Fault,
         }
@@ -93,9 +110,11 @@ impl CloseReason {
         match self {
             Self::PeerClosed | Self::BackendClosed => Reason::NORMAL,
             Self::Undelivered | Self::PeerTruncated | Self::BackendTruncated => Reason::INCOMPLETE,
-            Self::PeerReset => Reason::PEER_RESET,
+            Self::PeerReset | Self::NetworkLost => Reason::PEER_RESET,
+            Self::ProtocolError => Reason::PROTOCOL_ERROR,
+            Self::Operator => Reason::OPERATOR,
             Self::Refused | Self::Incompatible => Reason::REFUSED,
-            Self::RetriesExceeded | Self::HandshakeTimeout => Reason::PEER_TIMEOUT,
+            Self::RetriesExceeded | Self::HandshakeTimeout | Self::Stalled => Reason::PEER_TIMEOUT,
             Self::Idle => Reason::IDLE,
             Self::SduTooLarge | Self::BackendSduTooLarge => Reason::SDU_TOO_LARGE,
             Self::EmptySdu => Reason::EMPTY_SDU,
@@ -103,7 +122,7 @@ impl CloseReason {
             Self::BackendFraming | Self::BackendError | Self::BackendLost | Self::NoBackend => {
                 Reason::BACKEND_ERROR
             }
-            Self::NoMemory => Reason::FULL,
+            Self::NoMemory | Self::SourceMemory | Self::Evicted => Reason::FULL,
             Self::Shutdown => Reason::SHUTDOWN,
         }
     }

@@ -1,16 +1,20 @@
-//! The little that the shards of one gateway share: a mailbox each, the count of flows, and a
-//! directory.
+//! The little that the shards of one gateway share: a mailbox each, the counts behind the limits,
+//! and a directory.
 
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crossbeam::channel::Sender;
 use crossbeam::queue::ArrayQueue;
 use crossbeam::utils::CachePadded;
-use tpgate_io::{Path, SocketId, Waker};
+use tpgate_io::{Attachment, Path, SocketId, Waker};
 
-use crate::Report;
 use crate::directory::Directory;
+use crate::rate::SharedRate;
+use crate::sources::Sources;
+use crate::{Cursor, Filter, FlowInfo, FlowPage, Report, Settings, Tap};
 
 const COMMAND_CAPACITY: usize = 256;
 const STRAY_CAPACITY: usize = 1024;
@@ -30,6 +34,42 @@ pub enum Command {
         /// The addresses for new connections.
         addresses: Vec<SocketAddr>,
     },
+    /// Go on with these settings. They hold all that the present ones do, at the same positions, and
+    /// no listener changes its protocol or carrier, nor any backend its mode.
+    Reload {
+        /// The same for every shard.
+        settings: Arc<Settings>,
+        /// For each listener that is new, or had its socket taken away, its position and socket.
+        sockets: Vec<(usize, Attachment)>,
+    },
+    /// Let go of the socket of this retired listener, which has no flows left.
+    Detach(usize),
+    /// Send a page of flows.
+    Flows {
+        /// Which.
+        filter: Filter,
+        /// Where the last page stopped.
+        from: Cursor,
+        /// A channel with room for it.
+        reply: Sender<FlowPage>,
+    },
+    /// Describe the flow of this number, if there is one, and perhaps reset it.
+    Flow {
+        /// As in [`FlowInfo::id`].
+        id: u64,
+        /// Whether to reset it.
+        close: bool,
+        /// A channel with room for it.
+        reply: Sender<Option<FlowInfo>>,
+    },
+    /// Send a record of each flow that ends after it was open, or stop that.
+    Records(Option<Sender<FlowInfo>>),
+    /// Copy packets, or stop that.
+    Capture(Option<Tap>),
+    /// Take no new flows, and pass all packets that belong to none of ours down this stream socket,
+    /// to the [same shard of another process](crate::Shard::succeed). The shard is finished when no
+    /// flow is left. If the socket closes, it serves as before.
+    HandOver(OwnedFd),
     /// Serve every flow, because something that they share has changed, such as a route's state.
     Sweep,
     /// Refuse new flows, deliver what is in flight, and close every flow. The shard is finished
@@ -61,6 +101,8 @@ pub struct Group {
     mailboxes: Vec<Mailbox>,
     /// Touched when a flow opens or ends, never for its packets.
     flows: CachePadded<AtomicUsize>,
+    pub(crate) new_flows: CachePadded<SharedRate>,
+    pub(crate) sources: Sources,
     pub(crate) directory: Directory,
 }
 
@@ -75,6 +117,8 @@ impl Group {
         Self {
             mailboxes: wakers.into_iter().map(mailbox).collect(),
             flows: CachePadded::default(),
+            new_flows: CachePadded::default(),
+            sources: Sources::default(),
             directory: Directory::default(),
         }
     }

@@ -18,7 +18,7 @@ pub struct FlowKey<N> {
     name: N,
 }
 
-fn widen(address: IpAddr) -> Ipv6Addr {
+pub(crate) fn widen(address: IpAddr) -> Ipv6Addr {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => address,

@@ -10,23 +10,31 @@ mod context;
 mod directory;
 mod flow_id;
 mod group;
+mod handover;
+mod histogram;
+mod inspect;
 mod key;
 mod listener;
+mod origin;
+mod pipe;
 mod rate;
 mod relay;
 mod report;
 mod settings;
 mod shard;
+mod sources;
 mod table;
 mod wheel;
 
 pub use close::CloseReason;
 pub use group::{Command, Group};
+pub use histogram::Histogram;
+pub use inspect::{Captured, Cursor, Filter, FlowInfo, FlowPage, FlowState, Tap};
 pub use report::{BackendFailure, BackendReport, ListenerReport, ProtocolCounter, Report, Tally};
 pub use settings::{
-    BackendSettings, Carrier, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS,
+    BackendSettings, Balance, Carrier, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS,
     MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
-    ProtocolSettings, Route, ServerSettings, Settings,
+    ProtocolSettings, Route, ServerSettings, Settings, TlsSettings,
 };
 pub use shard::Shard;
 

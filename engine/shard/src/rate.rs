@@ -1,57 +1,49 @@
 //! A limit on events a second.
 
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use tpgate_transport::Instant;
 
-const BURST: Duration = Duration::from_secs(1);
+const SECOND: u64 = 1_000_000_000;
 
-/// Allows a steady rate, and a second's worth at once after a pause.
-#[derive(Debug)]
-pub(crate) struct RateLimit {
-    /// `None` allows nothing.
-    interval: Option<Duration>,
-    /// When the events allowed so far would have ended at the steady rate.
-    paid_until: Instant,
-}
+/// Allows a steady rate, and a second's worth at once after a pause. It holds the nanosecond at which
+/// the events allowed so far would have ended at the steady rate.
+#[derive(Debug, Default)]
+pub(crate) struct SharedRate(AtomicU64);
 
-impl RateLimit {
-    /// One of `shares` equal parts of `per_second`.
-    pub(crate) fn new(per_second: u32, shares: usize) -> Self {
-        Self {
-            interval: (BURST * shares as u32).checked_div(per_second),
-            paid_until: Instant::ZERO,
-        }
+impl SharedRate {
+    /// `None` is no limit.
+    pub(crate) fn allows(&self, per_second: Option<u32>, now: Instant) -> bool {
+        per_second.is_none_or(|per_second| self.allows_share(per_second, 1, now))
     }
 
-    pub(crate) fn allows(&mut self, now: Instant) -> bool {
-        let Some(interval) = self.interval.filter(|_| self.paid_until < now + BURST) else {
-            return false;
-        };
-        self.paid_until = self.paid_until.max(now) + interval;
-        true
+    /// The same for one of `shares` equal parts of the rate.
+    pub(crate) fn allows_share(&self, per_second: u32, shares: usize, now: Instant) -> bool {
+        let (now, interval) =
+            (now.as_micros() * 1000, (SECOND * shares as u64).checked_div(per_second.into()));
+        let pay = |paid: u64| Some(paid.max(now) + interval.filter(|_| paid < now + SECOND)?);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, pay).is_ok()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use std::time::Duration;
 
-    fn allowed(limit: &mut RateLimit, millis: u64) -> usize {
-        (0..1000).filter(|_| limit.allows(Instant::ZERO + Duration::from_millis(millis))).count()
-    }
+    use super::*;
 
     #[test]
     fn allows_a_burst_and_then_the_rate() {
-        let mut limit = RateLimit::new(200, 2);
-        assert_eq!(
-            [0, 0, 100, 60_000].map(|millis| allowed(&mut limit, millis)),
-            [100, 0, 10, 100]
-        );
+        let rate = SharedRate::default();
+        let allowed = |millis| {
+            let now = Instant::ZERO + Duration::from_millis(millis);
+            (0..1000).filter(|_| rate.allows_share(200, 2, now)).count()
+        };
+        assert_eq!([0, 0, 100, 60_000].map(allowed), [100, 0, 10, 100]);
     }
 
     #[test]
     fn a_rate_of_zero_allows_nothing() {
-        assert_eq!(allowed(&mut RateLimit::new(0, 1), 5000), 0);
+        assert!(!SharedRate::default().allows(Some(0), Instant::ZERO));
     }
 }

@@ -6,7 +6,7 @@ use strum::{IntoStaticStr, VariantArray};
 use tpgate_io::IoCounters;
 use tpgate_transport::{DropReason, Refusal};
 
-use crate::CloseReason;
+use crate::{CloseReason, Histogram};
 
 /// A counter for each variant of a reason.
 #[derive(Clone, Debug)]
@@ -101,7 +101,7 @@ pub struct ListenerReport {
     pub undelivered_out: u64,
     /// Datagrams passed to the shard that owns their flow.
     pub strays: u64,
-    /// Replies to strangers that the rate limit withheld.
+    /// Replies to strangers that the rate limit or the bound on amplification withheld.
     pub replies_withheld: u64,
     /// Datagrams dropped.
     pub drops: Tally<DropReason>,
@@ -113,6 +113,18 @@ pub struct ListenerReport {
     pub cookies_sent: u64,
     /// Flows opened by a cookie.
     pub cookies_accepted: u64,
+    /// Datagrams passed to the process that has taken over.
+    pub handed_over: u64,
+    /// Records of ended flows for which the queue had no room.
+    pub records_dropped: u64,
+    /// TCP connections that carry its packets now.
+    pub networks: usize,
+    /// From a flow's first packet until it was open.
+    pub handshakes: Histogram,
+    /// From an SDU's passing to the backend until the backend next sent on that flow.
+    pub responses: Histogram,
+    /// A flow's smoothed round trip, each time that its peer acknowledged data.
+    pub round_trips: Histogram,
     /// What only this protocol counts.
     pub protocol: Vec<ProtocolCounter>,
 }
@@ -133,8 +145,10 @@ pub struct ProtocolCounter {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct BackendReport {
-    /// For each server, whether it takes new flows now.
+    /// For each server, whether it can be reached now.
     pub servers_up: Vec<bool>,
+    /// For each server, its flows now.
+    pub server_flows: Vec<usize>,
     /// TCP connections made.
     pub connects: u64,
     /// Mux frames for flows that had ended, and reads after a flow's end, all discarded.
@@ -160,4 +174,6 @@ pub enum BackendFailure {
     Lost,
     /// The server broke the framing.
     Framing,
+    /// A certificate was not accepted, or TLS broke in another way.
+    Tls,
 }

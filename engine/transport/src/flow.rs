@@ -125,7 +125,7 @@ pub trait Flow {
     fn fragment_bytes(&self, buffers: &Buffers) -> usize;
 
     /// From now on an SDU is acknowledged only once it has been read and
-    /// [confirmed](Self::confirm). Call it before the flow has had any data. Unconfirmed SDUs count
+    /// [confirmed](Self::confirm). Call it on [`Event::Opened`], before the flow next sends. Unconfirmed SDUs count
     /// against the peer's window. It has no effect on a flow without acknowledgements.
     fn require_confirmation(&mut self);
 
@@ -155,6 +155,12 @@ pub trait Flow {
 
     /// Whether the SDU of [`next_sdu`](Self::next_sdu) is an expedited one.
     fn next_is_expedited(&self) -> bool {
+        false
+    }
+
+    /// With partial delivery, whether what [`next_sdu`](Self::next_sdu) shows is a part that more will
+    /// follow. Only an SDU's last part counts for [`confirm`](Self::confirm).
+    fn sdu_continues(&self, _buffers: &Buffers) -> bool {
         false
     }
 

@@ -29,6 +29,14 @@ impl Identity {
         &self.0
     }
 
+    /// Whether it shows as text that starts with `prefix`, in either case.
+    pub fn starts_with(&self, prefix: &str) -> bool {
+        let swap = self.is_iccid();
+        let bytes = self.0.iter().map(|byte| if swap { byte.rotate_left(4) } else { *byte });
+        let mut shown = bytes.flat_map(|byte| [byte >> 4, byte & 0xF]).map(u32::from);
+        prefix.chars().all(|digit| digit.to_digit(16).is_some_and(|it| shown.next() == Some(it)))
+    }
+
     fn nibbles(&self) -> impl Iterator<Item = u8> {
         self.0.iter().flat_map(|byte| [byte & 0xF, byte >> 4])
     }
@@ -82,6 +90,17 @@ mod tests {
             let digits = &"89490123456789012345"[..len];
             assert_eq!(Identity::from_iccid(digits).unwrap().to_string(), digits);
         }
+    }
+
+    #[test]
+    fn a_prefix_is_one_of_the_text() {
+        let (iccid, other) =
+            (Identity::from_iccid("8949012345678901234").unwrap(), Identity::from(&[0xAB, 1][..]));
+        assert!(["", "8", "89490", "8949012345678901234"].iter().all(|it| iccid.starts_with(it)));
+        assert!(
+            !["98", "8948", "89x", "89490123456789012340"].iter().any(|it| iccid.starts_with(it))
+        );
+        assert!(other.starts_with("aB0") && !other.starts_with("ab010"));
     }
 
     #[test]

@@ -9,6 +9,7 @@ pub mod cattp;
 pub mod cotp;
 pub mod efcp;
 pub mod scps;
+pub mod tpkt;
 
 mod assigned;
 mod flow;

@@ -34,6 +34,11 @@ impl Buffers {
         }
     }
 
+    /// Changes the bound of [`new`](Self::new). What is in use above it stays until it is freed.
+    pub fn set_limit(&mut self, bytes: usize) {
+        (self.inbound.limit, self.outbound.limit) = (bytes / 2, bytes / 2);
+    }
+
     /// Whether more than half of the memory for data from peers is in use.
     pub fn is_inbound_scarce(&self) -> bool {
         self.inbound.used > self.inbound.limit / 2

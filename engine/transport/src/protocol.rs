@@ -127,6 +127,11 @@ pub trait Protocol: Flow + Sized + 'static {
     /// What to do about a packet for which there is no flow.
     fn stranger(packet: &Self::Packet<'_>) -> Stranger;
 
+    /// The [`identity`](Flow::identity) in a packet that [`Stranger::Opens`].
+    fn identity_of<'a>(_packet: &Self::Packet<'a>) -> &'a [u8] {
+        &[]
+    }
+
     /// The [`service`](Flow::service) that a packet which [`Stranger::Opens`] asks for.
     fn service_of<'a>(_packet: &Self::Packet<'a>) -> &'a [u8] {
         &[]
@@ -137,6 +142,10 @@ pub trait Protocol: Flow + Sized + 'static {
 
     /// Appends the packet that tells a [`Stranger::Mistaken`] sender that there is no such flow.
     fn disown(packet: &Self::Packet<'_>, out: &mut Vec<u8>);
+
+    /// Appends the answer to a packet that does not [`parse`](Self::parse), before its network
+    /// connection is closed.
+    fn reject(_datagram: &[u8], _out: &mut Vec<u8>) {}
 
     /// Appends an answer to a packet that [`Stranger::Opens`] which needs no state to be kept, if
     /// the protocol has one. `secret` is a keyed hash of the flow's addresses and name.

@@ -19,6 +19,14 @@ impl Unconfirmed {
         self.0.get_or_insert_default();
     }
 
+    /// The same, when `unread` SDUs have come and nothing has been acknowledged. Where they end is
+    /// not known any more, so all of them wait for the last.
+    pub(crate) fn require_with(&mut self, unread: u32) {
+        self.0.get_or_insert_with(|| {
+            Box::new(Ends { positions: vec![0; unread as usize].into(), read: 0 })
+        });
+    }
+
     pub(crate) fn is_required(&self) -> bool {
         self.0.is_some()
     }

@@ -58,7 +58,7 @@ impl<'a> Card<'a> {
         };
         self.credit = self.credit.checked_sub(sdu.len())?;
         self.sent += 1;
-        Some(Frame::Data { sdu, more: false })
+        Some(Frame::data(sdu))
     }
 
     /// The result line, once the flow is over. `failure` says why, if it did not end normally.
@@ -102,7 +102,7 @@ fn name(open: &Open) -> String {
 mod tests {
     use super::*;
 
-    const RESPONSE: Frame = Frame::Data { sdu: &[2, 0], more: false };
+    const RESPONSE: Frame = Frame::data(&[2, 0]);
 
     fn card(script: &[Vec<u8>], max_sdu: u32, credit: u32) -> Card<'_> {
         let mut open = Open::default();
@@ -113,7 +113,7 @@ mod tests {
     #[test]
     fn a_packet_waits_for_the_response_before_it_and_for_credit() {
         let script = [vec![1; 4], vec![2; 4], vec![3; 4]];
-        let data = |n: usize| Some(Frame::Data { sdu: &script[n], more: false });
+        let data = |n: usize| Some(Frame::data(&script[n]));
         let mut card = card(&script, 4, 11);
         assert_eq!([card.poll_frame(), card.poll_frame()], [data(0), None]);
         card.handle(RESPONSE);

@@ -3,6 +3,7 @@
 use tpgate_shard::{Report, Settings};
 
 use crate::config;
+use crate::ctl::protocol::ServerStatus;
 
 pub(super) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
     let silent = reports.iter().enumerate().filter(|(_, report)| report.is_none());
@@ -16,12 +17,17 @@ pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<
         settings.backends.iter().enumerate().filter(|(index, _)| config::is_used(settings, *index))
     {
         let is_down = |report: &&Report| {
-            !report.backends.get(index).is_some_and(|it| it.servers_up.contains(&true))
+            let up = report.backends.get(index).into_iter().flat_map(|it| &it.servers_up);
+            !up.zip(&backend.servers).any(|(&is_up, it)| is_up && !it.draining && !it.retired)
         };
         let down = reports.iter().flatten().filter(is_down).count();
         if down > 0 {
-            let servers: Vec<_> =
-                backend.servers.iter().map(|server| server.name.as_str()).collect();
+            let servers: Vec<_> = backend
+                .servers
+                .iter()
+                .filter(|it| !it.retired)
+                .map(|server| server.name.as_str())
+                .collect();
             let (name, shards, servers) = (&backend.name, reports.len(), servers.join(", "));
             obstacles.push(format!(
                 "backend {name} has no server up on {down} of {shards} shards: {servers}"
@@ -29,6 +35,26 @@ pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<
         }
     }
     obstacles
+}
+
+/// Every server but those that a reload has removed and that have no flows left.
+pub(crate) fn servers(settings: &Settings, reports: &[Report]) -> Vec<ServerStatus> {
+    let mut all = Vec::new();
+    for (index, backend) in settings.backends.iter().enumerate() {
+        for (position, server) in backend.servers.iter().enumerate() {
+            let shards = || reports.iter().map(|report| report.backends.get(index));
+            let flows =
+                shards().filter_map(|it| it?.server_flows.get(position)).sum::<usize>() as u64;
+            all.extend((flows > 0 || !server.retired).then(|| ServerStatus {
+                backend: backend.name.clone(),
+                server: server.name.clone(),
+                up: shards().all(|it| it.and_then(|it| it.servers_up.get(position)) == Some(&true)),
+                draining: server.draining || server.retired,
+                flows,
+            }));
+        }
+    }
+    all
 }
 
 #[cfg(test)]

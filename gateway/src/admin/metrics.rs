@@ -3,16 +3,20 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, MetricEncoder, text};
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeMetric, MetricEncoder, NoLabelSet, text,
+};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
-use tpgate_shard::{BackendReport, ListenerReport, Report};
+use tpgate_shard::{BackendReport, Histogram, ListenerReport, Report, Settings};
 
-use crate::runtime::Shared;
-use crate::{ctl, logging};
+use crate::ctl::protocol::ServerStatus;
+use crate::logging;
+use crate::runtime::{Shared, routes};
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -51,7 +55,10 @@ const LISTENER: &[(Metric<'_>, Source<ListenerReport>)] = &[
     (Counter("packets_forwarded", "Datagrams passed to the shard that owns their flow"), One(|r| r.strays)),
     (Counter("received_bytes", "Bytes of the datagrams received"), One(|r| r.bytes_in)),
     (Counter("sent_bytes", "Bytes of the datagrams sent"), One(|r| r.bytes_out)),
-    (Counter("replies_withheld", "Replies to strangers that the rate limit withheld"), One(|r| r.replies_withheld)),
+    (Counter("replies_withheld", "Replies to strangers that a limit withheld"), One(|r| r.replies_withheld)),
+    (Counter("packets_handed_over", "Datagrams passed to the process that has taken over"), One(|r| r.handed_over)),
+    (Counter("flow_records_dropped", "Records of ended flows for which the queue had no room"), One(|r| r.records_dropped)),
+    (Gauge("network_connections", "TCP connections that carry TPKT"), One(|r| r.networks as u64)),
     (Counter("sdus_relayed", "SDUs passed to backends, or acknowledged by peers"), By("direction", |r| {
         vec![("to_backend", r.sdus_in), ("to_peer", r.sdus_out)]
     })),
@@ -86,11 +93,21 @@ const GATEWAY: &[(Metric<'_>, Source<Report>)] = &[
     (Counter("io_gso_fallbacks", "Sockets on which segmentation offload failed"), One(|r| r.io.gso_fallbacks)),
 ];
 
+type Times = fn(&ListenerReport) -> &Histogram;
+
+#[rustfmt::skip]
+const HISTOGRAMS: &[(&str, &str, Times)] = &[
+    ("handshake_seconds", "From a flow's first packet until it was open", |r| &r.handshakes),
+    ("backend_response_seconds", "From an SDU's passing to the backend until the backend next sent on that flow", |r| &r.responses),
+    ("peer_round_trip_seconds", "A flow's smoothed round trip, each time that its peer acknowledged data", |r| &r.round_trips),
+];
+
 type Sample = (Vec<(&'static str, String)>, u64);
 
 #[derive(Debug)]
 struct Scrape {
     shared: Arc<Shared>,
+    settings: Arc<Settings>,
     reports: Vec<Report>,
     answered: Vec<bool>,
 }
@@ -102,14 +119,19 @@ pub(super) fn encode(
     answered: Vec<bool>,
 ) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("tpgate");
-    registry.register_collector(Box::new(Scrape { shared, reports, answered }));
+    registry.register_collector(Box::new(Scrape {
+        settings: shared.settings(),
+        shared,
+        reports,
+        answered,
+    }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map(|()| body)
 }
 
 impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let (settings, out) = (&self.shared.settings, &mut encoder);
+        let (settings, out) = (&self.settings, &mut encoder);
         for (metric, source) in LISTENER {
             let samples = settings.listeners.iter().enumerate().flat_map(|(index, listener)| {
                 source.sum(
@@ -119,6 +141,7 @@ impl Collector for Scrape {
             });
             metric.write(out, samples)?;
         }
+        self.write_histograms(out)?;
         self.write_protocols(out)?;
         for (metric, source) in BACKEND {
             let samples = settings.backends.iter().enumerate().flat_map(|(index, backend)| {
@@ -129,8 +152,7 @@ impl Collector for Scrape {
             });
             metric.write(out, samples)?;
         }
-        Gauge("backend_server_up", "Whether the server takes new flows on every shard")
-            .write(out, self.servers())?;
+        self.write_servers(out)?;
         for (metric, source) in GATEWAY {
             metric.write(out, source.sum(&[], self.reports.iter()))?;
         }
@@ -139,25 +161,49 @@ impl Collector for Scrape {
 }
 
 impl Scrape {
-    fn servers(&self) -> Vec<Sample> {
-        let mut samples = Vec::new();
-        for (index, backend) in self.shared.settings.backends.iter().enumerate() {
-            for (position, server) in backend.servers.iter().enumerate() {
-                let is_up = |r: &Report| {
-                    r.backends.get(index).and_then(|it| it.servers_up.get(position)) == Some(&true)
-                };
-                let labels =
-                    vec![("backend", backend.name.clone()), ("server", server.name.clone())];
-                samples.push((labels, self.reports.iter().all(is_up).into()));
+    fn write_servers(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let servers = super::servers(&self.settings, &self.reports);
+        let each = |read: fn(&ServerStatus) -> u64| {
+            servers.iter().map(move |it| {
+                (vec![("backend", it.backend.clone()), ("server", it.server.clone())], read(it))
+            })
+        };
+        Gauge("backend_server_up", "Whether every shard can reach the server")
+            .write(out, each(|it| it.up.into()))?;
+        Gauge(
+            "backend_server_draining",
+            "Whether an operator or a reload keeps new flows from the server",
+        )
+        .write(out, each(|it| it.draining.into()))?;
+        Gauge("backend_server_flows", "The server's flows").write(out, each(|it| it.flows))
+    }
+
+    fn write_histograms(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        for (name, help, times) in HISTOGRAMS {
+            let mut encoder = out.encode_descriptor(name, help, None, MetricType::Histogram)?;
+            for (index, listener) in self.settings.listeners.iter().enumerate() {
+                let mut total = Histogram::default();
+                let reports = self.reports.iter().filter_map(|report| report.listeners.get(index));
+                reports.for_each(|report| total.merge(times(report)));
+                // The encoder writes this bound as +Inf.
+                let seconds =
+                    |bound: Option<Duration>| bound.map_or(f64::MAX, |it| it.as_secs_f64());
+                let buckets: Vec<_> =
+                    total.buckets().map(|(bound, count)| (seconds(bound), count)).collect();
+                let (sum, count) = (total.sum().as_secs_f64(), buckets.iter().map(|it| it.1).sum());
+                let labels = [("listener", listener.name.as_str())];
+                encoder
+                    .encode_family(&labels)?
+                    .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)?;
             }
         }
-        samples
+        Ok(())
     }
 
     /// Each protocol's own counters, under its name, and the state of SCPS-TP's routes.
     fn write_protocols(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
         let mut metrics = BTreeMap::<_, Vec<Sample>>::new();
-        for (index, listener) in self.shared.settings.listeners.iter().enumerate() {
+        for (index, listener) in self.settings.listeners.iter().enumerate() {
             let shards = self
                 .reports
                 .iter()
@@ -174,7 +220,7 @@ impl Scrape {
         metrics
             .into_iter()
             .try_for_each(|((name, help), samples)| Counter(&name, help).write(out, samples))?;
-        let routes: Vec<Sample> = ctl::routes(&self.shared.settings)
+        let states: Vec<Sample> = routes(&self.settings)
             .map(|(listener, route)| {
                 (
                     vec![
@@ -185,10 +231,10 @@ impl Scrape {
                 )
             })
             .collect();
-        if routes.is_empty() {
+        if states.is_empty() {
             Ok(())
         } else {
-            Gauge("scps_route_up", "0 while an outage is signalled").write(out, routes)
+            Gauge("scps_route_up", "0 while an outage is signalled").write(out, states)
         }
     }
 
@@ -208,7 +254,9 @@ impl Scrape {
         Gauge("shard_up", "Whether the shard answered this scrape").write(out, answered)?;
         Gauge("draining", "Whether the gateway is shutting down")
             .write(out, [(vec![], self.shared.is_draining().into())])?;
-        Counter("log_lines_dropped", "Log lines that stderr did not take")
+        Gauge("last_change_failed", "Whether the last reload or upgrade failed")
+            .write(out, [(vec![], self.shared.is_stale().into())])?;
+        Counter("log_lines_dropped", "Log lines and flow records that their file did not take")
             .write(out, [(vec![], logging::dropped_lines())])?;
         Gauge("build_info", "The version, as a label").write(out, [(version, 1)])
     }

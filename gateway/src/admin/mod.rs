@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use tpgate_shard::Report;
 
-pub(crate) use health::obstacles;
+pub(crate) use health::{obstacles, servers};
 use http::{Response, Status};
 pub(crate) use server::{MAX_CLIENTS, Server};
 
@@ -31,7 +31,7 @@ impl Endpoints {
         match path {
             "/healthz" => verdict("ok", &health::silent_shards(&shared.reports())),
             "/readyz" if shared.is_draining() => Response::text(Status::UNAVAILABLE, "draining"),
-            "/readyz" => verdict("ready", &obstacles(&shared.settings, &shared.reports())),
+            "/readyz" => verdict("ready", &obstacles(&shared.settings(), &shared.reports())),
             "/metrics" => self.metrics(),
             _ => Response::text(
                 Status::NOT_FOUND,

@@ -98,6 +98,10 @@ impl Server {
 
     /// Returns how soon to try again, if more may be waiting.
     fn accept(&mut self) -> Option<Duration> {
+        // The process that has taken over answers on the same socket.
+        if self.endpoints.shared.is_superseded() {
+            return Some(ACCEPT_RETRY);
+        }
         for _ in 0..ACCEPTS_PER_TURN {
             match self.listener.accept() {
                 Ok((stream, _)) => self.admit(stream),

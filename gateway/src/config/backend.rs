@@ -1,16 +1,17 @@
 //! `[backend.NAME]`.
 
+use std::path::Path;
 use std::time::Duration;
 
 use tpgate_relay::Framing;
 use tpgate_shard::{
-    BackendSettings, ConnectionSettings, MIN_CREDIT, Mode, MuxSettings, ServerSettings,
+    BackendSettings, Balance, ConnectionSettings, MIN_CREDIT, Mode, MuxSettings, ServerSettings,
 };
 
 use super::error::Problem;
-use super::schema;
 use super::table::Table;
 use super::value::{MILLISECOND, Value};
+use super::{schema, tls};
 use crate::address::Address;
 
 const MAX_LINKS: usize = 64;
@@ -24,18 +25,27 @@ pub(super) const FRAMINGS: [(&str, Framing); 4] = [
     ("raw", Framing::Raw),
 ];
 
-pub(super) fn read_all(root: &Table<'_>) -> Result<Vec<BackendSettings>, Problem> {
+pub(super) fn read_all(root: &Table<'_>, folder: &Path) -> Result<Vec<BackendSettings>, Problem> {
     let Some(backends) = root.get("backend") else { return Ok(Vec::new()) };
-    backends.entries(&schema::BACKEND)?.into_iter().map(read).collect()
+    backends.entries(&schema::BACKEND)?.into_iter().map(|entry| read(entry, folder)).collect()
 }
 
-fn read(entry: Value<'_>) -> Result<BackendSettings, Problem> {
+fn read(entry: Value<'_>, folder: &Path) -> Result<BackendSettings, Problem> {
     let table = entry.table(&schema::BACKEND)?;
     let name = entry.check_name(entry.key())?;
     let servers = read_servers(table.require("servers", r#"["127.0.0.1:7000"]"#)?)?;
     let mut backend = BackendSettings::new(name, servers, read_mode(&table)?);
     table.set("connect_timeout", &mut backend.connect_timeout, |value| {
         value.duration(MILLISECOND)
+    })?;
+    let balances = [("least-flows", Balance::LeastFlows), ("identity", Balance::Identity)];
+    table.set("balance", &mut backend.balance, |value| value.choice(&balances))?;
+    table.set("health_check", &mut backend.health_check, Value::duration_or_off)?;
+    if matches!(backend.mode, Mode::Mux(_)) {
+        table.refuse(&["health_check"], "in mux mode, whose links are checked by PING")?;
+    }
+    table.set("tls", &mut backend.tls, |value| {
+        tls::read(&value.table(&schema::TLS)?, folder).map(Some)
     })?;
     Ok(backend)
 }

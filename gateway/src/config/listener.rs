@@ -1,18 +1,14 @@
-//! `[[listener]]` and its routes.
+//! `[[listener]]`.
 
 use std::net::SocketAddr;
-use std::num::NonZeroU16;
-use std::ops::RangeInclusive;
 
-use tpgate_shard::{
-    BackendSettings, Carrier, ListenerSettings, MAX_LISTENERS, Mode, ProtocolSettings, Route,
-};
+use tpgate_shard::{Carrier, ListenerSettings, MAX_LISTENERS, Mode, ProtocolSettings};
 
-use super::error::{Problem, suggest};
+use super::error::Problem;
 use super::table::Table;
-use super::transport::Transport;
+use super::transport::{Transport, Users};
 use super::value::Value;
-use super::{Config, outbound, schema};
+use super::{Config, outbound, route, schema};
 
 /// Adds the listeners of both kinds to a configuration that has its backends.
 pub(super) fn add_all(root: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
@@ -36,7 +32,9 @@ pub(super) fn add_all(root: &Table<'_>, config: &mut Config) -> Result<(), Probl
 
 fn leaves_ipv4_to_another(bind: SocketAddr, listeners: &[ListenerSettings]) -> bool {
     let takes_ipv4 = |other: &ListenerSettings| {
-        other.carrier != Carrier::Tun && other.bind.is_ipv4() && other.bind.port() == bind.port()
+        matches!(other.carrier, Carrier::Udp | Carrier::Xdp)
+            && other.bind.is_ipv4()
+            && other.bind.port() == bind.port()
     };
     bind.is_ipv6() && bind.port() != 0 && listeners.iter().any(takes_ipv4)
 }
@@ -47,45 +45,59 @@ fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
     let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, transport, earlier)?;
     let name =
         read_name(table, &format!("{}-{}", transport.protocol_name(), bind.port()), earlier)?;
-    let protocol = transport.read_protocol(table, &name, bind, config.shard_memory())?;
-    let backend = table.get("backend").map(|value| find_backend(value, backends)).transpose()?;
-    let mut listener = ListenerSettings::new(name, bind, protocol, backend);
-    listener.carrier = transport.carrier;
+    let backend =
+        table.get("backend").map(|value| route::find_backend(value, backends)).transpose()?;
+    let mut routes = Vec::new();
     for route in table.sections(&schema::ROUTE)? {
-        add_route(&route, &mut listener.routes, backends)?;
+        route::add(&route, transport.protocol, &mut routes, backends)?;
     }
-    if backend.is_none() && listener.routes.is_empty() {
+    if backend.is_none() && routes.is_empty() {
         let remedy =
             r#"add backend = "NAME" for a [backend.NAME] section, or a [[listener.route]]"#;
         return Err(table.problem("[[listener]] has no `backend`", remedy));
     }
-    let plain = listener
-        .backends()
-        .map(|index| &backends[index])
-        .find(|backend| !matches!(backend.mode, Mode::Mux(_)));
-    let plain = plain.map(|backend| format!("the backend `{}`", backend.name));
-    check_gaps_can_be_told(table, &listener.protocol, plain.as_deref())?;
-    config.sockets.push(transport.read_socket(table, &config.sockets, config.runtime.gso)?);
+    let used =
+        routes.iter().map(|route| route.backend).chain(backend).map(|index| &backends[index]);
+    let (muxed, plain): (Vec<_>, Vec<_>) = used.partition(|it| matches!(it.mode, Mode::Mux(_)));
+    let plain = plain.first().map(|backend| format!("the backend `{}`", backend.name));
+    let users = Users { plain, dial: !muxed.is_empty() };
+    let mut listener = transport.read_listener(table, name, bind, &users, config.shard_memory())?;
+    (listener.routes, listener.backend) = (routes, backend);
+    read_access(table, &mut listener)?;
+    let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
+    socket.accept = (transport.carrier == Carrier::Tpkt).then_some(bind);
+    config.sockets.push(socket);
     config.settings.listeners.push(listener);
     Ok(())
 }
 
-/// `plain` names a user of the listener that has a plain TCP connection for each flow.
-pub(super) fn check_gaps_can_be_told(
-    table: &Table<'_>,
-    protocol: &ProtocolSettings,
-    plain: Option<&str>,
-) -> Result<(), Problem> {
-    match (protocol, plain) {
-        (ProtocolSettings::Scps(scps), Some(plain)) if scps.best_effort.is_some() => {
-            Err(table.section(&schema::SCPS)?.problem_at(
-                &["best_effort"],
-                format!("best effort leaves gaps, and the framing of {plain} cannot say where"),
-                r#"use it with backends of mode = "mux", or remove the section"#,
-            ))
-        }
-        _ => Ok(()),
+fn read_access(table: &Table<'_>, listener: &mut ListenerSettings) -> Result<(), Problem> {
+    table.set("allow", &mut listener.allow, Value::networks)?;
+    table.set("deny", &mut listener.deny, Value::networks)?;
+    if let Some(list) = table.get("allow").filter(|_| listener.allow.is_empty()) {
+        return Err(
+            list.problem("`allow` is empty", "list a network, or remove the key to allow all")
+        );
     }
+    let ProtocolSettings::Efcp(efcp) = &listener.protocol else { return Ok(()) };
+    if listener.allow.is_empty() && !listener.bind.ip().is_loopback() {
+        let cause = "EFCP has no handshake, so any forged packet would open a flow";
+        return Err(table.problem_at(
+            &["bind"],
+            cause,
+            r#"name the peers, as in allow = ["192.0.2.0/24"]"#,
+        ));
+    }
+    let most = efcp.syntax.max_cep_id();
+    if listener.routes.iter().any(|route| u32::from(*route.ports.start()) > most) {
+        let remedy = format!("use CEP-ids up to {most}, or widen `cep_id`");
+        return Err(table.problem_at(
+            &["route"],
+            "a route is for CEP-ids that the syntax cannot hold",
+            remedy,
+        ));
+    }
+    Ok(())
 }
 
 /// Whether two sockets of one protocol would want the same packets.
@@ -104,7 +116,10 @@ pub(super) fn read_bind(
     let bind = transport.read_bind(value)?;
     let clashes = |other: &&ListenerSettings| match (transport.carrier, other.carrier) {
         (Carrier::Tun, _) | (_, Carrier::Tun) => bind.ip() == other.bind.ip(),
-        _ => overlap(bind, other.bind),
+        (Carrier::Ip, Carrier::Ip) => overlap((bind.ip(), 1).into(), (other.bind.ip(), 1).into()),
+        (one, another) => {
+            (one == Carrier::Tpkt) == (another == Carrier::Tpkt) && overlap(bind, other.bind)
+        }
     };
     match earlier.iter().find(clashes) {
         Some(other) => Err(value.problem(
@@ -134,62 +149,4 @@ pub(super) fn read_name(
         ));
     }
     Ok(name)
-}
-
-fn find_backend(value: Value<'_>, backends: &[BackendSettings]) -> Result<usize, Problem> {
-    let name = value.text("ota")?;
-    let names: Vec<_> = backends.iter().map(|backend| backend.name.as_str()).collect();
-    names.iter().position(|known| *known == name).ok_or_else(|| {
-        let add = format!("add a [backend.{name}] section with `servers`");
-        let remedy =
-            if names.is_empty() { add } else { format!("{}; or {add}", suggest(name, &names)) };
-        value.problem(format!("unknown backend `{name}`"), remedy)
-    })
-}
-
-fn add_route(
-    table: &Table<'_>,
-    routes: &mut Vec<Route>,
-    backends: &[BackendSettings],
-) -> Result<(), Problem> {
-    let list = table.require("ports", r#""1-1023""#)?;
-    let backend = find_backend(table.require("backend", r#""NAME""#)?, backends)?;
-    if list.items().is_empty() {
-        return Err(list.problem("`ports` is empty", "list at least one port, or remove the route"));
-    }
-    for item in list.items() {
-        let ports = read_ports(item)?;
-        let overlaps = |other: &&Route| {
-            other.ports.start() <= ports.end() && ports.start() <= other.ports.end()
-        };
-        if let Some(other) = routes.iter().find(overlaps) {
-            let (port, name) =
-                (ports.start().max(other.ports.start()), &backends[other.backend].name);
-            let cause = format!("routes overlap: port {port} already goes to the backend `{name}`");
-            return Err(item.problem(
-                cause,
-                "give each port to one route; the listener's `backend` takes the rest",
-            ));
-        }
-        routes.push(Route::new(ports, backend));
-    }
-    Ok(())
-}
-
-fn read_ports(value: Value<'_>) -> Result<RangeInclusive<u16>, Problem> {
-    let Some(text) = value.as_text() else {
-        return value.integer(1..=u16::MAX).map(|port| port..=port);
-    };
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    match (first.trim().parse::<NonZeroU16>(), last.trim().parse::<NonZeroU16>()) {
-        (Ok(first), Ok(last)) if first <= last => Ok(first.get()..=last.get()),
-        (Ok(first), Ok(last)) => Err(value.problem(
-            format!("the range {text:?} runs backwards"),
-            format!("write \"{last}-{first}\""),
-        )),
-        _ => Err(value.problem(
-            format!("{text:?} is not a port or a range of ports"),
-            r#"write ports from 1 to 65535 as 500, "1-1023" or [500, "600-699"]"#,
-        )),
-    }
 }

@@ -2,14 +2,18 @@
 
 mod backend;
 mod cattp;
+mod cotp;
+mod efcp;
 mod error;
 mod listener;
 mod outbound;
+mod route;
 mod runtime;
 mod schema;
 mod scps;
 mod source;
 mod table;
+mod tls;
 mod transport;
 mod value;
 
@@ -27,7 +31,7 @@ pub(crate) use error::ConfigError;
 use error::Problem;
 pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
 use table::Table;
-pub(crate) use transport::Socket;
+pub(crate) use transport::{Socket, carrier_name};
 
 /// Everything that one gateway is told.
 #[derive(Clone, Debug)]
@@ -52,24 +56,26 @@ impl Config {
         Self::parse(&file, &text)
     }
 
-    /// `file` is only for errors.
+    /// `file` is for errors, and relative paths start at its folder.
     pub(crate) fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
-        Self::read(text).map_err(|problem| problem.locate(file, text))
+        Self::read(text, Path::new(file).parent().unwrap_or(Path::new("")))
+            .map_err(|problem| problem.locate(file, text))
     }
 
-    fn read(text: &str) -> Result<Self, Problem> {
+    fn read(text: &str, folder: &Path) -> Result<Self, Problem> {
         let document =
             DeTable::parse(text).map_err(|error| source::syntax_problem(&error, text))?;
         let root = Table::new(document.get_ref(), 0, &schema::ROOT)?;
         let mut settings = Settings::default();
         let runtime = runtime::read(&root.section(&schema::RUNTIME)?, &mut settings.limits)?;
+        runtime::read_sources(&root.section(&schema::SOURCES)?, &mut settings.limits)?;
         let admin = root
             .get("admin")
             .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?))
             .transpose()?;
         let (admin, control) = admin.unzip();
-        let log = runtime::read_log(&root.section(&schema::LOG)?)?;
-        settings.backends = backend::read_all(&root)?;
+        let log = runtime::read_log(&root.section(&schema::LOG)?, folder)?;
+        settings.backends = backend::read_all(&root, folder)?;
         let mut config =
             Self { runtime, admin, control: control.flatten(), log, settings, sockets: Vec::new() };
         listener::add_all(&root, &mut config)?;
@@ -83,5 +89,6 @@ impl Config {
 
 /// Whether any listener sends flows to the backend at this position.
 pub(crate) fn is_used(settings: &Settings, backend: usize) -> bool {
-    settings.listeners.iter().any(|listener| listener.backends().any(|used| used == backend))
+    let serving = settings.listeners.iter().filter(|listener| !listener.retired);
+    serving.flat_map(|listener| listener.backends()).any(|used| used == backend)
 }

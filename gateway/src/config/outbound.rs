@@ -3,25 +3,28 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use tpgate_relay::Framing;
-use tpgate_shard::{
-    BackendSettings, Carrier, ConnectionSettings, ListenerSettings, Mode, OutboundSettings,
-    ProtocolSettings,
-};
+use tpgate_shard::{BackendSettings, Carrier, ConnectionSettings, Mode, OutboundSettings};
 
 use super::Config;
 use super::backend::FRAMINGS;
 use super::error::Problem;
 use super::listener;
 use super::table::Table;
-use super::transport::Transport;
+use super::transport::{Protocol, Transport, Users};
 use super::value::Value;
 
 pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
     let transport = Transport::read(table)?;
     let accept = read_accept(table.require("accept", r#""127.0.0.1:8000""#)?, config)?;
-    let peer = read_peer(table.require("peer", r#""127.0.0.1:7168""#)?)?;
+    let peer = read_peer(table.require("peer", r#""127.0.0.1:7168""#)?, transport.carrier)?;
+    if transport.carrier == Carrier::Tpkt {
+        table.refuse(&["bind"], "on this carrier")?;
+    }
+    if transport.protocol == Protocol::Cotp {
+        table.refuse(&["port"], "for COTP, which has `called_tsap`")?;
+    }
     let bind = match (table.get("bind"), transport.carrier) {
-        (None, Carrier::Udp) => (any_address_for(peer.ip()), 0).into(),
+        (None, Carrier::Udp | Carrier::Tpkt) => (any_address_for(peer.ip()), 0).into(),
         _ => listener::read_bind(
             table.require("bind", r#""192.0.2.2""#)?,
             transport,
@@ -47,12 +50,12 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
             "give each its own name",
         ));
     }
-    let protocol = transport.read_protocol(table, &name, bind, config.shard_memory())?;
-    listener::check_gaps_can_be_told(table, &protocol, Some("an outbound listener"))?;
+    let users = Users { plain: Some("an outbound listener".into()), dial: true };
+    let mut listener = transport.read_listener(table, name, bind, &users, config.shard_memory())?;
 
     let mut outbound = OutboundSettings::new(peer, peer.port(), config.settings.backends.len());
     table.set("port", &mut outbound.port, |value| value.integer(1..=u16::MAX))?;
-    if matches!(protocol, ProtocolSettings::Scps(_)) && transport.carrier != Carrier::Tun {
+    if transport.protocol == Protocol::Scps && transport.carrier != Carrier::Tun {
         outbound.inner = Some(read_inner_addresses(table, bind.ip(), peer.ip())?);
     } else {
         table.refuse(&["inner_local", "inner_peer"], "unless SCPS-TP travels in UDP")?;
@@ -65,12 +68,11 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     socket.accept = Some(accept);
     config.sockets.push(socket);
     config.settings.backends.push(BackendSettings::new(
-        &name,
+        &listener.name,
         Vec::new(),
         Mode::Connection(connection),
     ));
-    let mut listener = ListenerSettings::new(name, bind, protocol, None);
-    (listener.carrier, listener.outbound) = (transport.carrier, Some(outbound));
+    listener.outbound = Some(outbound);
     config.settings.listeners.push(listener);
     Ok(())
 }
@@ -93,17 +95,22 @@ fn read_accept(value: Value<'_>, config: &Config) -> Result<SocketAddr, Problem>
         .any(|other| listener::overlap(accept, other))
     {
         return Err(value.problem(
-            format!("{accept} is already taken by another [[outbound]]"),
+            format!("{accept} is already taken by another [[outbound]] or a TPKT listener"),
             "use another port",
         ));
     }
     Ok(accept)
 }
 
-fn read_peer(value: Value<'_>) -> Result<SocketAddr, Problem> {
-    let mut peer = value.local_address("127.0.0.1:7168")?;
+fn read_peer(value: Value<'_>, carrier: Carrier) -> Result<SocketAddr, Problem> {
+    let has_port = carrier != Carrier::Ip;
+    let mut peer = if has_port {
+        value.local_address("127.0.0.1:7168")
+    } else {
+        value.host_address("127.0.0.1")
+    }?;
     peer.set_ip(peer.ip().to_canonical());
-    if peer.port() == 0 || peer.ip().is_unspecified() || peer.ip().is_multicast() {
+    if (has_port && peer.port() == 0) || peer.ip().is_unspecified() || peer.ip().is_multicast() {
         return Err(value.problem(
             format!("{peer} is no peer's address"),
             "write the address and port that the peer listens on",

@@ -1,7 +1,7 @@
-//! `[runtime]`, `[admin]` and `[log]`.
+//! `[runtime]`, `[sources]`, `[admin]` and `[log]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tpgate_io::UdpOptions;
@@ -10,10 +10,13 @@ use tracing::level_filters::LevelFilter;
 
 use super::error::Problem;
 use super::table::Table;
+use super::value::Value;
 
 /// The default buffer memory gives this many shards their least share.
 const MAX_SHARDS: usize = 256;
 const MAX_BUFFER_MEMORY: usize = 1 << 40;
+const MIN_SOURCE_MEMORY: usize = 64 << 10;
+const MAX_SOURCE_MEMORY: usize = 1 << 37;
 /// What `sockaddr_un` holds.
 const LONGEST_SOCKET_PATH: usize = 107;
 const MAX_BATCH_WAIT: Duration = Duration::from_millis(10);
@@ -24,10 +27,11 @@ pub(crate) struct Runtime {
     pub(crate) shards: usize,
     pub(crate) io: IoChoice,
     pub(crate) drain_timeout: Duration,
+    pub(crate) upgrade_timeout: Duration,
     pub(crate) pin: bool,
     pub(crate) batch_wait: Duration,
     pub(crate) busy_poll: Duration,
-    pub(super) gso: bool,
+    pub(crate) gso: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +41,13 @@ pub(crate) enum IoChoice {
     Epoll,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Log {
     pub(crate) level: LevelFilter,
     pub(crate) format: LogFormat,
+    /// Where the record of each ended flow goes. `-` is standard output.
+    pub(crate) flows: Option<PathBuf>,
+    pub(crate) mask_identities: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,6 +61,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
         shards: tpgate_io::usable_cpus().count().clamp(1, MAX_SHARDS),
         io: IoChoice::Auto,
         drain_timeout: Duration::from_secs(10),
+        upgrade_timeout: Duration::from_secs(15 * 60),
         pin: true,
         batch_wait: Duration::from_micros(100),
         busy_poll: Duration::ZERO,
@@ -64,6 +72,10 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     table.set("io", &mut runtime.io, |value| value.choice(&ios))?;
     table
         .set("drain_timeout", &mut runtime.drain_timeout, |value| value.duration(Duration::ZERO))?;
+    table.set("upgrade_timeout", &mut runtime.upgrade_timeout, |value| {
+        value.duration(Duration::ZERO)
+    })?;
+    table.set("new_flows", &mut limits.new_flows, read_count)?;
     table.set("batch_wait", &mut runtime.batch_wait, |value| {
         value.duration_within(Duration::ZERO..=MAX_BATCH_WAIT)
     })?;
@@ -91,11 +103,25 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     Ok(runtime)
 }
 
+fn read_count(value: Value<'_>) -> Result<Option<u32>, Problem> {
+    value.or_off(|value| value.integer(1..=u32::MAX))
+}
+
+pub(super) fn read_sources(table: &Table<'_>, limits: &mut Limits) -> Result<(), Problem> {
+    limits.memory_per_source = Some(limits.buffer_memory / 4);
+    table.set("max_flows", &mut limits.flows_per_source, read_count)?;
+    table.set("new_flows", &mut limits.new_flows_per_source, read_count)?;
+    table.set("buffer_memory", &mut limits.memory_per_source, |value| {
+        value.or_off(|value| value.bytes(MIN_SOURCE_MEMORY..=MAX_SOURCE_MEMORY))
+    })?;
+    table.set("exempt", &mut limits.exempt, Value::networks)
+}
+
 pub(super) fn read_admin(table: &Table<'_>) -> Result<(SocketAddr, Option<PathBuf>), Problem> {
     let mut listen = SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT));
     table.set("listen", &mut listen, |value| value.local_address("127.0.0.1:9464"))?;
     let control = table.get("control").map(|value| {
-        let path = value.text("/run/tpgate.sock")?;
+        let path = value.text("/run/tpgate/control.sock")?;
         let remedy = format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes");
         let fits = (1..=LONGEST_SOCKET_PATH).contains(&path.len()) && !path.contains('\0');
         fits.then(|| path.into())
@@ -104,7 +130,7 @@ pub(super) fn read_admin(table: &Table<'_>) -> Result<(SocketAddr, Option<PathBu
     Ok((listen, control.transpose()?))
 }
 
-pub(super) fn read_log(table: &Table<'_>) -> Result<Log, Problem> {
+pub(super) fn read_log(table: &Table<'_>, folder: &Path) -> Result<Log, Problem> {
     let levels = [
         ("info", LevelFilter::INFO),
         ("off", LevelFilter::OFF),
@@ -113,10 +139,25 @@ pub(super) fn read_log(table: &Table<'_>) -> Result<Log, Problem> {
         ("debug", LevelFilter::DEBUG),
         ("trace", LevelFilter::TRACE),
     ];
-    let mut log = Log { level: LevelFilter::INFO, format: LogFormat::Text };
+    let mut log = Log {
+        level: LevelFilter::INFO,
+        format: LogFormat::Text,
+        flows: None,
+        mask_identities: false,
+    };
     table.set("level", &mut log.level, |value| value.choice(&levels))?;
     table.set("format", &mut log.format, |value| {
         value.choice(&[("text", LogFormat::Text), ("json", LogFormat::Json)])
     })?;
+    table.set("flows", &mut log.flows, |value| {
+        match value.text("/var/log/tpgate/flows.json")? {
+            "-" => Ok(Some("-".into())),
+            path => value.or_off(|_| Ok(folder.join(path))),
+        }
+    })?;
+    table.set("mask_identities", &mut log.mask_identities, Value::boolean)?;
+    if log.flows.is_none() && log.mask_identities {
+        table.refuse(&["mask_identities"], "without `flows`")?;
+    }
     Ok(log)
 }

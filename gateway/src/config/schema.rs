@@ -16,7 +16,7 @@ impl Section {
     }
 }
 
-pub(super) const ALL: [&Section; 12] = [
+pub(super) const ALL: [&Section; 18] = [
     &ROOT,
     &RUNTIME,
     &ADMIN,
@@ -29,13 +29,19 @@ pub(super) const ALL: [&Section; 12] = [
     &ROUTE,
     &OUTBOUND,
     &BACKEND,
+    &TLS,
+    &SOURCES,
+    &COTP,
+    &EFCP,
+    &EFCP_SYNTAX,
+    &EFCP_QOS,
 ];
 
 pub(super) const ROOT: Section = Section {
     key: "",
     header: "the top level",
     shared: &[],
-    keys: &["runtime", "admin", "log", "listener", "outbound", "backend"],
+    keys: &["runtime", "sources", "admin", "log", "listener", "outbound", "backend"],
 };
 
 pub(super) const RUNTIME: Section = Section {
@@ -49,7 +55,9 @@ pub(super) const RUNTIME: Section = Section {
         "max_half_open",
         "buffer_memory",
         "stranger_replies",
+        "new_flows",
         "drain_timeout",
+        "upgrade_timeout",
         "pin",
         "gso",
         "batch_wait",
@@ -60,27 +68,40 @@ pub(super) const RUNTIME: Section = Section {
 pub(super) const ADMIN: Section =
     Section { key: "admin", header: "[admin]", shared: &[], keys: &["listen", "control"] };
 
-pub(super) const LOG: Section =
-    Section { key: "log", header: "[log]", shared: &[], keys: &["level", "format"] };
+pub(super) const LOG: Section = Section {
+    key: "log",
+    header: "[log]",
+    shared: &[],
+    keys: &["level", "format", "flows", "mask_identities"],
+};
 
 pub(super) const LISTENER: Section = Section {
     key: "listener",
     header: "[[listener]]",
+    shared: TRANSPORT_KEYS,
+    keys: &["name", "bind", "backend", "allow", "deny", "route"],
+};
+
+/// What listeners of both kinds have.
+const TRANSPORT_KEYS: &[&str] = &[
+    "protocol",
+    "carrier",
+    "device",
+    "records",
+    "receive_buffer",
+    "send_buffer",
+    "stall_timeout",
+    "cattp",
+    "scps",
+    "cotp",
+    "efcp",
+];
+
+pub(super) const SOURCES: Section = Section {
+    key: "sources",
+    header: "[sources]",
     shared: &[],
-    keys: &[
-        "name",
-        "protocol",
-        "carrier",
-        "bind",
-        "backend",
-        "receive_buffer",
-        "send_buffer",
-        "device",
-        "records",
-        "cattp",
-        "scps",
-        "route",
-    ],
+    keys: &["max_flows", "new_flows", "buffer_memory", "exempt"],
 };
 
 pub(super) const CATTP: Section = Section {
@@ -108,7 +129,7 @@ pub(super) const ROUTE: Section = Section {
     key: "route",
     header: "[[listener.route]]",
     shared: &[],
-    keys: &["ports", "backend"],
+    keys: &["ports", "tsap", "identity", "backend"],
 };
 
 pub(super) const BACKEND: Section = Section {
@@ -124,6 +145,9 @@ pub(super) const BACKEND: Section = Section {
         "credit",
         "link_timeout",
         "connect_timeout",
+        "balance",
+        "health_check",
+        "tls",
     ],
 };
 
@@ -131,16 +155,7 @@ pub(super) const OUTBOUND: Section = Section {
     key: "outbound",
     header: "[[outbound]]",
     keys: &["accept", "peer", "port", "framing", "name", "bind", "inner_local", "inner_peer"],
-    shared: &[
-        "protocol",
-        "carrier",
-        "device",
-        "records",
-        "receive_buffer",
-        "send_buffer",
-        "cattp",
-        "scps",
-    ],
+    shared: TRANSPORT_KEYS,
 };
 
 pub(super) const SCPS: Section = Section {
@@ -206,5 +221,94 @@ pub(super) const BEST_EFFORT: Section = Section {
     key: "best_effort",
     header: "[listener.scps.best_effort]",
     keys: &["r2", "be1", "be2"],
+    shared: &[],
+};
+
+pub(super) const TLS: Section = Section {
+    key: "tls",
+    header: "[backend.NAME.tls]",
+    keys: &["ca", "certificate", "key", "server_name"],
+    shared: &[],
+};
+
+pub(super) const COTP: Section = Section {
+    key: "cotp",
+    header: "[listener.cotp]",
+    keys: &[
+        "classes",
+        "preferred_class",
+        "alternative_classes",
+        "extended_format",
+        "checksum",
+        "flow_control",
+        "expedited",
+        "tpdu_size",
+        "max_sdu",
+        "credit",
+        "calling_tsap",
+        "called_tsap",
+        "connect_data",
+        "ack_delay",
+        "handshake_timeout",
+        "idle_timeout",
+        "frozen_time",
+        "reassignment_time",
+        "reassignment_wait",
+        "initial_timeout",
+        "min_timeout",
+        "max_timeout",
+        "max_retries",
+        "window_time",
+        "inactivity_time",
+    ],
+    shared: &[],
+};
+
+pub(super) const EFCP: Section = Section {
+    key: "efcp",
+    header: "[listener.efcp]",
+    keys: &[
+        "protection",
+        "qos_id",
+        "address",
+        "peer_address",
+        "max_pdu",
+        "max_sdu",
+        "pdu_lifetime",
+        "ack_delay",
+        "retry_time",
+        "max_retries",
+        "initial_timeout",
+        "min_timeout",
+        "max_timeout",
+        "idle_timeout",
+        "peak_rate",
+        "syntax",
+        "qos",
+    ],
+    shared: &[],
+};
+
+pub(super) const EFCP_SYNTAX: Section = Section {
+    key: "syntax",
+    header: "[listener.efcp.syntax]",
+    keys: &["address", "qos_id", "cep_id", "length", "sequence", "control", "byte_order"],
+    shared: &[],
+};
+
+pub(super) const EFCP_QOS: Section = Section {
+    key: "qos",
+    header: "[[listener.efcp.qos]]",
+    keys: &[
+        "id",
+        "retransmission",
+        "window",
+        "rate",
+        "time_unit",
+        "gap_report",
+        "concatenation",
+        "partial_delivery",
+        "incomplete_delivery",
+    ],
     shared: &[],
 };

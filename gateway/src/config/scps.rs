@@ -76,11 +76,7 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
 }
 
 fn problem(table: &Table<'_>, error: &SettingsError) -> Problem {
-    table.problem_at(
-        &[error.key],
-        format!("`{}` cannot work: {}", error.key, error.cause),
-        error.remedy,
-    )
+    table.unworkable(error.key, error.cause, error.remedy)
 }
 
 fn read_best_effort(table: &Table<'_>) -> Result<BestEffort, Problem> {
@@ -98,33 +94,15 @@ fn read_route(
 ) -> Result<RouteSettings, Problem> {
     let value = table.require("prefix", r#""192.0.2.0/24""#)?;
     let mut route = read_link(table, default.clone())?;
-    (route.prefix, route.name) =
-        (Some(read_prefix(value)?), value.text("192.0.2.0/24")?.to_owned());
+    let network = value.network()?;
+    let prefix = Prefix { address: network.addr(), len: network.prefix_len() };
+    (route.prefix, route.name) = (Some(prefix), value.text("192.0.2.0/24")?.to_owned());
     if earlier.iter().any(|other| other.settings().prefix == route.prefix) {
         return Err(value
             .problem(format!("two routes have the prefix {}", route.name), "remove one of them"));
     }
     table.set("name", &mut route.name, |value| value.check_name(value.text("relay-2")?))?;
     Ok(route)
-}
-
-fn read_prefix(value: Value<'_>) -> Result<Prefix, Problem> {
-    let text = value.text("192.0.2.0/24")?;
-    let (address, len) =
-        text.split_once('/').map_or((text, None), |(address, len)| (address, Some(len)));
-    let prefix = address.parse().ok().and_then(|address: IpAddr| {
-        let bits = if address.is_ipv4() { 32 } else { 128 };
-        Some(Prefix {
-            address,
-            len: len.map_or(Some(bits), |len| len.parse().ok().filter(|&len| len <= bits))?,
-        })
-    });
-    prefix.ok_or_else(|| {
-        value.problem(
-            format!("{text:?} is not a prefix"),
-            r#"write an IP address, or one with a length as in "192.0.2.0/24""#,
-        )
-    })
 }
 
 /// The keys that a route and the default route have alike. They change `link`, after any preset.

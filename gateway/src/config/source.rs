@@ -1,33 +1,29 @@
 //! The file's bytes as text.
 
 use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
 use super::error::Problem;
 
 const MAX_FILE_BYTES: u64 = 4 << 20;
 
-pub(super) fn read(path: &Path) -> Result<Vec<u8>, Problem> {
+pub(super) fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    if let Err(error) =
-        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
-    {
-        let remedy = match error.kind() {
-            ErrorKind::PermissionDenied => "let this user read the file",
-            _ => {
-                "give --config the path of a TOML file; gateway/tpgate.example.toml is one to start from"
-            }
-        };
-        return Err(Problem::of_file(format!("cannot read the file: {error}"), remedy));
-    }
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(Problem::of_file(
-            "the file is larger than 4 MiB",
-            "give --config the path of a TOML file",
-        ));
+    if File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::new(ErrorKind::FileTooLarge, "it is larger than 4 MiB"));
     }
     Ok(bytes)
+}
+
+pub(super) fn read(path: &Path) -> Result<Vec<u8>, Problem> {
+    read_bounded(path).map_err(|error| {
+        let remedy = match error.kind() {
+            ErrorKind::PermissionDenied => "let this user read the file",
+            _ => "give --config the path of a TOML file; gateway/tpgate.example.toml is one to start from",
+        };
+        Problem::of_file(format!("cannot read the file: {error}"), remedy)
+    })
 }
 
 /// Gives text with plain line feeds. A problem comes with the text that its offset refers to.

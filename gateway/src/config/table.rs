@@ -79,6 +79,12 @@ impl<'a> Table<'a> {
         Problem::at(self.offset, cause, remedy)
     }
 
+    /// A protocol's own verdict on its settings. Its `key` may be one that the section lacks.
+    pub(super) fn unworkable(&self, key: &str, cause: &str, remedy: &str) -> Problem {
+        let keys = self.section.has(key).then_some(key);
+        self.problem_at(keys.as_slice(), format!("`{key}` cannot work: {cause}"), remedy)
+    }
+
     /// A problem at the first of `keys` that is there, or else at the header.
     pub(super) fn problem_at(
         &self,

@@ -1,81 +1,129 @@
 //! The keys that `[[listener]]` and `[[outbound]]` have alike: protocol, carrier and socket.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use tpgate_io::UdpOptions;
-use tpgate_shard::{Carrier, ProtocolSettings};
+use tpgate_shard::{Carrier, ListenerSettings, ProtocolSettings};
 
 use super::error::Problem;
 use super::table::Table;
-use super::value::{Value, is_spelling_of};
-use super::{cattp, schema, scps};
+use super::value::Value;
+use super::{cattp, cotp, efcp, schema, scps};
 
 /// The kernel doubles the value, in an `int`.
 const SOCKET_BUFFER: RangeInclusive<usize> = 4096..=512 << 20;
 const LONGEST_DEVICE_NAME: usize = 15;
 /// A shard's half for one direction holds the largest SDU several times, whatever its segments cost.
 const SDUS_IN_BUFFER: usize = 16;
+/// Longer than any protocol goes on retransmitting by default.
+const STALL_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// What the runtime opens for one listener.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Socket {
     pub(crate) udp: UdpOptions,
     /// The TUN device in place of a UDP socket, or the device for AF_XDP beside one.
     pub(crate) device: Option<String>,
-    /// Where an outbound listener takes TCP connections.
+    /// Where it takes TCP connections: as an outbound listener, or for TPKT.
     pub(crate) accept: Option<SocketAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Protocol {
+    Cattp,
+    Scps,
+    Cotp,
+    Efcp,
+}
+
+const PROTOCOLS: [(&str, Protocol); 4] = [
+    ("cattp", Protocol::Cattp),
+    ("scps", Protocol::Scps),
+    ("cotp", Protocol::Cotp),
+    ("efcp", Protocol::Efcp),
+];
+const OTHER_NAMES: [(&str, Protocol); 2] =
+    [("scps-tp", Protocol::Scps), ("iso-8073", Protocol::Cotp)];
+const CARRIERS: [(&str, Carrier); 5] = [
+    ("udp", Carrier::Udp),
+    ("tun", Carrier::Tun),
+    ("xdp", Carrier::Xdp),
+    ("tpkt", Carrier::Tpkt),
+    ("ip", Carrier::Ip),
+];
+
+pub(crate) fn carrier_name(carrier: Carrier) -> &'static str {
+    CARRIERS.iter().find(|(_, it)| *it == carrier).map_or("", |(name, _)| name)
+}
+
+impl Protocol {
+    /// The first is the default.
+    fn carriers(self) -> &'static [Carrier] {
+        match self {
+            Self::Cattp => &[Carrier::Udp, Carrier::Xdp],
+            Self::Scps => &[Carrier::Udp, Carrier::Tun, Carrier::Xdp],
+            Self::Cotp => &[Carrier::Tpkt, Carrier::Udp, Carrier::Ip],
+            Self::Efcp => &[Carrier::Udp],
+        }
+    }
+}
+
+/// Who is on the TCP side of a listener.
+pub(super) struct Users {
+    /// One that has a plain TCP connection for each flow.
+    pub(super) plain: Option<String>,
+    /// Whether any can open flows.
+    pub(super) dial: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Transport {
-    is_scps: bool,
+    pub(super) protocol: Protocol,
     pub(super) carrier: Carrier,
 }
 
 impl Transport {
     pub(super) fn read(table: &Table<'_>) -> Result<Self, Problem> {
-        let protocol = table.require("protocol", r#""cattp""#)?;
-        let is_scps = if protocol.as_text().is_some_and(|text| is_spelling_of(text, "scps-tp")) {
-            true
-        } else {
-            choose(protocol, &[("cattp", false), ("scps", true)], &["cotp", "efcp"])?
-        };
-        let mut carrier = Carrier::Udp;
-        table.set("carrier", &mut carrier, |value| {
-            choose(
-                value,
-                &[("udp", Carrier::Udp), ("tun", Carrier::Tun), ("xdp", Carrier::Xdp)],
-                &["tpkt", "ip"],
-            )
-        })?;
-        let transport = Self { is_scps, carrier };
-        if carrier == Carrier::Tun && !is_scps {
-            return Err(table.problem_at(
-                &["carrier"],
-                "CAT_TP does not travel on a TUN device",
-                r#"use carrier = "udp""#,
-            ));
+        let value = table.require("protocol", r#""cattp""#)?;
+        let protocol = value.choice(&OTHER_NAMES).or_else(|_| value.choice(&PROTOCOLS))?;
+        let mut transport = Self { protocol, carrier: protocol.carriers()[0] };
+        table.set("carrier", &mut transport.carrier, |value| value.choice(&CARRIERS))?;
+        let name = transport.protocol_name();
+        if !protocol.carriers().contains(&transport.carrier) {
+            let choices =
+                protocol.carriers().iter().map(|&it| format!("carrier = {:?}", carrier_name(it)));
+            let cause = format!(
+                "{name} does not travel on the carrier {}",
+                carrier_name(transport.carrier)
+            );
+            let remedy = format!("use {}", choices.collect::<Vec<_>>().join(" or "));
+            return Err(table.problem_at(&["carrier"], cause, remedy));
         }
-        let (of_protocol, of_carrier): (&[_], &[_]) = (
-            if is_scps { &["cattp"] } else { &["scps", "records"] },
-            match carrier {
-                Carrier::Tun => &["receive_buffer", "send_buffer"],
-                Carrier::Xdp => &[],
-                _ => &["device"],
-            },
-        );
-        table.refuse(of_protocol, &format!("for the protocol {}", transport.protocol_name()))?;
+        let mut of_others: Vec<_> =
+            PROTOCOLS.iter().map(|it| it.0).filter(|&it| it != name).collect();
+        of_others.extend((protocol != Protocol::Scps).then_some("records"));
+        table.refuse(&of_others, &format!("for the protocol {name}"))?;
+        let of_carrier: &[_] = match transport.carrier {
+            Carrier::Tun => &["receive_buffer", "send_buffer"],
+            Carrier::Tpkt => &["receive_buffer", "send_buffer", "device"],
+            Carrier::Xdp => &[],
+            _ => &["device"],
+        };
         table.refuse(of_carrier, "on this carrier")?;
         Ok(transport)
     }
 
     pub(super) fn protocol_name(self) -> &'static str {
-        if self.is_scps { "scps" } else { "cattp" }
+        PROTOCOLS[self.protocol as usize].0
     }
 
     /// On a TUN device the gateway answers for every port of the address.
     pub(super) fn read_bind(self, value: Value<'_>) -> Result<SocketAddr, Problem> {
+        if self.carrier == Carrier::Ip {
+            return value.host_address("127.0.0.1").map(|it| (it.ip(), 0).into());
+        }
         if self.carrier != Carrier::Tun {
             let bind = value.local_address("127.0.0.1:6001")?;
             if self.carrier == Carrier::Xdp && bind.ip().is_unspecified() {
@@ -87,12 +135,7 @@ impl Transport {
             }
             return Ok(bind);
         }
-        let bare =
-            value.as_text().and_then(|text| text.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-        let bind = bare.map_or_else(
-            || value.local_address("192.0.2.2:5001"),
-            |address| Ok((address, 0).into()),
-        )?;
+        let bind = value.host_address("192.0.2.2:5001")?;
         if bind.ip().is_unspecified() || bind.ip().is_multicast() || bind.ip().is_loopback() {
             let remedy = r#"write an address that no interface has, as in "192.0.2.2""#;
             return Err(
@@ -102,23 +145,55 @@ impl Transport {
         Ok(bind)
     }
 
-    /// `memory` is one shard's.
-    pub(super) fn read_protocol(
+    /// A listener without routes. `memory` is one shard's.
+    pub(super) fn read_listener(
         self,
         table: &Table<'_>,
-        name: &str,
+        name: String,
         bind: SocketAddr,
+        users: &Users,
         memory: usize,
-    ) -> Result<ProtocolSettings, Problem> {
-        if !self.is_scps {
-            return cattp::read(&table.section(&schema::CATTP)?).map(ProtocolSettings::Cattp);
+    ) -> Result<ListenerSettings, Problem> {
+        let schemas = [&schema::CATTP, &schema::SCPS, &schema::COTP, &schema::EFCP];
+        let section = table.section(schemas[self.protocol as usize])?;
+        // With each, the key that lets its flows deliver less than whole SDUs, if one does.
+        let (max_sdu, partial, protocol) = match self.protocol {
+            Protocol::Cattp => (0, None, ProtocolSettings::Cattp(cattp::read(&section)?)),
+            Protocol::Scps => {
+                let mut around = scps::Surroundings {
+                    name: &name,
+                    carrier: self.carrier,
+                    address: bind.ip(),
+                    records: false,
+                };
+                table.set("records", &mut around.records, Value::boolean)?;
+                let scps = scps::read(&section, &around)?;
+                let partial = scps
+                    .best_effort
+                    .is_some()
+                    .then_some(("best_effort", "best effort leaves gaps"));
+                (scps.max_sdu, partial, ProtocolSettings::Scps(scps))
+            }
+            Protocol::Cotp => {
+                let cotp = cotp::read(&section, self.carrier, users.dial)?;
+                (cotp.max_sdu, None, ProtocolSettings::Cotp(cotp))
+            }
+            Protocol::Efcp => {
+                let efcp = efcp::read(&section, users.plain.is_none(), users.dial)?;
+                let partial = (efcp.leaves_gaps() || efcp.delivers_parts())
+                    .then_some(("qos", "a QoS cube leaves gaps or delivers parts"));
+                (efcp.max_sdu, partial, ProtocolSettings::Efcp(efcp))
+            }
+        };
+        if let Some(((key, cause), plain)) = partial.zip(users.plain.as_ref()) {
+            let cause = format!("{cause}, and the framing of {plain} cannot say where");
+            return Err(section.problem_at(
+                &[key],
+                cause,
+                r#"use it with backends of mode = "mux", or remove the section"#,
+            ));
         }
-        let mut around =
-            scps::Surroundings { name, carrier: self.carrier, address: bind.ip(), records: false };
-        table.set("records", &mut around.records, Value::boolean)?;
-        let section = table.section(&schema::SCPS)?;
-        let settings = scps::read(&section, &around)?;
-        let needed = SDUS_IN_BUFFER * settings.max_sdu as usize;
+        let needed = SDUS_IN_BUFFER * max_sdu as usize;
         if needed > memory {
             let remedy = format!(
                 "lower it, or raise `buffer_memory` to {} MiB for each shard",
@@ -130,7 +205,12 @@ impl Transport {
                 remedy,
             ));
         }
-        Ok(ProtocolSettings::Scps(settings))
+        let mut listener = ListenerSettings::new(name, bind, protocol, None);
+        listener.carrier = self.carrier;
+        // A space link may be out for hours.
+        listener.stall_timeout = (self.protocol != Protocol::Scps).then_some(STALL_TIMEOUT);
+        table.set("stall_timeout", &mut listener.stall_timeout, Value::duration_or_off)?;
+        Ok(listener)
     }
 
     pub(super) fn read_socket(
@@ -182,22 +262,4 @@ fn read_device(value: Value<'_>) -> Result<String, Problem> {
         format!("{name:?} cannot be a device's name"),
         format!("use 1 to {LONGEST_DEVICE_NAME} letters, digits, `-`, `_` or `.`"),
     ))
-}
-
-/// For a key whose `lacking` values deserve better than "unknown".
-fn choose<T: Copy>(
-    value: Value<'_>,
-    choices: &[(&str, T)],
-    lacking: &[&str],
-) -> Result<T, Problem> {
-    let (key, text) = (value.key(), value.text(choices[0].0)?);
-    if lacking.iter().any(|name| is_spelling_of(text, name)) {
-        let choices: Vec<_> =
-            choices.iter().map(|(name, _)| format!("{key} = \"{name}\"")).collect();
-        return Err(value.problem(
-            format!("the {key} {text:?} is not supported by this version"),
-            format!("use {}", choices.join(" or ")),
-        ));
-    }
-    value.choice(choices)
 }

@@ -1,12 +1,13 @@
 //! One TOML value, read as the type that its key calls for.
 
 use std::fmt::Display;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use humantime::format_duration;
+use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::DeValue;
 
@@ -182,8 +183,39 @@ impl<'a> Value<'a> {
         Ok(duration)
     }
 
+    fn is_off(self) -> bool {
+        self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off"))
+    }
+
+    /// `"off"`, or what `read` makes of it.
+    pub(super) fn or_off<T>(
+        self,
+        read: impl FnOnce(Self) -> Result<T, Problem>,
+    ) -> Result<Option<T>, Problem> {
+        (!self.is_off()).then(|| read(self)).transpose()
+    }
+
+    /// An address alone is a network of one.
+    pub(super) fn network(self) -> Result<IpNet, Problem> {
+        let text = self.text("192.0.2.0/24")?;
+        let remedy = r#"write an IP address, or one with a length as in "192.0.2.0/24""#;
+        (text.parse().or_else(|_| text.parse::<IpAddr>().map(|it| it.to_canonical().into())))
+            .map_err(|_| self.problem(format!("{text:?} is not a prefix"), remedy))
+    }
+
+    pub(super) fn networks(self) -> Result<Vec<IpNet>, Problem> {
+        self.items().into_iter().map(Self::network).collect()
+    }
+
+    pub(super) fn octets(self) -> Result<Vec<u8>, Problem> {
+        let text = self.text("0102")?;
+        address::octets(text).ok_or_else(|| {
+            self.problem(format!("{text:?} is not a string of octets"), address::OCTETS_REMEDY)
+        })
+    }
+
     pub(super) fn duration_or_off(self) -> Result<Option<Duration>, Problem> {
-        if self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off")) {
+        if self.is_off() {
             return Ok(None);
         }
         let remedy = r#"write a duration of 1ms to 30days in quotes, such as "30s", or "off""#;
@@ -221,6 +253,13 @@ impl<'a> Value<'a> {
             .map_err(|fault| self.problem(format!("{text:?} is not an address: {fault}"), remedy))
     }
 
+    /// As [`local_address`](Self::local_address), but the port may be left out, and is then 0.
+    pub(super) fn host_address(self, example: &str) -> Result<SocketAddr, Problem> {
+        let bare =
+            self.as_text().and_then(|text| text.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+        bare.map_or_else(|| self.local_address(example), |address| Ok((address, 0).into()))
+    }
+
     /// An address to listen on. A host name is resolved now, to IPv4 if it has both kinds.
     pub(super) fn local_address(self, example: &str) -> Result<SocketAddr, Problem> {
         match self.address(example)? {
@@ -239,7 +278,7 @@ impl<'a> Value<'a> {
     }
 }
 
-pub(super) fn is_spelling_of(text: &str, name: &str) -> bool {
+fn is_spelling_of(text: &str, name: &str) -> bool {
     let bare = |word: &str| word.replace(['-', '_', ' '], "").to_ascii_lowercase();
     bare(text) == bare(name)
 }

@@ -1,106 +1,131 @@
-//! `tpgate ctl`: one request and one reply, each a line of JSON, on the gateway's Unix socket.
+//! `tpgate ctl`: both ends of the gateway's Unix socket.
 
+mod capture;
+mod obey;
+mod pcap;
+mod print;
+pub(crate) mod protocol;
 mod server;
+mod top;
 
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
-pub(crate) use server::{Server, SocketFile, routes};
+use protocol::{Reply, Request, Selection};
+pub(crate) use server::{Server, SocketFile};
 
-const TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
-    /// The gateway's control socket: `control` in its [admin] section
-    #[arg(short, long, value_name = "PATH", default_value = "/run/tpgate.sock", global = true)]
+    /// The gateway's control socket: `control` in its admin section
+    #[arg(
+        short,
+        long,
+        value_name = "PATH",
+        default_value = "/run/tpgate/control.sock",
+        global = true
+    )]
     socket: PathBuf,
-    /// Print the reply as JSON
+    /// Print JSON, one object a line
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
-    request: Request,
+    action: Action,
 }
 
-#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Request {
-    /// List the SCPS-TP routes and their states
-    Routes,
-    /// Signal an outage, its end, or corruption on the SCPS-TP routes of this name
-    Route {
-        /// A route's name. A listener's default route has the listener's
-        name: String,
-        signal: Signal,
+#[derive(Debug, clap::Subcommand)]
+enum Action {
+    #[command(flatten)]
+    Ask(Request),
+    /// List the flows of one card or one address
+    Find {
+        /// An ICCID or its first digits, or an IP address with or without a port
+        peer: String,
     },
-}
-
-#[derive(Clone, Copy, Debug, clap::ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Signal {
-    /// The outage is over
-    Up,
-    /// Suspend sending and timers, and probe the link
-    Out,
-    /// Losses are corruption for the route's `corruption_age`
-    Corrupted,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-struct RouteState {
-    listener: String,
-    route: String,
-    prefix: Option<String>,
-    /// Bits a second.
-    rate: Option<u64>,
-    up: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Reply {
-    Routes(Vec<RouteState>),
-    Error(String),
+    /// Watch shards, rates, retransmissions and backends
+    Top(top::Options),
+    /// Write the packets of one card, address or listener as pcapng
+    Capture(capture::Options),
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let path = options.socket.display();
-    let stream = UnixStream::connect(&options.socket)
-        .with_context(|| format!("cannot connect to {path}; give --socket the `control` path of a running gateway, as its user"))?;
-    let line = ask(&stream, &options.request)
-        .with_context(|| format!("the gateway at {path} does not answer"))?;
-    let out = &mut io::stdout();
-    match serde_json::from_str(&line).context("the reply makes no sense")? {
-        Reply::Error(error) => Err(anyhow!(error)),
-        _ if options.json => Ok(out.write_all(line.as_bytes())?),
-        Reply::Routes(routes) => Ok(print_routes(&routes, out)?),
+    let outcome = match &options.action {
+        Action::Ask(request) => options.print(request).map(drop),
+        Action::Find { peer } => {
+            let mut selection = Selection::default();
+            let is_address = protocol::parse_peer(peer).is_some();
+            *if is_address { &mut selection.address } else { &mut selection.identity } =
+                Some(peer.clone());
+            options.print(&Request::Flows { selection, limit: None }).and_then(|count| {
+                ensure!(count > 0, "{peer} has no flow");
+                Ok(())
+            })
+        }
+        Action::Top(top) => top::run(options, top),
+        Action::Capture(capture) => capture::run(options, capture),
+    };
+    // As with `head` behind a pipe.
+    let is_unread = |error: &anyhow::Error| {
+        error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
+    };
+    outcome.or_else(|error| if is_unread(&error) { Ok(()) } else { Err(error) })
+}
+
+impl Options {
+    fn ask(&self, request: &Request) -> Result<Replies> {
+        let path = self.socket.display();
+        let mut stream = UnixStream::connect(&self.socket).with_context(|| {
+            format!("cannot connect to {path}; give --socket the `control` path of a running gateway, as its user")
+        })?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        // A gateway that has closed has said why.
+        let _ = stream.write_all((serde_json::to_string(request)? + "\n").as_bytes());
+        Ok(Replies { reader: BufReader::new(stream), line: String::new() })
+    }
+
+    /// Returns the number of replies.
+    fn print(&self, request: &Request) -> Result<u64> {
+        let (mut replies, mut out, mut count) =
+            (self.ask(request)?, BufWriter::new(io::stdout()), 0);
+        while let Some(reply) = replies.next()? {
+            match reply {
+                Reply::Missed(_) => continue,
+                _ if self.json => out.write_all(replies.line.as_bytes())?,
+                Reply::Flow(flow) if matches!(request, Request::Flows { .. }) => {
+                    print::flow_row(&flow, count == 0, &mut out)?
+                }
+                reply => print::reply(&reply, &mut out)?,
+            }
+            count += 1;
+        }
+        out.flush()?;
+        Ok(count)
     }
 }
 
-fn ask(mut stream: &UnixStream, request: &Request) -> io::Result<String> {
-    stream.set_read_timeout(Some(TIMEOUT))?;
-    writeln!(stream, "{}", serde_json::to_string(request)?)?;
-    let mut line = String::new();
-    BufReader::new(stream).read_line(&mut line)?;
-    Ok(line)
+struct Replies {
+    reader: BufReader<UnixStream>,
+    /// The last one, as it came.
+    line: String,
 }
 
-fn print_routes(routes: &[RouteState], out: &mut impl Write) -> io::Result<()> {
-    writeln!(out, "{:<16} {:<16} {:<20} {:>14}  state", "listener", "route", "prefix", "bit/s")?;
-    for RouteState { listener, route, prefix, rate, up } in routes {
-        let (prefix, rate) = (
-            prefix.as_deref().unwrap_or("default"),
-            rate.map_or("-".into(), |rate| rate.to_string()),
-        );
-        writeln!(
-            out,
-            "{listener:<16} {route:<16} {prefix:<20} {rate:>14}  {}",
-            if *up { "up" } else { "out" }
-        )?;
+impl Replies {
+    fn next(&mut self) -> Result<Option<Reply>> {
+        self.line.clear();
+        let len = self
+            .reader
+            .read_line(&mut self.line)
+            .map_err(|error| anyhow!("the gateway does not answer: {error}"))?;
+        ensure!(len > 0, "the gateway has gone before the end of its reply");
+        match serde_json::from_str(&self.line).context("the reply makes no sense")? {
+            Reply::Error(error) => bail!(error),
+            Reply::End => Ok(None),
+            reply => Ok(Some(reply)),
+        }
     }
-    Ok(())
 }

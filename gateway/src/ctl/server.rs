@@ -1,63 +1,92 @@
 //! The gateway's end of the control socket.
 
 use std::fs::{self, Permissions};
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::io::{self, BufRead, BufReader, BufWriter, ErrorKind, Read, Write};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tpgate_shard::{Command, ProtocolSettings, Settings};
-use tpgate_transport::scps::Route;
-use tracing::info;
 
-use super::{Reply, Request, RouteState, Signal};
+use super::obey::Servant;
+use super::protocol::Reply;
 use crate::runtime::Shared;
 
 const MAX_REQUEST: u64 = 4096;
-/// Clients are served one at a time, so a silent one holds the others up this long.
-const CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_CLIENTS: usize = 16;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(1);
+/// Long enough for somebody who pages through a list.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(600);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-pub(crate) struct Server(UnixListener);
+pub(crate) struct Server {
+    listener: UnixListener,
+    servant: Arc<Servant>,
+}
 
-/// Removes the socket's file when it is dropped.
-pub(crate) struct SocketFile(PathBuf);
+/// Removes the socket's file when it is dropped, unless another process has put its own there.
+pub(crate) struct SocketFile {
+    path: PathBuf,
+    inode: u64,
+    /// While the socket is open, no other file gets its number.
+    _listener: UnixListener,
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        // One that stays is replaced at the next start.
-        let _ = fs::remove_file(&self.0);
+        if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
+            // One that stays is replaced at the next start.
+            let _ = fs::remove_file(&self.path);
+        }
     }
-}
-
-/// Every SCPS-TP route, with its listener's name.
-pub(crate) fn routes(settings: &Settings) -> impl Iterator<Item = (&str, &Arc<Route>)> {
-    settings.listeners.iter().flat_map(|listener| {
-        let scps =
-            if let ProtocolSettings::Scps(scps) = &listener.protocol { Some(scps) } else { None };
-        scps.into_iter()
-            .flat_map(|scps| scps.all_routes())
-            .map(|route| (listener.name.as_str(), route))
-    })
 }
 
 impl Server {
-    pub(crate) fn bind(path: &Path) -> Result<(Self, SocketFile)> {
-        let listener = listen(path).with_context(|| {
+    /// `displaces` a socket that another process listens on.
+    pub(crate) fn bind(
+        path: &Path,
+        displaces: bool,
+        shared: Arc<Shared>,
+        io: &'static str,
+    ) -> Result<(Self, SocketFile)> {
+        let listener = listen(path, displaces).with_context(|| {
             format!("cannot make the control socket {}; choose a free path in a folder that the gateway may write to", path.display())
         })?;
-        Ok((Self(listener), SocketFile(path.to_owned())))
+        let file = SocketFile {
+            path: path.into(),
+            inode: fs::metadata(path)?.ino(),
+            _listener: listener.try_clone()?,
+        };
+        Ok((
+            Self {
+                listener,
+                servant: Arc::new(Servant { shared, io, capturing: Mutex::default() }),
+            },
+            file,
+        ))
     }
 
-    pub(crate) fn run(&self, shared: &Shared) -> Result<()> {
-        for client in self.0.incoming() {
-            // A client's failure is its own, and descriptors may come free.
-            if client.and_then(|client| serve(&client, shared)).is_err() {
+    /// A client's failure is its own, and descriptors and threads may come free.
+    pub(crate) fn run(&self) -> Result<()> {
+        for client in self.listener.incoming() {
+            let servant = self.servant.clone();
+            let served = client.and_then(|mut client| {
+                if Arc::strong_count(&servant) > MAX_CLIENTS + 1 {
+                    return write(
+                        &mut client,
+                        &Reply::Error(format!("{MAX_CLIENTS} other clients are connected")),
+                    );
+                }
+                thread::Builder::new()
+                    .name("ctl".into())
+                    .spawn(move || serve(&client, &servant))
+                    .map(drop)
+            });
+            if served.is_err() {
                 thread::sleep(ACCEPT_RETRY);
             }
         }
@@ -65,63 +94,38 @@ impl Server {
     }
 }
 
-fn listen(path: &Path) -> io::Result<UnixListener> {
+fn listen(path: &Path, displaces: bool) -> io::Result<UnixListener> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
-    if is_socket
-        && UnixStream::connect(path)
-            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-    {
+    let is_dead = || {
+        UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    };
+    if is_socket && (displaces || is_dead()) {
         fs::remove_file(path)?;
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&SockAddr::unix(path)?)?;
     // Before it listens, so that nobody else ever connects.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
-    socket.listen(16)?;
+    socket.listen(MAX_CLIENTS as i32)?;
     Ok(std::os::fd::OwnedFd::from(socket).into())
 }
 
-fn serve(mut client: &UnixStream, shared: &Shared) -> io::Result<()> {
-    client.set_read_timeout(Some(CLIENT_TIMEOUT))?;
-    client.set_write_timeout(Some(CLIENT_TIMEOUT))?;
-    let mut line = String::new();
-    BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line)?;
-    let reply = serde_json::from_str(&line).map_or_else(
-        |error| Reply::Error(format!("this gateway does not understand the request: {error}")),
-        |request| obey(request, shared),
-    );
-    writeln!(client, "{}", serde_json::to_string(&reply)?)
+fn serve(client: &UnixStream, servant: &Servant) -> io::Result<()> {
+    client.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+    client.set_write_timeout(Some(WRITE_TIMEOUT))?;
+    let (mut line, mut out) = (Vec::new(), BufWriter::new(client));
+    BufReader::new(client.take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
+    let outcome = (serde_json::from_slice(&line)
+        .context("this gateway does not understand the request"))
+    .and_then(|request| servant.obey(request, &mut out));
+    write(
+        &mut out,
+        &outcome.map_or_else(|error| Reply::Error(format!("{error:#}")), |()| Reply::End),
+    )?;
+    out.flush()
 }
 
-fn obey(request: Request, shared: &Shared) -> Reply {
-    let mut routes: Vec<_> = routes(&shared.settings).collect();
-    if let Request::Route { name, signal } = request {
-        routes.retain(|(_, route)| route.settings().name == name);
-        if routes.is_empty() {
-            return Reply::Error(format!(
-                "no SCPS-TP route is named {name:?}; `tpgate ctl routes` lists them"
-            ));
-        }
-        for (_, route) in &routes {
-            match signal {
-                Signal::Up => route.set_available(true),
-                Signal::Out => route.set_available(false),
-                Signal::Corrupted => route.mark_corrupted(),
-            }
-        }
-        info!(route = name, ?signal, "route signalled");
-        if !shared.broadcast(|| Command::Sweep) {
-            return Reply::Error(
-                "a shard takes no commands, so its idle flows have not noticed yet".into(),
-            );
-        }
-    }
-    let state = |(listener, route): (&str, &Arc<Route>)| RouteState {
-        listener: listener.to_owned(),
-        route: route.settings().name.clone(),
-        prefix: route.settings().prefix.map(|prefix| format!("{}/{}", prefix.address, prefix.len)),
-        rate: route.settings().rate,
-        up: route.is_available(),
-    };
-    Reply::Routes(routes.into_iter().map(state).collect())
+pub(super) fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, reply)?;
+    writeln!(out)
 }

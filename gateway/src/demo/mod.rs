@@ -30,15 +30,15 @@ pub(crate) fn run() -> Result<()> {
     let (connection, mux) =
         (backends::start_connection_echo()?, backends::start_mux_echo(announce)?);
     let config = Config::parse("the demo's configuration", &configuration(connection, mux))?;
-    let _logger = Logger::start(config.log)?;
-    let mut gateway = Gateway::start(config)?;
+    let _logger = Logger::start(&config.log)?;
+    let mut gateway = Gateway::start(config, None)?;
     wait_until(&mut gateway, "the gateway to reach its backends", |gateway| {
-        admin::obstacles(&gateway.shared().settings, &gateway.shared().reports()).is_empty()
+        admin::obstacles(&gateway.shared().settings(), &gateway.shared().reports()).is_empty()
     })?;
 
     let out = &mut io::stdout();
     let addresses @ [cattp, scps] =
-        [0, 1].map(|listener| gateway.shared().settings.listeners[listener].bind);
+        [0, 1].map(|listener| gateway.shared().settings().listeners[listener].bind);
     writeln!(
         out,
         "gateway   CAT_TP on udp {cattp}, SCPS-TP on udp {scps}, {} shards on {}",

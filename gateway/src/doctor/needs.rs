@@ -4,13 +4,11 @@ use std::collections::BTreeSet;
 
 use tpgate_shard::{Carrier, Mode, ProtocolSettings};
 
-use crate::admin;
 use crate::config::{self, Config, IoChoice};
+use crate::runtime;
 
-const CATTP_FLOW_BYTES: u64 = 350;
-const SCPS_FLOW_BYTES: u64 = 1024;
-const BASE_DESCRIPTORS: usize = 32;
-const SHARD_DESCRIPTORS: usize = 4;
+const CATTP_FLOW_BYTES: u64 = 400;
+const OTHER_FLOW_BYTES: u64 = 1024;
 
 #[derive(Debug)]
 pub(super) struct Needs {
@@ -45,7 +43,7 @@ impl Needs {
         let udp = || on(Carrier::Udp).chain(on(Carrier::Xdp));
         let accepts = || config.sockets.iter().filter_map(|socket| socket.accept);
         let bound = udp().map(|(listener, _)| listener.bind).chain(accepts()).chain(config.admin);
-        let has_scps = all().any(|(it, _)| matches!(it.protocol, ProtocolSettings::Scps(_)));
+        let is_cattp = all().all(|(it, _)| matches!(it.protocol, ProtocolSettings::Cattp(_)));
         let connection_backend = (settings.backends.iter().enumerate())
             .filter(|(_, it)| matches!(it.mode, Mode::Connection(_)) && !it.servers.is_empty())
             .filter(|&(index, _)| config::is_used(settings, index))
@@ -56,9 +54,9 @@ impl Needs {
             pin: config.runtime.pin,
             io: config.runtime.io,
             max_flows: settings.limits.max_flows as u64,
-            flow_bytes: if has_scps { SCPS_FLOW_BYTES } else { CATTP_FLOW_BYTES },
+            flow_bytes: if is_cattp { CATTP_FLOW_BYTES } else { OTHER_FLOW_BYTES },
             buffer_memory: settings.limits.buffer_memory as u64,
-            descriptors: descriptors(config) as u64,
+            descriptors: runtime::descriptors_needed(config),
             has_descriptor_per_flow: connection_backend.is_some() || accepts().next().is_some(),
             connection_backend,
             receive_buffer: udp().map(|(_, socket)| socket.udp.receive_buffer as u64).max(),
@@ -75,16 +73,4 @@ impl Needs {
     pub(super) fn xdp(&self) -> bool {
         !self.xdp_devices.is_empty()
     }
-}
-
-/// As `tpgate run` counts them. A test holds the two together.
-fn descriptors(config: &Config) -> usize {
-    let links = config.settings.backends.iter().map(|backend| match &backend.mode {
-        Mode::Mux(mux) => mux.links * backend.servers.len(),
-        _ => 0,
-    });
-    let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();
-    let per_shard = SHARD_DESCRIPTORS + config.sockets.len() + acceptors + links.sum::<usize>();
-    let admin = config.admin.map_or(0, |_| admin::MAX_CLIENTS);
-    BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard
 }

@@ -1,62 +1,40 @@
 //! A running gateway: its sockets and threads.
 
+mod channel;
+mod inheritance;
+mod merge;
+mod reload;
 mod resolver;
 mod shard;
+mod shared;
 mod sockets;
+mod upgrade;
 
-use std::net::SocketAddr;
+use std::net::TcpListener;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow, bail};
-use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use crossbeam::channel::{Receiver, Sender, unbounded};
 use tpgate_io::Waker;
-use tpgate_shard::{Command, Group, Report, Settings};
+use tpgate_shard::{Command, Group, Settings};
 use tracing::{info, warn};
 
-use crate::config::{self, Config, Socket};
+use crate::config::{self, Config};
+use crate::records::Recorder;
 use crate::{admin, ctl};
+use channel::{Channel, Message};
+pub(crate) use inheritance::Inheritance;
+pub(crate) use shared::{Shared, routes};
+use sockets::Bound;
+pub(crate) use sockets::descriptors_needed;
+pub(crate) use upgrade::Program;
+use upgrade::{News, Successor};
 
-const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// What all threads of a gateway see.
-#[derive(Debug)]
-pub(crate) struct Shared {
-    /// With the ports that were really bound.
-    pub(crate) settings: Settings,
-    group: Arc<Group>,
-    draining: AtomicBool,
-    stopping: AtomicBool,
-}
-
-impl Shared {
-    pub(crate) fn shards(&self) -> usize {
-        self.group.shards()
-    }
-
-    pub(crate) fn is_draining(&self) -> bool {
-        self.draining.load(Ordering::Relaxed)
-    }
-
-    /// Each shard's report, or `None` if it does not answer in time.
-    pub(crate) fn reports(&self) -> Vec<Option<Report>> {
-        let ask = |shard| {
-            let (reply, answer) = bounded(1);
-            self.group.send(shard, Command::Report(reply)).ok().map(|()| answer)
-        };
-        let answers: Vec<_> = (0..self.shards()).map(ask).collect();
-        let deadline = Instant::now() + REPORT_TIMEOUT;
-        answers.into_iter().map(|answer| answer?.recv_deadline(deadline).ok()).collect()
-    }
-
-    /// Returns whether every shard had room for it.
-    pub(crate) fn broadcast(&self, command: impl Fn() -> Command) -> bool {
-        (0..self.shards()).filter(|&shard| self.group.send(shard, command()).is_err()).count() == 0
-    }
-}
+const READINESS_POLL: Duration = Duration::from_millis(5);
 
 /// What a thread tells the control thread.
 #[derive(Debug)]
@@ -65,11 +43,15 @@ pub(crate) enum Notice {
     Started(IoKind),
     /// `io = "auto"` could not have io_uring.
     FellBack(io::Error),
-    /// A draining shard has nothing left.
+    /// A shard that takes no new flows has nothing left, or serves again after that.
     Finished,
+    Unfinished,
     /// A shard has left its loop.
     Stopped,
     Failed(anyhow::Error),
+    /// Something about the process that is to take over.
+    Successor(News),
+    PredecessorGone,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,77 +64,141 @@ pub(crate) enum IoKind {
 /// [`handle`](Self::handle); end with `drain`, perhaps `abort`, and `stop`.
 pub(crate) struct Gateway {
     shared: Arc<Shared>,
+    /// As it was last loaded. The settings in force are the shared ones.
+    config: Config,
+    /// For each listener of those.
+    bound: Vec<Bound>,
     wakers: Vec<Waker>,
+    notify: Sender<Notice>,
     notices: Receiver<Notice>,
     started: Vec<IoKind>,
     has_fallen_back: bool,
     finished: usize,
     stopped: usize,
+    admin: Option<TcpListener>,
     /// Removes the control socket when the gateway ends.
-    _control: Option<ctl::SocketFile>,
+    control: Option<ctl::SocketFile>,
+    recorder: Option<Recorder>,
+    resolver: Option<Sender<()>>,
+    predecessor: Option<Channel>,
+    successor: Option<Successor>,
+    /// The process that took over is stopping, or has died after a further one took over.
+    is_dismissed: bool,
 }
 
 impl Gateway {
     /// Returns once every shard serves.
-    pub(crate) fn start(mut config: Config) -> Result<Self> {
+    pub(crate) fn start(mut config: Config, mut inheritance: Option<Inheritance>) -> Result<Self> {
         sockets::raise_descriptor_limit(&config)?;
-        let sockets = sockets::bind_listeners(&mut config)?;
-        let admin = config.admin.map(sockets::bind_admin).transpose()?;
-        let control = config.control.as_deref().map(ctl::Server::bind).transpose()?;
-        let wakers = sockets.iter().map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
+        inheritance.iter().try_for_each(|it| it.check(&config))?;
+        let mut bound = sockets::bind_listeners(&mut config, |key, socket| {
+            inheritance.as_mut().map_or(Ok(None), |it| it.take_sockets(key, socket))
+        })?;
+        sockets::add_xdp(&config, &mut bound)?;
+        let admin = match inheritance.as_mut().and_then(|it| it.take_admin(&config)) {
+            None => config.admin.map(sockets::bind_admin).transpose()?,
+            inherited => inherited,
+        };
+        let wakers =
+            (0..config.runtime.shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
         let wakers = wakers.context("cannot create an eventfd")?;
-        let shared = Arc::new(Shared {
-            settings: config.settings,
-            group: Arc::new(Group::new(wakers.clone())),
-            draining: AtomicBool::new(false),
-            stopping: AtomicBool::new(false),
-        });
-        let (control, control_file) = control.unzip();
+        // It begins no flow until it has taken over, since a failure before that would lose it.
+        let mut settings = config.settings.clone();
+        settings.listeners.iter_mut().for_each(|listener| listener.retired = inheritance.is_some());
         let (notify, notices) = unbounded();
-        shard::spawn_all(&shared, &config.runtime, sockets, &wakers, &notify)?;
         let mut gateway = Self {
-            shared,
+            shared: Arc::new(Shared::new(settings, Group::new(wakers.clone()))),
+            recorder: Recorder::start(&config.log)?,
+            config,
+            bound,
             wakers,
+            notify,
             notices,
             started: Vec::new(),
             has_fallen_back: false,
             finished: 0,
             stopped: 0,
-            _control: control_file,
+            admin,
+            control: None,
+            resolver: None,
+            predecessor: None,
+            successor: None,
+            is_dismissed: false,
         };
-        while gateway.started.len() < gateway.shared.shards() {
-            gateway.handle(gateway.notices.recv()?)?;
+        gateway.start_shards(inheritance.as_mut())?;
+        match inheritance {
+            Some(inheritance) => gateway.take_over(inheritance)?,
+            None => gateway.serve_control(false)?,
         }
-        resolver::spawn(&gateway.shared, &notify)?;
-
-        let admin_address = admin.as_ref().map(|listener| listener.local_addr()).transpose()?;
-        if let Some(listener) = admin {
-            let server = admin::Server::new(listener, gateway.shared.clone())
+        if let Some(listener) = &gateway.admin {
+            let server = admin::Server::new(listener.try_clone()?, gateway.shared.clone())
                 .context("cannot serve HTTP")?;
-            spawn("admin".into(), &notify, move || Ok(server.run()?))?;
+            spawn("admin".into(), &gateway.notify, move || Ok(server.run()?))?;
         }
-        if let Some(server) = control {
-            let shared = gateway.shared.clone();
-            spawn("control".into(), &notify, move || server.run(&shared))?;
-        }
-        gateway.announce(&config.sockets, admin_address);
+        gateway.announce()?;
         Ok(gateway)
     }
 
-    fn announce(&self, sockets: &[Socket], admin: Option<SocketAddr>) {
-        let settings = &self.shared.settings;
-        for (_, backend) in settings.backends.iter().enumerate().filter(|(index, backend)| {
-            !backend.servers.is_empty() && !config::is_used(settings, *index)
-        }) {
-            warn!(backend = %backend.name, "no listener uses this backend");
+    fn start_shards(&mut self, inheritance: Option<&mut Inheritance>) -> Result<()> {
+        self.send_records();
+        let links = inheritance.map(|it| it.take_links(&self.bound)).unwrap_or_default();
+        let (runtime, links) = (&self.config.runtime, links.into_iter());
+        shard::spawn_all(&self.shared, runtime, &self.bound, links, &self.wakers, &self.notify)?;
+        while self.started.len() < self.shared.shards() {
+            self.handle(self.notices.recv()?)?;
         }
-        for (listener, socket) in settings.listeners.iter().zip(sockets) {
-            info!(listener = %listener.name, address = %socket.accept.unwrap_or(listener.bind), "listening");
+        self.resolver = Some(resolver::spawn(&self.shared, &self.notify)?);
+        Ok(())
+    }
+
+    fn send_records(&self) {
+        self.command(|_| Command::Records(self.recorder.as_ref().map(|it| it.sender.clone())));
+    }
+
+    /// `displaces` a socket that another process listens on.
+    fn serve_control(&mut self, displaces: bool) -> Result<()> {
+        let Some(path) = &self.config.control else { return Ok(()) };
+        let (server, file) =
+            ctl::Server::bind(path, displaces, self.shared.clone(), self.io_name())?;
+        self.control = Some(file);
+        spawn("control".into(), &self.notify, move || server.run())
+    }
+
+    /// Waits until every backend that `settings` use has a server up, and else says which have none.
+    fn await_backends(&self, settings: &Settings, patience: Duration) -> Vec<String> {
+        let deadline = Instant::now() + patience;
+        loop {
+            let obstacles = admin::obstacles(settings, &self.shared.reports());
+            if obstacles.is_empty() || Instant::now() >= deadline {
+                return obstacles;
+            }
+            thread::sleep(READINESS_POLL);
         }
-        if let Some(address) = admin {
-            info!(%address, "admin listening");
+    }
+
+    fn announce(&self) -> Result<()> {
+        let settings = self.shared.settings();
+        for (index, backend) in settings.backends.iter().enumerate() {
+            if !backend.servers.is_empty() && !config::is_used(&settings, index) {
+                warn!(backend = %backend.name, "no listener uses this backend");
+            }
+        }
+        (0..self.bound.len()).for_each(|listener| self.announce_listener(listener));
+        if let Some(listener) = &self.admin {
+            info!(address = %listener.local_addr()?, "admin listening");
         }
         info!(version = %env!("CARGO_PKG_VERSION"), shards = self.shared.shards(), io = %self.io_name(), "started");
+        Ok(())
+    }
+
+    fn announce_listener(&self, listener: usize) {
+        let bound = &self.bound[listener];
+        let address = bound.shards[0].acceptor().map_or(bound.address, |it| it.local_addr());
+        info!(listener = %self.shared.settings().listeners[listener].name, %address, "listening");
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.config
     }
 
     pub(crate) fn shared(&self) -> &Shared {
@@ -181,6 +227,9 @@ impl Gateway {
             }
             Notice::FellBack(_) => {}
             Notice::Finished => self.finished += 1,
+            Notice::Unfinished => self.finished -= 1,
+            Notice::Successor(news) => self.hear_of_successor(news),
+            Notice::PredecessorGone => self.predecessor = None,
             Notice::Stopped => self.stopped += 1,
             Notice::Failed(error) => bail!(error),
         }
@@ -188,21 +237,26 @@ impl Gateway {
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.finished == self.shared.shards()
+        self.finished == self.shared.shards() && self.predecessor.is_none()
+    }
+
+    pub(crate) fn is_dismissed(&self) -> bool {
+        self.is_dismissed
     }
 
     pub(crate) fn drain(&self) {
         self.shared.draining.store(true, Ordering::Relaxed);
-        self.command(|| Command::Drain);
+        self.command(|_| Command::Drain);
+        self.tell_predecessor(&Message::Stop);
     }
 
     pub(crate) fn abort(&self) {
-        self.command(|| Command::Abort);
+        self.command(|_| Command::Abort);
     }
 
-    fn command(&self, command: fn() -> Command) {
+    fn command(&self, command: impl FnMut(usize) -> Command) {
         if !self.shared.broadcast(command) {
-            warn!(command = ?command(), "a shard takes no commands");
+            warn!("a shard takes no commands");
         }
     }
 
@@ -216,6 +270,7 @@ impl Gateway {
         {
             self.handle(notice)?;
         }
+        self.recorder.into_iter().for_each(Recorder::finish);
         Ok(())
     }
 }

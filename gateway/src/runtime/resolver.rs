@@ -1,9 +1,9 @@
 //! Resolves the servers' host names, away from the packet path.
 
+use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
 use anyhow::Result;
 use crossbeam::channel::{Sender, bounded};
@@ -29,31 +29,37 @@ struct Name {
     due: Instant,
 }
 
-pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<()> {
+/// The thread ends when the result is dropped.
+pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sender<()>> {
     let mut names = Vec::new();
-    for (backend, settings) in shared.settings.backends.iter().enumerate() {
-        let unresolved =
-            settings.servers.iter().enumerate().filter(|(_, server)| server.addresses.is_empty());
+    for (backend, settings) in shared.settings().backends.iter().enumerate() {
+        let unresolved = settings
+            .servers
+            .iter()
+            .enumerate()
+            .filter(|(_, server)| server.addresses.is_empty() && !server.retired);
         names.extend(
             unresolved.map(|(server, settings)| Name::new(backend, server, &settings.name)),
         );
     }
+    let (keep, kept) = bounded(0);
     if names.is_empty() {
-        return Ok(());
+        return Ok(keep);
     }
     let (first_pass, first_pass_over) = bounded::<()>(0);
     let shared = shared.clone();
     super::spawn("resolver".into(), notify, move || {
         names.iter_mut().for_each(|name| name.resolve(&shared));
         drop(first_pass);
-        while let Some(name) = names.iter_mut().min_by_key(|name| name.due) {
-            thread::sleep(name.due.saturating_duration_since(Instant::now()));
+        while let Some(name) = names.iter_mut().min_by_key(|name| name.due)
+            && kept.recv_deadline(name.due).is_err_and(|error| error.is_timeout())
+        {
             name.resolve(&shared);
         }
         Ok(())
     })?;
     let _ = first_pass_over.recv_timeout(STARTUP_WAIT);
-    Ok(())
+    Ok(keep)
 }
 
 impl Name {
@@ -72,7 +78,7 @@ impl Name {
         let (backend, server) = (self.backend, self.server);
         let answer = self.text.to_socket_addrs().map(Iterator::collect);
         let publish = |addresses: &[SocketAddr]| {
-            shared.broadcast(|| Command::Addresses {
+            shared.broadcast(|_| Command::Addresses {
                 backend,
                 server,
                 addresses: addresses.to_vec(),

@@ -1,6 +1,7 @@
 //! The thread of one shard.
 
 use std::mem;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -11,6 +12,7 @@ use tpgate_io::{Attachment, Epoll, Io, Uring, Waker};
 use tpgate_shard::Shard;
 use tracing::warn;
 
+use super::sockets::Bound;
 use super::{IoKind, Notice, Shared};
 use crate::config::{IoChoice, Runtime};
 
@@ -21,6 +23,7 @@ struct Worker {
     secret: [u8; 16],
     /// One for each listener.
     sockets: Vec<Attachment>,
+    predecessor: Option<(OwnedFd, Vec<Option<usize>>)>,
     waker: Waker,
     runtime: Runtime,
     notify: Sender<Notice>,
@@ -29,12 +32,13 @@ struct Worker {
 pub(super) fn spawn_all(
     shared: &Arc<Shared>,
     runtime: &Runtime,
-    sockets: Vec<Vec<Attachment>>,
+    bound: &[Bound],
+    mut predecessors: impl Iterator<Item = (OwnedFd, Vec<Option<usize>>)>,
     wakers: &[Waker],
     notify: &Sender<Notice>,
 ) -> Result<()> {
     let mut cpus = tpgate_io::usable_cpus().allowed.into_iter().cycle();
-    for (index, (sockets, waker)) in sockets.into_iter().zip(wakers).enumerate() {
+    for (index, waker) in wakers.iter().enumerate() {
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
         let cpu = cpus.next().filter(|_| runtime.pin);
@@ -44,7 +48,8 @@ pub(super) fn spawn_all(
             index,
             cpu,
             secret,
-            sockets,
+            sockets: bound.iter().map(|it| it.shards[index].clone()).collect(),
+            predecessor: predecessors.next(),
             waker,
             runtime: runtime.clone(),
             notify: notify.clone(),
@@ -55,7 +60,7 @@ pub(super) fn spawn_all(
 }
 
 impl Worker {
-    fn run(&self) -> Result<()> {
+    fn run(mut self) -> Result<()> {
         let choice = self.runtime.io;
         // First of all, so that the shard's memory comes from its own NUMA node.
         if let Some(id) = self.cpu
@@ -77,25 +82,31 @@ impl Worker {
                 }
             }
         }
-        self.serve(
-            Epoll::new(&self.sockets, &self.waker).context("cannot set up epoll")?,
-            IoKind::Epoll,
-        )
+        let io = Epoll::new(&self.sockets, &self.waker).context("cannot set up epoll")?;
+        self.serve(io, IoKind::Epoll)
     }
 
     /// A finished shard goes on turning: it still refuses new flows and answers for its counters
     /// while the others drain.
-    fn serve(&self, mut io: impl Io, kind: IoKind) -> Result<()> {
+    fn serve(&mut self, mut io: impl Io, kind: IoKind) -> Result<()> {
         let mut shard =
-            Shard::new(&self.shared.settings, self.shared.group.clone(), self.index, self.secret);
+            Shard::new(&self.shared.settings(), self.shared.group.clone(), self.index, self.secret);
+        // The back end has them now, and a reload may close them.
+        self.sockets.clear();
+        if let Some((socket, listeners)) = self.predecessor.take() {
+            shard.succeed(socket, listeners, &mut io);
+        }
         self.tell(Notice::Started(kind));
         let mut was_finished = false;
         while !self.shared.stopping.load(Ordering::SeqCst) {
             shard.turn(&mut io)?;
-            if shard.is_finished() && !mem::replace(&mut was_finished, true) {
-                self.tell(Notice::Finished);
+            let is_finished = shard.is_finished();
+            if mem::replace(&mut was_finished, is_finished) != is_finished {
+                self.tell(if is_finished { Notice::Finished } else { Notice::Unfinished });
             }
         }
+        shard.let_go(&mut io)?;
+        drop(shard);
         self.tell(Notice::Stopped);
         Ok(())
     }

@@ -12,15 +12,18 @@ use tpgate_shard::{Carrier, ListenerSettings, Mode, OutboundSettings, ProtocolSe
 use tracing::{info, warn};
 
 use crate::admin;
-use crate::config::Config;
+use crate::config::{self, Config, Socket};
 
 /// Standard streams, signals, the resolver, the admin server's own, and a few backend connections.
 const BASE_DESCRIPTORS: usize = 32;
 /// The ring or epoll instance, and the waker, with room for a copy of each.
 const SHARD_DESCRIPTORS: usize = 4;
+/// The IP protocol number of ISO 8073 class 4.
+const ISO_TP4: u8 = 29;
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
 
-pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
+/// Those without which the gateway does not start.
+pub(crate) fn descriptors_needed(config: &Config) -> u64 {
     let settings = &config.settings;
     let links = settings.backends.iter().map(|backend| match &backend.mode {
         Mode::Mux(mux) => mux.links * backend.servers.len(),
@@ -29,7 +32,11 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
     let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();
     let per_shard = SHARD_DESCRIPTORS + settings.listeners.len() + acceptors + links.sum::<usize>();
     let admin = config.admin.map_or(0, |_| admin::MAX_CLIENTS);
-    let needed = (BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard) as u64;
+    (BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard) as u64
+}
+
+pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
+    let (settings, needed) = (&config.settings, descriptors_needed(config));
     let limit = tpgate_io::raise_descriptor_limit(needed)?;
 
     let room = limit.saturating_sub(needed);
@@ -45,53 +52,109 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
     Ok(())
 }
 
-/// Gives each shard's sockets, and writes the real addresses into the configuration.
-pub(super) fn bind_listeners(config: &mut Config) -> Result<Vec<Vec<Attachment>>> {
-    let count = config.runtime.shards;
-    let mut shards = vec![Vec::new(); count];
-    for (listener, socket) in config.settings.listeners.iter_mut().zip(&mut config.sockets) {
-        let what = format!("the listener `{}`", listener.name);
-        let mut group: Vec<Attachment> =
-            match socket.device.as_ref().filter(|_| listener.carrier == Carrier::Tun) {
-                Some(device) => {
-                    let mtu = largest_packet(listener);
-                    let queues =
-                        once_free(|| tpgate_io::open_tun(device, listener.bind.ip(), mtu, count));
-                    queues
-                        .with_context(|| format!("cannot open the TUN device {device} for {what}"))?
-                        .into_iter()
-                        .map(Into::into)
-                        .collect()
-                }
-                None => {
-                    let address = listener.bind;
-                    let group = once_free(|| bind_udp(listener, &socket.udp, count))
-                        .map_err(|error| bind_error(&what, address, "u", &error))?;
-                    group.into_iter().map(Into::into).collect()
-                }
-            };
-        if let Some(accept) = &mut socket.accept {
-            let acceptors = once_free(|| tpgate_io::listen_group(*accept, count))
-                .map_err(|error| bind_error(&what, *accept, "t", &error))?;
-            *accept = acceptors[0].local_addr();
-            group = group
-                .into_iter()
-                .zip(acceptors)
-                .map(|(socket, acceptor)| socket.accepting(acceptor))
-                .collect();
+/// One listener's sockets.
+#[derive(Clone, Debug)]
+pub(super) struct Bound {
+    /// What they were asked to be. Listeners with the same key can have the same sockets, in this
+    /// release and in others.
+    pub(super) key: String,
+    pub(super) options: Socket,
+    /// The listener's address, with its real port.
+    pub(super) address: SocketAddr,
+    /// One for each shard, or none once a retired listener has let go of them.
+    pub(super) shards: Vec<Attachment>,
+}
+
+pub(super) fn key(listener: &ListenerSettings, socket: &Socket) -> String {
+    let (protocol, carrier) = (listener.protocol.name(), config::carrier_name(listener.carrier));
+    let (bind, device) = (listener.bind, socket.device.as_deref().unwrap_or("-"));
+    let accept = socket.accept.map_or("-".into(), |accept| accept.to_string());
+    // Several may ask for any free port.
+    let is_any = matches!(listener.carrier, Carrier::Udp | Carrier::Xdp | Carrier::Tpkt)
+        && socket.accept.unwrap_or(bind).port() == 0;
+    format!(
+        "{protocol} {carrier} {bind} {device} {accept} {}",
+        if is_any { &listener.name } else { "-" }
+    )
+}
+
+/// Binds what `existing` does not have, and writes the real addresses into the settings.
+pub(super) fn bind_listeners(
+    config: &mut Config,
+    mut existing: impl FnMut(&str, &Socket) -> Result<Option<Bound>>,
+) -> Result<Vec<Bound>> {
+    let (mut all, count) = (Vec::new(), config.runtime.shards);
+    for (listener, socket) in config.settings.listeners.iter_mut().zip(&config.sockets) {
+        let (key, what) = (key(listener, socket), format!("the listener `{}`", listener.name));
+        let bound = match existing(&key, socket)? {
+            Some(bound) => bound,
+            None => {
+                let shards = bind(listener, socket, count, &what)?;
+                Bound { key, options: socket.clone(), address: listener.bind, shards }
+            }
+        };
+        listener.bind = bound.address;
+        if let Some(acceptor) = bound.shards[0].acceptor().filter(|_| listener.outbound.is_none()) {
+            acceptor
+                .steer(listener.protocol.steering(count))
+                .with_context(|| format!("cannot steer {what}"))?;
         }
         choose_inner_address(listener).with_context(|| {
             format!("{what} has no route to its peer; add one, or set `inner_local`")
         })?;
-        shards.iter_mut().zip(group).for_each(|(sockets, socket)| sockets.push(socket));
+        all.push(bound);
     }
-    add_xdp(config, &mut shards)?;
-    Ok(shards)
+    Ok(all)
+}
+
+fn bind(
+    listener: &mut ListenerSettings,
+    socket: &Socket,
+    count: usize,
+    what: &str,
+) -> Result<Vec<Attachment>> {
+    fn attach(sockets: Vec<impl Into<Attachment>>) -> Vec<Attachment> {
+        sockets.into_iter().map(Into::into).collect()
+    }
+    let address = listener.bind;
+    let group = match (listener.carrier, &socket.device) {
+        (Carrier::Tpkt, _) => vec![Attachment::default(); count],
+        (Carrier::Tun, Some(device)) => {
+            let queues = once_free(|| {
+                tpgate_io::open_tun(device, address.ip(), largest_packet(listener), count)
+            });
+            attach(
+                queues
+                    .with_context(|| format!("cannot open the TUN device {device} for {what}"))?,
+            )
+        }
+        (Carrier::Ip, _) => {
+            let sockets = tpgate_io::bind_raw_group(address.ip(), ISO_TP4, count, &socket.udp);
+            attach(sockets.with_context(|| {
+                format!("cannot open a raw socket on {} for {what}; it takes CAP_NET_RAW and an address of this host", address.ip())
+            })?)
+        }
+        _ => attach(
+            once_free(|| bind_udp(listener, &socket.udp, count))
+                .map_err(|error| bind_error(what, address, "u", &error))?,
+        ),
+    };
+    let Some(accept) = socket.accept else { return Ok(group) };
+    let acceptors = once_free(|| tpgate_io::listen_group(accept, count))
+        .map_err(|error| bind_error(what, accept, "t", &error))?;
+    if listener.outbound.is_none() {
+        listener.bind = acceptors[0].local_addr();
+    }
+    Ok(group
+        .into_iter()
+        .zip(acceptors)
+        .map(|(socket, acceptor)| socket.accepting(acceptor))
+        .collect())
 }
 
 /// A device has one XDP program, so its listeners share that and the queues.
-fn add_xdp(config: &Config, shards: &mut [Vec<Attachment>]) -> Result<()> {
-    let listeners = &config.settings.listeners;
+pub(super) fn add_xdp(config: &Config, bound: &mut [Bound]) -> Result<()> {
+    let (listeners, shards) = (&config.settings.listeners, config.runtime.shards);
     let mut devices = BTreeMap::<&str, Vec<usize>>::new();
     for (number, socket) in config
         .sockets
@@ -103,17 +166,17 @@ fn add_xdp(config: &Config, shards: &mut [Vec<Attachment>]) -> Result<()> {
     }
     for (device, numbers) in devices {
         let addresses: Vec<_> = numbers.iter().map(|&number| listeners[number].bind).collect();
-        let queues = once_free(|| tpgate_io::open_xdp(device, &addresses, shards.len()))
+        let queues = once_free(|| tpgate_io::open_xdp(device, &addresses, shards))
             .with_context(|| format!("cannot use AF_XDP on {device}"))?;
         let count: usize = queues.iter().map(XdpQueues::count).sum();
         let mode = if queues[0].is_zero_copy() { "zero-copy" } else { "copy" };
         info!(%device, queues = count, %mode, "AF_XDP is on");
-        if count < shards.len() {
-            warn!(%device, "some shards have no queue; run: ethtool -L {device} combined {}", shards.len());
+        if count < shards {
+            warn!(%device, "some shards have no queue; run: ethtool -L {device} combined {shards}");
         }
-        for (sockets, queues) in shards.iter_mut().zip(queues) {
-            for &number in &numbers {
-                sockets[number] = sockets[number].clone().bypassing(queues.clone());
+        for number in numbers {
+            for (socket, queues) in bound[number].shards.iter_mut().zip(&queues) {
+                *socket = socket.clone().bypassing(queues.clone());
             }
         }
     }

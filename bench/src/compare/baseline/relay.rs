@@ -101,7 +101,7 @@ impl Relay {
             let (len, peer) = received?;
             let has_room = self.backlog.borrow().len() < MAX_BACKLOG;
             if has_room && let Some(flow) = self.flow_of(peer) {
-                self.queue(flow, Frame::Data { sdu: &buffer[..len], more: false });
+                self.queue(flow, Frame::data(&buffer[..len]));
             }
         }
     }

@@ -31,7 +31,7 @@ pub(super) struct Datagrams {
 }
 
 impl Datagrams {
-    pub(super) fn new(sockets: usize) -> io::Result<Self> {
+    pub(super) fn new() -> io::Result<Self> {
         let memory = Mapping::new(SLOTS * SLOT_LEN)?;
         let at = |slot: usize, offset: usize| memory.pointer(slot * SLOT_LEN + offset).cast();
         let mut payloads: Box<[_]> = (0..SLOTS)
@@ -49,7 +49,7 @@ impl Datagrams {
             _payloads: payloads,
             memory,
             ready: VecDeque::new(),
-            is_ready: vec![false; sockets],
+            is_ready: Vec::new(),
             sends: Vec::new(),
             send_headers: Vec::new(),
         })
@@ -60,6 +60,7 @@ impl Datagrams {
     }
 
     pub(super) fn note_readable(&mut self, socket: SocketId) {
+        self.is_ready.resize(self.is_ready.len().max(usize::from(socket.0) + 1), false);
         if !std::mem::replace(&mut self.is_ready[usize::from(socket.0)], true) {
             self.ready.push_back(socket);
         }
@@ -71,6 +72,9 @@ impl Datagrams {
             let room = (SLOTS - used).min(SLOTS_PER_SOCKET);
             let Some(id) = self.ready.pop_front_if(|_| room > 0) else { break };
             self.is_ready[usize::from(id.0)] = false;
+            if attached.udp_to_read(id).is_none() {
+                continue;
+            }
             let Some((socket, counters)) = attached.udp_mut(id) else { continue };
             let (fd, headers) = (socket.as_fd().as_raw_fd(), &mut self.headers[used..][..room]);
             // SAFETY: each header points to a slot of its own, which no earlier turn still borrows.
@@ -93,15 +97,16 @@ impl Datagrams {
                 let start = used * SLOT_LEN;
                 used += 1;
                 // SAFETY: the kernel has finished with the slot.
-                let (name, control) =
-                    unsafe { self.memory.bytes(start..start + PAYLOAD_OFFSET) }.split_at(NAME_LEN);
+                let slot =
+                    unsafe { self.memory.bytes(start..start + PAYLOAD_OFFSET + *len as usize) };
+                let (name, control) = slot[..PAYLOAD_OFFSET].split_at(NAME_LEN);
                 let whole = header.msg_flags & libc::MSG_TRUNC == 0;
-                let payload = start + PAYLOAD_OFFSET;
+                let payload = start + PAYLOAD_OFFSET + socket.header_len(&slot[PAYLOAD_OFFSET..]);
                 match Envelope::parse(socket, name, &control[..header.msg_controllen as _])
                     .filter(|_| whole)
                 {
                     Some(envelope) => {
-                        arrivals.push_train(id, envelope, payload..payload + *len as usize)
+                        arrivals.push_train(id, envelope, payload..start + slot.len())
                     }
                     None => counters.truncated += 1,
                 }

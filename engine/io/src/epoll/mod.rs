@@ -5,7 +5,7 @@ mod poller;
 mod streams;
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
 use crate::arrivals::Arrivals;
@@ -27,6 +27,12 @@ pub struct Epoll {
     arrivals: Arrivals,
 }
 
+fn socket_fds(attached: &Attached, id: SocketId) -> impl Iterator<Item = (Source, RawFd)> + use<> {
+    let udp = attached.udp(id).map(|socket| (Source::Udp, socket.as_fd().as_raw_fd()));
+    let acceptor = attached.acceptor(id).map(|it| (Source::Acceptor, it.as_fd().as_raw_fd()));
+    udp.into_iter().chain(acceptor)
+}
+
 impl Epoll {
     /// A back end for these sockets, whose wait `waker` ends.
     ///
@@ -36,20 +42,15 @@ impl Epoll {
         let (poller, attached) = (Poller::new()?, Attached::new(sockets)?);
         waker.fd().into_iter().try_for_each(|fd| poller.watch(fd, Source::Waker, 0))?;
         for index in 0..attached.len() {
-            if let Some(socket) = attached.udp(SocketId(index as u16)) {
-                poller.watch(socket.as_fd().as_raw_fd(), Source::Udp, index)?;
-            }
-            if let Some(acceptor) = attached.acceptor(SocketId(index as u16)) {
-                poller.watch(acceptor.socket.as_raw_fd(), Source::Acceptor, index)?;
-            }
+            socket_fds(&attached, SocketId(index as u16))
+                .try_for_each(|(source, fd)| poller.watch(fd, source, index))?;
         }
         attached
             .device_fds()
-            .enumerate()
-            .try_for_each(|(position, fd)| poller.watch(fd, Source::Device, position))?;
+            .try_for_each(|(number, fd)| poller.watch(fd, Source::Device, number))?;
         Ok(Self {
             poller,
-            datagrams: Datagrams::new(attached.len())?,
+            datagrams: Datagrams::new()?,
             streams: Streams::new()?,
             attached,
             _waker: waker.clone(),
@@ -122,6 +123,22 @@ impl Io for Epoll {
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
         // SAFETY: as for the datagrams.
         unsafe { self.arrivals.stream_events(&self.streams.memory) }
+    }
+
+    fn attach(&mut self, socket: SocketId, attachment: Option<Attachment>) -> io::Result<()> {
+        let number = socket.0.into();
+        let fds = |attached: &Attached| {
+            let device = attached.device_fd(number).map(|fd| (Source::Device, fd));
+            socket_fds(attached, socket).chain(device)
+        };
+        fds(&self.attached).try_for_each(|(_, fd)| self.poller.unwatch(fd))?;
+        self.attached.set(socket, attachment)?;
+        fds(&self.attached).try_for_each(|(source, fd)| self.poller.watch(fd, source, number))
+    }
+
+    fn set_reading(&mut self, socket: SocketId, reading: bool) {
+        self.attached.set_reading(socket, reading);
+        self.datagrams.note_readable(socket);
     }
 
     fn is_overloaded(&self, socket: SocketId) -> bool {

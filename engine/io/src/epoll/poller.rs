@@ -54,6 +54,15 @@ impl Poller {
         .map(drop)
     }
 
+    /// Another descriptor of the same file may stay open, so closing is not enough.
+    pub(super) fn unwatch(&self, fd: RawFd) -> io::Result<()> {
+        // SAFETY: this operation reads no event.
+        sys::check(unsafe {
+            libc::epoll_ctl(self.fd.as_raw_fd(), libc::EPOLL_CTL_DEL, fd, std::ptr::null_mut())
+        })
+        .map(drop)
+    }
+
     pub(super) fn wait(
         &mut self,
         wait: Option<Duration>,

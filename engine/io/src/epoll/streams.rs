@@ -66,7 +66,7 @@ impl Streams {
             self.streams.resize_with(index + 1, Stream::default);
         }
         let stream = &mut self.streams[index];
-        if let StreamCommand::Connect(_, reads) | StreamCommand::Accept(_, reads) = command {
+        if let Some(reads) = command.reads() {
             stream.read_len = if reads == Reads::Paced { PACED_BYTES } else { CONTINUOUS_BYTES };
         }
         match command {
@@ -75,6 +75,13 @@ impl Streams {
                 self.accepting.push((socket, id));
                 self.accept(socket, turn);
             }
+            StreamCommand::StopAccepting => {
+                if let Some(position) = self.accepting.iter().position(|&(_, it)| it == id) {
+                    self.accepting.swap_remove(position);
+                    turn.arrivals.push_event(id, StreamEvent::ConnectFailed(libc::ECANCELED));
+                }
+            }
+            StreamCommand::Adopt(fd, _) => stream.adopt(id, Ok(fd.into()), turn),
             StreamCommand::Write(bytes) => {
                 stream.writing = Some((bytes, 0));
                 stream.write(id, turn);
@@ -119,7 +126,12 @@ impl Streams {
                 break;
             }
             let (_, id) = self.accepting.swap_remove(position);
-            self.streams[id.0 as usize].adopt(id, accepted.map(|(socket, _)| socket), turn);
+            let stream = &mut self.streams[id.0 as usize];
+            stream.adopt(id, accepted.map(|(socket, _)| socket), turn);
+            if let Some(socket) = &stream.socket {
+                stream.connecting = false;
+                turn.arrivals.push_event(id, tcp::accepted(socket));
+            }
         }
     }
 

@@ -10,7 +10,7 @@ mod queue;
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
@@ -24,6 +24,19 @@ const QUEUE_LEN: u32 = 8192;
 /// One queue of a TUN device. A device that the gateway created goes when its last queue closes.
 #[derive(Clone, Debug)]
 pub struct TunDevice(Arc<File>);
+
+impl TunDevice {
+    /// Takes over a queue that another process has opened.
+    pub fn inherit(fd: OwnedFd) -> Self {
+        Self(Arc::new(fd.into()))
+    }
+}
+
+impl AsFd for TunDevice {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 /// Opens one queue for each shard of the device `name`, which is created if it is missing. Brings
 /// it up, and routes `address` to it unless a route leads there already.

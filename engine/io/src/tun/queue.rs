@@ -22,6 +22,8 @@ pub(crate) struct TunQueue {
     file: Arc<File>,
     /// There may be packets to read. The back end sets it.
     pub(crate) readable: bool,
+    /// Another process reads them.
+    pub(crate) muted: bool,
     buffer: Box<[u8]>,
     packets: Vec<Range<usize>>,
 }
@@ -33,6 +35,7 @@ impl TunQueue {
             socket,
             file: device.0,
             readable: true,
+            muted: false,
             buffer,
             packets: Vec::with_capacity(BATCH_PACKETS),
         }
@@ -42,6 +45,10 @@ impl TunQueue {
         self.file.as_fd()
     }
 
+    pub(crate) fn wants_read(&self) -> bool {
+        self.readable && !self.muted
+    }
+
     /// Forgets the last batch, and reads the next.
     ///
     /// # Errors
@@ -49,7 +56,7 @@ impl TunQueue {
     pub(crate) fn receive(&mut self) -> io::Result<()> {
         self.packets.clear();
         let mut used = 0;
-        while self.readable && used < BATCH_BYTES && self.packets.len() < BATCH_PACKETS {
+        while self.wants_read() && used < BATCH_BYTES && self.packets.len() < BATCH_PACKETS {
             match self.file.read(&mut self.buffer[used..][..MAX_READ]) {
                 Ok(len) => {
                     self.packets.push(used..used + len.clamp(VIRTIO_LEN, MAX_READ));

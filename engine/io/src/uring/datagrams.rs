@@ -32,6 +32,9 @@ pub(super) struct Datagrams {
     /// Tells the kernel how much room the name and the control messages have.
     layout: Box<libc::msghdr>,
     unarmed: Vec<SocketId>,
+    /// Sockets whose receive is to end, and for each socket whether it has one.
+    unwanted: Vec<SocketId>,
+    armed: Vec<bool>,
     sends: Vec<Send>,
 }
 
@@ -48,13 +51,28 @@ impl Datagrams {
             buffers,
             layout,
             unarmed: attached.udp_sockets().map(|(id, _)| id).collect(),
+            unwanted: Vec::new(),
+            armed: vec![false; attached.len()],
             sends: Vec::new(),
         })
     }
 
+    /// Has the next turn start or end the socket's receive.
+    pub(super) fn review(&mut self, socket: SocketId, reading: bool) {
+        self.armed.resize(self.armed.len().max(usize::from(socket.0) + 1), false);
+        if reading { &mut self.unarmed } else { &mut self.unwanted }.push(socket);
+    }
+
     pub(super) fn arm(&mut self, ring: &mut Ring, attached: &Attached) -> io::Result<()> {
         self.buffers.refill();
-        for (id, socket) in self.unarmed.drain(..).filter_map(|id| Some((id, attached.udp(id)?))) {
+        for id in self.unwanted.drain(..).filter(|id| self.armed[usize::from(id.0)]) {
+            ring.cancel(Op::ReceiveTrain, id.0.into())?;
+        }
+        for id in self.unarmed.drain(..) {
+            let Some(socket) = attached.udp_to_read(id) else { continue };
+            if std::mem::replace(&mut self.armed[usize::from(id.0)], true) {
+                continue;
+            }
             let receive = opcode::RecvMsgMulti::new(
                 Fd(socket.as_fd().as_raw_fd()),
                 &raw const *self.layout,
@@ -135,6 +153,7 @@ impl Datagrams {
     ) -> io::Result<()> {
         let id = SocketId(completion.index as u16);
         if !completion.has_more() {
+            self.armed[completion.index] = false;
             self.unarmed.push(id);
         }
         let (Some(start), Ok(len)) =
@@ -157,11 +176,13 @@ impl Datagrams {
         let message = RecvMsgOut::parse(buffer, &self.layout)
             .ok()
             .filter(|message| !message.is_payload_truncated());
+        let Some(socket) = attached.udp(id) else { return Ok(()) };
         match message.and_then(|message| {
-            Envelope::parse(attached.udp(id)?, message.name_data(), message.control_data())
+            Envelope::parse(socket, message.name_data(), message.control_data())
         }) {
             Some(envelope) => {
-                arrivals.push_train(id, envelope, start + PAYLOAD_OFFSET..start + len)
+                let payload = PAYLOAD_OFFSET + socket.header_len(&buffer[PAYLOAD_OFFSET..]);
+                arrivals.push_train(id, envelope, start + payload..start + len)
             }
             None => attached.counters.truncated += 1,
         }

@@ -62,8 +62,7 @@ impl Uring {
         // SAFETY: both stay beside the ring, whose operations `drop` cancels first.
         let (datagrams, streams) =
             unsafe { (Datagrams::new(&ring, &attached), Streams::new(&ring)) };
-        let devices =
-            (0..attached.device_fds().count()).map(|position| (Op::DeviceReadable, position));
+        let devices = attached.device_fds().map(|(number, _)| (Op::DeviceReadable, number));
         Ok(Self {
             ring,
             datagrams: datagrams.map_err(ring::explain)?,
@@ -93,11 +92,7 @@ impl Uring {
 
     fn arm_polls(&mut self) -> io::Result<()> {
         for (op, index) in self.unarmed_polls.drain(..) {
-            let fd = if op == Op::Wake {
-                self.waker.fd()
-            } else {
-                self.attached.device_fds().nth(index)
-            };
+            let fd = if op == Op::Wake { self.waker.fd() } else { self.attached.device_fd(index) };
             if let Some(fd) = fd {
                 let poll = opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).multi(true);
                 // SAFETY: the entry points to nothing.
@@ -198,6 +193,27 @@ impl Io for Uring {
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)> {
         // SAFETY: as for the datagrams.
         unsafe { self.arrivals.stream_events(&self.streams.buffers.memory) }
+    }
+
+    fn attach(&mut self, socket: SocketId, attachment: Option<Attachment>) -> io::Result<()> {
+        let number = socket.0.into();
+        self.set_reading(socket, false);
+        // A poll that ends is armed again, if there is a device by then.
+        let was_polled = self.attached.device_fd(number).is_some();
+        if was_polled {
+            self.ring.cancel(Op::DeviceReadable, number)?;
+        }
+        self.attached.set(socket, attachment)?;
+        if !was_polled {
+            self.unarmed_polls.push((Op::DeviceReadable, number));
+        }
+        self.datagrams.review(socket, true);
+        Ok(())
+    }
+
+    fn set_reading(&mut self, socket: SocketId, reading: bool) {
+        self.attached.set_reading(socket, reading);
+        self.datagrams.review(socket, reading);
     }
 
     fn is_overloaded(&self, socket: SocketId) -> bool {

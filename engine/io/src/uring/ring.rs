@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, SubmitArgs, Timespec};
-use io_uring::{EnterFlags, IoUring, squeue};
+use io_uring::{EnterFlags, IoUring, opcode, squeue};
 
 use crate::limits;
 
@@ -40,7 +40,7 @@ impl Op {
         Self::Cancel,
     ];
 
-    pub(super) fn tag(self, index: usize) -> u64 {
+    fn tag(self, index: usize) -> u64 {
         (self as u64) << 32 | index as u64
     }
 }
@@ -92,6 +92,13 @@ impl Ring {
             tolerate(self.uring.submit())?;
         }
         Ok(())
+    }
+
+    /// The operation ends with a completion of its own.
+    pub(super) fn cancel(&mut self, op: Op, index: usize) -> io::Result<()> {
+        let entry = opcode::AsyncCancel::new(op.tag(index)).build();
+        // SAFETY: the entry points to nothing.
+        unsafe { self.push(Op::Cancel, index, entry.flags(squeue::Flags::SKIP_SUCCESS)) }
     }
 
     /// Submits everything, and waits for `want` completions or the end of `wait`.

@@ -109,12 +109,22 @@ impl Streams {
             self.streams.resize_with(index + 1, Stream::default);
         }
         let stream = &mut self.streams[index];
-        if let StreamCommand::Connect(_, reads) | StreamCommand::Accept(_, reads) = command {
+        if let Some(reads) = command.reads() {
             stream.multishot = reads == Reads::Continuous;
         }
         match command {
             StreamCommand::Connect(address, _) => connect(stream, id, address, turn)?,
             StreamCommand::Accept(socket, _) => accept(stream, id, socket, turn)?,
+            StreamCommand::StopAccepting => {
+                if matches!(stream.opening, Some((Op::Accept, _))) {
+                    turn.ring.cancel(Op::Accept, index)?;
+                }
+            }
+            StreamCommand::Adopt(fd, _) => {
+                (stream.socket, stream.readable) = (Some(fd.into()), true);
+                self.unarmed.push_back(index);
+                turn.arrivals.push_event(id, StreamEvent::Connected);
+            }
             StreamCommand::Write(bytes) if stream.writing.is_some() => {
                 turn.outbox.recycle(bytes);
                 turn.arrivals.push_event(id, StreamEvent::WriteFailed(libc::EALREADY));
@@ -123,7 +133,7 @@ impl Streams {
             StreamCommand::Pause => {
                 stream.paused = true;
                 if stream.reading && stream.multishot {
-                    cancel(Op::Read, index, turn.ring)?;
+                    turn.ring.cancel(Op::Read, index)?;
                 }
             }
             StreamCommand::Resume => {
@@ -139,7 +149,7 @@ impl Streams {
                     stream.socket.iter().for_each(tcp::reset_on_close);
                 }
                 stream.closing = true;
-                stream.outstanding().try_for_each(|op| cancel(op, index, turn.ring))?;
+                stream.outstanding().try_for_each(|op| turn.ring.cancel(op, index))?;
                 close_if_done(stream, id, turn.arrivals);
             }
         }
@@ -171,12 +181,13 @@ impl Streams {
         if completion.result < 0 {
             return Some(StreamEvent::ConnectFailed(-completion.result));
         }
-        if completion.op == Op::Accept {
-            // SAFETY: the descriptor is new, so nothing else owns it.
-            stream.socket = Some(unsafe { Socket::from_raw_fd(completion.result) });
-        }
         stream.readable = true;
         self.unarmed.push_back(completion.index);
+        if completion.op == Op::Accept {
+            // SAFETY: the descriptor is new, so nothing else owns it.
+            let socket = unsafe { Socket::from_raw_fd(completion.result) };
+            return Some(tcp::accepted(stream.socket.insert(socket)));
+        }
         Some(StreamEvent::Connected)
     }
 
@@ -280,12 +291,6 @@ fn written(
     };
     turn.outbox.recycle(bytes);
     Ok(Some(event))
-}
-
-fn cancel(op: Op, index: usize, ring: &mut Ring) -> io::Result<()> {
-    let entry = opcode::AsyncCancel::new(op.tag(index)).build().flags(squeue::Flags::SKIP_SUCCESS);
-    // SAFETY: the entry points to nothing.
-    unsafe { ring.push(Op::Cancel, index, entry) }
 }
 
 fn close_if_done(stream: &mut Stream, id: StreamId, arrivals: &mut Arrivals) {

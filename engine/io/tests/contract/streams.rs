@@ -130,12 +130,18 @@ pub(crate) fn connections_are_accepted<I: BackEnd>() {
     for message in [b"one", b"two"] {
         TcpStream::connect(address).unwrap().write_all(message).unwrap();
     }
-    assert_eq!([driver.event(0), driver.event(0)], ["Connected", "Eof"]);
+    assert!(driver.event(0).starts_with("Accepted(Path { peer: 127.0.0.1:"));
+    assert_eq!(driver.event(0), "Eof");
     driver.command(1, Accept(SocketId(0), Reads::Paced));
-    assert_eq!([driver.event(1), driver.event(1)], ["Connected", "Eof"]);
+    assert!(driver.event(1).ends_with("local: 127.0.0.1 })"));
+    assert_eq!(driver.event(1), "Eof");
     assert_eq!([&driver.streams[&0].data, &driver.streams[&1].data], [b"one", b"two"]);
     driver.command(2, Accept(SocketId(0), Reads::Paced));
     driver.turn();
     driver.command(2, Close);
     assert_eq!(driver.event(2), "Closed");
+    driver.command(2, Accept(SocketId(0), Reads::Paced));
+    driver.turn();
+    driver.command(2, tpgate_io::StreamCommand::StopAccepting);
+    assert_eq!(driver.event(2), format!("ConnectFailed({})", libc::ECANCELED));
 }

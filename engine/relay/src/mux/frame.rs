@@ -1,8 +1,8 @@
 //! Whole frames.
 
 use super::attributes::exact;
-use super::header::{MORE, kind};
-use super::{Dial, Error, HEADER_LEN, Header, Hello, Open, Reason};
+use super::header::kind;
+use super::{Dial, Error, Flags, HEADER_LEN, Header, Hello, Open, Reason};
 
 const MAX_PING: usize = 8;
 
@@ -18,14 +18,15 @@ pub enum Frame<'a> {
     Data {
         /// The bytes.
         sdu: &'a [u8],
-        /// Whether the SDU continues in the flow's next DATA.
-        more: bool,
+        /// What else there is to say of them.
+        flags: Flags,
     },
     /// The sender's last frame on a flow.
     Close {
         /// Why.
         reason: Reason,
-        /// An explanation for people, possibly empty.
+        /// An explanation for people, possibly empty. With [`Reason::NORMAL`], the user data of a
+        /// protocol's disconnect.
         text: &'a [u8],
     },
     /// Further bytes of DATA that are allowed on this flow.
@@ -63,11 +64,18 @@ pub enum Frame<'a> {
         /// How many.
         len: u64,
     },
+    /// The backend has this many more of the flow's SDUs for good, so the peer may be told.
+    Confirm(u32),
     /// A frame of this unknown type, to be ignored. It is written without a payload.
     Unknown(u8),
 }
 
 impl<'a> Frame<'a> {
+    /// DATA with a whole SDU.
+    pub const fn data(sdu: &'a [u8]) -> Self {
+        Self::Data { sdu, flags: Flags::NONE }
+    }
+
     /// Appends the frame.
     ///
     /// # Panics
@@ -78,7 +86,7 @@ impl<'a> Frame<'a> {
         out.extend_from_slice(&[0; HEADER_LEN]);
         self.write_payload(out);
         let (header, payload) = out[start..].split_at_mut(HEADER_LEN);
-        let flags = if matches!(self, Self::Data { more: true, .. }) { MORE } else { 0 };
+        let flags = if let Self::Data { flags, .. } = self { flags.0 } else { 0 };
         header.copy_from_slice(
             &Header { len: payload.len(), kind: self.kind(), flags, flow }.to_bytes(),
         );
@@ -93,7 +101,7 @@ impl<'a> Frame<'a> {
         let frame = match header.kind {
             kind::HELLO => Some(Self::Hello(Hello::parse(payload)?)),
             kind::OPEN => Open::parse(payload).map(Self::Open),
-            kind::DATA => Some(Self::Data { sdu: payload, more: header.flags & MORE != 0 }),
+            kind::DATA => Some(Self::Data { sdu: payload, flags: Flags::of(header) }),
             kind::CLOSE => parse_reason(payload).map(|(reason, text)| Self::Close { reason, text }),
             kind::CREDIT => exact(payload).map(u32::from_be_bytes).map(Self::Credit),
             kind::PING => (payload.len() <= MAX_PING).then_some(Self::Ping(payload)),
@@ -106,6 +114,7 @@ impl<'a> Frame<'a> {
             kind::ABANDONED => {
                 parse_span(payload).map(|(offset, len)| Self::Abandoned { offset, len })
             }
+            kind::CONFIRM => exact(payload).map(u32::from_be_bytes).map(Self::Confirm),
             other => Some(Self::Unknown(other)),
         };
         frame.ok_or(Error::Malformed(header.kind))
@@ -143,6 +152,7 @@ impl<'a> Frame<'a> {
             Self::End => kind::END,
             Self::Gap { .. } => kind::GAP,
             Self::Abandoned { .. } => kind::ABANDONED,
+            Self::Confirm(_) => kind::CONFIRM,
             Self::Unknown(kind) => kind,
         }
     }
@@ -153,7 +163,9 @@ impl<'a> Frame<'a> {
             Self::Open(open) => open.write(out),
             Self::Data { sdu, .. } => out.extend_from_slice(sdu),
             Self::Close { reason, text } => write_reason(reason, text, out),
-            Self::Credit(bytes) => out.extend_from_slice(&bytes.to_be_bytes()),
+            Self::Credit(count) | Self::Confirm(count) => {
+                out.extend_from_slice(&count.to_be_bytes())
+            }
             Self::Ping(bytes) | Self::Pong(bytes) => {
                 assert!(bytes.len() <= MAX_PING, "PING and PONG carry up to {MAX_PING} bytes");
                 out.extend_from_slice(bytes);

@@ -9,8 +9,38 @@ pub const MAX_PAYLOAD: usize = 16 << 20;
 /// The longest payload of the known frames other than DATA, which a reader has to hold whole.
 pub(super) const MAX_CONTROL_PAYLOAD: usize = 64 << 10;
 
-/// DATA's flag: the SDU continues in the flow's next DATA.
-pub(super) const MORE: u8 = 0x01;
+/// The flags of DATA. Combine them with `|`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(pub(super) u8);
+
+impl Flags {
+    /// A whole SDU, or its last part.
+    pub const NONE: Self = Self(0);
+    /// The SDU continues in the flow's next DATA.
+    pub const MORE: Self = Self(0x01);
+    /// It also does the work of a CONFIRM of one SDU.
+    pub const CONFIRMS: Self = Self(0x02);
+    /// The SDU is expedited data, which comes in one frame.
+    pub const EXPEDITED: Self = Self(0x04);
+
+    /// The known ones among a header's.
+    pub fn of(header: &Header) -> Self {
+        Self(header.flags & 0x07)
+    }
+
+    /// Whether all of `flags` are set.
+    pub fn has(self, flags: Self) -> bool {
+        self.0 & flags.0 == flags.0
+    }
+}
+
+impl std::ops::BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
 
 /// Frame types.
 pub(super) mod kind {
@@ -27,6 +57,7 @@ pub(super) mod kind {
     pub(crate) const END: u8 = 11;
     pub(crate) const GAP: u8 = 12;
     pub(crate) const ABANDONED: u8 = 13;
+    pub(crate) const CONFIRM: u8 = 14;
 }
 
 /// A frame's header.
@@ -71,7 +102,7 @@ impl Header {
     #[inline]
     #[must_use]
     pub fn is_known(&self) -> bool {
-        (kind::HELLO..=kind::ABANDONED).contains(&self.kind)
+        (kind::HELLO..=kind::CONFIRM).contains(&self.kind)
     }
 
     #[inline]
@@ -96,11 +127,11 @@ impl Header {
     }
 }
 
-/// Appends the header of a DATA frame with a whole SDU, whose `len` bytes the caller appends next.
+/// Appends the header of a DATA frame, whose `len` bytes the caller appends next.
 ///
 /// # Panics
 /// If `len` is above [`MAX_PAYLOAD`].
 #[inline]
-pub fn write_data_header(flow: u64, len: usize, out: &mut Vec<u8>) {
-    out.extend_from_slice(&Header { len, kind: kind::DATA, flags: 0, flow }.to_bytes());
+pub fn write_data_header(flow: u64, len: usize, flags: Flags, out: &mut Vec<u8>) {
+    out.extend_from_slice(&Header { len, kind: kind::DATA, flags: flags.0, flow }.to_bytes());
 }

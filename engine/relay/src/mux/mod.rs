@@ -28,7 +28,7 @@ mod payloads;
 mod reason;
 
 pub use frame::Frame;
-pub use header::{HEADER_LEN, Header, MAX_PAYLOAD, write_data_header};
+pub use header::{Flags, HEADER_LEN, Header, MAX_PAYLOAD, write_data_header};
 pub use payloads::{Dial, Hello, Open};
 pub use reason::Reason;
 

@@ -13,6 +13,7 @@ const VERSION: u16 = 1;
 const HELLO_CREDIT: u16 = 1;
 const HELLO_RECEIPTS: u16 = 2;
 const HELLO_HALF_CLOSE: u16 = 3;
+const HELLO_CONFIRM: u16 = 4;
 
 // The tags of OPEN, some of which DIAL shares.
 const PROTOCOL: u16 = 1;
@@ -25,6 +26,9 @@ const CREDIT: u16 = 7;
 const LOCAL_PORT: u16 = 8;
 const PEER_PORT: u16 = 9;
 const TOKEN: u16 = 10;
+const SERVICE: u16 = 11;
+const CONNECT_DATA: u16 = 12;
+const MAX_EXPEDITED: u16 = 13;
 
 /// Each end's first frame. A backend's says what it asks for; the default asks for nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,6 +40,8 @@ pub struct Hello {
     pub receipts: bool,
     /// Whether the backend takes END, and closes such a flow itself.
     pub half_close: bool,
+    /// Whether a peer's SDU is acknowledged only once the backend has confirmed it.
+    pub confirm: bool,
 }
 
 impl Hello {
@@ -45,6 +51,7 @@ impl Hello {
         attributes::write_some(out, HELLO_CREDIT, self.credit.map(u32::to_be_bytes));
         attributes::write_some(out, HELLO_RECEIPTS, self.receipts.then_some([]));
         attributes::write_some(out, HELLO_HALF_CLOSE, self.half_close.then_some([]));
+        attributes::write_some(out, HELLO_CONFIRM, self.confirm.then_some([]));
     }
 
     pub(super) fn parse(payload: &[u8]) -> Result<Self, Error> {
@@ -63,6 +70,7 @@ impl Hello {
             match tag {
                 HELLO_CREDIT => hello.credit = Some(u32::from_be_bytes(exact(value)?)),
                 HELLO_RECEIPTS => hello.receipts = value.is_empty().then_some(true)?,
+                HELLO_CONFIRM => hello.confirm = value.is_empty().then_some(true)?,
                 HELLO_HALF_CLOSE => hello.half_close = value.is_empty().then_some(true)?,
                 _ => {}
             }
@@ -96,6 +104,12 @@ pub struct Open<'a> {
     pub peer_port: Option<u16>,
     /// The token of the [`Dial`] that this answers.
     pub token: Option<u64>,
+    /// What the gateway's end is called where ports do not say: the local TSAP.
+    pub service: &'a [u8],
+    /// The user data of the peer's half of the handshake.
+    pub connect_data: &'a [u8],
+    /// The largest expedited SDU that the peer takes. 0 if the flow has no such service.
+    pub max_expedited: u32,
 }
 
 impl<'a> Open<'a> {
@@ -110,6 +124,11 @@ impl<'a> Open<'a> {
         attributes::write_some(out, LOCAL_PORT, self.local_port.map(u16::to_be_bytes));
         attributes::write_some(out, PEER_PORT, self.peer_port.map(u16::to_be_bytes));
         attributes::write_some(out, TOKEN, self.token.map(u64::to_be_bytes));
+        for (tag, value) in [(SERVICE, self.service), (CONNECT_DATA, self.connect_data)] {
+            attributes::write_some(out, tag, (!value.is_empty()).then_some(value));
+        }
+        let expedited = (self.max_expedited > 0).then(|| self.max_expedited.to_be_bytes());
+        attributes::write_some(out, MAX_EXPEDITED, expedited);
     }
 
     pub(super) fn parse(payload: &'a [u8]) -> Option<Self> {
@@ -125,6 +144,9 @@ impl<'a> Open<'a> {
                 CREDIT => open.credit = u32::from_be_bytes(exact(value)?),
                 LOCAL_PORT => open.local_port = Some(u16::from_be_bytes(exact(value)?)),
                 PEER_PORT => open.peer_port = Some(u16::from_be_bytes(exact(value)?)),
+                SERVICE => open.service = value,
+                CONNECT_DATA => open.connect_data = value,
+                MAX_EXPEDITED => open.max_expedited = u32::from_be_bytes(exact(value)?),
                 TOKEN => open.token = Some(u64::from_be_bytes(exact(value)?)),
                 _ => {}
             }

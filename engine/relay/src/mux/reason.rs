@@ -33,6 +33,10 @@ impl Reason {
     pub const FULL: Self = Self(11);
     /// The backend closed with a reason other than 0.
     pub const BACKEND_ERROR: Self = Self(12);
+    /// The peer broke its protocol.
+    pub const PROTOCOL_ERROR: Self = Self(13);
+    /// An operator closed the flow.
+    pub const OPERATOR: Self = Self(14);
 }
 
 impl fmt::Display for Reason {
@@ -51,6 +55,8 @@ impl fmt::Display for Reason {
             Self::BAD_DIAL => "bad dial",
             Self::FULL => "full",
             Self::BACKEND_ERROR => "backend error",
+            Self::PROTOCOL_ERROR => "protocol error",
+            Self::OPERATOR => "operator",
             Self(other) => return write!(f, "reason {other}"),
         })
     }

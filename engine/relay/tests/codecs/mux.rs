@@ -1,5 +1,5 @@
 use tpgate_relay::mux::{
-    Dial, Error, Frame, Header, Hello, MAX_PAYLOAD, Open, Reason, write_data_header,
+    Dial, Error, Flags, Frame, Header, Hello, MAX_PAYLOAD, Open, Reason, write_data_header,
 };
 
 use crate::hex;
@@ -51,9 +51,9 @@ fn the_example_of_the_specification() {
         (0, Frame::Hello(Hello::default())),
         (0, Frame::Hello(hello)),
         (7, Frame::Open(open)),
-        (7, Frame::Data { sdu: b"hello", more: false }),
+        (7, Frame::data(b"hello")),
         (7, Frame::Receipt(1)),
-        (7, Frame::Data { sdu: b"ok", more: false }),
+        (7, Frame::data(b"ok")),
         (7, Frame::Credit(2)),
         (7, close),
         (7, close),
@@ -70,7 +70,7 @@ fn the_example_of_the_specification() {
 
 #[test]
 fn what_the_example_leaves_out() {
-    let more = Frame::Data { sdu: b"a", more: true };
+    let more = Frame::Data { sdu: b"a", flags: Flags::MORE };
     assert_encoding(0x0102_0304_0506_0708, more, &hex("00000001 03 01 0000 0102030405060708 61"));
     let close = Frame::Close { reason: Reason(0x0102), text: b"a" };
     assert_encoding(1, close, &hex("00000003 04 00 0000 0000000000000001 0102 61"));
@@ -99,17 +99,17 @@ fn the_frames_of_stream_protocols() {
 #[test]
 fn a_data_header_can_be_written_alone() {
     let mut out = Vec::new();
-    write_data_header(7, 0x0102, &mut out);
+    write_data_header(7, 0x0102, Flags::NONE, &mut out);
     assert_eq!(out, hex("00000102 03 00 0000 0000000000000007"));
 }
 
 #[test]
 fn unknown_types_flags_and_tags_are_skipped() {
-    for kind in [0, 14, 255] {
+    for kind in [0, 15, 255] {
         assert_eq!(parse(&raw(kind, "aabb")), Ok(Frame::Unknown(kind)));
     }
-    let data = hex("00000001 03 fe 0000 0000000000000001 61");
-    assert_eq!(parse(&data), Ok(Frame::Data { sdu: b"a", more: false }));
+    let data = hex("00000001 03 f8 0000 0000000000000001 61");
+    assert_eq!(parse(&data), Ok(Frame::data(b"a")));
     let mut hello = Hello::default();
     hello.receipts = true;
     assert_eq!(parse(&raw(1, "54504757 0001 7777 0002 aabb 0002 0000")), Ok(Frame::Hello(hello)));

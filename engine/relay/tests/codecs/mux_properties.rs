@@ -2,7 +2,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use proptest::collection::vec;
 use proptest::prelude::*;
-use tpgate_relay::mux::{Dial, Frame, Header, Hello, Open, Reason};
+use tpgate_relay::mux::{Dial, Flags, Frame, Header, Hello, Open, Reason};
 
 use crate::seeded;
 
@@ -34,7 +34,7 @@ fn fields() -> impl Strategy<Value = Fields> {
 }
 
 impl Fields {
-    fn frames(&self) -> [Frame<'_>; 14] {
+    fn frames(&self) -> [Frame<'_>; 15] {
         let (short, word, long) = self.numbers;
         let [a, b, c, d, e] = self.present;
         let (text, reason) = (self.text.as_bytes(), Reason(short));
@@ -48,15 +48,21 @@ impl Fields {
         (open.peer, open.local) = (a.then_some(self.addresses[0]), b.then_some(self.addresses[1]));
         (open.max_sdu, open.credit, open.token) = (word, !word, c.then_some(long));
         (open.local_port, open.peer_port) = (d.then_some(short), e.then_some(!short));
+        (hello.confirm, open.service, open.connect_data) = (e, echo, text);
+        open.max_expedited = word;
         let mut dial = Dial::default();
         (dial.token, dial.listener) = (long, b.then_some(open.listener));
         (dial.peer, dial.peer_port) = (open.peer, open.peer_port);
         [
             Frame::Hello(hello),
             Frame::Open(open),
-            Frame::Data { sdu: &self.bytes, more: a },
+            Frame::Data {
+                sdu: &self.bytes,
+                flags: if a { Flags::MORE | Flags::CONFIRMS } else { Flags::EXPEDITED },
+            },
             Frame::Close { reason, text },
             Frame::Credit(word),
+            Frame::Confirm(word),
             Frame::Ping(echo),
             Frame::Pong(echo),
             Frame::Receipt(long),

@@ -1,64 +1,123 @@
-//! New flows, passive and active, within the limits.
+//! Packets without a flow: which of them begin one, within the limits, and what the others are told.
 
-use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use tpgate_io::Path;
-use tpgate_transport::{FlowName, Ports, Protocol, Refusal};
+use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Refusal, Stranger};
 
-use super::{Endpoint, Target};
-use crate::Carrier;
+use super::Endpoint;
+use super::arrive::Arrival;
+use crate::CloseReason;
 use crate::context::{Context, Stage};
 use crate::flow_id::FlowId;
-use crate::key::{FlowKey, keyed_hash};
 use crate::relay::{Relay, Session};
 
-/// Ports below this one are for passive opens.
-const FIRST_ALLOCABLE_PORT: u16 = 1024;
-const ALLOCABLE_PORTS: u64 = (1 << 16) - FIRST_ALLOCABLE_PORT as u64;
-/// One port in `shards` steers to this shard, so this is ample and still a bounded search.
-const PORT_TRIES_PER_SHARD: u64 = 256;
 /// Cookies are taken only this long after the last was offered, so they can seldom be guessed at.
 const COOKIE_SEASON: Duration = Duration::from_secs(120);
-
-fn can_reach(local: IpAddr, peer: SocketAddr) -> bool {
-    let dual_stack = local.is_ipv6() && local.is_unspecified();
-    let unicast = match peer.ip() {
-        IpAddr::V4(address) if address.is_broadcast() => false,
-        address => !address.is_unspecified() && !address.is_multicast(),
-    };
-    unicast && peer.port() != 0 && (dual_stack || local.is_ipv4() == peer.is_ipv4())
-}
+/// A handshake keeps its place at least this long, which is a round trip to a slow card.
+const EVICTION_AGE: Duration = Duration::from_secs(2);
 
 impl<P: Protocol> Endpoint<P> {
-    pub(super) fn accept(
+    pub(super) fn meet_stranger(
         &mut self,
-        packet: &P::Packet<'_>,
-        key: FlowKey<P::Name>,
+        arrival: &mut Arrival<'_, P>,
+        relay: &Relay,
+        cx: &mut Context,
+    ) -> Result<(), DropReason> {
+        if cx.tap.is_some() {
+            self.capture(arrival, &P::identity_of(&arrival.packet).into(), cx);
+        }
+        let (arrival, packet) = (&*arrival, &arrival.packet);
+        let admission = match P::stranger(packet) {
+            // Established flows come first. Silence costs least, and the peer will ask again.
+            _ if cx.overloaded[self.number] => return Err(DropReason::Overloaded),
+            _ if !self.settings.admits(self.origin_of(arrival).source()) => {
+                return Err(DropReason::Denied);
+            }
+            Stranger::Opens => self.accept(arrival, relay, cx),
+            Stranger::Refused(refusal) => Err(refusal),
+            Stranger::Mistaken if self.redeem_cookie(arrival, relay, cx) => Ok(()),
+            Stranger::Mistaken => {
+                self.answer_stranger(arrival, cx, |out| P::disown(packet, out));
+                return Err(DropReason::NoFlow);
+            }
+            _ => return Err(DropReason::NoFlow),
+        };
+        if let Err(refusal) = admission {
+            cx.counters[self.number].refusals.count(refusal);
+            self.answer_stranger(arrival, cx, |out| P::refuse(packet, refusal, out));
+        }
+        Ok(())
+    }
+
+    /// A TCP connection has shown its address to be its own, and nothing on it is asked twice.
+    fn answer_stranger(
+        &mut self,
+        arrival: &Arrival<'_, P>,
+        cx: &mut Context,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        if self.has_networks()
+            || self.stranger_replies.allows_share(
+                cx.limits.stranger_replies,
+                cx.group.shards(),
+                cx.now,
+            )
+        {
+            self.networks.send(self.number, &arrival.way, cx, |out, _| write(out));
+        } else {
+            cx.counters[self.number].replies_withheld += 1;
+        }
+    }
+
+    fn accept(
+        &mut self,
+        arrival: &Arrival<'_, P>,
         relay: &Relay,
         cx: &mut Context,
     ) -> Result<(), Refusal> {
-        let backend = self.choose_backend(&key, relay, cx)?;
-        self.claim_handshake(cx)?;
+        let (packet, mut key) = (&arrival.packet, arrival.key);
+        let backend = self.choose_backend(arrival, relay, cx)?;
+        if let Err(refusal) = self.check_handshakes(cx) {
+            if self.offer_cookie(arrival, cx) {
+                return Ok(());
+            }
+            self.evict(cx).ok_or(refusal)?;
+        }
+        if P::IS_ASSIGNED {
+            let peer = key.name().ports().peer;
+            let key_of = |reference| Self::referenced(arrival.key.path(), reference, peer);
+            key = self.pick_reference(key_of, cx).ok_or(Refusal::NoReference)?;
+        }
+        let mut session = self.claim_session(arrival, backend, cx)?;
+        session.note_packet(arrival.bytes.len() + arrival.way.overhead());
         let mut flow = P::accept(self.protocol.clone(), packet, self.entropy_for(&key), cx.now);
         if let Err(reason) = flow.accept_data(packet, cx.now, &mut cx.buffers) {
             cx.counters[self.number].drops.count(reason);
         }
-        self.insert(key, flow, Session::accepted(backend), cx);
+        if let Some(flow) = flow.assigned() {
+            flow.set_reference(key.name().ports().local);
+        }
+        let request =
+            flow.alias().filter(|_| P::IS_ASSIGNED).map(|alias| arrival.key.renamed(alias));
+        let id = self.insert(key, flow, session, cx);
+        if let Some(request) = request {
+            self.note_alias(request, id.slot(), cx);
+            self.requests.insert(id.slot(), request);
+        }
+        if let Some(network) = arrival.way.network {
+            self.assign(id.slot(), network, cx);
+        }
+        self.note_handshake(id, cx);
         Ok(())
     }
 
     /// Not held to the limit of replies to strangers, or a flood would keep honest peers out all the
     /// same. Returns whether the protocol had one.
-    pub(super) fn offer_cookie(
-        &mut self,
-        packet: &P::Packet<'_>,
-        key: &FlowKey<P::Name>,
-        cx: &mut Context,
-    ) -> bool {
-        let (secret, now) = (self.secret_of(key), cx.now);
-        let offered =
-            self.reply(key, cx, |out| P::offer_cookie(&self.protocol, packet, secret, now, out));
+    fn offer_cookie(&mut self, arrival: &Arrival<'_, P>, cx: &mut Context) -> bool {
+        let (secret, now) = (self.secret_of(&arrival.key), cx.now);
+        let offered = 0 < self.networks.send(self.number, &arrival.way, cx, |out, _| {
+            P::offer_cookie(&self.protocol, &arrival.packet, secret, now, out);
+        });
         if offered {
             self.cookies_valid_until = now + COOKIE_SEASON;
             cx.counters[self.number].cookies_sent += 1;
@@ -67,119 +126,100 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     /// Returns whether the packet opened a flow.
-    pub(super) fn redeem_cookie(
-        &mut self,
-        packet: &P::Packet<'_>,
-        key: FlowKey<P::Name>,
-        relay: &Relay,
-        cx: &mut Context,
-    ) -> bool {
+    fn redeem_cookie(&mut self, arrival: &Arrival<'_, P>, relay: &Relay, cx: &mut Context) -> bool {
+        let (packet, key) = (&arrival.packet, arrival.key);
         if cx.now < self.cookies_valid_until
             && let Some(mut flow) =
                 P::redeem_cookie(&self.protocol, packet, self.secret_of(&key), cx.now)
-            && let Ok(backend) = self.choose_backend(&key, relay, cx)
-            && self.claim_flow(cx).is_ok()
+            && let Ok(backend) = self.choose_backend(arrival, relay, cx)
+            && let Ok(session) = self.claim_session(arrival, backend, cx)
         {
             cx.counters[self.number].cookies_accepted += 1;
             if let Err(reason) = flow.handle_packet(packet, cx.now, &mut cx.buffers) {
                 cx.counters[self.number].drops.count(reason);
             }
-            self.insert(key, flow, Session::accepted(backend), cx);
+            self.insert(key, flow, session, cx);
             return true;
         }
         false
     }
 
-    pub(super) fn connect(
-        &mut self,
-        target: Target,
-        session: Session,
-        cx: &mut Context,
-    ) -> Result<FlowId, Refusal> {
-        // The key makes an IPv6-mapped address plain.
-        let path = Path { peer: target.peer, local: self.settings.bind.ip() };
-        let path = FlowKey::new(&path, Ports { local: 0, peer: 0 }).path();
-        let (local, peer) = target.inner.unwrap_or((path.local, path.peer.ip()));
-        let protocol = self.protocol.clone();
-        let name =
-            |port| P::name_for(&protocol, Ports { local: port, peer: target.port }, local, peer);
-        let nameable = name(0).addresses().is_none()
-            || (!local.is_unspecified() && local.is_ipv4() == peer.is_ipv4());
-        if target.port == 0 || !can_reach(path.local, path.peer) || !nameable {
-            return Err(Refusal::IllegalParameters);
-        }
-        let path = if self.settings.carrier == Carrier::Tun { Path::DEVICE } else { path };
-        let key =
-            self.pick_port(|port| FlowKey::new(&path, name(port)), cx).ok_or(Refusal::Full)?;
-        self.claim_handshake(cx)?;
-        let flow = P::connect(self.protocol.clone(), key.name(), self.entropy_for(&key), cx.now);
-        Ok(self.insert(key, flow, session, cx))
-    }
-
     fn choose_backend(
         &self,
-        key: &FlowKey<P::Name>,
+        arrival: &Arrival<'_, P>,
         relay: &Relay,
         cx: &Context,
     ) -> Result<usize, Refusal> {
-        let routed = self.settings.route(key.name().ports().local).map(|route| route.backend);
-        let backend = routed.or(self.settings.backend).ok_or(Refusal::PortNotServed)?;
-        if cx.stage == Stage::Serving && !relay.is_up(backend, cx.now) {
-            return Err(Refusal::NoBackend);
+        let (port, identity) =
+            (arrival.key.name().ports().local, Identity::from(P::identity_of(&arrival.packet)));
+        let backend = self.settings.backend_for(port, P::service_of(&arrival.packet), &identity);
+        // After a handover, only a TCP connection that we had accepted still asks us.
+        match backend {
+            _ if self.settings.retired => Err(Refusal::Draining),
+            None => Err(Refusal::PortNotServed),
+            _ if cx.stage >= Stage::Draining => Err(Refusal::Draining),
+            Some(backend) => {
+                relay.is_up(backend, cx.now).then_some(backend).ok_or(Refusal::NoBackend)
+            }
         }
-        Ok(backend)
     }
 
-    /// A free local port whose answers come to this shard, and that no route listens on.
-    fn pick_port(
-        &mut self,
-        key_of: impl Fn(u16) -> FlowKey<P::Name>,
-        cx: &Context,
-    ) -> Option<FlowKey<P::Name>> {
-        let start = self.draw() % ALLOCABLE_PORTS;
-        (start..start + PORT_TRIES_PER_SHARD * cx.group.shards() as u64)
-            .map(|step| FIRST_ALLOCABLE_PORT + (step % ALLOCABLE_PORTS) as u16)
-            .filter(|&port| {
-                port != self.settings.bind.port() && self.settings.route(port).is_none()
-            })
-            .map(key_of)
-            .find(|key| {
-                self.owner(key, cx) == cx.shard
-                    && self.table.find(key).is_none()
-                    && !self.aliases.contains_key(key)
-            })
+    pub(super) fn check_handshakes(&self, cx: &Context) -> Result<(), Refusal> {
+        let has_room = cx.counters[self.number].half_open < cx.share(cx.limits.max_half_open);
+        has_room.then_some(()).ok_or(Refusal::HalfOpenFull)
     }
 
-    fn claim_handshake(&self, cx: &mut Context) -> Result<(), Refusal> {
-        if cx.stage == Stage::Serving && cx.half_open >= cx.max_half_open {
-            return Err(Refusal::HalfOpenFull);
-        }
-        self.claim_flow(cx)
+    /// Ends the oldest handshake, so that a flood that fills the table keeps nobody out for long.
+    fn evict(&mut self, cx: &mut Context) -> Option<()> {
+        let (oldest, since) = self.oldest_handshake()?;
+        let entry = self.touch_slot(oldest.slot()).filter(|_| cx.now - since >= EVICTION_AGE)?;
+        entry.session.abort(&mut entry.flow, CloseReason::Evicted, &mut cx.buffers);
+        Some(())
     }
 
-    fn claim_flow(&self, cx: &mut Context) -> Result<(), Refusal> {
-        if cx.stage != Stage::Serving {
-            return Err(Refusal::Draining);
+    fn oldest_handshake(&mut self) -> Option<(FlowId, tpgate_transport::Instant)> {
+        loop {
+            let id = *self.handshakes.front()?;
+            match self.entry(id).and_then(|entry| entry.session.half_open_since()) {
+                Some(since) => return Some((id, since)),
+                None => self.handshakes.pop_front(),
+            };
         }
-        if !cx.group.claim_flow(cx.max_flows) {
+    }
+
+    /// One that loses its place here ends by its own timeout.
+    fn note_handshake(&mut self, id: FlowId, cx: &Context) {
+        self.oldest_handshake();
+        if self.handshakes.len() > 4 * cx.share(cx.limits.max_half_open) {
+            self.handshakes.pop_front();
+        }
+        self.handshakes.push_back(id);
+    }
+
+    fn claim_session(
+        &self,
+        arrival: &Arrival<'_, P>,
+        backend: usize,
+        cx: &mut Context,
+    ) -> Result<Session, Refusal> {
+        let source = self.origin_of(arrival).source();
+        let is_limited = !cx.limits.exempt.iter().any(|network| network.contains(&source));
+        if is_limited {
+            cx.group.sources.claim(source, &cx.limits, cx.now)?;
+        }
+        let is_allowed = cx.group.new_flows.allows(cx.limits.new_flows, cx.now);
+        let claim = if is_allowed { self.claim_flow(cx) } else { Err(Refusal::RateExceeded) };
+        if claim.is_err() && is_limited {
+            cx.group.sources.release(source);
+        }
+        claim.map(|()| Session::accepted(backend, is_limited, cx.now))
+    }
+
+    pub(super) fn claim_flow(&self, cx: &mut Context) -> Result<(), Refusal> {
+        if !cx.group.claim_flow(cx.limits.max_flows.min(crate::MAX_FLOWS)) {
             return Err(Refusal::Full);
         }
-        cx.half_open += 1;
         cx.counters[self.number].half_open += 1;
         Ok(())
-    }
-
-    fn draw(&mut self) -> u64 {
-        self.entropy.1 += 1;
-        keyed_hash(self.entropy.0, &self.entropy.1)
-    }
-
-    fn secret_of(&self, key: &FlowKey<P::Name>) -> u64 {
-        keyed_hash(self.entropy.0, key)
-    }
-
-    /// Hashed once more, since an initial sequence number shows it and a cookie's secret must not.
-    fn entropy_for(&mut self, key: &FlowKey<P::Name>) -> u64 {
-        keyed_hash(self.entropy.0, &self.secret_of(key)) << 32 | self.draw() >> 32
     }
 }

@@ -1,14 +1,26 @@
-//! From a datagram to its flow.
+//! From a packet to its flow.
 
 use arrayvec::ArrayVec;
 use tpgate_io::Datagram;
-use tpgate_transport::{DropReason, Protocol, Refusal, Stranger};
+use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Stranger};
 
+use super::send::Way;
 use super::{BATCH, Endpoint};
 use crate::context::Context;
+use crate::flow_id::FlowId;
 use crate::group::Stray;
+use crate::handover::{Side, Vacancies};
 use crate::key::FlowKey;
+use crate::origin::Origin;
 use crate::relay::Relay;
+
+/// A packet that has passed the checks which need no flow.
+pub(super) struct Arrival<'a, P: Protocol> {
+    pub(super) packet: P::Packet<'a>,
+    pub(super) bytes: &'a [u8],
+    pub(super) key: FlowKey<P::Name>,
+    pub(super) way: Way,
+}
 
 impl<P: Protocol> Endpoint<P> {
     pub(super) fn arrive_all(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
@@ -19,8 +31,18 @@ impl<P: Protocol> Endpoint<P> {
         let mut verdicts = verdicts.iter();
         for datagram in batch {
             let intact = datagram.verified || verdicts.next() == Some(&true);
-            if let Err(reason) = self.arrive(datagram, intact, relay, cx) {
-                cx.counters[self.number].drops.count(reason);
+            let mut rest = datagram.bytes;
+            loop {
+                let bytes;
+                (bytes, rest) = rest.split_at(P::separate(rest));
+                if let Err(reason) =
+                    self.arrive(&Datagram { bytes, ..*datagram }, intact, relay, cx)
+                {
+                    cx.counters[self.number].drops.count(reason);
+                }
+                if rest.is_empty() {
+                    break;
+                }
             }
         }
     }
@@ -32,20 +54,95 @@ impl<P: Protocol> Endpoint<P> {
         relay: &Relay,
         cx: &mut Context,
     ) -> Result<(), DropReason> {
-        let packet = P::parse(&self.protocol, datagram.bytes, intact)?;
-        let key = FlowKey::new(&datagram.path, P::name(&packet));
+        let (way, bytes) = (Way::of_datagram(self.settings.carrier, datagram.path), datagram.bytes);
+        let packet = self.parse(bytes, intact, &way, cx)?;
+        let key = Self::key_of(datagram.path, P::name(&packet));
+        let mut arrival = Arrival::<P> { packet, bytes, key, way };
         if let Some(slot) = self.find(&key)
-            && let Some(entry) = self.touch_slot(slot)
+            && self.belongs(&arrival, slot, cx)
         {
-            if !entry.flow.yield_to(&packet) {
-                return entry.flow.handle_packet(&packet, cx.now, &mut cx.buffers);
-            }
-            // The old flow may still hold SDUs for its backend.
-            self.table.unlink(slot);
+            return self.deliver(&mut arrival, slot, relay, cx);
         }
         match self.owner(&key, cx) {
-            owner if owner == cx.shard => self.meet_stranger(&packet, key, relay, cx),
-            owner => self.forward(datagram, owner, cx),
+            owner if owner != cx.shard => self.forward(datagram, owner, cx),
+            _ if cx.handover.has(Side::Successor) => self.hand_over(datagram, &arrival, cx),
+            _ => self.meet_stranger(&mut arrival, relay, cx),
+        }
+    }
+
+    pub(super) fn parse<'a>(
+        &self,
+        bytes: &'a [u8],
+        intact: bool,
+        way: &Way,
+        cx: &Context,
+    ) -> Result<P::Packet<'a>, DropReason> {
+        P::parse(&self.protocol, bytes, intact).inspect_err(|_| {
+            let tap = cx
+                .tap
+                .iter()
+                .filter(|tap| tap.wants(self.number, way.path.peer, &Identity::default()));
+            tap.for_each(|tap| tap.copy(self.number, way.path, false, bytes));
+        })
+    }
+
+    /// Whether the packet is for the flow that has its name. An assigned flow may move to it.
+    pub(super) fn belongs(&mut self, arrival: &Arrival<'_, P>, slot: u32, cx: &Context) -> bool {
+        let Some(entry) = self.touch_slot(slot) else { return false };
+        if entry.flow.yield_to(&arrival.packet) {
+            // The old flow may still hold SDUs for its backend. An assigned one only shared an alias.
+            if !P::IS_ASSIGNED {
+                self.table.unlink(slot);
+            }
+            return false;
+        }
+        let Some(flow) = entry.flow.assigned() else { return true };
+        let (port, follows) = (flow.network(), entry.flow.follows(&arrival.packet));
+        let home =
+            if self.has_networks() { self.networks.home(slot).map(|it| it as u32) } else { port };
+        match arrival.way.network {
+            network if network == home => true,
+            Some(network) if follows => {
+                self.assign(slot, network, cx);
+                true
+            }
+            _ => false,
+        }
+    }
+
+    pub(super) fn deliver(
+        &mut self,
+        arrival: &mut Arrival<'_, P>,
+        slot: u32,
+        relay: &Relay,
+        cx: &mut Context,
+    ) -> Result<(), DropReason> {
+        if cx.tap.is_some() {
+            let identity =
+                self.table.get_mut(slot).map(|(entry, ..)| entry.flow.identity().clone());
+            self.capture(arrival, &identity.unwrap_or_default(), cx);
+        }
+        let Some(entry) = self.touch_slot(slot) else { return Err(DropReason::NoFlow) };
+        entry.session.note_packet(arrival.bytes.len() + arrival.way.overhead());
+        let now = cx.now;
+        // The flows of a backend that has stalled leave the last half of the memory to the others.
+        if cx.buffers.is_inbound_scarce() && relay.lags(&entry.session) {
+            return cx.buffers.without_inbound(|buffers| {
+                entry.flow.handle_packet(&arrival.packet, now, buffers)
+            });
+        }
+        entry.flow.handle_packet(&arrival.packet, now, &mut cx.buffers)
+    }
+
+    pub(super) fn origin_of<'a>(&'a self, arrival: &'a Arrival<'_, P>) -> Origin<'a> {
+        Origin::new::<P>(FlowId(0), &arrival.way.path, arrival.key.name(), &self.settings)
+    }
+
+    pub(super) fn capture(&self, arrival: &mut Arrival<'_, P>, identity: &Identity, cx: &Context) {
+        let peer = self.origin_of(arrival).addresses().0;
+        if let Some(tap) = cx.tap.as_ref().filter(|tap| tap.wants(self.number, peer, identity)) {
+            arrival.way.is_tapped = true;
+            tap.copy(self.number, arrival.way.path, false, arrival.bytes);
         }
     }
 
@@ -62,60 +159,31 @@ impl<P: Protocol> Endpoint<P> {
         cx.group.forward(owner, stray).then_some(()).ok_or(DropReason::ShardBusy)
     }
 
-    fn meet_stranger(
+    /// The next process must not give a new flow the reference of one of ours, or we would keep its
+    /// packets.
+    fn hand_over(
         &mut self,
-        packet: &P::Packet<'_>,
-        key: FlowKey<P::Name>,
-        relay: &Relay,
+        datagram: &Datagram<'_>,
+        arrival: &Arrival<'_, P>,
         cx: &mut Context,
     ) -> Result<(), DropReason> {
-        let admission = match P::stranger(packet) {
-            // Established flows come first. Silence costs least, and the peer will ask again.
-            _ if cx.overloaded[self.number] => return Err(DropReason::Overloaded),
-            Stranger::Opens => self.accept(packet, key, relay, cx),
-            Stranger::Refused(refusal) => Err(refusal),
-            Stranger::Mistaken if self.redeem_cookie(packet, key, relay, cx) => Ok(()),
-            Stranger::Mistaken => {
-                self.answer_stranger(&key, cx, |out| P::disown(packet, out));
-                return Err(DropReason::NoFlow);
-            }
-            _ => return Err(DropReason::NoFlow),
-        };
-        match admission {
-            Err(Refusal::HalfOpenFull) if self.offer_cookie(packet, &key, cx) => {}
-            Err(refusal) => {
-                cx.counters[self.number].refusals.count(refusal);
-                self.answer_stranger(&key, cx, |out| P::refuse(packet, refusal, out));
-            }
-            Ok(()) => {}
+        let mut vacancies = Vacancies { first: 0, mask: 0 };
+        if P::IS_ASSIGNED && P::stranger(&arrival.packet) == Stranger::Opens {
+            let offered = cx
+                .handover
+                .vacancies
+                .unwrap_or(Vacancies { first: self.draw() as u16, mask: u64::MAX });
+            let peer = arrival.key.name().ports().peer;
+            let free = offered
+                .iter()
+                .filter(|&it| self.is_free(&Self::referenced(datagram.path, it, peer), cx));
+            let mask = free.fold(0, |mask, it| mask | 1 << it.wrapping_sub(offered.first));
+            vacancies = Vacancies { mask, ..offered };
         }
-        Ok(())
-    }
-
-    fn answer_stranger(
-        &mut self,
-        key: &FlowKey<P::Name>,
-        cx: &mut Context,
-        write: impl FnOnce(&mut Vec<u8>),
-    ) {
-        if self.stranger_replies.allows(cx.now) {
-            self.reply(key, cx, write);
-        } else {
-            cx.counters[self.number].replies_withheld += 1;
-        }
-    }
-
-    /// Returns whether `write` had anything to say.
-    pub(super) fn reply(
-        &self,
-        key: &FlowKey<P::Name>,
-        cx: &mut Context,
-        write: impl FnOnce(&mut Vec<u8>),
-    ) -> bool {
-        let len = cx.outbox.datagram(self.socket(), &key.path(), write);
-        let counters = &mut cx.counters[self.number];
-        counters.packets_out += u64::from(len > 0);
-        counters.bytes_out += len as u64;
-        len > 0
+        cx.counters[self.number].handed_over += 1;
+        cx.handover
+            .pass_on(datagram, vacancies, &mut cx.outbox)
+            .then_some(())
+            .ok_or(DropReason::ShardBusy)
     }
 }

@@ -6,26 +6,36 @@
 mod admit;
 mod agenda;
 mod arrive;
+mod dial;
+mod listing;
+mod networks;
 mod placement;
+mod send;
 mod serve;
+mod tpkt;
 
-use std::collections::HashMap;
+use std::any::Any;
+use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use siphasher::sip::SipHasher24;
-use tpgate_io::{Datagram, SocketId, Steering};
-use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp, scps};
+use tpgate_io::{Datagram, Steering, StreamEvent};
+use tpgate_transport::{Flow, Instant, Protocol, Refusal, cattp, cotp, efcp, scps};
 
 use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::key::FlowKey;
-use crate::rate::RateLimit;
+use crate::rate::SharedRate;
 use crate::relay::{Relay, Session};
 use crate::table::Table;
 use crate::wheel::Wheel;
-use crate::{Carrier, Limits, ListenerReport, ListenerSettings, ProtocolCounter, ProtocolSettings};
+use crate::{
+    Carrier, Filter, FlowInfo, FlowPage, ListenerReport, ListenerSettings, ProtocolCounter,
+    ProtocolSettings,
+};
 use agenda::Agenda;
+use networks::Networks;
 
 /// Datagrams whose checksums are verified together.
 pub(crate) const BATCH: usize = 64;
@@ -42,6 +52,26 @@ pub(crate) struct Target {
 pub(crate) trait Listener {
     /// Takes up to [`BATCH`] datagrams.
     fn receive(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context);
+
+    /// Takes an event of one of its network connections.
+    fn handle_event(
+        &mut self,
+        network: usize,
+        event: StreamEvent<'_>,
+        relay: &Relay,
+        cx: &mut Context,
+    );
+
+    /// New flows get these settings, which are of the same protocol and carrier.
+    fn reload(&mut self, settings: &ListenerSettings);
+
+    /// Starts or stops accepting network connections, as the settings and the stage say.
+    fn review(&mut self, cx: &mut Context);
+
+    /// Describes the flows that `filter` means, among those from this slot on.
+    fn list(&mut self, filter: &Filter, slot: u32, relay: &Relay, cx: &Context) -> FlowPage;
+
+    fn describe(&mut self, id: FlowId, relay: &Relay, cx: &Context) -> Option<FlowInfo>;
 
     /// Runs the timers, and lets each flow that had any input relay, send and set its timer.
     fn serve(&mut self, relay: &mut Relay, cx: &mut Context);
@@ -81,32 +111,40 @@ impl Listeners {
     }
 }
 
-/// The one place that turns a protocol's name into its type.
+/// Evaluates `$body` with the protocol's type and settings. It is the one place that turns a name
+/// into a type.
+macro_rules! with_protocol {
+    ($protocol:expr, $P:ident, $settings:ident => $body:expr) => {
+        match $protocol {
+            ProtocolSettings::Cattp($settings) => {
+                type $P = cattp::Connection;
+                $body
+            }
+            ProtocolSettings::Cotp($settings) => {
+                type $P = cotp::Connection;
+                $body
+            }
+            ProtocolSettings::Efcp($settings) => {
+                type $P = efcp::Connection;
+                $body
+            }
+            ProtocolSettings::Scps($settings) => {
+                type $P = scps::Connection;
+                $body
+            }
+        }
+    };
+}
+
 pub(crate) fn new(
     number: usize,
     settings: &ListenerSettings,
-    limits: &Limits,
-    shards: usize,
     secrets: [[u8; 16]; 2],
+    cx: &Context,
 ) -> Box<dyn Listener> {
-    match &settings.protocol {
-        ProtocolSettings::Scps(protocol) => Box::new(Endpoint::<scps::Connection>::new(
-            number,
-            settings,
-            protocol.clone(),
-            limits,
-            shards,
-            secrets,
-        )),
-        ProtocolSettings::Cattp(protocol) => Box::new(Endpoint::<cattp::Connection>::new(
-            number,
-            settings,
-            protocol.clone(),
-            limits,
-            shards,
-            secrets,
-        )),
-    }
+    with_protocol!(&settings.protocol, P, protocol => {
+        Box::new(Endpoint::<P>::new(number, settings, protocol.clone(), secrets, cx))
+    })
 }
 
 struct Entry<P> {
@@ -128,15 +166,18 @@ struct Endpoint<P: Protocol> {
     steering: Option<Steering>,
     table: Table<FlowKey<P::Name>, Entry<P>>,
     aliases: HashMap<FlowKey<P::Name>, u32>,
+    /// The alias under which a repeated request finds an assigned flow, by slot.
+    requests: HashMap<u32, FlowKey<P::Name>>,
+    networks: Networks,
+    /// The flows that peers began, oldest first, until each is open.
+    handshakes: VecDeque<FlowId>,
     wheel: Wheel,
     touched: Agenda,
     /// The slots that a sweep has yet to visit. It goes round, so that a new one starves none.
     sweep: u32,
     sweep_slot: u32,
     sweep_end: u32,
-    /// Closed flows that may wait for late packets. Further ones are forgotten at once.
-    max_closing: usize,
-    stranger_replies: RateLimit,
+    stranger_replies: SharedRate,
     cookies_valid_until: Instant,
     protocol_totals: Vec<u64>,
     /// A keyed hash of a counter: unpredictable, and repeatable in a simulation.
@@ -148,9 +189,8 @@ impl<P: Protocol> Endpoint<P> {
         number: usize,
         settings: &ListenerSettings,
         protocol: P::Settings,
-        limits: &Limits,
-        shards: usize,
         [table_secret, entropy_secret]: [[u8; 16]; 2],
+        cx: &Context,
     ) -> Self {
         Self {
             number,
@@ -160,24 +200,32 @@ impl<P: Protocol> Endpoint<P> {
                 .protocol
                 .ports_offset()
                 .filter(|_| settings.carrier == Carrier::Udp)
-                .map(|offset| Steering::new(shards, offset)),
+                .map(|offset| Steering::new(cx.group.shards(), offset)),
             table: Table::new(&table_secret),
             wheel: Wheel::default(),
             touched: Agenda::default(),
             aliases: HashMap::new(),
+            requests: HashMap::new(),
+            networks: Networks::default(),
+            handshakes: VecDeque::new(),
             cookies_valid_until: Instant::ZERO,
             protocol_totals: vec![0; P::COUNTERS.len()],
             sweep: 0,
             sweep_slot: 0,
             sweep_end: 0,
-            max_closing: limits.max_flows.min(crate::MAX_FLOWS).div_ceil(shards),
-            stranger_replies: RateLimit::new(limits.stranger_replies, shards),
+            stranger_replies: SharedRate::default(),
             entropy: (SipHasher24::new_with_key(&entropy_secret), 0),
         }
     }
 
-    fn socket(&self) -> SocketId {
-        SocketId(self.number as u16)
+    /// Whether its packets travel on TCP connections.
+    fn has_networks(&self) -> bool {
+        P::IS_ASSIGNED && self.settings.carrier == Carrier::Tpkt
+    }
+
+    fn entry(&mut self, id: FlowId) -> Option<&mut Entry<P>> {
+        let (entry, _, generation) = self.table.get_mut(id.slot())?;
+        (generation == id.generation()).then_some(entry)
     }
 
     fn touch_slot(&mut self, slot: u32) -> Option<&mut Entry<P>> {
@@ -195,13 +243,50 @@ impl<P: Protocol> Listener for Endpoint<P> {
     }
 
     fn serve(&mut self, relay: &mut Relay, cx: &mut Context) {
+        if self.has_networks() {
+            self.resume_networks(relay, cx);
+        }
         self.serve_all(relay, cx);
+        if self.has_networks() {
+            self.flush_networks(cx);
+        }
+    }
+
+    fn handle_event(
+        &mut self,
+        network: usize,
+        event: StreamEvent<'_>,
+        relay: &Relay,
+        cx: &mut Context,
+    ) {
+        self.network_event(network, event, relay, cx);
+    }
+
+    fn reload(&mut self, settings: &ListenerSettings) {
+        let protocol: Box<dyn Any> =
+            with_protocol!(&settings.protocol, _P, it => Box::new(it.clone()));
+        if let Ok(protocol) = protocol.downcast::<P::Settings>() {
+            (self.settings, self.protocol) = (settings.clone(), protocol.into());
+        }
+    }
+
+    fn review(&mut self, cx: &mut Context) {
+        if self.has_networks() {
+            self.review_networks(cx);
+        }
+    }
+
+    fn list(&mut self, filter: &Filter, slot: u32, relay: &Relay, cx: &Context) -> FlowPage {
+        self.page(filter, slot, relay, cx)
+    }
+
+    fn describe(&mut self, id: FlowId, relay: &Relay, cx: &Context) -> Option<FlowInfo> {
+        self.entry(id)?;
+        self.info(id.slot(), &Filter::default(), relay, cx)
     }
 
     fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)> {
-        self.table
-            .get_mut(id.slot())
-            .filter(|&(_, _, generation)| generation == id.generation())?;
+        self.entry(id)?;
         self.touch_slot(id.slot())
             .map(|entry| (&mut entry.flow as &mut dyn Flow, &mut entry.session))
     }
@@ -221,7 +306,7 @@ impl<P: Protocol> Listener for Endpoint<P> {
 
     fn deadline(&self) -> Option<Instant> {
         if self.touched.is_empty() && self.sweep == 0 {
-            self.wheel.deadline()
+            self.wheel.deadline().into_iter().chain(self.networks.deadline()).min()
         } else {
             Some(Instant::ZERO)
         }
@@ -229,6 +314,7 @@ impl<P: Protocol> Listener for Endpoint<P> {
 
     fn report(&self, report: &mut ListenerReport) {
         report.timers = self.wheel.armed();
+        report.networks = self.networks.connected();
         let counters = P::COUNTERS.iter().zip(&self.protocol_totals);
         report.protocol =
             counters.map(|(&(name, help), &value)| ProtocolCounter { name, help, value }).collect();

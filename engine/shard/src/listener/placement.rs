@@ -3,7 +3,7 @@
 use std::hash::Hash;
 
 use tpgate_io::Path;
-use tpgate_transport::{FlowName, Protocol};
+use tpgate_transport::{FlowName, Ports, Protocol};
 
 use super::{Endpoint, Entry};
 use crate::context::Context;
@@ -13,6 +13,37 @@ use crate::key::FlowKey;
 use crate::relay::Session;
 
 impl<P: Protocol> Endpoint<P> {
+    /// A reference holds on all network connections with a peer, while a request belongs to its own.
+    pub(super) fn key_of(mut path: Path, name: P::Name) -> FlowKey<P::Name> {
+        if P::IS_ASSIGNED && name.ports().local != 0 {
+            path.peer.set_port(0);
+        }
+        FlowKey::new(&path, name)
+    }
+
+    pub(super) fn referenced(path: Path, local: u16, peer: u16) -> FlowKey<P::Name> {
+        Self::key_of(path, FlowName::new(Ports { local, peer }, path.local, path.peer.ip()))
+    }
+
+    /// Whether a new flow of this shard can have the key.
+    pub(super) fn is_free(&self, key: &FlowKey<P::Name>, cx: &Context) -> bool {
+        self.owner(key, cx) == cx.shard
+            && self.table.find(key).is_none()
+            && !self.aliases.contains_key(key)
+    }
+
+    /// Puts an assigned flow on a network connection.
+    pub(super) fn assign(&mut self, slot: u32, network: u32, cx: &Context) {
+        let has_networks = self.has_networks();
+        if let Some(flow) = self.table.get_mut(slot).and_then(|(entry, ..)| entry.flow.assigned()) {
+            flow.assign(network, cx.now);
+            if has_networks {
+                self.networks.settle(slot, Some(network as usize), cx.now);
+                self.networks.all[network as usize].note_alone(slot, flow.is_alone());
+            }
+        }
+    }
+
     pub(super) fn find(&mut self, key: &FlowKey<P::Name>) -> Option<u32> {
         self.table
             .find(key)
@@ -56,26 +87,31 @@ impl<P: Protocol> Endpoint<P> {
         session: Session,
         cx: &Context,
     ) -> FlowId {
-        self.list(&key, cx);
-        let (slot, generation) = self
-            .table
-            .insert(key, Entry { flow, session, touched: false, aliased: false, relinked: false });
+        self.enlist(&key, cx);
+        let (slot, generation) = self.table.insert(
+            key,
+            Entry { flow, session, touched: false, aliased: P::IS_ASSIGNED, relinked: false },
+        );
         self.touch_slot(slot);
         FlowId::new(self.number, slot, generation)
     }
 
     /// A peer gives a name to a new flow only when it is done with the old one, so the newest wins.
     pub(super) fn note_alias(&mut self, alias: FlowKey<P::Name>, slot: u32, cx: &Context) {
-        self.list(&alias, cx);
+        self.enlist(&alias, cx);
         self.aliases.insert(alias, slot);
     }
 
     pub(super) fn remove(&mut self, slot: u32, cx: &Context) {
         let Some((entry, &key, _)) = self.table.get_mut(slot) else { return };
         let relinked = entry.relinked;
-        if let Some(alias) =
+        let alias = if P::IS_ASSIGNED {
+            self.networks.settle(slot, None, cx.now);
+            self.requests.remove(&slot)
+        } else {
             entry.flow.alias().filter(|_| entry.aliased).map(|alias| key.renamed(alias))
-        {
+        };
+        if let Some(alias) = alias {
             self.unlist(&alias, cx);
             if self.aliases.get(&alias) == Some(&slot) {
                 self.aliases.remove(&alias);
@@ -90,14 +126,15 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     fn directory<'c>(&self, cx: &'c Context) -> Option<&'c Directory> {
-        (self.steering.is_none() && cx.group.shards() > 1).then_some(&cx.group.directory)
+        (self.steering.is_none() && !self.has_networks() && cx.group.shards() > 1)
+            .then_some(&cx.group.directory)
     }
 
     fn listed(&self, key: &FlowKey<P::Name>) -> impl Hash + use<P> {
         (self.number, key.without_local())
     }
 
-    fn list(&self, key: &FlowKey<P::Name>, cx: &Context) {
+    fn enlist(&self, key: &FlowKey<P::Name>, cx: &Context) {
         if let Some(directory) = self.directory(cx) {
             directory.claim(&self.listed(key), cx.shard);
         }

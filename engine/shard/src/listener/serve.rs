@@ -1,11 +1,15 @@
 //! The second half of a turn: each flow that had input relays, sends and sets its timer, once.
 
-use tpgate_transport::{FlowName, Protocol, Sent};
+use tpgate_transport::{Protocol, Sent};
 
 use super::Endpoint;
+use super::networks::Networks;
+use super::send::Way;
+use crate::Carrier;
 use crate::context::{Context, Stage};
 use crate::flow_id::FlowId;
-use crate::relay::{Origin, Relay};
+use crate::origin::Origin;
+use crate::relay::{Relay, Session};
 
 /// The work that one turn does beyond its input, so that it stays short when a million timers are
 /// due or a million flows lose their link.
@@ -40,41 +44,35 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     fn serve_flow(&mut self, slot: u32, relay: &mut Relay, cx: &mut Context) {
-        let socket = self.socket();
         let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
         entry.touched = false;
+        let (flow, session) = (&mut entry.flow, &mut entry.session);
+        let mut way = self.networks.way_of(slot, flow, key, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
-        let (path, name) = (key.path(), key.name());
-        let origin = Origin {
-            id,
-            path: &path,
-            ports: name.ports(),
-            inner: name.addresses(),
-            protocol: P::NAME,
-            listener: &self.settings,
-        };
-        relay.serve(&mut entry.flow, &mut entry.session, &origin, cx);
-
-        let counters = &mut cx.counters[self.number];
-        loop {
-            let mut sent = None;
-            let len = cx.outbox.datagram(socket, &path, |out| {
-                sent = entry.flow.poll_transmit(cx.now, &mut cx.buffers, out)
-            });
-            let Some(sent) = sent else { break };
-            counters.packets_out += 1;
-            counters.bytes_out += len as u64;
-            counters.retransmissions += u64::from(sent == Sent::Again);
+        let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
+        let due = relay.serve(flow, session, &origin, cx);
+        way.is_tapped = cx
+            .tap
+            .as_ref()
+            .is_some_and(|tap| tap.wants(self.number, origin.addresses().0, flow.identity()));
+        // An ended flow frees its buffers as it sends its last, so it does not wait for room.
+        while (!P::IS_ASSIGNED || session.has_ended() || self.networks.has_room(&way))
+            && transmit(flow, session, self.number, &way, &mut self.networks, cx)
+        {}
+        flow.take_counters(&mut self.protocol_totals);
+        if P::IS_ASSIGNED && way.carrier == Carrier::Tpkt {
+            self.networks.follow(slot, flow, key.path(), cx.now);
         }
 
-        entry.flow.take_counters(&mut self.protocol_totals);
-
-        let may_linger = cx.stage == Stage::Serving && counters.closing <= self.max_closing;
-        if entry.session.is_released() && (entry.flow.is_finished() || !may_linger) {
+        // Further closed flows are forgotten at once.
+        let max_closing = cx.share(cx.limits.max_flows.min(crate::MAX_FLOWS));
+        let counters = &mut cx.counters[self.number];
+        let may_linger = cx.stage < Stage::Draining && counters.closing <= max_closing;
+        if session.is_released() && (flow.is_finished() || !may_linger) {
             counters.closing -= 1;
             self.remove(slot, cx);
         } else {
-            self.wheel.set(slot, entry.flow.deadline());
+            self.wheel.set(slot, flow.deadline().into_iter().chain(due).min());
             if !entry.aliased
                 && let Some(alias) = entry.flow.alias()
             {
@@ -84,4 +82,34 @@ impl<P: Protocol> Endpoint<P> {
             }
         }
     }
+}
+
+/// Returns whether the flow had a packet.
+fn transmit<P: Protocol>(
+    flow: &mut P,
+    session: &mut Session,
+    listener: usize,
+    way: &Way,
+    networks: &mut Networks,
+    cx: &mut Context,
+) -> bool {
+    let (now, mut sent, mut is_withheld) = (cx.now, None, false);
+    networks.send(listener, way, cx, |out, buffers| {
+        let start = out.len();
+        sent = flow.poll_transmit(now, buffers, out);
+        is_withheld = sent.is_some()
+            && way.carrier != Carrier::Tpkt
+            && !session.may_send(out.len() - start + way.overhead());
+        if is_withheld {
+            out.truncate(start);
+        }
+    });
+    let counters = &mut cx.counters[listener];
+    if is_withheld {
+        counters.replies_withheld += 1;
+    } else if sent == Some(Sent::Again) {
+        counters.retransmissions += 1;
+        session.ledger.retransmissions = session.ledger.retransmissions.saturating_add(1);
+    }
+    sent.is_some()
 }

@@ -1,22 +1,30 @@
-//! The servers of a backend, and which of them are up.
+//! The servers of a backend: which of them are up, and which gets a new flow.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use siphasher::sip::SipHasher13;
 use tpgate_transport::Instant;
 
-use crate::{BackendReport, BackendSettings, Mode};
+use crate::{BackendReport, BackendSettings, Balance, Mode};
 
 pub(super) const FIRST_BACKOFF: Duration = Duration::from_millis(50);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
+/// The same in every process and release, so that all gateways agree on a server.
+pub(super) fn stable_hash(seed: u64, bytes: &[u8]) -> u64 {
+    SipHasher13::new_with_keys(seed, 0).hash(bytes)
+}
+
+#[derive(Default)]
 pub(super) struct Server {
     pub(super) addresses: Vec<SocketAddr>,
     /// The address that accepted last, to be tried first.
     pub(super) good_address: usize,
     /// Mux links that are up.
     pub(super) links: Vec<usize>,
+    pub(super) flows: usize,
     /// No connection is tried before this time.
     pub(super) retry_at: Instant,
     /// Zero while the last connection worked.
@@ -33,42 +41,70 @@ pub(super) struct Backend {
 
 impl Backend {
     pub(super) fn new(settings: &BackendSettings) -> Self {
-        let servers = settings.servers.iter().map(|server| Server {
-            addresses: server.addresses.clone(),
-            good_address: 0,
-            links: Vec::new(),
-            retry_at: Instant::ZERO,
-            backoff: Duration::ZERO,
-            logged_as_up: None,
-        });
-        Self {
-            settings: settings.clone(),
-            servers: servers.collect(),
-            counters: BackendReport::default(),
-            last_server: 0,
+        let (servers, counters) = Default::default();
+        let mut backend = Self { settings: settings.clone(), servers, counters, last_server: 0 };
+        backend.reload(settings);
+        backend
+    }
+
+    /// A name keeps what it has resolved to.
+    pub(super) fn reload(&mut self, settings: &BackendSettings) {
+        self.settings = settings.clone();
+        self.servers.resize_with(settings.servers.len(), Server::default);
+        for (server, settings) in self.servers.iter_mut().zip(&settings.servers) {
+            if !settings.addresses.is_empty() {
+                server.addresses.clone_from(&settings.addresses);
+            }
         }
     }
 
-    /// A connection-mode server is not probed, since it would take each probe for a flow. It
-    /// counts as up again when its back-off has passed, and the next flow finds out.
-    pub(super) fn server_is_up(&self, server: usize, now: Instant) -> bool {
+    /// Without health checks a connection-mode server counts as up again when its back-off has
+    /// passed, and the next flow finds out.
+    fn server_is_up(&self, server: usize, now: Instant) -> bool {
         let server = &self.servers[server];
-        match self.settings.mode {
-            Mode::Mux(_) => !server.links.is_empty(),
-            Mode::Connection(_) => !server.addresses.is_empty() && server.retry_at <= now,
+        match (&self.settings.mode, self.settings.health_check) {
+            (Mode::Mux(_), _) => !server.links.is_empty(),
+            _ if server.addresses.is_empty() => false,
+            (_, Some(_)) => server.backoff.is_zero(),
+            (_, None) => server.retry_at <= now,
         }
+    }
+
+    fn takes_flows(&self, server: usize, now: Instant) -> bool {
+        let settings = &self.settings.servers[server];
+        !settings.draining && !settings.retired && self.server_is_up(server, now)
     }
 
     pub(super) fn is_up(&self, now: Instant) -> bool {
-        (0..self.servers.len()).any(|server| self.server_is_up(server, now))
+        (0..self.servers.len()).any(|server| self.takes_flows(server, now))
     }
 
-    /// The servers that are up take turns.
-    pub(super) fn pick_server(&mut self, now: Instant) -> Option<usize> {
+    /// By least flows, equals take turns, and a server that `lags` is the last resort. By identity,
+    /// the lowest hash of server and `affinity` wins, so a change of servers moves no other flows.
+    pub(super) fn pick_server(
+        &mut self,
+        affinity: u64,
+        lags: impl Fn(&Server) -> bool,
+        now: Instant,
+    ) -> Option<usize> {
         let count = self.servers.len();
-        let mut servers = (1..=count).map(|step| (self.last_server + step) % count);
-        self.last_server = servers.find(|&server| self.server_is_up(server, now))?;
+        let servers = (1..=count).map(|step| (self.last_server + step) % count);
+        let rank = |&server: &usize| match self.settings.balance {
+            Balance::LeastFlows => (lags(&self.servers[server]), self.servers[server].flows as u64),
+            Balance::Identity => {
+                (false, stable_hash(affinity, self.settings.servers[server].name.as_bytes()))
+            }
+        };
+        self.last_server =
+            servers.filter(|&server| self.takes_flows(server, now)).min_by_key(rank)?;
         Some(self.last_server)
+    }
+
+    /// The backend of an outbound listener has no servers to count for.
+    pub(super) fn count_flows(&mut self, server: usize, change: isize) {
+        if let Some(server) = self.servers.get_mut(server) {
+            server.flows = server.flows.wrapping_add_signed(change);
+        }
     }
 
     pub(super) fn note_up(&mut self, server: usize) {
@@ -97,8 +133,10 @@ impl Backend {
     }
 
     pub(super) fn report(&self, now: Instant) -> BackendReport {
-        let servers_up =
-            (0..self.servers.len()).map(|server| self.server_is_up(server, now)).collect();
-        BackendReport { servers_up, ..self.counters.clone() }
+        BackendReport {
+            servers_up: (0..self.servers.len()).map(|it| self.server_is_up(it, now)).collect(),
+            server_flows: self.servers.iter().map(|server| server.flows).collect(),
+            ..self.counters.clone()
+        }
     }
 }

@@ -7,10 +7,11 @@ use std::time::Duration;
 use tpgate_io::{Reads, StreamCommand};
 
 use super::Relay;
-use super::backend::FIRST_BACKOFF;
+use super::backend::{Backend, FIRST_BACKOFF};
 use super::stream::{self, Phase, Role};
 use crate::context::Context;
 use crate::listener::Listeners;
+use crate::pipe::Tls;
 use crate::{BackendFailure, CloseReason};
 
 const ENFILE: i32 = 23;
@@ -43,11 +44,47 @@ impl Relay {
 
     pub(super) fn connected(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
         let stream = &mut self.streams[id];
-        self.backends[stream.backend].counters.connects += 1;
-        match stream.role {
+        let Backend { settings, counters, .. } = &mut self.backends[stream.backend];
+        counters.connects += 1;
+        if let Role::Accepting(listener) = stream.role {
+            return self.accepted(id, listener, listeners, cx);
+        }
+        let server = &settings.servers[stream.server].name;
+        match settings.tls.as_ref().map(|tls| Tls::new(tls, server)) {
+            None => self.established(id, cx),
+            Some(Ok(tls)) => {
+                (stream.pipe.tls, stream.phase) = (Some(Box::new(tls)), Phase::Securing)
+            }
+            Some(Err(error)) => self.attempt_failed(id, BackendFailure::Tls, &error, cx),
+        }
+    }
+
+    /// Under TLS 1.3 a server turns our certificate down only after the handshake seems to be over.
+    pub(super) fn check_tls(&mut self, id: usize, cx: &mut Context) {
+        let stream = &mut self.streams[id];
+        let Some(tls) = &mut stream.pipe.tls else { return };
+        match (tls.error.take(), stream.phase) {
+            (Some(error), Phase::Securing | Phase::Greeting) => {
+                self.attempt_failed(id, BackendFailure::Tls, &error, cx);
+            }
+            (Some(error), _) => {
+                let backend = &mut self.backends[stream.backend];
+                backend.counters.failures.count(BackendFailure::Tls);
+                backend.note_down(stream.server, &error, cx.now);
+            }
+            (None, Phase::Securing) if !tls.is_handshaking() => self.established(id, cx),
+            (None, Phase::Securing) if stream.pipe.read_end.is_some() => {
+                self.attempt_failed(id, BackendFailure::Tls, &"it closed in the TLS handshake", cx);
+            }
+            (None, _) => {}
+        }
+    }
+
+    fn established(&mut self, id: usize, cx: &mut Context) {
+        match self.streams[id].role {
             Role::Link(_) => self.greet(id, cx),
-            Role::Connection(_) => self.mark_up(id),
-            Role::Accepting(listener) => self.accepted(id, listener, listeners, cx),
+            Role::Probe => self.probe_passed(id, cx),
+            _ => self.mark_up(id),
         }
     }
 
@@ -81,13 +118,16 @@ impl Relay {
         cx: &mut Context,
     ) {
         let stream = &mut self.streams[id];
-        self.backends[stream.backend].counters.failures.count(failure);
+        let is_accepting = matches!(stream.role, Role::Accepting(_));
+        if !is_accepting || failure == BackendFailure::Descriptors {
+            self.backends[stream.backend].counters.failures.count(failure);
+        }
         stream.close_socket(id, StreamCommand::Close, Phase::Planned, &mut cx.outbox);
         self.timers.set(id as u32, None);
         // The server is not to blame, and no other would do better.
         if failure == BackendFailure::Descriptors && matches!(stream.role, Role::Connection(_)) {
             stream.phase = Phase::Dead(CloseReason::NoBackend);
-        } else if !matches!(stream.role, Role::Accepting(_)) {
+        } else if !is_accepting {
             self.try_next(id, cause, cx);
         }
     }
@@ -102,10 +142,13 @@ impl Relay {
             if let Role::Connection(_) = stream.role {
                 stream.failed_servers += 1;
                 match backend
-                    .pick_server(cx.now)
+                    .pick_server(stream.affinity, |_| false, cx.now)
                     .filter(|_| stream.failed_servers < backend.servers.len())
                 {
-                    Some(server) => stream.server = server,
+                    Some(server) => {
+                        backend.count_flows(std::mem::replace(&mut stream.server, server), -1);
+                        backend.count_flows(server, 1);
+                    }
                     None => stream.phase = Phase::Dead(CloseReason::NoBackend),
                 }
             }
@@ -124,6 +167,9 @@ impl Relay {
             let at = match stream.role {
                 Role::Link(_) if stream.failed_addresses == 0 => {
                     self.backends[stream.backend].servers[stream.server].retry_at
+                }
+                Role::Probe if stream.failed_addresses == 0 => {
+                    cx.now + self.backends[stream.backend].settings.health_check.unwrap_or_default()
                 }
                 Role::Accepting(_) => cx.now + FIRST_BACKOFF,
                 _ => cx.now,

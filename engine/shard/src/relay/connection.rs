@@ -4,10 +4,12 @@ use tpgate_relay::{Framing, FramingError, proxy};
 use tpgate_transport::{Flow, SendError};
 
 use super::Relay;
-use super::session::{Life, Origin, Session, Tie};
-use super::stream::{ReadEnd, Role, Stream};
+use super::session::{Life, Session, Tie};
+use super::stream::{Role, Stream};
 use crate::context::Context;
 use crate::flow_id::FlowId;
+use crate::origin::Origin;
+use crate::pipe::ReadEnd;
 use crate::{BackendFailure, CloseReason, Mode};
 
 /// The connection is not read while its flow has this much that the peer has not acknowledged,
@@ -29,10 +31,12 @@ impl Relay {
         backend: usize,
         server: usize,
         flow: FlowId,
+        affinity: u64,
         cx: &mut Context,
     ) -> Tie {
         let id = self.streams.insert(Stream::new(Role::Connection(flow), backend, server));
-        self.streams[id].flows = 1;
+        self.streams[id].affinity = affinity;
+        self.add_flow(id);
         self.connect(id, cx);
         Tie::Connection { stream: id as u32, unacknowledged: 0, announced: false }
     }
@@ -52,7 +56,7 @@ impl Relay {
         let framing = settings.framing;
         // A connection that we accepted may have data before its flow has opened.
         if session.life == Life::Opening {
-            stream.stalled = !stream.input.rest().is_empty();
+            stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
             return;
         }
         if let Tie::Connection { announced, .. } = &mut session.tie
@@ -61,14 +65,14 @@ impl Relay {
         {
             let (peer, local) = origin.addresses();
             proxy::write_header(
-                stream.output(&mut cx.outbox),
+                stream.pipe.output(&mut cx.outbox),
                 peer,
                 local,
                 flow.identity().as_bytes(),
             );
         }
         pass_to_backend(stream, framing, flow, session, origin, cx);
-        self.pass_to_peer(id, framing, flow, session, cx);
+        self.pass_to_peer(id, framing, flow, session, origin.id.listener(), cx);
 
         if let Some(reason) = session.outcome().filter(|_| flow.next_sdu(&cx.buffers).is_none()) {
             self.begin_flushing(id, reason.ends_stream_cleanly(), cx);
@@ -82,28 +86,34 @@ impl Relay {
         framing: Framing,
         flow: &mut impl Flow,
         session: &mut Session,
+        listener: usize,
         cx: &mut Context,
     ) {
         let stream = &mut self.streams[id];
         let counters = &mut self.backends[stream.backend].counters;
         let stop = match &mut session.tie {
             Tie::Connection { unacknowledged, .. } if session.reason.is_none() => {
-                cut_sdus(stream, framing, flow, unacknowledged, cx)
+                let before = *unacknowledged;
+                let stop = cut_sdus(stream, framing, flow, unacknowledged, cx);
+                if *unacknowledged > before {
+                    session.ledger.note_answer(&mut cx.counters[listener].responses, cx.now);
+                }
+                stop
             }
             _ => Stop::FlowHasEnded,
         };
-        stream.stalled = false;
+        stream.pipe.stalled = false;
         match stop {
             // Reading goes on, or a server that is blocked in a write would never read our last SDUs.
             _ if !session.is_sending() => {
-                let late = stream.input.discard();
+                let late = stream.pipe.input.discard();
                 session.undelivered |= late;
                 counters.late_data += u64::from(late);
             }
             Stop::NeedsInput | Stop::FlowHasEnded => {}
-            Stop::FlowIsFull => stream.stalled = true,
+            Stop::FlowIsFull => stream.pipe.stalled = true,
             Stop::NoBuffers => {
-                stream.stalled = true;
+                stream.pipe.stalled = true;
                 self.starve(id, cx);
             }
             Stop::Close(reason) => {
@@ -114,7 +124,7 @@ impl Relay {
                     }
                     _ => {}
                 }
-                stream.input.discard();
+                stream.pipe.input.discard();
                 session.close(flow, reason);
             }
         }
@@ -130,7 +140,8 @@ fn pass_to_backend(
     cx: &mut Context,
 ) {
     let counters = &mut cx.counters[origin.id.listener()];
-    let mut deliverable = !stream.write_failed() && stream.read_end != Some(ReadEnd::Broken);
+    let mut deliverable =
+        !stream.pipe.write_failed() && stream.pipe.read_end != Some(ReadEnd::Broken);
     while deliverable
         && stream.takes_output()
         && let Some(len) = flow.next_sdu(&cx.buffers)
@@ -139,14 +150,15 @@ fn pass_to_backend(
             session.close(flow, CloseReason::SduTooLarge);
             deliverable = false;
         } else {
-            let out = stream.output(&mut cx.outbox);
+            let out = stream.pipe.output(&mut cx.outbox);
             framing.write_prefix(len, out);
             flow.read_sdu(&mut cx.buffers, out);
             counters.sdus_in += 1;
+            session.ledger.note_request(len, cx.now);
         }
     }
     if flow.peer_finished() {
-        stream.finish_output();
+        stream.pipe.finish_output();
     }
     if !deliverable {
         counters.undelivered_in += u64::from(flow.stop_receiving(&mut cx.buffers));
@@ -161,7 +173,7 @@ fn cut_sdus(
     cx: &mut Context,
 ) -> Stop {
     loop {
-        let (sdu, len) = match framing.split(stream.input.rest(), flow.max_sdu()) {
+        let (sdu, len) = match framing.split(stream.pipe.input.rest(), flow.max_sdu()) {
             Ok(Some(_)) if *unacknowledged as usize >= MAX_UNACKNOWLEDGED.max(flow.send_pipe()) => {
                 return Stop::FlowIsFull;
             }
@@ -179,12 +191,12 @@ fn cut_sdus(
             Err(SendError::TooLarge) => return Stop::Close(CloseReason::BackendSduTooLarge),
             Err(_) => return Stop::FlowHasEnded,
         }
-        stream.input.consume(len);
+        stream.pipe.input.consume(len);
     }
-    match stream.read_end {
+    match stream.pipe.read_end {
         None => Stop::NeedsInput,
         Some(ReadEnd::Broken) => Stop::Close(CloseReason::BackendLost),
-        Some(ReadEnd::Clean) if stream.input.rest().is_empty() => {
+        Some(ReadEnd::Clean) if stream.pipe.input.rest().is_empty() => {
             Stop::Close(CloseReason::BackendClosed)
         }
         Some(ReadEnd::Clean) => Stop::Close(CloseReason::BackendTruncated),

@@ -8,9 +8,10 @@ use std::time::Duration;
 use tpgate_io::StreamCommand;
 
 use super::Relay;
-use super::stream::{self, Phase, ReadEnd};
+use super::stream::{self, Phase};
 use crate::CloseReason;
 use crate::context::{Context, Stage};
+use crate::pipe::ReadEnd;
 
 /// How long a server has to answer our FIN with its own.
 const FIN_WAIT: Duration = Duration::from_secs(5);
@@ -33,23 +34,23 @@ impl Relay {
         let (Phase::Flushing { clean } | Phase::Lingering { clean, .. }) = stream.phase else {
             return;
         };
-        self.backends[stream.backend].counters.late_data += u64::from(stream.input.discard());
-        stream.stalled = false;
-        let written = stream.unwritten() == 0;
-        if stream.write_failed()
-            || stream.read_end == Some(ReadEnd::Broken)
-            || (written && clean && stream.read_end.is_some())
+        self.backends[stream.backend].counters.late_data += u64::from(stream.pipe.input.discard());
+        stream.pipe.stalled = false;
+        let written = stream.pipe.unwritten() == 0;
+        if stream.pipe.write_failed()
+            || stream.pipe.read_end == Some(ReadEnd::Broken)
+            || (written && clean && stream.pipe.read_end.is_some())
         {
             self.close(id, StreamCommand::Close, 0, cx);
         } else if written && matches!(stream.phase, Phase::Flushing { .. }) {
             stream.phase = Phase::Lingering { clean, since: cx.now };
             if clean {
-                stream.finish_output();
-                stream.write(id, &mut cx.outbox);
+                stream.pipe.finish_output();
+                stream.pipe.write(stream::id(id), &mut cx.outbox);
             } else {
                 cx.outbox.command(stream::id(id), StreamCommand::QueryUnsent);
             }
-            let wait = if cx.stage == Stage::Serving { FIN_WAIT } else { FIN_WAIT_AT_SHUTDOWN };
+            let wait = if cx.stage < Stage::Draining { FIN_WAIT } else { FIN_WAIT_AT_SHUTDOWN };
             self.timers.set(id as u32, clean.then(|| cx.now + wait));
         }
     }

@@ -11,10 +11,10 @@ use tpgate_transport::{Flow, Instant};
 use super::Relay;
 use super::session::Tie;
 use super::stream::{Phase, Role, Stream};
-use crate::context::{Context, Stage};
+use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::listener::Listeners;
-use crate::{BackendFailure, CloseReason, MIN_CREDIT, MuxSettings};
+use crate::{BackendFailure, MIN_CREDIT, Mode, MuxSettings};
 
 /// A silent link is pinged this often within its timeout.
 const CHECKS_PER_TIMEOUT: u32 = 3;
@@ -105,13 +105,11 @@ impl Stream {
 }
 
 impl Relay {
-    pub(super) fn plan_link(
-        &mut self,
-        backend: usize,
-        server: usize,
-        settings: &MuxSettings,
-        at: Instant,
-    ) {
+    pub(super) fn plan_link(&mut self, backend: usize, server: usize, at: Instant, cx: &Context) {
+        let Mode::Mux(settings) = &self.backends[backend].settings.mode else { return };
+        if !self.wants_server(backend, server, cx) {
+            return;
+        }
         let link = Link {
             settings: settings.clone(),
             hello: Hello::default(),
@@ -128,7 +126,7 @@ impl Relay {
     /// The connect timer runs on until the answer.
     pub(super) fn greet(&mut self, id: usize, cx: &mut Context) {
         let stream = &mut self.streams[id];
-        Frame::Hello(Hello::default()).write(0, stream.output(&mut cx.outbox));
+        Frame::Hello(Hello::default()).write(0, stream.pipe.output(&mut cx.outbox));
         stream.phase = Phase::Greeting;
     }
 
@@ -145,10 +143,13 @@ impl Relay {
     /// Ties a flow to the server's link that has the fewest.
     pub(super) fn open_channel(&mut self, backend: usize, server: usize) -> Tie {
         let links = self.backends[backend].servers[server].links.iter().copied();
-        links.min_by_key(|&id| self.streams[id].flows).map_or(Tie::Released, |id| {
-            self.streams[id].flows += 1;
-            Tie::Link { stream: id as u32, channel: Channel::default() }
-        })
+        links.min_by_key(|&id| (self.streams[id].is_congested(), self.streams[id].flows)).map_or(
+            Tie::Released(None),
+            |id| {
+                self.add_flow(id);
+                Tie::Link { stream: id as u32, channel: Channel::default() }
+            },
+        )
     }
 
     pub(super) fn check_link(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
@@ -168,7 +169,7 @@ impl Relay {
             return self.link_failed(id, BackendFailure::Timeout, &cause, listeners, cx);
         }
         let next = if silence >= interval {
-            Frame::Ping(&[]).write(0, stream.output(&mut cx.outbox));
+            Frame::Ping(&[]).write(0, stream.pipe.output(&mut cx.outbox));
             (cx.now + interval).min(stream.alive_at + timeout)
         } else {
             stream.alive_at + interval
@@ -195,8 +196,7 @@ impl Relay {
             0,
             cx,
         );
-        let stream = &mut self.streams[id];
-
+        let stream = &self.streams[id];
         if stream.flows > 0 {
             listeners.sweep();
         }
@@ -207,34 +207,10 @@ impl Relay {
         backend.counters.failures.count(failure);
         backend.note_down(server, cause, cx.now);
         let retry_at = backend.servers[server].retry_at;
-        if let Some(settings) =
-            stream.link().filter(|_| cx.stage == Stage::Serving).map(|link| link.settings.clone())
-        {
-            self.plan_link(number, server, &settings, retry_at);
-        }
+        self.plan_link(number, server, retry_at, cx);
     }
 
-    /// At shutdown, ends a link that has no flows, or a wait for a connection.
-    pub(super) fn retire(&mut self, id: usize, cx: &mut Context) {
-        let stream = &mut self.streams[id];
-        match stream.phase {
-            Phase::Up => {
-                self.begin_flushing(id, true, cx);
-                self.withdraw_link(id);
-            }
-            Phase::Planned | Phase::Connecting | Phase::Greeting => {
-                stream.close_socket(
-                    id,
-                    StreamCommand::Close,
-                    Phase::Dead(CloseReason::Shutdown),
-                    &mut cx.outbox,
-                );
-            }
-            _ => {}
-        }
-    }
-
-    fn withdraw_link(&mut self, id: usize) {
+    pub(super) fn withdraw_link(&mut self, id: usize) {
         let stream = &self.streams[id];
         self.backends[stream.backend].servers[stream.server].links.retain(|&link| link != id);
     }

@@ -1,6 +1,6 @@
 //! Backend mode `mux`: the frames that a backend sends.
 
-use tpgate_relay::mux::{self, Dial, Frame, HEADER_LEN, Header, Reason};
+use tpgate_relay::mux::{self, Dial, Flags, Frame, HEADER_LEN, Header, Reason};
 use tpgate_transport::{Flow, Refusal, SendError};
 
 use super::Relay;
@@ -51,7 +51,7 @@ impl Relay {
         if !matches!(stream.phase, Phase::Greeting | Phase::Up) {
             return;
         }
-        let mut input = std::mem::take(&mut stream.input);
+        let mut input = std::mem::take(&mut stream.pipe.input);
         let mut skip = stream.link().map_or(0, |link| std::mem::take(&mut link.skip));
         let stop = loop {
             let skipped = skip.min(input.rest().len());
@@ -63,8 +63,8 @@ impl Relay {
             }
         };
         let stream = &mut self.streams[id];
-        stream.input = input;
-        stream.stalled = matches!(stop, Ok(Step::NoBuffers | Step::Backlog));
+        stream.pipe.input = input;
+        stream.pipe.stalled = matches!(stop, Ok(Step::NoBuffers | Step::Backlog));
         if let Some(link) = stream.link() {
             link.skip = skip;
         }
@@ -72,7 +72,7 @@ impl Relay {
             Err(broken) => self.link_failed(id, BackendFailure::Framing, &broken, listeners, cx),
             Ok(Step::NoBuffers) => self.starve(id, cx),
             // The end of the link counts only after all that came before it.
-            Ok(Step::NeedsInput) if stream.read_end.is_some() => {
+            Ok(Step::NeedsInput) if stream.pipe.read_end.is_some() => {
                 self.link_failed(
                     id,
                     BackendFailure::Lost,
@@ -112,10 +112,14 @@ impl Relay {
                 self.backends[stream.backend].counters.late_data += 1;
                 return Ok(took);
             };
-            return Ok(take_data(link, &header, payload, flow, session, cx)?.unwrap_or(took));
+            let wait = take_data(link, &header, payload, flow, session, cx);
+            if wait.is_none() && Flags::of(&header).has(Flags::CONFIRMS) {
+                flow.confirm(1);
+            }
+            return Ok(wait.unwrap_or(took));
         }
         let Some(payload) = payload else { return Ok(Step::NeedsInput) };
-        if stream.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !stream.write_failed() {
+        if stream.pipe.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !stream.pipe.write_failed() {
             return Ok(Step::Backlog);
         }
         match Frame::parse(&header, payload)? {
@@ -139,10 +143,18 @@ impl Relay {
                     channel.allowance = channel.allowance.saturating_add(bytes);
                 }
             }
-            Frame::Close { reason, .. } => {
+            Frame::Confirm(count) => {
+                if let Some((flow, _)) = find(listeners, id, header.flow) {
+                    flow.confirm(count);
+                }
+            }
+            Frame::Close { reason, text } => {
                 if let (Some(link), Some((flow, session))) =
                     (stream.link(), find(listeners, id, header.flow))
                 {
+                    if reason == Reason::NORMAL {
+                        flow.set_disconnect_data(text);
+                    }
                     take_close(link, FlowId(header.flow), reason, flow, session);
                 }
             }
@@ -153,17 +165,16 @@ impl Relay {
 
     fn answer(&mut self, id: usize, flow: u64, frame: &Frame<'_>, cx: &mut Context) {
         let stream = &mut self.streams[id];
-        if !stream.write_failed() {
-            frame.write(flow, stream.output(&mut cx.outbox));
+        if !stream.pipe.write_failed() {
+            frame.write(flow, stream.pipe.output(&mut cx.outbox));
         }
     }
 
     fn dial(&mut self, id: usize, dial: &Dial<'_>, listeners: &mut Listeners, cx: &mut Context) {
         match self.try_dial(id, dial, listeners, cx) {
             Ok(flow) => {
-                let stream = &mut self.streams[id];
-                stream.flows += 1;
-                if let Some(link) = stream.link() {
+                self.add_flow(id);
+                if let Some(link) = self.streams[id].link() {
                     link.tokens.insert(flow, dial.token);
                 }
             }
@@ -187,12 +198,14 @@ impl Relay {
     ) -> Result<FlowId, (Reason, &'static str)> {
         let peer = dial.peer.ok_or((Reason::BAD_DIAL, "the peer is not given as ip:port"))?;
         let listener = self.listeners.iter().position(|listener| {
-            dial.listener.is_none_or(|name| name == listener.name)
+            !listener.retired
+                && dial.listener.is_none_or(|name| name == listener.name)
                 && listener.backends().any(|backend| backend == self.streams[id].backend)
         });
         let listener =
             listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
-        let session = Session::new(Tie::Link { stream: id as u32, channel: Channel::default() });
+        let session =
+            Session::new(Tie::Link { stream: id as u32, channel: Channel::default() }, cx.now);
         let target = Target { peer, port: dial.peer_port.unwrap_or(peer.port()), inner: None };
         listeners.0[listener].dial(target, session, cx).map_err(|refusal| {
             cx.counters[listener].refusals.count(refusal);
@@ -216,33 +229,43 @@ fn take_data(
     flow: &mut dyn Flow,
     session: &mut Session,
     cx: &mut Context,
-) -> Result<Option<Step>, mux::Error> {
+) -> Option<Step> {
     let (id, is_sending) = (FlowId(header.flow), session.is_sending());
-    let Tie::Link { channel, .. } = &mut session.tie else { return Ok(None) };
+    let Tie::Link { channel, .. } = &mut session.tie else { return None };
+    let flags = Flags::of(header);
+    let (more, expedited) = (flags.has(Flags::MORE), flags.has(Flags::EXPEDITED));
     let begun =
         if link.unfinished.is_empty() { 0 } else { link.unfinished.get(&id).map_or(0, Vec::len) };
     let fault = if !is_sending {
         None
-    } else if begun + header.len > flow.max_sdu() {
+    } else if begun + header.len > flow.max_sdu()
+        || (expedited && (more || header.len > flow.max_expedited()))
+    {
         Some(CloseReason::BackendSduTooLarge)
     } else if header.len > channel.credit as usize {
         Some(CloseReason::CreditOverrun)
     } else {
-        let Some(payload) = payload else { return Ok(Some(Step::NeedsInput)) };
-        let more = matches!(Frame::parse(header, payload)?, Frame::Data { more: true, .. });
+        let Some(payload) = payload else { return Some(Step::NeedsInput) };
         if more && link.unfinished_bytes + payload.len() > MAX_UNFINISHED_BYTES {
             Some(CloseReason::NoMemory)
         } else {
-            match send_part(link, id, payload, more, flow, cx) {
+            let sent = if expedited {
+                flow.send_expedited(payload, &mut cx.buffers)
+            } else {
+                send_part(link, id, payload, more, flow, cx)
+            };
+            match sent {
                 Ok(()) => {
                     channel.credit -= header.len as u32;
                     if channel.half_close == HalfClose::Pinged {
                         channel.half_close = HalfClose::PingedTooSoon;
                     }
-                    return Ok(None);
+                    session.ledger.note_answer(&mut cx.counters[id.listener()].responses, cx.now);
+                    return None;
                 }
-                Err(SendError::NoBuffers) => return Ok(Some(Step::NoBuffers)),
+                Err(SendError::NoBuffers) => return Some(Step::NoBuffers),
                 Err(SendError::Empty) => Some(CloseReason::EmptySdu),
+                Err(SendError::TooLarge) => Some(CloseReason::BackendSduTooLarge),
                 // The peer has ended the flow in this turn.
                 Err(_) => None,
             }
@@ -254,7 +277,7 @@ fn take_data(
     if let Some(reason) = fault {
         session.close(flow, reason);
     }
-    Ok(None)
+    None
 }
 
 /// An SDU goes to the flow only when it is whole, so that the peer never gets a part of one.

@@ -1,14 +1,16 @@
 //! Backend mode `mux`: the frames that a flow writes to its link.
 
-use tpgate_relay::mux::{self, Frame, Open};
+use tpgate_relay::mux::{self, Flags, Frame, Open};
 use tpgate_transport::{Ending, Flow, Gap};
 
 use super::Relay;
+use super::ledger::Ledger;
 use super::link::{Channel, HalfClose, Link};
-use super::session::{Life, Origin, Session, Tie};
+use super::session::{Life, Session, Tie};
 use super::stream::Stream;
 use crate::CloseReason;
 use crate::context::Context;
+use crate::origin::Origin;
 
 /// CREDIT goes out when this part of a flow's credit has come back.
 const REFUND_STEPS: u32 = 4;
@@ -33,7 +35,7 @@ impl Relay {
         if stream.takes_output() && session.was_open {
             announce(stream, channel, flow, origin, cx);
             settle_accounts(stream, channel, flow, origin, cx);
-            undeliverable = !write_sdus(stream, channel, flow, origin, cx);
+            undeliverable = !write_sdus(stream, channel, &mut session.ledger, flow, origin, cx);
             if flow.peer_finished() && session.life == Life::Open && !channel.closed {
                 write_half_close(stream, channel, flow, origin, cx);
             }
@@ -54,7 +56,7 @@ impl Relay {
             && stream.takes_output()
             && flow.next_sdu(&cx.buffers).is_none()
         {
-            write_end(stream, session, origin, cx);
+            write_end(stream, session, flow.disconnect_data(), origin, cx);
             self.untie(id, session);
         }
     }
@@ -77,8 +79,10 @@ fn announce(
     (open.peer_port, open.local_port) = (Some(origin.ports.peer), Some(origin.ports.local));
     (open.identity, open.max_sdu, open.credit) =
         (flow.identity().as_bytes(), flow.max_sdu() as u32, channel.credit);
+    (open.service, open.connect_data) = (flow.service(), flow.connect_data());
+    open.max_expedited = flow.max_expedited() as u32;
     open.token = link.tokens.remove(&origin.id);
-    Frame::Open(open).write(origin.id.0, stream.output(&mut cx.outbox));
+    Frame::Open(open).write(origin.id.0, stream.pipe.output(&mut cx.outbox));
 }
 
 /// Credit comes back in steps, but so that a backend can always afford the largest SDU once the
@@ -104,13 +108,13 @@ fn settle_accounts(
     let Some(link) = stream.link() else { return };
     let receipt = std::mem::take(&mut channel.receipt_due) && link.hello.receipts;
     if channel.refund >= refund_step(link, flow) {
-        write_refund(channel, origin, stream.output(&mut cx.outbox));
+        write_refund(channel, origin, stream.pipe.output(&mut cx.outbox));
     }
     while let Some(Gap { offset, len }) = flow.take_abandoned() {
-        Frame::Abandoned { offset, len }.write(origin.id.0, stream.output(&mut cx.outbox));
+        Frame::Abandoned { offset, len }.write(origin.id.0, stream.pipe.output(&mut cx.outbox));
     }
     if receipt {
-        Frame::Receipt(channel.delivered).write(origin.id.0, stream.output(&mut cx.outbox));
+        Frame::Receipt(channel.delivered).write(origin.id.0, stream.pipe.output(&mut cx.outbox));
     }
 }
 
@@ -118,6 +122,7 @@ fn settle_accounts(
 fn write_sdus(
     stream: &mut Stream,
     channel: &mut Channel,
+    ledger: &mut Ledger,
     flow: &mut impl Flow,
     origin: &Origin<'_>,
     cx: &mut Context,
@@ -125,7 +130,7 @@ fn write_sdus(
     let limit = stream.link().and_then(|link| link.hello.credit);
     while stream.takes_output() {
         if let Some(Gap { offset, len }) = flow.take_gap(&mut cx.buffers) {
-            Frame::Gap { offset, len }.write(origin.id.0, stream.output(&mut cx.outbox));
+            Frame::Gap { offset, len }.write(origin.id.0, stream.pipe.output(&mut cx.outbox));
             continue;
         }
         let Some(mut len) = flow.next_sdu(&cx.buffers) else { break };
@@ -138,10 +143,16 @@ fn write_sdus(
             };
             channel.allowance = left;
         }
-        let out = stream.output(&mut cx.outbox);
-        mux::write_data_header(origin.id.0, len, out);
+        let out = stream.pipe.output(&mut cx.outbox);
+        let flags = match (flow.next_is_expedited(), flow.sdu_continues(&cx.buffers)) {
+            (true, _) => Flags::EXPEDITED,
+            (_, true) => Flags::MORE,
+            _ => Flags::NONE,
+        };
+        mux::write_data_header(origin.id.0, len, flags, out);
+        ledger.note_request(len, cx.now);
         flow.read_part(len, &mut cx.buffers, out);
-        cx.counters[origin.id.listener()].sdus_in += 1;
+        cx.counters[origin.id.listener()].sdus_in += u64::from(flags != Flags::MORE);
     }
     true
 }
@@ -158,10 +169,10 @@ fn write_half_close(
     };
     if link.hello.half_close {
         channel.half_close = HalfClose::Told;
-        Frame::End.write(origin.id.0, stream.output(&mut cx.outbox));
+        Frame::End.write(origin.id.0, stream.pipe.output(&mut cx.outbox));
     } else if channel.credit + channel.refund == link.credit(flow) {
         channel.half_close = HalfClose::Pinged;
-        let out = stream.output(&mut cx.outbox);
+        let out = stream.pipe.output(&mut cx.outbox);
         if channel.refund > 0 {
             write_refund(channel, origin, out);
         }
@@ -170,25 +181,31 @@ fn write_half_close(
 }
 
 /// CLOSE, or DIAL_FAILED for a flow that never opened.
-fn write_end(stream: &mut Stream, session: &mut Session, origin: &Origin<'_>, cx: &mut Context) {
+fn write_end(
+    stream: &mut Stream,
+    session: &mut Session,
+    farewell: &[u8],
+    origin: &Origin<'_>,
+    cx: &mut Context,
+) {
     let Some(link) = stream.link() else { return };
     session.undelivered |= link.take_unfinished(origin.id).is_some();
     let token = link.tokens.remove(&origin.id);
     let Some(outcome) = session.outcome() else { return };
     let reason = outcome.mux_reason();
     let described;
-    let text: &str = match session.life {
-        _ if reason == mux::Reason::NORMAL => "",
+    let text = match session.life {
+        _ if reason == mux::Reason::NORMAL => farewell,
         // These carry the peer's own reason code.
         Life::Ended(ending @ (Ending::PeerReset(_) | Ending::Refused(_)))
             if CloseReason::of(ending) == Some(outcome) =>
         {
             described = ending.to_string();
-            &described
+            described.as_bytes()
         }
-        _ => outcome.into(),
+        _ => <&str>::from(outcome).as_bytes(),
     };
-    let (out, text) = (stream.output(&mut cx.outbox), text.as_bytes());
+    let out = stream.pipe.output(&mut cx.outbox);
     match token {
         Some(token) => Frame::DialFailed { token, reason, text }.write(0, out),
         None => Frame::Close { reason, text }.write(origin.id.0, out),

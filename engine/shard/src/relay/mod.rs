@@ -6,34 +6,38 @@
 mod backend;
 mod connect;
 mod connection;
+mod ledger;
 mod linger;
 mod link;
 mod link_input;
 mod link_output;
 mod outbound;
+mod serve;
 mod session;
+mod standing;
 mod stream;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use slab::Slab;
-use tpgate_io::{StreamCommand, StreamEvent, StreamId};
+use tpgate_io::{StreamCommand, StreamEvent};
 use tpgate_transport::Instant;
 
-use crate::context::{Context, Stage};
+use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::listener::Listeners;
 use crate::wheel::Wheel;
-use crate::{ListenerSettings, Mode, Report, Settings};
+use crate::{ListenerSettings, Report};
 use backend::Backend;
-pub(crate) use session::{Origin, Session};
-use stream::{Phase, ReadEnd, Role, Stream};
+pub(crate) use session::Session;
+use stream::{Phase, Role, Stream};
 
 /// Streams that one turn serves for their timers, and for memory that has come free.
 const TIMER_BUDGET: usize = 256;
 const STARVED_BUDGET: usize = 64;
 
+#[derive(Default)]
 pub(crate) struct Relay {
     listeners: Vec<ListenerSettings>,
     backends: Vec<Backend>,
@@ -50,29 +54,6 @@ pub(crate) struct Relay {
 }
 
 impl Relay {
-    pub(crate) fn new(settings: &Settings, cx: &mut Context) -> Self {
-        let mut relay = Self {
-            listeners: settings.listeners.clone(),
-            backends: settings.backends.iter().map(Backend::new).collect(),
-            streams: Slab::new(),
-            timers: Wheel::default(),
-            dirty: Vec::new(),
-            woken: Vec::new(),
-            starved: VecDeque::new(),
-            starved_at: 0,
-            last_descriptor_warning: None,
-        };
-        for (backend, settings) in settings.backends.iter().enumerate() {
-            if let Mode::Mux(mux) = &settings.mode {
-                for server in (0..mux.links.max(1)).flat_map(|_| 0..settings.servers.len()) {
-                    relay.plan_link(backend, server, mux, cx.now);
-                }
-            }
-        }
-        relay.start_accepting(cx);
-        relay
-    }
-
     pub(crate) fn is_up(&self, backend: usize, now: Instant) -> bool {
         self.backends[backend].is_up(now)
     }
@@ -94,11 +75,9 @@ impl Relay {
         }
     }
 
-    /// Has every stream looked at, so that those without flows close.
-    pub(crate) fn drain(&mut self) {
-        for (id, stream) in &mut self.streams {
-            stream.mark_dirty(id, &mut self.dirty);
-        }
+    /// Whether the flow's backend is not taking what it is given.
+    pub(crate) fn lags(&self, session: &Session) -> bool {
+        session.stream().is_some_and(|id| !self.streams[id].takes_output())
     }
 
     pub(crate) fn deadline(&self, cx: &Context) -> Option<Instant> {
@@ -142,29 +121,30 @@ impl Relay {
 
     pub(crate) fn handle_event(
         &mut self,
-        id: StreamId,
+        id: usize,
         event: StreamEvent<'_>,
         listeners: &mut Listeners,
         cx: &mut Context,
     ) {
-        let id = id.0 as usize;
         let Some(stream) = self.streams.get_mut(id) else { return };
+        // Anything else happened before we closed the socket, in this same turn.
+        if !stream.has_socket() && event != StreamEvent::Closed {
+            return;
+        }
+        stream.pipe.note(event, &mut cx.outbox);
         match event {
             StreamEvent::Closed => self.socket_closed(id, cx),
-            // It happened before we closed the socket, in this same turn.
-            _ if !stream.has_socket() => return,
-            StreamEvent::Connected => self.connected(id, listeners, cx),
+            StreamEvent::Connected | StreamEvent::Accepted(_) => self.connected(id, listeners, cx),
             StreamEvent::ConnectFailed(errno) => {
                 self.connect_failed(id, &std::io::Error::from_raw_os_error(errno), cx)
             }
-            StreamEvent::Data(bytes) => stream.take_input(bytes, cx),
-            StreamEvent::Eof => stream.note_eof(),
-            StreamEvent::ReadFailed(_) => stream.read_end = Some(ReadEnd::Broken),
-            StreamEvent::Written => stream.note_written(cx.now),
-            StreamEvent::WriteFailed(errno) => stream.note_write_failed(errno),
+            StreamEvent::Data(_) => stream.alive_at = cx.now,
+            // Only a server that reads lets a backlog move.
+            StreamEvent::Written if stream.is_congested() => stream.alive_at = cx.now,
             StreamEvent::Unsent(bytes) => self.linger_on_unsent(id, bytes, cx),
-            _ => return,
+            _ => {}
         }
+        self.check_tls(id, cx);
         self.advance(id, listeners, cx);
     }
 
@@ -174,7 +154,7 @@ impl Relay {
             let id = id as usize;
             match self.streams[id].phase {
                 Phase::Planned => self.connect(id, cx),
-                Phase::Connecting => {
+                Phase::Connecting | Phase::Securing => {
                     self.connect_failed(id, &std::io::ErrorKind::TimedOut.into(), cx)
                 }
                 Phase::Greeting | Phase::Up => self.check_link(id, listeners, cx),
@@ -195,7 +175,7 @@ impl Relay {
         match stream.role {
             Role::Link(_) => self.read_link(id, listeners, cx),
             Role::Connection(flow) => drop(listeners.touch(flow)),
-            Role::Accepting(_) => {}
+            Role::Accepting(_) | Role::Probe => {}
         }
     }
 
@@ -203,17 +183,12 @@ impl Relay {
     pub(crate) fn flush(&mut self, cx: &mut Context) {
         while let Some(id) = self.dirty.pop() {
             let stream = &mut self.streams[id];
-            stream.write(id, &mut cx.outbox);
+            stream.pipe.write(stream::id(id), &mut cx.outbox);
             stream.wake_waiting_flows(id, &mut self.woken);
-            if stream.flows == 0
-                && cx.stage > Stage::Serving
-                && !matches!(stream.role, Role::Connection(_))
-            {
-                self.retire(id, cx);
-            }
+            self.retire_if_unwanted(id, cx);
             self.linger(id, cx);
             let stream = &mut self.streams[id];
-            stream.pace_input(id, &mut cx.outbox);
+            stream.pipe.pace_input(stream::id(id), &mut cx.outbox);
             stream.dirty = false;
             if matches!(stream.phase, Phase::Dead(_))
                 && stream.flows == 0

@@ -6,22 +6,13 @@ use tpgate_io::{Reads, SocketId, StreamCommand};
 use super::Relay;
 use super::session::{Session, Tie};
 use super::stream::{self, Phase, Role, Stream};
-use crate::context::{Context, Stage};
+use crate::context::Context;
 use crate::listener::{Listeners, Target};
 
-/// Connections that a listener can accept in one turn.
-const ACCEPTS: usize = 16;
-
 impl Relay {
-    pub(super) fn start_accepting(&mut self, cx: &mut Context) {
-        for listener in (0..self.listeners.len()).flat_map(|listener| [listener; ACCEPTS]) {
-            self.await_connection(listener, cx);
-        }
-    }
-
-    fn await_connection(&mut self, listener: usize, cx: &mut Context) {
+    pub(super) fn await_connection(&mut self, listener: usize, cx: &mut Context) {
         if let Some(outbound) =
-            self.listeners[listener].outbound.as_ref().filter(|_| cx.stage == Stage::Serving)
+            self.listeners[listener].outbound.as_ref().filter(|_| self.wants_accepts(listener, cx))
         {
             let id =
                 self.streams.insert(Stream::new(Role::Accepting(listener), outbound.backend, 0));
@@ -47,11 +38,10 @@ impl Relay {
         self.await_connection(listener, cx);
         let Some(outbound) = &self.listeners[listener].outbound else { return };
         let target = Target { peer: outbound.peer, port: outbound.port, inner: outbound.inner };
-        let session = Session::new(Tie::Connection {
-            stream: id as u32,
-            unacknowledged: 0,
-            announced: false,
-        });
+        let session = Session::new(
+            Tie::Connection { stream: id as u32, unacknowledged: 0, announced: false },
+            cx.now,
+        );
         match listeners.0[listener].dial(target, session, cx) {
             Ok(flow) => {
                 let stream = &mut self.streams[id];

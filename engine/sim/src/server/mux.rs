@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
-use tpgate_relay::mux::{Dial, Frame, HEADER_LEN, Hello, Open, Reason};
+use tpgate_relay::mux::{Dial, Flags, Frame, HEADER_LEN, Hello, Open, Reason};
 use tpgate_transport::Gap;
 
 use super::{Hangup, Server, Wire};
@@ -91,7 +91,7 @@ impl MuxServer {
         let channel = self.channels.get_mut(&id).expect("a frame lies between OPEN and CLOSE");
         let party = &mut all[channel.flow];
         match frame {
-            Frame::Data { sdu, more: false } => {
+            Frame::Data { sdu, .. } => {
                 party.receive(sdu, now);
                 if let Some(granted) = &mut channel.granted {
                     *granted = granted.checked_sub(sdu.len()).expect("the gateway keeps to credit");
@@ -165,7 +165,11 @@ impl Channel {
         let len = self.rest.len().min(most);
         if len > 0 && (len <= self.credit || overruns) {
             let more = len < self.rest.len();
-            Frame::Data { sdu: &self.rest[..len], more }.write(id, &mut wire.output);
+            Frame::Data {
+                sdu: &self.rest[..len],
+                flags: if more { Flags::MORE } else { Flags::NONE },
+            }
+            .write(id, &mut wire.output);
             self.rest.drain(..len);
             self.credit = self.credit.saturating_sub(len);
         } else if len == 0 && (party.wants_to_close() || (self.has_ended && party.unsent() == 0)) {
@@ -184,10 +188,10 @@ impl Channel {
             Misdeed::Dies => wire.outgoing_end = Some(Hangup::Reset),
             Misdeed::BreaksFraming => wire.output.extend_from_slice(&[0xff; HEADER_LEN]),
             Misdeed::Truncates => {
-                Frame::Data { sdu: &[0], more: true }.write(id, &mut wire.output);
+                Frame::Data { sdu: &[0], flags: Flags::MORE }.write(id, &mut wire.output);
                 self.close(id, wire);
             }
-            _ => Frame::Data { sdu: &[], more: false }.write(id, &mut wire.output),
+            _ => Frame::data(&[]).write(id, &mut wire.output),
         }
     }
 }

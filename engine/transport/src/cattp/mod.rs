@@ -170,7 +170,7 @@ impl Flow for Connection {
     }
 
     fn require_confirmation(&mut self) {
-        self.incoming.unconfirmed.require();
+        self.incoming.unconfirmed.require_with(self.incoming.ready_sdus());
     }
 
     fn confirm(&mut self, count: u32) {
@@ -207,6 +207,10 @@ impl Protocol for Connection {
 
     fn stranger(pdu: &Pdu<'_>) -> Stranger {
         stranger::classify(pdu)
+    }
+
+    fn identity_of<'a>(pdu: &Self::Packet<'a>) -> &'a [u8] {
+        if let pdu::Body::Syn(syn) = &pdu.body { syn.identification } else { &[] }
     }
 
     fn refuse(pdu: &Pdu<'_>, refusal: Refusal, out: &mut Vec<u8>) {

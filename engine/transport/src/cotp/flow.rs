@@ -20,7 +20,7 @@ impl Connection {
     pub(super) fn apply_confirmation(&mut self) {
         if self.needs_confirmation && self.terms.acknowledges() && self.state != State::RequestSent
         {
-            self.incoming.unconfirmed.require();
+            self.incoming.unconfirmed.require_with(self.incoming.ready_sdus());
         }
     }
 }

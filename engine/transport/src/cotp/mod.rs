@@ -206,6 +206,17 @@ impl Protocol for Connection {
         }
     }
 
+    fn identity_of<'a>(tpdu: &Self::Packet<'a>) -> &'a [u8] {
+        match &tpdu.body {
+            Body::Request(request) => request.calling_tsap.unwrap_or_default(),
+            _ => &[],
+        }
+    }
+
+    fn reject(nsdu: &[u8], out: &mut Vec<u8>) {
+        stranger::reject(nsdu, out);
+    }
+
     fn refuse(tpdu: &Tpdu<'_>, refusal: Refusal, out: &mut Vec<u8>) {
         stranger::refuse(tpdu, refusal, out);
     }

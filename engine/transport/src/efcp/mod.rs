@@ -126,15 +126,13 @@ impl Connection {
     fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::Closing)
     }
-
-    /// With partial delivery, whether what [`Flow::next_sdu`] shows is a part that more will follow.
-    /// Only an SDU's last part counts for [`Flow::confirm`].
-    pub fn sdu_continues(&self, buffers: &Buffers) -> bool {
-        self.incoming.sdu_continues(&buffers.inbound)
-    }
 }
 
 impl Flow for Connection {
+    fn sdu_continues(&self, buffers: &Buffers) -> bool {
+        self.incoming.sdu_continues(&buffers.inbound)
+    }
+
     fn poll_event(&mut self) -> Option<Event> {
         self.news.poll()
     }

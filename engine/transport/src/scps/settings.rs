@@ -240,7 +240,7 @@ pub enum Preset {
 }
 
 /// The path to some peers (5.2.2).
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct RouteSettings {
     /// Its name for the operator.

@@ -1,20 +1,23 @@
 //! The loop of one core.
 
+mod commands;
+mod succession;
+
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use siphasher::sip128::SipHasher24;
-use tpgate_io::{Datagram, Io, Outbox, SocketId};
+use slab::Slab;
+use tpgate_io::{Datagram, Io, Outbox, SocketId, StreamEvent, StreamId};
 use tpgate_transport::{Buffers, Instant};
 
 use crate::context::{Context, Stage};
-use crate::listener::{self, BATCH, Listeners};
+use crate::handover::{Handover, Side};
+use crate::listener::{BATCH, Listeners};
+use crate::pipe::Owner;
 use crate::relay::Relay;
-use crate::{
-    Command, Group, ListenerReport, MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, Report, Settings,
-};
+use crate::{Group, Report, Settings};
 
 /// How often a listener's receive queue is looked at, if it has had this many packets since.
 const LOAD_INTERVAL: Duration = Duration::from_millis(2);
@@ -25,6 +28,9 @@ pub struct Shard {
     listeners: Listeners,
     relay: Relay,
     cx: Context,
+    secret: [u8; 16],
+    /// The stage that commands have asked for.
+    ordered: Stage,
     turns: u64,
     /// When the load is next looked at, and each listener's packets at the last look.
     load_check: (Instant, Vec<u64>),
@@ -35,41 +41,35 @@ impl Shard {
     /// numbers, and has to be unpredictable.
     ///
     /// # Panics
-    /// If the settings have more than [`MAX_LISTENERS`], or refer to a backend that they lack.
+    /// If the settings have more than [`MAX_LISTENERS`](crate::MAX_LISTENERS), or refer to a backend
+    /// that they lack.
     pub fn new(settings: &Settings, group: Arc<Group>, index: usize, secret: [u8; 16]) -> Self {
-        assert!(settings.listeners.len() <= MAX_LISTENERS, "too many listeners");
-        let known = |backend| backend < settings.backends.len();
-        assert!(
-            settings.listeners.iter().all(|listener| listener.backends().all(known)),
-            "unknown backend"
-        );
-
-        let (limits, shards) = (&settings.limits, group.shards());
-        let mut cx = Context {
+        let cx = Context {
             now: Instant::ZERO,
             stage: Stage::Serving,
-            buffers: Buffers::new((limits.buffer_memory / shards).max(MIN_BUFFER_MEMORY)),
+            buffers: Buffers::new(0),
             outbox: Outbox::default(),
-            counters: vec![ListenerReport::default(); settings.listeners.len()],
-            overloaded: vec![false; settings.listeners.len()],
+            counters: Vec::new(),
+            overloaded: Vec::new(),
             group,
             shard: index,
-            max_flows: limits.max_flows.min(MAX_FLOWS),
-            half_open: 0,
-            max_half_open: limits.max_half_open.div_ceil(shards),
+            limits: settings.limits.clone(),
+            handover: Handover::default(),
+            networks: Slab::new(),
+            records: None,
+            tap: None,
         };
-        let secrets = SipHasher24::new_with_key(&secret);
-        let listeners = settings.listeners.iter().enumerate().map(|(number, listener)| {
-            let secret = |purpose| secrets.hash(&[number as u8, purpose]).as_bytes();
-            listener::new(number, listener, limits, shards, [secret(0), secret(1)])
-        });
-        Self {
-            listeners: Listeners(listeners.collect()),
-            relay: Relay::new(settings, &mut cx),
+        let mut shard = Self {
+            listeners: Listeners(Vec::new()),
+            relay: Relay::default(),
             cx,
+            secret,
+            ordered: Stage::Serving,
             turns: 0,
-            load_check: (Instant::ZERO, vec![0; settings.listeners.len()]),
-        }
+            load_check: (Instant::ZERO, Vec::new()),
+        };
+        shard.configure(settings);
+        shard
     }
 
     /// Sends what the last turn left, waits for input or a timer, and does the work that follows.
@@ -77,7 +77,10 @@ impl Shard {
     /// # Errors
     /// When the I/O back end is broken.
     pub fn turn(&mut self, io: &mut impl Io) -> io::Result<()> {
-        let wait = self.wait(Instant::ZERO + io.now());
+        self.turn_within(io, self.wait(Instant::ZERO + io.now()))
+    }
+
+    fn turn_within(&mut self, io: &mut impl Io, wait: Option<Duration>) -> io::Result<()> {
         io.turn(&mut self.cx.outbox, wait)?;
         self.cx.now = Instant::ZERO + io.now();
         self.turns += 1;
@@ -86,15 +89,18 @@ impl Shard {
         self.check_load(io);
         self.receive(io.datagrams());
         self.receive_strays();
-        self.obey_commands(io);
         for (stream, event) in io.stream_events() {
-            self.relay.handle_event(stream, event, &mut self.listeners, &mut self.cx);
+            self.handle_event(stream, event);
         }
+        self.follow_handover(io);
+        self.obey_commands(io)?;
         self.relay.handle_timeouts(&mut self.listeners, &mut self.cx);
         for listener in &mut self.listeners.0 {
             listener.serve(&mut self.relay, &mut self.cx);
         }
+        self.update_stage();
         self.relay.flush(&mut self.cx);
+        self.cx.handover.flush(&mut self.cx.outbox);
         Ok(())
     }
 
@@ -122,14 +128,21 @@ impl Shard {
         report
     }
 
+    fn has_flows(&self) -> bool {
+        self.cx
+            .counters
+            .iter()
+            .any(|listener| listener.half_open + listener.open + listener.closing > 0)
+            || !self.cx.networks.is_empty()
+    }
+
+    /// An earlier process that still runs may have packets for a later one.
     fn is_drained(&self) -> bool {
-        self.cx.stage > Stage::Serving
+        let handover = &self.cx.handover;
+        self.cx.stage >= Stage::Draining
             && self.relay.is_idle()
-            && self
-                .cx
-                .counters
-                .iter()
-                .all(|listener| listener.half_open + listener.open + listener.closing == 0)
+            && !self.has_flows()
+            && !(handover.has(Side::Predecessor) && handover.has(Side::Successor))
     }
 
     fn wait(&self, now: Instant) -> Option<Duration> {
@@ -141,25 +154,20 @@ impl Shard {
         deadlines.chain(self.relay.deadline(&self.cx)).min().map(|deadline| deadline - now)
     }
 
-    fn obey_commands(&mut self, io: &impl Io) {
-        while let Some(command) = self.cx.group.mailbox(self.cx.shard).commands.pop() {
-            match command {
-                // Whoever asked may have stopped waiting.
-                Command::Report(reply) => drop(reply.try_send(self.report(io))),
-                Command::Addresses { backend, server, addresses } => {
-                    self.relay.set_addresses(backend, server, addresses);
+    fn handle_event(&mut self, stream: StreamId, event: StreamEvent<'_>) {
+        let cx = &mut self.cx;
+        match Owner::of(stream) {
+            Owner::Relay(index) => self.relay.handle_event(index, event, &mut self.listeners, cx),
+            Owner::Handover(index) => cx.handover.handle_event(index, event, &mut cx.outbox),
+            Owner::Network(index) if event == StreamEvent::Closed => {
+                cx.networks.try_remove(index);
+            }
+            Owner::Network(index) => {
+                if let Some(&Some((listener, network))) = cx.networks.get(index) {
+                    self.listeners.0[listener].handle_event(network, event, &self.relay, cx);
                 }
-                Command::Sweep => self.listeners.sweep(),
-                Command::Drain => self.enter(Stage::Draining),
-                Command::Abort => self.enter(Stage::Aborting),
             }
         }
-    }
-
-    fn enter(&mut self, stage: Stage) {
-        self.cx.stage = self.cx.stage.max(stage);
-        self.listeners.sweep();
-        self.relay.drain();
     }
 
     fn check_load(&mut self, io: &impl Io) {
@@ -210,11 +218,10 @@ impl Shard {
                 bytes: &stray.bytes,
                 verified: stray.verified,
             };
-            self.listeners.0[usize::from(stray.socket.0)].receive(
-                &[datagram],
-                &self.relay,
-                &mut self.cx,
-            );
+            // Another shard may have had a reload first.
+            if let Some(listener) = self.listeners.0.get_mut(usize::from(stray.socket.0)) {
+                listener.receive(&[datagram], &self.relay, &mut self.cx);
+            }
         }
     }
 }

@@ -1,0 +1,92 @@
+//! From a packet to its carrier.
+
+use tpgate_io::{Path, SocketId};
+use tpgate_transport::{Buffers, Protocol, tpkt};
+
+use super::networks::Networks;
+use crate::Carrier;
+use crate::context::Context;
+use crate::key::FlowKey;
+
+const UDP_HEADER: usize = 8;
+
+/// How a packet came, or is to go.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Way {
+    pub(super) carrier: Carrier,
+    pub(super) path: Path,
+    /// The number of a TCP connection, or else the peer's UDP port.
+    pub(super) network: Option<u32>,
+    /// Whether it is being captured.
+    pub(super) is_tapped: bool,
+}
+
+impl Way {
+    pub(super) fn of_datagram(carrier: Carrier, path: Path) -> Self {
+        Self { carrier, path, network: Some(path.peer.port().into()), is_tapped: false }
+    }
+
+    /// What the carrier adds to a packet, from the IP header on.
+    pub(super) fn overhead(&self) -> usize {
+        let ip = if self.path.peer.is_ipv4() { 20 } else { 40 };
+        match self.carrier {
+            Carrier::Tun => 0,
+            Carrier::Ip => ip,
+            _ => ip + UDP_HEADER,
+        }
+    }
+}
+
+impl Networks {
+    pub(super) fn way_of<P: Protocol>(
+        &self,
+        slot: u32,
+        flow: &mut P,
+        key: &FlowKey<P::Name>,
+        carrier: Carrier,
+    ) -> Way {
+        let mut way = Way::of_datagram(carrier, key.path());
+        match flow.assigned() {
+            Some(_) if carrier == Carrier::Tpkt => {
+                way.network = self.home(slot).map(|network| network as u32);
+                way.path = self.home(slot).map_or(way.path, |network| self.all[network].path);
+            }
+            Some(flow) => way.path.peer.set_port(flow.network().unwrap_or_default() as u16),
+            None => {}
+        }
+        way
+    }
+
+    /// Sends what `write` appends, and returns its length. Without a connection it is lost, as it
+    /// would have been on the one that broke.
+    pub(super) fn send(
+        &mut self,
+        listener: usize,
+        way: &Way,
+        cx: &mut Context,
+        write: impl FnOnce(&mut Vec<u8>, &mut Buffers),
+    ) -> usize {
+        let Context { outbox, buffers, tap, .. } = cx;
+        let write = |out: &mut Vec<u8>| {
+            let start = out.len();
+            write(out, buffers);
+            if let Some(tap) = tap.as_ref().filter(|_| way.is_tapped && out.len() > start) {
+                tap.copy(listener, way.path, true, &out[start..]);
+            }
+        };
+        let len = match (way.carrier, way.network) {
+            (Carrier::Tpkt, Some(network)) => {
+                tpkt::frame(self.touch(network as usize).pipe.output(outbox), write)
+            }
+            (Carrier::Tpkt, None) => {
+                write(&mut Vec::new());
+                0
+            }
+            _ => outbox.datagram(SocketId(listener as u16), &way.path, write),
+        };
+        let counters = &mut cx.counters[listener];
+        counters.packets_out += u64::from(len > 0);
+        counters.bytes_out += len as u64;
+        len
+    }
+}

@@ -1,0 +1,137 @@
+//! The TCP services behind the gateway.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tpgate_relay::Framing;
+
+/// A service that takes SDUs over TCP.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BackendSettings {
+    /// Its name in logs and metrics.
+    pub name: String,
+    /// New flows go to those that are up.
+    pub servers: Vec<ServerSettings>,
+    /// How flows map to TCP connections.
+    pub mode: Mode,
+    /// The longest wait for one address to accept, to finish TLS, and in mux mode to send HELLO.
+    pub connect_timeout: Duration,
+    /// Which server gets a new flow.
+    pub balance: Balance,
+    /// How often a connection-mode server is tried without a flow.
+    pub health_check: Option<Duration>,
+    /// Whether and how connections are secured.
+    pub tls: Option<TlsSettings>,
+}
+
+/// Which server gets a new flow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Balance {
+    /// The one with the fewest flows from this shard.
+    #[default]
+    LeastFlows,
+    /// The same one for each identity, on every shard and machine, while that server is up. A peer
+    /// without an identity goes by its IP address.
+    Identity,
+}
+
+/// TLS towards a backend's servers.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TlsSettings {
+    /// The roots to trust, and the gateway's own certificate.
+    pub config: Arc<ClientConfig>,
+    /// What every server's certificate has to name. Without it, the host in the server's own name.
+    pub server_name: Option<ServerName<'static>>,
+}
+
+impl TlsSettings {
+    /// TLS in which each server proves its own name.
+    pub fn new(config: Arc<ClientConfig>) -> Self {
+        Self { config, server_name: None }
+    }
+}
+
+impl BackendSettings {
+    /// A backend with the default timeout.
+    pub fn new(name: impl Into<String>, servers: Vec<ServerSettings>, mode: Mode) -> Self {
+        Self {
+            name: name.into(),
+            servers,
+            mode,
+            connect_timeout: Duration::from_secs(5),
+            balance: Balance::default(),
+            health_check: None,
+            tls: None,
+        }
+    }
+
+    /// Whether it has servers, and all of them are retired.
+    pub fn is_retired(&self) -> bool {
+        !self.servers.is_empty() && self.servers.iter().all(|server| server.retired)
+    }
+}
+
+/// One server of a backend.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ServerSettings {
+    /// As the user wrote it.
+    pub name: String,
+    /// What the name resolves to, tried in turn. Without any, the server is down.
+    pub addresses: Vec<SocketAddr>,
+    /// It gets no new flows for now.
+    pub draining: bool,
+    /// It gets no new flows, and its links close when theirs have ended.
+    pub retired: bool,
+}
+
+impl ServerSettings {
+    /// A server with the addresses known so far.
+    pub fn new(name: impl Into<String>, addresses: Vec<SocketAddr>) -> Self {
+        Self { name: name.into(), addresses, draining: false, retired: false }
+    }
+}
+
+/// How flows map to TCP connections.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// One connection for each flow.
+    Connection(ConnectionSettings),
+    /// A few links for all flows.
+    Mux(MuxSettings),
+}
+
+/// Parameters of [`Mode::Connection`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ConnectionSettings {
+    /// How SDUs are marked in the stream.
+    pub framing: Framing,
+    /// Whether a PROXY v2 header comes first.
+    pub proxy_protocol: bool,
+}
+
+/// Parameters of [`Mode::Mux`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MuxSettings {
+    /// Links from each shard to each server.
+    pub links: usize,
+    /// Bytes that a backend may send on a flow ahead of the peer's acknowledgements.
+    pub credit: u32,
+    /// A link that shows no life for this long is given up. PING goes out after a third of it.
+    pub link_timeout: Duration,
+}
+
+impl Default for MuxSettings {
+    fn default() -> Self {
+        Self { links: 2, credit: 256 << 10, link_timeout: Duration::from_secs(60) }
+    }
+}

@@ -1,0 +1,202 @@
+//! Where flows arrive, and which backend each goes to.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tpgate_io::Steering;
+use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
+
+/// A transport protocol with its parameters.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum ProtocolSettings {
+    /// CAT_TP over UDP.
+    Cattp(cattp::Settings),
+    /// SCPS-TP, in UDP or on a TUN device.
+    Scps(scps::Settings),
+    /// ISO 8073, on TPKT, UDP or IP.
+    Cotp(cotp::Settings),
+    /// EFCP over UDP.
+    Efcp(efcp::Settings),
+}
+
+impl ProtocolSettings {
+    /// The protocol's name in configuration, URLs and mux frames.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Cattp(_) => cattp::Connection::NAME,
+            Self::Scps(_) => scps::Connection::NAME,
+            Self::Cotp(_) => cotp::Connection::NAME,
+            Self::Efcp(_) => efcp::Connection::NAME,
+        }
+    }
+
+    /// How a listener's datagrams, or its TCP connections, have to be spread over `shards`.
+    pub fn steering(&self, shards: usize) -> Steering {
+        // These flows come back on a new connection, which has to reach their shard.
+        let reassigns =
+            |class: &cotp::Class| matches!(class, cotp::Class::One | cotp::Class::Three);
+        if matches!(self, Self::Cotp(cotp) if cotp.classes.iter().any(reassigns)) {
+            return Steering::by_address(shards);
+        }
+        self.ports_offset()
+            .map_or(Steering::by_kernel(shards), |offset| Steering::new(shards, offset))
+    }
+
+    /// Where every packet has its ports, if there is such a place.
+    pub(crate) fn ports_offset(&self) -> Option<u8> {
+        match self {
+            Self::Cattp(_) => Some(cattp::PORTS_OFFSET),
+            Self::Scps(_) | Self::Cotp(_) | Self::Efcp(_) => None,
+        }
+    }
+}
+
+/// One address on which flows arrive.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ListenerSettings {
+    /// Its name in logs, metrics and mux frames.
+    pub name: String,
+    /// The address that its socket is bound to, with the real port.
+    pub bind: SocketAddr,
+    /// What it speaks.
+    pub protocol: ProtocolSettings,
+    /// The first route that a flow matches decides its backend.
+    pub routes: Vec<Route>,
+    /// The backend for the other flows. Without one they are refused.
+    pub backend: Option<usize>,
+    /// What its packets travel on.
+    pub carrier: Carrier,
+    /// Where it opens a flow for each TCP connection that it accepts.
+    pub outbound: Option<OutboundSettings>,
+    /// If there are any, only these networks may begin flows.
+    pub allow: Vec<IpNet>,
+    /// These may not.
+    pub deny: Vec<IpNet>,
+    /// How long a peer may make no progress with an SDU that it has begun.
+    pub stall_timeout: Option<Duration>,
+    /// It takes no new flows.
+    pub retired: bool,
+}
+
+/// What a listener's packets travel on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Carrier {
+    /// A UDP socket.
+    #[default]
+    Udp,
+    /// A UDP socket with AF_XDP beside it. The device's queues decide where packets arrive.
+    Xdp,
+    /// A TUN device, for a protocol whose packets are IP packets.
+    Tun,
+    /// TCP connections, with each packet in a TPKT (RFC 1006).
+    Tpkt,
+    /// A raw IP socket.
+    Ip,
+}
+
+/// The other direction: plain TCP in, a flow to one peer out. The I/O back end has a TCP listener
+/// to go with the socket.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OutboundSettings {
+    /// The peer's address on the carrier.
+    pub peer: SocketAddr,
+    /// The peer's transport port.
+    pub port: u16,
+    /// Our address and the peer's inside the packets, where they are not the carrier's.
+    pub inner: Option<(IpAddr, IpAddr)>,
+    /// A connection-mode backend without servers, which gives the accepted connections their
+    /// framing and counts their failures.
+    pub backend: usize,
+}
+
+impl OutboundSettings {
+    /// Flows to the transport port `port` of `peer`.
+    pub fn new(peer: SocketAddr, port: u16, backend: usize) -> Self {
+        Self { peer, port, inner: None, backend }
+    }
+}
+
+impl ListenerSettings {
+    /// A listener without routes.
+    pub fn new(
+        name: impl Into<String>,
+        bind: SocketAddr,
+        protocol: ProtocolSettings,
+        backend: Option<usize>,
+    ) -> Self {
+        Self {
+            name: name.into(),
+            bind,
+            protocol,
+            routes: Vec::new(),
+            backend,
+            carrier: Carrier::Udp,
+            outbound: None,
+            allow: Vec::new(),
+            deny: Vec::new(),
+            stall_timeout: None,
+            retired: false,
+        }
+    }
+
+    /// The backends that its flows can reach.
+    pub fn backends(&self) -> impl Iterator<Item = usize> {
+        self.routes.iter().map(|route| route.backend).chain(self.backend)
+    }
+
+    pub(crate) fn backend_for(
+        &self,
+        port: u16,
+        service: &[u8],
+        identity: &Identity,
+    ) -> Option<usize> {
+        let matches = |route: &&Route| {
+            route.ports.contains(&port)
+                && route.service.as_ref().is_none_or(|wanted| wanted == service)
+                && identity.starts_with(&route.identity)
+        };
+        self.routes.iter().find(matches).map(|route| route.backend).or(self.backend)
+    }
+
+    /// Whether a route names this port.
+    pub(crate) fn listens_on(&self, port: u16) -> bool {
+        self.routes
+            .iter()
+            .any(|route| route.ports != Route::ANY_PORT && route.ports.contains(&port))
+    }
+
+    pub(crate) fn admits(&self, peer: IpAddr) -> bool {
+        let has_peer = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&peer));
+        (self.allow.is_empty() || has_peer(&self.allow)) && !has_peer(&self.deny)
+    }
+}
+
+/// Sends the flows that meet all of its conditions to one backend.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Route {
+    /// The gateway's transport ports.
+    pub ports: RangeInclusive<u16>,
+    /// The called TSAP.
+    pub service: Option<Vec<u8>>,
+    /// How the peer's identity starts, as text.
+    pub identity: String,
+    /// A position in [`Settings::backends`](super::Settings::backends).
+    pub backend: usize,
+}
+
+impl Route {
+    /// The `ports` of a route that goes by something else.
+    pub const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
+
+    /// A route by port.
+    pub fn new(ports: RangeInclusive<u16>, backend: usize) -> Self {
+        Self { ports, service: None, identity: String::new(), backend }
+    }
+}

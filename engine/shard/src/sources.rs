@@ -1,0 +1,112 @@
+//! What each source address has and does, over all shards. It is touched when a flow begins or ends,
+//! and while one has part of an SDU.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tpgate_transport::{Instant, Refusal};
+
+use crate::Limits;
+use crate::rate::SharedRate;
+
+/// Locks, so that shards seldom meet and growing a map is short.
+const PARTS: usize = 256;
+/// Rates are kept by hash alone, so that forged sources take no memory. Sources that begin flows in
+/// the same second seldom share one.
+const RATES: usize = 1 << 16;
+/// Memory is counted in units of this many bytes.
+const UNIT: u32 = 64;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Source {
+    flows: u32,
+    units: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct Sources {
+    /// By 40 bits of a keyed hash, of which the part is 8.
+    parts: Box<[Mutex<HashMap<u32, Source>>]>,
+    rates: Box<[SharedRate]>,
+    hasher: RandomState,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self {
+            parts: (0..PARTS).map(|_| Mutex::default()).collect(),
+            rates: (0..RATES).map(|_| SharedRate::default()).collect(),
+            hasher: RandomState::new(),
+        }
+    }
+}
+
+impl Sources {
+    fn part(&self, address: IpAddr) -> (MutexGuard<'_, HashMap<u32, Source>>, u32) {
+        let hash = match address {
+            IpAddr::V4(address) => self.hasher.hash_one(address),
+            IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
+        };
+        let part = &self.parts[(hash >> 32) as usize % PARTS];
+        (part.lock().unwrap_or_else(PoisonError::into_inner), hash as u32)
+    }
+
+    /// Counts one more flow, if the source may have it.
+    pub(crate) fn claim(
+        &self,
+        address: IpAddr,
+        limits: &Limits,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        let (mut part, key) = self.part(address);
+        let flows = part.get(&key).map_or(0, |source| source.flows);
+        if limits.flows_per_source.is_some_and(|limit| flows >= limit) {
+            return Err(Refusal::SourceFull);
+        }
+        if !self.rates[key as usize % RATES].allows(limits.new_flows_per_source, now) {
+            return Err(Refusal::RateExceeded);
+        }
+        part.entry(key).or_default().flows += 1;
+        Ok(())
+    }
+
+    pub(crate) fn release(&self, address: IpAddr) {
+        let (mut part, key) = self.part(address);
+        match part.get_mut(&key) {
+            Some(source) if source.flows > 1 => source.flows -= 1,
+            _ => drop(part.remove(&key)),
+        }
+    }
+
+    /// Notes that one of its flows holds `after` bytes instead of `before`, and returns its total.
+    pub(crate) fn hold(&self, address: IpAddr, before: u32, after: u32) -> usize {
+        let (mut part, key) = self.part(address);
+        let Some(source) = part.get_mut(&key) else { return 0 };
+        source.units =
+            source.units.saturating_sub(before.div_ceil(UNIT)).saturating_add(after.div_ceil(UNIT));
+        source.units as usize * UNIT as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ipv6_source_is_a_prefix_and_leaves_nothing_behind() {
+        let (sources, limits) =
+            (Sources::default(), Limits { flows_per_source: Some(2), ..Limits::default() });
+        let addresses = ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:0:1::1"]
+            .map(|it| it.parse().unwrap());
+        let claims = addresses.map(|address| sources.claim(address, &limits, Instant::ZERO));
+        assert_eq!(claims, [Ok(()), Ok(()), Err(Refusal::SourceFull), Ok(())]);
+        assert_eq!(
+            [sources.hold(addresses[0], 0, 65), sources.hold(addresses[1], 0, 64)],
+            [128, 192]
+        );
+        [0, 1, 3].into_iter().for_each(|index| sources.release(addresses[index]));
+        assert!(sources.parts.iter().all(|part| part.lock().unwrap().is_empty()));
+    }
+}

@@ -1,0 +1,204 @@
+//! What crosses the control socket: one request, then replies, each a line of JSON.
+
+use std::net::{IpAddr, SocketAddr};
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Request {
+    /// Show shards, listeners and backend servers
+    Status,
+    /// List flows
+    Flows {
+        #[command(flatten)]
+        selection: Selection,
+        /// Stop after this many
+        #[arg(long, value_name = "COUNT")]
+        limit: Option<u64>,
+    },
+    /// Show one flow
+    Show {
+        /// As `flows` lists it
+        flow: String,
+    },
+    /// Reset one flow
+    Close {
+        /// As `flows` lists it
+        flow: String,
+    },
+    /// Give a backend's server no new flows. Its present ones go on
+    Drain(Servers),
+    /// End a drain
+    Resume(Servers),
+    /// List the SCPS-TP routes and their states
+    Routes,
+    /// Signal an outage, its end, or corruption on the SCPS-TP routes of this name
+    Route {
+        /// A route's name. A listener's default route has the listener's
+        name: String,
+        signal: Signal,
+    },
+    /// Change the log level until the next reload
+    LogLevel {
+        #[arg(value_parser = ["off", "error", "warn", "info", "debug", "trace"], ignore_case = true)]
+        level: String,
+    },
+    #[command(skip)]
+    Packets(Selection),
+}
+
+#[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
+pub(crate) struct Selection {
+    /// Only this listener's
+    #[arg(long, value_name = "NAME")]
+    pub(crate) listener: Option<String>,
+    /// Only those whose ICCID or other identity starts like this
+    #[arg(long, visible_alias = "iccid", value_name = "DIGITS")]
+    pub(crate) identity: Option<String>,
+    /// Only this peer's
+    #[arg(long, value_name = "IP[:PORT]")]
+    pub(crate) address: Option<String>,
+}
+
+#[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
+pub(crate) struct Servers {
+    /// The backend's name
+    pub(crate) backend: String,
+    /// As in its `servers` [default: all of them]
+    pub(crate) server: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Signal {
+    /// The outage is over
+    Up,
+    /// Suspend sending and timers, and probe the link
+    Out,
+    /// Losses are corruption for the route's `corruption_age`
+    Corrupted,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reply {
+    Status(Status),
+    Flow(Box<FlowRecord>),
+    Servers(Vec<ServerStatus>),
+    Routes(Vec<RouteState>),
+    LogLevel(String),
+    Packet(Packet),
+    /// The packets that a capture has missed so far. It also shows that a long reply goes on.
+    Missed(u64),
+    /// Last, unless there is an `Error`.
+    End,
+    Error(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) version: String,
+    pub(crate) pid: u32,
+    pub(crate) io: String,
+    pub(crate) uptime_ms: u64,
+    pub(crate) draining: bool,
+    /// Why /readyz fails.
+    pub(crate) obstacles: Vec<String>,
+    pub(crate) shards: Vec<ShardStatus>,
+    pub(crate) listeners: Vec<ListenerStatus>,
+    pub(crate) servers: Vec<ServerStatus>,
+}
+
+/// `flows` is for now, and the others are totals.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Traffic {
+    pub(crate) flows: u64,
+    pub(crate) opened: u64,
+    pub(crate) packets_received: u64,
+    pub(crate) packets_sent: u64,
+    pub(crate) sdus: u64,
+    pub(crate) retransmissions: u64,
+    pub(crate) drops: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ShardStatus {
+    pub(crate) up: bool,
+    pub(crate) buffer_bytes: u64,
+    #[serde(flatten)]
+    pub(crate) traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ListenerStatus {
+    pub(crate) name: String,
+    pub(crate) protocol: String,
+    pub(crate) carrier: String,
+    pub(crate) address: SocketAddr,
+    #[serde(flatten)]
+    pub(crate) traffic: Traffic,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ServerStatus {
+    pub(crate) backend: String,
+    pub(crate) server: String,
+    pub(crate) up: bool,
+    pub(crate) draining: bool,
+    pub(crate) flows: u64,
+}
+
+/// A flow, as `ctl` shows it and as the log of flows keeps it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct FlowRecord {
+    pub(crate) flow: String,
+    pub(crate) listener: String,
+    pub(crate) protocol: String,
+    pub(crate) identity: String,
+    pub(crate) peer: SocketAddr,
+    pub(crate) local: SocketAddr,
+    pub(crate) peer_port: u16,
+    pub(crate) local_port: u16,
+    pub(crate) backend: Option<String>,
+    pub(crate) server: Option<String>,
+    pub(crate) state: String,
+    pub(crate) began: String,
+    pub(crate) ended: Option<String>,
+    pub(crate) duration_ms: u64,
+    pub(crate) bytes_from_peer: u64,
+    pub(crate) bytes_to_peer: u64,
+    pub(crate) retransmissions: u32,
+    pub(crate) round_trip_us: Option<u64>,
+    pub(crate) reason: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RouteState {
+    pub(crate) listener: String,
+    pub(crate) route: String,
+    pub(crate) prefix: Option<String>,
+    /// Bits a second.
+    pub(crate) rate: Option<u64>,
+    pub(crate) up: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Packet {
+    /// Since 1970.
+    pub(crate) micros: u64,
+    pub(crate) carrier: String,
+    pub(crate) peer: SocketAddr,
+    pub(crate) local: SocketAddr,
+    pub(crate) outgoing: bool,
+    /// In hexadecimal, without the carrier's headers.
+    pub(crate) bytes: String,
+}
+
+/// An IP address, with or without a port.
+pub(crate) fn parse_peer(text: &str) -> Option<(IpAddr, Option<u16>)> {
+    let with_port = text.parse().map(|it: SocketAddr| (it.ip(), Some(it.port())));
+    let (address, port) =
+        with_port.or_else(|_| text.trim_matches(['[', ']']).parse().map(|it| (it, None))).ok()?;
+    Some((address.to_canonical(), port))
+}

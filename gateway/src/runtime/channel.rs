@@ -1,0 +1,108 @@
+//! What two processes say to each other in an upgrade. Every release has to understand earlier ones.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::net::SocketAddr;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags,
+};
+use serde::{Deserialize, Serialize};
+use socket2::Socket;
+
+const MAX_MESSAGE: usize = 1 << 18;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Message {
+    /// Old to new, first. A `Descriptor` follows for the admin listener, for each shard's link, and
+    /// for each listener and shard in turn, the carrier and the TCP listener.
+    Offer(Offer),
+    Descriptor,
+    /// New to old: it can serve.
+    Ready,
+    /// Old to new: it does.
+    Go,
+    /// New to old: a third process has taken over from it, or has failed after that.
+    Superseded(bool),
+    /// Either way: its sender is shutting down.
+    Stop,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Offer {
+    pub(super) shards: usize,
+    /// Whether every backend has a server up, in which case the new process has to as well.
+    pub(super) is_ready: bool,
+    /// As configured.
+    pub(super) admin: Option<SocketAddr>,
+    /// By position.
+    pub(super) listeners: Vec<OfferedListener>,
+    /// Backends and their servers.
+    pub(super) draining: Vec<(String, String)>,
+    pub(super) routes_out: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct OfferedListener {
+    pub(super) key: String,
+    pub(super) address: SocketAddr,
+    pub(super) is_tun: bool,
+    pub(super) has_carrier: bool,
+    pub(super) has_acceptor: bool,
+}
+
+/// One end of a pair of packet sockets.
+#[derive(Clone, Debug)]
+pub(crate) struct Channel(pub(super) Arc<Socket>);
+
+impl Channel {
+    pub(super) fn send(&self, message: &Message, fd: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if fd.is_some() {
+            control.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
+        }
+        let bytes = serde_json::to_vec(message)?;
+        let send = || {
+            rustix::net::sendmsg(
+                &self.0,
+                &[IoSlice::new(&bytes)],
+                &mut control,
+                SendFlags::NOSIGNAL,
+            )
+        };
+        Ok(rustix::io::retry_on_intr(send).map(drop)?)
+    }
+
+    /// Skips messages of later releases.
+    pub(super) fn receive(&self) -> io::Result<(Message, Option<OwnedFd>)> {
+        let mut bytes = vec![0; MAX_MESSAGE];
+        loop {
+            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let receive = || {
+                rustix::net::recvmsg(
+                    &self.0,
+                    &mut [IoSliceMut::new(&mut bytes)],
+                    &mut control,
+                    RecvFlags::CMSG_CLOEXEC,
+                )
+            };
+            let len = rustix::io::retry_on_intr(receive)?.bytes;
+            if len == 0 {
+                return Err(io::Error::new(ErrorKind::UnexpectedEof, "the other process has gone"));
+            }
+            let fd = control.drain().find_map(|message| match message {
+                RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+                _ => None,
+            });
+            if let Ok(message) = serde_json::from_slice(&bytes[..len]) {
+                return Ok((message, fd));
+            }
+        }
+    }
+}

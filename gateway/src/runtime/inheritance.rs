@@ -1,0 +1,148 @@
+//! SIGUSR2, in the new process: what the old one passes on, and taking over from it.
+
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tpgate_io::{Acceptor, Attachment, TunDevice, UdpSocket};
+use tpgate_shard::Carrier;
+use tracing::error;
+
+use super::channel::{Channel, Message, Offer};
+use super::sockets::Bound;
+use super::{Gateway, Notice, routes};
+use crate::config::{Config, Socket};
+
+/// Set for a process whose standard input is the channel to the old one.
+pub(super) const VARIABLE: &str = "TPGATE_UPGRADE";
+const BACKEND_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A carrier and a TCP listener.
+type Descriptors = (Option<OwnedFd>, Option<OwnedFd>);
+
+pub(crate) struct Inheritance {
+    channel: Channel,
+    offer: Offer,
+    admin: Option<OwnedFd>,
+    links: Vec<OwnedFd>,
+    /// For each listener and shard.
+    sockets: Vec<Vec<Descriptors>>,
+}
+
+impl Inheritance {
+    /// `None` unless this process was started by an upgrade.
+    pub(crate) fn receive() -> Result<Option<Self>> {
+        if std::env::var_os(VARIABLE).is_none() {
+            return Ok(None);
+        }
+        let channel = Channel(Arc::new(io::stdin().as_fd().try_clone_to_owned()?.into()));
+        let Ok((Message::Offer(offer), _)) = channel.receive() else {
+            bail!("{VARIABLE} is set, but no gateway offers its sockets; unset it");
+        };
+        let next =
+            || channel.receive()?.1.context("a descriptor did not arrive; raise RLIMIT_NOFILE");
+        let admin = offer.admin.map(|_| next()).transpose()?;
+        let links = (0..offer.shards).map(|_| next()).collect::<Result<_>>()?;
+        let mut sockets = Vec::new();
+        for listener in &offer.listeners {
+            let shards =
+                if listener.has_carrier || listener.has_acceptor { offer.shards } else { 0 };
+            let both = |_| {
+                Ok((
+                    listener.has_carrier.then(next).transpose()?,
+                    listener.has_acceptor.then(next).transpose()?,
+                ))
+            };
+            sockets.push((0..shards).map(both).collect::<Result<_>>()?);
+        }
+        Ok(Some(Self { channel, offer, admin, links, sockets }))
+    }
+
+    pub(super) fn check(&self, config: &Config) -> Result<()> {
+        ensure!(
+            config.runtime.shards == self.offer.shards,
+            "`shards` in [runtime] needs a restart"
+        );
+        let on_xdp = config.settings.listeners.iter().any(|it| it.carrier == Carrier::Xdp);
+        ensure!(!on_xdp, "an xdp listener needs a restart");
+        Ok(())
+    }
+
+    pub(super) fn take_sockets(&mut self, key: &str, options: &Socket) -> Result<Option<Bound>> {
+        let mut offered = self.offer.listeners.iter().zip(&mut self.sockets);
+        let Some((listener, fds)) = offered.find(|(it, fds)| it.key == key && !fds.is_empty())
+        else {
+            return Ok(None);
+        };
+        let attach = |(carrier, acceptor): Descriptors| {
+            let attachment = match carrier {
+                Some(fd) if listener.is_tun => TunDevice::inherit(fd).into(),
+                Some(fd) => UdpSocket::inherit(fd, &options.udp)?.into(),
+                None => Attachment::default(),
+            };
+            match acceptor {
+                Some(fd) => Acceptor::inherit(fd).map(|acceptor| attachment.accepting(acceptor)),
+                None => Ok(attachment),
+            }
+        };
+        let shards = fds.drain(..).map(attach).collect::<io::Result<_>>()?;
+        Ok(Some(Bound {
+            key: key.into(),
+            options: options.clone(),
+            address: listener.address,
+            shards,
+        }))
+    }
+
+    pub(super) fn take_admin(&mut self, config: &Config) -> Option<TcpListener> {
+        self.admin.take().filter(|_| self.offer.admin == config.admin).map(Into::into)
+    }
+
+    /// Each shard's link, with our position for each listener of the old process.
+    pub(super) fn take_links(&mut self, bound: &[Bound]) -> Vec<(OwnedFd, Vec<Option<usize>>)> {
+        let offered = self.offer.listeners.iter();
+        let live = offered.map(|old| (old.has_carrier || old.has_acceptor).then_some(&old.key));
+        let positions: Vec<_> =
+            live.map(|key| bound.iter().position(|it| Some(&it.key) == key)).collect();
+        self.links.drain(..).map(|link| (link, positions.clone())).collect()
+    }
+}
+
+impl Gateway {
+    pub(super) fn take_over(
+        &mut self,
+        Inheritance { channel, offer, .. }: Inheritance,
+    ) -> Result<()> {
+        let mut settings = self.config.settings.clone();
+        for backend in &mut settings.backends {
+            for server in &mut backend.servers {
+                server.draining =
+                    offer.draining.contains(&(backend.name.clone(), server.name.clone()));
+            }
+        }
+        let out =
+            routes(&settings).filter(|(_, it)| offer.routes_out.contains(&it.settings().name));
+        out.for_each(|(_, route)| route.set_available(false));
+        let patience = if offer.is_ready { BACKEND_PATIENCE } else { BACKEND_PATIENCE / 10 };
+        let obstacles = self.await_backends(&settings, patience);
+        ensure!(obstacles.is_empty() || !offer.is_ready, "{}", obstacles.join("; "));
+        self.shared.publish(settings, |_| Vec::new())?;
+        // A shard that has answered has the settings, and so refuses nothing that is passed to it.
+        self.shared.reports();
+        channel.send(&Message::Ready, None)?;
+        ensure!(matches!(channel.receive()?.0, Message::Go), "the old process is shutting down");
+        // The flows come here now, so going on without it is the lesser harm.
+        if let Err(error) = self.serve_control(true) {
+            error!("{error:#}");
+        }
+        let notify = self.notify.clone();
+        self.predecessor = Some(channel.clone());
+        super::spawn("predecessor".into(), &self.notify, move || {
+            while channel.receive().is_ok() {}
+            Ok(notify.send(Notice::PredecessorGone)?)
+        })
+    }
+}

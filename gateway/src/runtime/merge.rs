@@ -1,0 +1,166 @@
+//! New settings laid over the running ones, so that everything keeps its position.
+
+use std::sync::Arc;
+
+use tpgate_shard::{BackendSettings, ListenerSettings, ProtocolSettings, Settings};
+use tpgate_transport::scps::Route;
+
+/// `positions` has the place of each new listener: one of the running ones, or the next free one.
+pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> Settings {
+    let mut merged = running.clone();
+    merged.limits = new.limits;
+    merged.listeners.iter_mut().for_each(|listener| listener.retired = true);
+    merged
+        .backends
+        .iter_mut()
+        .flat_map(|it| &mut it.servers)
+        .for_each(|server| server.retired = true);
+    let backends: Vec<_> =
+        new.backends.into_iter().map(|it| place_backend(it, &mut merged.backends)).collect();
+    for (mut listener, &position) in new.listeners.into_iter().zip(positions) {
+        let routes = listener.routes.iter_mut().map(|route| &mut route.backend);
+        let others = listener
+            .backend
+            .iter_mut()
+            .chain(listener.outbound.iter_mut().map(|it| &mut it.backend));
+        routes.chain(others).for_each(|backend| *backend = backends[*backend]);
+        match merged.listeners.get_mut(position) {
+            Some(place) => *place = keep_routes(listener, place),
+            None => merged.listeners.push(listener),
+        }
+    }
+    for (position, listener) in merged.listeners.iter_mut().enumerate().filter(|(_, it)| it.retired)
+    {
+        set_apart(&mut listener.name, position);
+    }
+    for (position, backend) in merged.backends.iter_mut().enumerate() {
+        if !backends.contains(&position) {
+            set_apart(&mut backend.name, position);
+        }
+    }
+    merged
+}
+
+/// A retired name may be given to something new, and metrics have to tell the two apart.
+fn set_apart(name: &mut String, position: usize) {
+    let suffix = format!("~{position}");
+    if !name.ends_with(&suffix) {
+        name.push_str(&suffix);
+    }
+}
+
+/// Streams cannot change their mode or begin TLS, so such a backend starts anew.
+fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> usize {
+    let is_same = |old: &BackendSettings| {
+        let kind = |it: &BackendSettings| (it.tls.is_some(), it.servers.is_empty());
+        old.name == new.name && old.mode == new.mode && kind(old) == kind(&new)
+    };
+    let Some(position) = all.iter().position(is_same) else {
+        let namesakes = all.iter().filter(|old| old.name == new.name).flat_map(|old| &old.servers);
+        for old in namesakes.filter(|server| server.draining) {
+            new.servers.iter_mut().for_each(|server| server.draining |= server.name == old.name);
+        }
+        all.push(new);
+        return all.len() - 1;
+    };
+    let mut servers = std::mem::take(&mut all[position].servers);
+    for server in std::mem::take(&mut new.servers) {
+        match servers.iter_mut().find(|old| old.name == server.name) {
+            Some(old) => old.retired = false,
+            None => servers.push(server),
+        }
+    }
+    servers.iter_mut().for_each(|server| server.draining &= !server.retired);
+    new.servers = servers;
+    all[position] = new;
+    position
+}
+
+/// An unchanged SCPS-TP route goes on sharing its rate with its flows. A changed one stays out.
+fn keep_routes(mut new: ListenerSettings, old: &ListenerSettings) -> ListenerSettings {
+    if let (ProtocolSettings::Scps(new), ProtocolSettings::Scps(old)) =
+        (&mut new.protocol, &old.protocol)
+    {
+        for route in new.routes.iter_mut().chain([&mut new.default_route]) {
+            let is_namesake = |it: &&Arc<Route>| it.settings().name == route.settings().name;
+            if let Some(same) = old.all_routes().find(|it| it.settings() == route.settings()) {
+                route.clone_from(same);
+            } else if old.all_routes().filter(is_namesake).any(|it| !it.is_available()) {
+                route.set_available(false);
+            }
+        }
+    }
+    new
+}
+
+/// The running settings with the servers that `merged` adds, so that those connect before they are
+/// needed.
+pub(super) fn prepare(running: &Settings, merged: &Settings) -> Settings {
+    let mut prepared = running.clone();
+    prepared.backends.extend_from_slice(&merged.backends[running.backends.len()..]);
+    for (backend, merged) in prepared.backends.iter_mut().zip(&merged.backends) {
+        backend.tls.clone_from(&merged.tls);
+        backend.servers.extend_from_slice(&merged.servers[backend.servers.len()..]);
+        let servers = backend.servers.iter_mut().zip(&merged.servers);
+        servers.for_each(|(server, merged)| server.retired &= merged.retired);
+    }
+    prepared
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+
+    fn settings(backends: &str) -> Settings {
+        let listener = r#"listener = [{ protocol = "scps", bind = "127.0.0.1:1", backend = "a" }]"#;
+        Config::parse("test", &format!("{listener}\n{backends}")).unwrap().settings
+    }
+
+    fn servers(settings: &Settings) -> Vec<String> {
+        let all = settings
+            .backends
+            .iter()
+            .flat_map(|it| it.servers.iter().map(move |server| (it, server)));
+        let state = |retired, draining| {
+            if retired {
+                " retired"
+            } else if draining {
+                " draining"
+            } else {
+                ""
+            }
+        };
+        all.map(|(it, server)| {
+            format!("{} {}{}", it.name, server.name, state(server.retired, server.draining))
+        })
+        .collect()
+    }
+
+    #[test]
+    fn servers_keep_their_places_and_their_state() {
+        let mut running = settings(r#"backend.a.servers = ["x:1", "y:1"]"#);
+        running.backends[0].servers[1].draining = true;
+        let new = settings("backend.b.servers = [\"w:1\"]\nbackend.a.servers = [\"z:1\", \"y:1\"]");
+        let merged = merge(&running, new, &[0]);
+        assert_eq!(servers(&merged), ["a x:1 retired", "a y:1 draining", "a z:1", "b w:1"]);
+        assert_eq!(
+            servers(&prepare(&running, &merged)),
+            ["a x:1", "a y:1 draining", "a z:1", "b w:1"]
+        );
+        assert_eq!(merged.listeners[0].backend, Some(0));
+        let route = |settings| Arc::as_ptr(crate::runtime::routes(settings).next().unwrap().1);
+        assert_eq!(route(&merged), route(&running));
+    }
+
+    #[test]
+    fn a_new_mode_or_address_starts_anew_under_the_old_name() {
+        let running = settings(r#"backend.a.servers = ["x:1"]"#);
+        let merged =
+            merge(&running, settings(r#"backend.a = { servers = ["x:1"], mode = "mux" }"#), &[1]);
+        assert_eq!(servers(&merged), ["a~0 x:1 retired", "a x:1"]);
+        let listeners: Vec<_> =
+            merged.listeners.iter().map(|it| (&*it.name, it.retired, it.backend)).collect();
+        assert_eq!(listeners, [("scps-1~0", true, Some(0)), ("scps-1", false, Some(1))]);
+    }
+}

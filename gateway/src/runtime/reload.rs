@@ -1,0 +1,150 @@
+//! SIGHUP: a new configuration for the running shards.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use tpgate_shard::{Carrier, Command, MAX_LISTENERS, Settings};
+use tracing::{error, info};
+
+use super::shared::lock;
+use super::sockets::{self, Bound};
+use super::{Gateway, merge, resolver, routes};
+use crate::config::Config;
+use crate::logging;
+use crate::records::Recorder;
+
+/// How long new servers have to come up before the old ones get no more flows.
+const BACKEND_PATIENCE: Duration = Duration::from_secs(2);
+
+impl Gateway {
+    /// All of the file takes effect, or none of it.
+    pub(crate) fn reload(&mut self, path: &Path) {
+        let outcome = Config::load(path).map_err(Into::into).and_then(|config| self.apply(config));
+        self.shared.is_stale.store(outcome.is_err(), Ordering::Relaxed);
+        match outcome {
+            Ok(()) => info!("reloaded"),
+            Err(error) => error!(
+                cause = format!("{error:#}"),
+                "the reload is refused, and the old configuration stays"
+            ),
+        }
+    }
+
+    fn apply(&mut self, mut config: Config) -> Result<()> {
+        ensure!(self.successor.is_none(), "an upgrade is under way; signal the new process");
+        let shared = self.shared.clone();
+        let _editing = shared.edit()?;
+        let running = shared.settings();
+        self.check_fixed_keys(&running, &config)?;
+        sockets::raise_descriptor_limit(&config)?;
+        let recorder = Recorder::start(&config.log)?;
+        let bound = sockets::bind_listeners(&mut config, |key, _| {
+            Ok(self.bound.iter().find(|it| it.key == key && !it.shards.is_empty()).cloned())
+        })?;
+        let (positions, all, added) = place(&self.bound, bound);
+        ensure!(
+            all.len() <= MAX_LISTENERS,
+            "this process has had {MAX_LISTENERS} listeners; upgrade it with SIGUSR2"
+        );
+
+        let merged = merge::merge(&running, config.settings.clone(), &positions);
+        shared.publish(merge::prepare(&running, &merged), |_| Vec::new())?;
+        self.resolver = Some(resolver::spawn(&shared, &self.notify)?);
+        self.await_backends(&merged, BACKEND_PATIENCE);
+        let mut former = lock(&shared.former_routes);
+        former.retain(|route| route.strong_count() > 0);
+        let is_kept = |old| routes(&merged).any(|(_, route)| Arc::ptr_eq(route, old));
+        former.extend(
+            routes(&running).filter(|(_, old)| !is_kept(old)).map(|(_, old)| Arc::downgrade(old)),
+        );
+        drop(former);
+        shared.publish(merged, |shard| {
+            added.iter().map(|&it| (it, all[it].shards[shard].clone())).collect()
+        })?;
+        self.resolver = Some(resolver::spawn(&shared, &self.notify)?);
+
+        logging::set_level(config.log.level);
+        (self.bound, self.recorder, self.config) = (all, recorder, config);
+        self.send_records();
+        added.into_iter().for_each(|listener| self.announce_listener(listener));
+        Ok(())
+    }
+
+    fn check_fixed_keys(&self, running: &Settings, new: &Config) -> Result<()> {
+        let (old, was, is) = (&self.config, &self.config.runtime, &new.runtime);
+        ensure!(was.shards == is.shards, "`shards` in [runtime] needs a restart");
+        let changes = [
+            ("`io` in [runtime]", was.io != is.io),
+            ("`pin` in [runtime]", was.pin != is.pin),
+            ("`gso` in [runtime]", was.gso != is.gso),
+            ("`batch_wait` in [runtime]", was.batch_wait != is.batch_wait),
+            ("`busy_poll` in [runtime]", was.busy_poll != is.busy_poll),
+            ("`listen` in [admin]", old.admin != new.admin),
+            ("`control` in [admin]", old.control != new.control),
+            ("`format` in [log]", old.log.format != new.log.format),
+        ];
+        if let Some((key, _)) = changes.iter().find(|(_, has_changed)| *has_changed) {
+            bail!("{key} needs a restart, or an upgrade with SIGUSR2");
+        }
+        let mut on_xdp = running.listeners.iter().filter(|it| it.carrier == Carrier::Xdp).count();
+        for (listener, socket) in new.settings.listeners.iter().zip(&new.sockets) {
+            let (key, name) = (sockets::key(listener, socket), &listener.name);
+            let bound = self.bound.iter().find(|it| it.key == key && !it.shards.is_empty());
+            if listener.carrier == Carrier::Xdp {
+                ensure!(bound.is_some(), "the new xdp listener `{name}` needs a restart");
+                on_xdp -= 1;
+            }
+            let Some(was) = bound.map(|it| &it.options.udp) else { continue };
+            ensure!(
+                was.v6_only == socket.udp.v6_only,
+                "`bind` needs a restart to share the port of `{name}` between IP versions"
+            );
+            ensure!(
+                *was == socket.udp,
+                "`receive_buffer` or `send_buffer` of `{name}` needs a restart, or an upgrade with SIGUSR2"
+            );
+        }
+        ensure!(on_xdp == 0, "removing an xdp listener needs a restart");
+        Ok(())
+    }
+
+    /// Closes the sockets of retired listeners whose flows have ended.
+    pub(crate) fn tidy(&mut self) {
+        let settings = self.shared.settings();
+        for (number, bound) in self.bound.iter_mut().enumerate() {
+            let is_empty = |report: &Option<tpgate_shard::Report>| {
+                let listener = report.as_ref().and_then(|report| report.listeners.get(number));
+                listener.is_some_and(|it| it.half_open + it.open + it.closing + it.networks == 0)
+            };
+            if settings.listeners[number].retired
+                && !bound.shards.is_empty()
+                && self.predecessor.is_none()
+                && self.successor.is_none()
+                && self.shared.reports().iter().all(is_empty)
+                && self.shared.broadcast(|_| Command::Detach(number))
+            {
+                bound.shards.clear();
+                info!(listener = %settings.listeners[number].name, "closed");
+            }
+        }
+    }
+}
+
+/// Gives each new listener's position, all sockets by position, and the positions with new ones.
+fn place(running: &[Bound], new: Vec<Bound>) -> (Vec<usize>, Vec<Bound>, Vec<usize>) {
+    let (mut positions, mut all, mut added) = (Vec::new(), running.to_vec(), Vec::new());
+    for bound in new {
+        let position = all.iter().position(|it| it.key == bound.key).unwrap_or(all.len());
+        positions.push(position);
+        match all.get_mut(position) {
+            Some(place) if !place.shards.is_empty() => continue,
+            Some(place) => *place = bound,
+            None => all.push(bound),
+        }
+        added.push(position);
+    }
+    (positions, all, added)
+}
