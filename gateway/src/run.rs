@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use crossbeam::channel::{Receiver, after, bounded, never, select, tick};
+use crossbeam::channel::{Receiver, after, bounded, never, select};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
@@ -18,7 +18,7 @@ use crate::runtime::{Gateway, Inheritance, Program};
 
 /// How long the resets of aborted flows may take to reach the backends.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
-const TIDY_INTERVAL: Duration = Duration::from_secs(1);
+const TIDY_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) fn run(path: &Path) -> Result<ExitCode> {
     let config = Config::load(path)?;
@@ -68,12 +68,12 @@ fn serve(
     path: &Path,
     program: &Program,
 ) -> Result<()> {
-    let (notices, ticks) = (gateway.notices(), tick(TIDY_INTERVAL));
+    let notices = gateway.notices();
     let mut deadline = None;
     while !(gateway.is_dismissed() || (deadline.is_some() && gateway.is_finished())) {
         select! {
             recv(notices) -> notice => gateway.handle(notice?)?,
-            recv(ticks) -> _ => gateway.tidy(),
+            recv(if gateway.is_untidy() { after(TIDY_INTERVAL) } else { never() }) -> _ => gateway.tidy(),
             recv(deadline.map_or_else(never, crossbeam::channel::at)) -> _ => break,
             recv(signals) -> signal => match signal? {
                 SIGHUP if deadline.is_some() => gateway.reload(path),

@@ -41,12 +41,12 @@ const MISTAKES: &[Mistake] = &[
     ("\"cattp\"", "\"catp\"", 5, "unknown value \"catp\"", "did you mean `cattp`?"),
     ("shards = 2", "io = \"io_uring\"", 2, "unknown value", "`uring`"),
     ("\"cattp\"", "\"COTP\"", 5, "not supported by this version", "protocol = \"cattp\""),
-    ("name = \"cards\"", "carrier = \"tpkt\"", 4, "not supported by this version", "carrier = \"udp\""),
+    ("name = \"cards\"", "carrier = \"tpkt\"", 4, "cattp does not travel on the carrier tpkt", "carrier = \"udp\""),
     ("name = \"cards\"", "carrier = \"xdp\"", 3, "has no `device`", "add device"),
     ("\"127.0.0.1:0\"", "\"0.0.0.0:1\"\ncarrier = \"xdp\"", 6, "other hosts' packets", "one of this host's addresses"),
     ("name = \"cards\"", "device = \"tpg0\"", 4, "has no effect on this carrier", "remove"),
     ("name = \"cards\"", "records = true", 4, "has no effect for the protocol cattp", "remove"),
-    ("name = \"cards\"", "carrier = \"tun\"", 4, "CAT_TP does not travel on a TUN device", "carrier = \"udp\""),
+    ("name = \"cards\"", "carrier = \"tun\"", 4, "cattp does not travel on the carrier tun", "carrier = \"udp\""),
     ("= 2", "= \"2\"", 2, "must be an integer, but is a string", "without quotes"),
     ("= 2", "= 0", 2, "out of range: 0", "from 1 to 256"),
     ("= 2", "= -1", 2, "out of range: -1", "from 1 to 256"),
@@ -138,7 +138,7 @@ fn check_says_how_it_understood_the_example() {
 listener cards: cattp on udp 127.0.0.1:6001
   port 500 -> fleet
   ports 600-699 -> fleet
-  other ports -> ota
+  other flows -> ota
 backend ota: connection mode to 127.0.0.1:7000
 backend fleet: mux mode to 127.0.0.1:7001, localhost:7002
 admin: http://127.0.0.1:9464
@@ -181,7 +181,7 @@ fn listeners_may_not_share_a_name_or_an_address() {
 
 #[test]
 fn a_listener_needs_a_backend_or_a_route() {
-    assert!(summary(SMALL.replace("backend = \"ota\"", "")).contains("other ports are refused"));
+    assert!(summary(SMALL.replace("backend = \"ota\"", "")).contains("other flows are refused"));
     assert_rejected(
         "\n[[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:0'",
         2,

@@ -111,6 +111,15 @@ impl Gateway {
         Ok(())
     }
 
+    pub(crate) fn is_untidy(&self) -> bool {
+        let settings = self.shared.settings();
+        settings
+            .listeners
+            .iter()
+            .zip(&self.bound)
+            .any(|(it, bound)| it.retired && !bound.shards.is_empty())
+    }
+
     /// Closes the sockets of retired listeners whose flows have ended.
     pub(crate) fn tidy(&mut self) {
         let settings = self.shared.settings();

@@ -41,21 +41,24 @@ pub(crate) fn config_file(contents: impl AsRef<[u8]>) -> NamedTempFile {
     file
 }
 
+fn with_admin(config: &str) -> String {
+    let admin = "\n[admin]\nlisten = \"127.0.0.1:0\"\n";
+    format!("{config}{}", if config.contains("[admin]") { "" } else { admin })
+}
+
 /// A `tpgate run` process. Dropping it kills it, and prints its log if the test is failing.
 pub(crate) struct Gateway {
     child: Child,
     log: Arc<Mutex<Vec<String>>>,
     reader: Option<JoinHandle<()>>,
-    _config: NamedTempFile,
+    config: NamedTempFile,
 }
 
 impl Gateway {
     /// Returns once it serves. The log level must include `info`. `[admin]` on a free port is
     /// added unless the text has one.
     pub(crate) fn start(config: &str) -> Self {
-        let admin =
-            if config.contains("[admin]") { "" } else { "\n[admin]\nlisten = \"127.0.0.1:0\"\n" };
-        Self::spawn(&format!("{config}{admin}")).started()
+        Self::spawn(&with_admin(config)).started()
     }
 
     /// Takes the text as it is, and does not wait.
@@ -74,7 +77,7 @@ impl Gateway {
         let reader = thread::spawn(move || {
             lines.map_while(Result::ok).for_each(|line| sink.lock().unwrap().push(line))
         });
-        Self { child, log, reader: Some(reader), _config: config }
+        Self { child, log, reader: Some(reader), config }
     }
 
     /// Waits until it serves.
@@ -85,6 +88,22 @@ impl Gateway {
 
     pub(crate) fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// Replaces the file, sends SIGHUP, and gives the log's verdict.
+    #[track_caller]
+    pub(crate) fn reload(&self, config: &str) -> String {
+        let seen = self.logs().len();
+        self.rewrite(config);
+        self.signal(Signal::HUP);
+        wait_for("the reload", || {
+            self.logs().into_iter().skip(seen).find(|it| it.contains("reload"))
+        })
+    }
+
+    /// Replaces the file, with `[admin]` as in [`start`](Self::start).
+    pub(crate) fn rewrite(&self, config: &str) {
+        std::fs::write(self.config.path(), with_admin(config)).unwrap();
     }
 
     /// The lines of stderr so far.
@@ -156,7 +175,9 @@ impl Gateway {
             .lines()
             .filter(|line| !line.starts_with('#'))
             .map(|line| line.rsplit_once(' ').unwrap());
-        samples.map(|(series, value)| (series.to_owned(), value.parse().unwrap())).collect()
+        // A histogram's sum loses its fraction.
+        let number = |value: &str| value.parse::<f64>().unwrap() as u64;
+        samples.map(|(series, value)| (series.to_owned(), number(value))).collect()
     }
 
     /// The sum of the samples of `name` that have all of `labels`. There must be at least one.
