@@ -80,13 +80,20 @@ fn metrics_count_what_happened_on_all_shards() {
     );
 }
 
+fn family(series: &str) -> &str {
+    ["_bucket", "_sum", "_count"].iter().find_map(|it| series.strip_suffix(it)).unwrap_or(series)
+}
+
 #[test]
 fn the_manual_and_a_fresh_gateway_name_the_same_metrics() {
     let manual = include_str!("../../docs/operations.md");
-    let scps = "[[listener]]\nprotocol = 'scps'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n";
-    let metrics = Gateway::start(&(config("shards = 2", echo_backend()) + scps)).metrics();
+    let listener = |protocol| {
+        format!("[[listener]]\nprotocol = '{protocol}'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n")
+    };
+    let others = ["scps", "cotp", "efcp"].map(listener).concat();
+    let metrics = Gateway::start(&(config("shards = 2", echo_backend()) + &others)).metrics();
     let served: BTreeSet<_> =
-        metrics.keys().map(|series| series.split('{').next().unwrap()).collect();
+        metrics.keys().map(|series| series.split('{').next().unwrap()).map(family).collect();
     let rows = manual.lines().filter(|line| line.starts_with("| `tpgate_"));
     assert_eq!(served, rows.map(|row| row.split('`').nth(1).unwrap()).collect());
 

@@ -40,7 +40,7 @@ const MISTAKES: &[Mistake] = &[
     ("\"connection\"", "\"conection\"", 15, "unknown value \"conection\"", "did you mean `connection`?"),
     ("\"cattp\"", "\"catp\"", 5, "unknown value \"catp\"", "did you mean `cattp`?"),
     ("shards = 2", "io = \"io_uring\"", 2, "unknown value", "`uring`"),
-    ("\"cattp\"", "\"COTP\"", 5, "not supported by this version", "protocol = \"cattp\""),
+    ("\"cattp\"", "\"COTP\"", 8, "no effect for the protocol cotp", "remove it"),
     ("name = \"cards\"", "carrier = \"tpkt\"", 4, "cattp does not travel on the carrier tpkt", "carrier = \"udp\""),
     ("name = \"cards\"", "carrier = \"xdp\"", 3, "has no `device`", "add device"),
     ("\"127.0.0.1:0\"", "\"0.0.0.0:1\"\ncarrier = \"xdp\"", 6, "other hosts' packets", "one of this host's addresses"),

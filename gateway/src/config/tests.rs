@@ -11,135 +11,8 @@ use super::*;
 
 const EXAMPLE: &str = include_str!("../../tpgate.example.toml");
 
-const EVERY_KEY: &str = r#"
-    [runtime]
-    shards = 3
-    io = "URING"
-    max_flows = 1_001
-    max_half_open = 0x10
-    buffer_memory = "12 MiB"
-    stranger_replies = 0
-    drain_timeout = "1m 1s"
-    pin = false
-    gso = false
-    batch_wait = "250us"
-    busy_poll = "2s"
-
-    [admin]
-    listen = "[::1]:1"
-    control = "ctl.sock"
-
-    [log]
-    level = "Debug"
-    format = "JSON"
-
-    [[listener]]
-    name = "cards"
-    protocol = "CAT_TP"
-    carrier = "UDP"
-    bind = "127.0.0.1:2"
-    backend = "plain"
-    receive_buffer = "256 KiB"
-    send_buffer = 70000
-
-    [listener.cattp]
-    window = 4
-    max_pdu = 512
-    max_sdu = "2 KiB"
-    identification = "0a1B"
-    initial_timeout = "2s"
-    min_timeout = "1s"
-    max_timeout = "3s"
-    max_retries = 5
-    ack_delay = "0s"
-    handshake_timeout = "6s"
-    keepalive = "Off"
-    idle_timeout = "7days"
-    close_wait = "8s"
-
-    [[listener.route]]
-    ports = [9, "10 - 12"]
-    backend = "muxed"
-
-    [[listener]]
-    protocol = "SCPS-TP"
-    carrier = "tun"
-    device = "space0"
-    bind = "192.0.2.2"
-    records = true
-    backend = "muxed"
-
-    [listener.scps]
-    opens = "scps"
-    datagrams = true
-    max_sdu = "128 KiB"
-    nagle = true
-    transactions = true
-    precedence = 2
-    max_precedence = 3
-    r1 = 5
-    retry_timeout = "1s"
-    handshake_timeout = "2s"
-    keepalive = "3s"
-    idle_timeout = "4s"
-    datagram_timeout = "5s"
-    time_wait = "6s"
-    mtu = 1000
-    overhead = 7
-    congestion = "Vegas"
-    loss = "corruption"
-    receive_pipe = 8000
-    send_pipe = 9000
-    ssthresh = 10000
-    rtt = "7s"
-    rtt_variance = "8s"
-    min_timeout = "9s"
-    max_timeout = "10s"
-    ack_every = 11
-    ack_delay = "11s"
-    snack = "long"
-    snack_delay = "12s"
-    sack = false
-    timestamps = false
-    ecn = false
-    compression = "offer"
-    compressed_snack = true
-    corruption_age = "13s"
-
-    [listener.scps.best_effort]
-    r2 = 2
-    be1 = 30
-    be2 = "14s"
-
-    [[listener.scps.route]]
-    name = "moon"
-    prefix = "2001:db8::/32"
-    preset = "lunar"
-    rate = "9.6 kbit/s"
-    transmissions = 2
-
-    [[outbound]]
-    protocol = "scps"
-    accept = "[::1]:20"
-    peer = "[::1]:21"
-    port = 22
-    inner_local = "192.0.2.3"
-    inner_peer = "192.0.2.4"
-    framing = "u16"
-
-    [backend.plain]
-    servers = "localhost:13"
-    framing = "BER_TLV"
-    proxy_protocol = true
-    connect_timeout = "14s"
-
-    [backend.muxed]
-    servers = ["127.0.0.1:15", "[::1]:15"]
-    mode = "Mux"
-    links = 16
-    credit = "1 MiB"
-    link_timeout = "17s"
-"#;
+const EVERY_KEY: &str = include_str!("every_key.toml");
+const FURTHER_KEYS: &str = include_str!("further_keys.toml");
 
 fn parse(text: &str) -> Config {
     Config::parse("test", text).unwrap_or_else(|error| panic!("{error}"))
@@ -295,6 +168,134 @@ fn backend_keys_reach_their_fields() {
 }
 
 #[test]
+fn the_keys_for_operations_reach_their_fields() {
+    let config = Config::parse("/etc/tpgate/test", FURTHER_KEYS).unwrap();
+    let (limits, listener) = (&config.settings.limits, &config.settings.listeners[0]);
+    let counts = [limits.new_flows, limits.flows_per_source, limits.new_flows_per_source];
+    assert_eq!((counts, limits.memory_per_source), ([Some(1), Some(3), None], Some(4 << 20)));
+    let networks = [&limits.exempt, &listener.allow, &listener.deny];
+    assert_eq!(
+        format!("{networks:?}"),
+        "[[10.0.0.0/8], [10.1.0.0/16, 10.2.0.1/32], [10.1.1.1/32]]"
+    );
+    assert_eq!(
+        (config.log.flows, config.log.mask_identities),
+        (Some("/etc/tpgate/flows.json".into()), true)
+    );
+    let (route, plain) = (&listener.routes[0], &config.settings.backends[0]);
+    assert_eq!((route.service.as_deref(), &*route.identity), (Some(&[0x0a][..]), "0b"));
+    let times = [Some(config.runtime.upgrade_timeout), listener.stall_timeout, plain.health_check];
+    assert_eq!(times.map(|it| it.unwrap().as_secs()), [2, 5, 25]);
+    assert_eq!(plain.balance, tpgate_shard::Balance::Identity);
+}
+
+#[test]
+fn the_keys_of_cotp_reach_their_fields() {
+    let listeners = parse(FURTHER_KEYS).settings.listeners;
+    let [ProtocolSettings::Cotp(tpkt), ProtocolSettings::Cotp(ip)] =
+        [0, 1].map(|it| &listeners[it].protocol)
+    else {
+        panic!()
+    };
+    let choices = (
+        &tpkt.classes,
+        tpkt.preferred_class,
+        &tpkt.alternative_classes,
+        tpkt.flow_control,
+        ip.checksum,
+    );
+    assert_eq!(format!("{choices:?}"), "([One, Two, Three], Three, [Two], Waived, Required)");
+    assert_eq!((tpkt.extended_format, tpkt.expedited, tpkt.idle_timeout), (false, false, None));
+    assert_eq!((tpkt.tpdu_size, tpkt.max_sdu, tpkt.credit, ip.max_retries), (256, 1000, 6, 15));
+    assert_eq!(
+        [&tpkt.calling_tsap[..], &tpkt.called_tsap, &tpkt.connect_data],
+        [&[1, 2][..], b"MMS", &[0xff]]
+    );
+    let times = [
+        tpkt.ack_delay,
+        tpkt.handshake_timeout,
+        tpkt.frozen_time,
+        tpkt.reassignment_time,
+        tpkt.reassignment_wait,
+    ];
+    assert_eq!(times.map(|it| it.as_secs()), [7, 8, 9, 10, 11]);
+    let times =
+        [ip.min_timeout, ip.initial_timeout, ip.max_timeout, ip.window_time, ip.inactivity_time];
+    assert_eq!(times.map(|it| it.as_secs()), [12, 13, 14, 16, 17]);
+}
+
+#[test]
+fn the_keys_of_efcp_reach_their_fields() {
+    let ProtocolSettings::Efcp(it) = &parse(FURTHER_KEYS).settings.listeners[2].protocol else {
+        panic!()
+    };
+    assert_eq!(
+        (it.qos_id, it.address, it.peer_address, it.max_pdu, it.max_sdu),
+        (6, 18, 19, 500, 2000)
+    );
+    assert_eq!((it.max_retries, it.peak_rate), (22, 23));
+    let times = [
+        it.pdu_lifetime,
+        it.ack_delay,
+        it.retry_time,
+        it.initial_timeout,
+        it.min_timeout,
+        it.max_timeout,
+        it.idle_timeout,
+    ];
+    assert_eq!(times.map(|it| it.as_secs()), [20, 1, 21, 3, 2, 4, 3600]);
+    let (syntax, first, second) = (&it.syntax, it.cubes[0], it.cubes[1]);
+    assert_eq!(
+        [
+            syntax.address,
+            syntax.qos_id,
+            syntax.cep_id,
+            syntax.length,
+            syntax.sequence,
+            syntax.control
+        ],
+        [1, 1, 4, 4, 2, 2]
+    );
+    let choices = (it.protection, syntax.byte_order, first.gap_report, first.window, first.rate);
+    assert_eq!(
+        format!("{choices:?}"),
+        "(Crc32, Little, Nack, None, Some(Rate { pdus: 24, time_unit: 2s }))"
+    );
+    assert!(first.concatenation && first.partial_delivery && first.retransmission);
+    assert!(second.incomplete_delivery && !second.retransmission);
+}
+
+#[test]
+fn what_cannot_work_or_would_do_nothing_is_named() {
+    for (old, new, cause) in [
+        ("sequence = 2", "sequence = 1", "`sequence`"),
+        ("\"efcp\"\nbind = \"127.0.0.1", "\"efcp\"\nbind = \"0.0.0.0", "EFCP has no handshake"),
+        (
+            "102\"\nbackend = \"muxed",
+            "102\"\nbackend = \"plain",
+            "`qos_id` has no effect on a listener that opens no",
+        ),
+        ("classes = [1, 2, 3]", "classes = [4]", "class 4 does not travel on TPKT"),
+        ("checksum =", "flow_control =", "`flow_control` has no effect in these classes"),
+        ("tsap = \"0a\"", "tsap = \"0\"", "is not a string of octets"),
+        ("tsap = \"0a\"", "ports = 1", "`ports` has no effect for this protocol"),
+        (
+            "tsap = \"0a\"",
+            "identity = \"0\"\nbackend = \"plain\"\n[[listener.route]]",
+            "an earlier route sends all",
+        ),
+        ("deny = \"10.1.1.1", "deny = \"10.1.1.1/33", "is not a prefix"),
+        ("mode = \"mux\"", "mode = \"mux\"\nhealth_check = \"1s\"", "no effect in mux mode"),
+        ("mode = \"mux\"", "mode = \"mux\"\ntls.ca = \"/dev/null\"", "it has no certificate"),
+        ("flows = \"flows.json\"", "", "no effect without `flows`"),
+    ] {
+        let error =
+            Config::parse("test", &FURTHER_KEYS.replacen(old, new, 1)).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn the_admin_server_runs_only_with_its_section() {
     assert_eq!(with_binds(&["127.0.0.1:1"]).admin, None);
     let bare = EXAMPLE.replace("listen = ", "# ");
@@ -320,7 +321,9 @@ fn every_key_is_tested_here_and_has_a_row_in_the_manual() {
         let heading = format!("## `{}`\n", section.header);
         let page = manual.split_once(&heading).unwrap_or_else(|| panic!("no heading {heading}")).1;
         let page = page.split("\n## ").next().unwrap();
-        let shared = if section.header == schema::SCPS_ROUTE.header { section.shared } else { &[] };
+        let is_home =
+            [schema::SCPS_ROUTE.header, schema::LISTENER.header].contains(&section.header);
+        let shared = if is_home { section.shared } else { &[] };
         for key in section
             .keys
             .iter()
@@ -332,7 +335,10 @@ fn every_key_is_tested_here_and_has_a_row_in_the_manual() {
                 "the manual lacks {key} in {}",
                 section.header
             );
-            assert!(EVERY_KEY.contains(&format!(" {key} = ")), "{key} is not tested");
+            // TLS needs files, so `tests/relay/tls.rs` has its keys.
+            let is_tested =
+                [EVERY_KEY, FURTHER_KEYS].iter().any(|it| it.contains(&format!("\n{key} = ")));
+            assert!(is_tested || section.header == schema::TLS.header, "{key} is not tested");
         }
     }
 }

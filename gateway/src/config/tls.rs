@@ -17,6 +17,7 @@ use super::value::Value;
 
 /// Relative paths start at `folder`.
 pub(super) fn read(table: &Table<'_>, folder: &Path) -> Result<TlsSettings, Problem> {
+    #[allow(deprecated, reason = "it lacks only post-quantum key exchange, which the manual says")]
     let builder = ClientConfig::builder_with_provider(Arc::new(ring::default_provider()))
         .with_safe_default_protocol_versions()
         .map_err(|error| {

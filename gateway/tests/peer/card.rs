@@ -15,6 +15,7 @@ const TICK: Duration = Duration::from_millis(20);
 
 pub(crate) struct Card {
     socket: UdpSocket,
+    pub(crate) identity: Vec<u8>,
     pub(crate) port: u16,
     pub(crate) gateway_port: u16,
     pub(crate) window: u16,
@@ -50,6 +51,7 @@ impl Card {
         socket.set_read_timeout(Some(TICK)).unwrap();
         Self {
             socket,
+            identity: ICCID.into(),
             port: 1024,
             gateway_port: 500,
             window: 8,
@@ -85,7 +87,9 @@ impl Card {
     pub(crate) fn pdu(&self, flags: u8) -> Pdu {
         let variable = match flags & !ACK {
             SYN => {
-                [&8192u16.to_be_bytes()[..], &self.max_sdu.to_be_bytes(), &[10], &ICCID].concat()
+                let len = [self.identity.len() as u8];
+                [&8192u16.to_be_bytes()[..], &self.max_sdu.to_be_bytes(), &len, &self.identity]
+                    .concat()
             }
             _ => Vec::new(),
         };

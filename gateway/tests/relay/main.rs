@@ -11,8 +11,15 @@ mod support;
 mod rig;
 
 mod addresses;
+mod admission;
+mod confirm;
 mod connection;
+mod ctl;
 mod faults;
+mod monitoring;
 mod mux;
+mod pools;
 mod pressure;
+mod records;
 mod strangers;
+mod tls;

@@ -1,0 +1,27 @@
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - series: tpgate_backend_server_up{instance="a", backend="ota", server="one"}
+        values: 0x20
+      - series: tpgate_backend_server_draining{instance="a", backend="ota", server="one"}
+        values: 1x20
+      - series: tpgate_backend_server_up{instance="a", backend="ota", server="two"}
+        values: 1x9 0x10
+      - series: tpgate_sdus_undelivered_total{listener="cards", direction="to_backend"}
+        values: 0x9 3x10
+    alert_rule_test:
+      # A drained server may be down, and one server is enough.
+      - { eval_time: 9m, alertname: TpgateServerDown }
+      - { eval_time: 9m, alertname: TpgateBackendDown }
+      - { eval_time: 9m, alertname: TpgateSdusUndelivered }
+      - eval_time: 12m
+        alertname: TpgateBackendDown
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, backend: ota }
+            exp_annotations: { summary: "No server of ota is up, so new flows are refused." }
+      - eval_time: 12m
+        alertname: TpgateSdusUndelivered
+        exp_alerts:
+          - exp_labels: { severity: critical, listener: cards, direction: to_backend }
+            exp_annotations: { summary: "cards acknowledged SDUs that no backend got." }
