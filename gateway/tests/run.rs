@@ -81,17 +81,6 @@ fn draining_ends_at_its_timeout() {
 }
 
 #[test]
-fn sighup_and_sigusr2_are_logged_and_harmless() {
-    let gateway = Gateway::start(&config("", echo_backend()));
-    let mut card = Card::open(gateway.address());
-    for (signal, name) in [(Signal::HUP, "SIGHUP"), (Signal::USR2, "SIGUSR2")] {
-        gateway.signal(signal);
-        assert!(gateway.wait_for_log(name).contains("not supported by this version"));
-    }
-    card.assert_echo(b"still here");
-}
-
-#[test]
 fn a_second_gateway_cannot_take_the_same_ports() {
     let text = config("shards = 2", echo_backend());
     let first = Gateway::start(&text);

@@ -185,9 +185,8 @@ impl Scrape {
                 let mut total = Histogram::default();
                 let reports = self.reports.iter().filter_map(|report| report.listeners.get(index));
                 reports.for_each(|report| total.merge(times(report)));
-                // The encoder writes this bound as +Inf.
                 let seconds =
-                    |bound: Option<Duration>| bound.map_or(f64::MAX, |it| it.as_secs_f64());
+                    |bound: Option<Duration>| bound.map_or(f64::INFINITY, |it| it.as_secs_f64());
                 let buckets: Vec<_> =
                     total.buckets().map(|(bound, count)| (seconds(bound), count)).collect();
                 let (sum, count) = (total.sum().as_secs_f64(), buckets.iter().map(|it| it.1).sum());

@@ -23,7 +23,11 @@ fn config(servers: &[&Server], keys: &str) -> String {
 
 /// The position of the server that got the card's flow, and both ends of that.
 fn connect(gateway: &Gateway, servers: &[&Server], identity: &[u8]) -> (usize, Card, Stream) {
-    let card = Card::new(gateway.address()).with(|card| card.identity = identity.into()).open();
+    // A card that is dropped keeps its flow, and its UDP port may come again.
+    let port = 2000 + u16::from(identity.first().copied().unwrap_or_default());
+    let card = Card::new(gateway.address())
+        .with(|it| (it.identity, it.port) = (identity.into(), port))
+        .open();
     let accepted = || servers.iter().enumerate().find_map(|(at, it)| Some((at, it.try_accept()?)));
     let (position, stream) = wait_for("a connection from the gateway", accepted);
     (position, card, stream)

@@ -54,8 +54,8 @@ fn a_file_that_nobody_reads_holds_up_no_flow() {
     let log = format!("[log]\nflows = {path:?}");
     let (mut gateway, mut mux) = Rig { backend: &log, ..Rig::new("epoll", 1) }.start_mux(&[]);
     // A pipe holds about 150 records.
-    for _ in 0..600 {
-        let card = Card::connect(gateway.address());
+    for port in 1..=600 {
+        let card = Card::new(gateway.address()).with(|card| card.port = port).open();
         let (flow, _) = mux.opened();
         card.close(0);
         mux.closed(flow);
