@@ -24,4 +24,4 @@ tests:
         alertname: TpgateSdusUndelivered
         exp_alerts:
           - exp_labels: { severity: critical, listener: cards, direction: to_backend }
-            exp_annotations: { summary: "cards acknowledged SDUs that no backend got." }
+            exp_annotations: { summary: "cards took SDUs that no backend got." }

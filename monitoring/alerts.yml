@@ -31,7 +31,7 @@ groups:
         expr: increase(tpgate_sdus_undelivered_total{direction="to_backend"}[5m]) > 0
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.listener }} acknowledged SDUs that no backend got."
+          summary: "{{ $labels.listener }} took SDUs that no backend got."
       - alert: TpgateRefusing
         expr: rate(tpgate_flows_refused_total{reason=~"full|half_open_full|source_full|rate_exceeded|no_reference"}[5m]) > 1
         for: 5m

@@ -29,6 +29,7 @@ pub(crate) type Attributes = BTreeMap<u16, Vec<u8>>;
 struct Frame {
     flow: Flow,
     kind: u8,
+    flags: u8,
     payload: Vec<u8>,
 }
 
@@ -55,10 +56,10 @@ pub(crate) fn number(bytes: &[u8]) -> u64 {
 fn read_frame(link: usize, stream: &mut TcpStream) -> io::Result<Frame> {
     let mut header = [0; 16];
     stream.read_exact(&mut header)?;
-    assert_eq!(header[5..8], [0; 3], "flags and the reserved field");
+    assert_eq!(header[6..8], [0; 2], "the reserved field");
     let mut payload = vec![0; number(&header[..4]) as usize];
     stream.read_exact(&mut payload)?;
-    Ok(Frame { flow: (link, number(&header[8..])), kind: header[4], payload })
+    Ok(Frame { flow: (link, number(&header[8..])), kind: header[4], flags: header[5], payload })
 }
 
 impl Mux {
@@ -108,10 +109,15 @@ impl Mux {
     /// The flow's next frame is of this kind. CREDIT and PING may come in between.
     #[track_caller]
     pub(crate) fn expect(&mut self, flow: Flow, kind: u8) -> Vec<u8> {
+        self.expect_flagged(flow, kind, 0)
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_flagged(&mut self, flow: Flow, kind: u8, flags: u8) -> Vec<u8> {
         let counts =
             |other: u8| other == kind || (kind != CREDIT && ![CREDIT, PING].contains(&other));
         let frame = self.take(|frame| frame.flow == flow && counts(frame.kind));
-        assert_eq!(frame.kind, kind, "{}", frame.payload.escape_ascii());
+        assert_eq!((frame.kind, frame.flags), (kind, flags), "{}", frame.payload.escape_ascii());
         frame.payload
     }
 

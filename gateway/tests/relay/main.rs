@@ -15,6 +15,7 @@ mod admission;
 mod confirm;
 mod connection;
 mod ctl;
+mod efcp;
 mod faults;
 mod monitoring;
 mod mux;

@@ -167,7 +167,7 @@ fn limits_are_checked_from_the_header_alone() {
     let header =
         |kind: u8, len: usize| hex(&format!("{len:08x} {kind:02x} 00 0000 0000000000000001"));
     for kind in 0..=255 {
-        let known = (1..=13).contains(&kind);
+        let known = (1..=14).contains(&kind);
         let limit = if known && kind != 3 { 65_536 } else { MAX_PAYLOAD };
         let parsed = Header::parse(&header(kind, limit).try_into().unwrap()).unwrap();
         assert_eq!((parsed.len, parsed.is_known(), parsed.is_data()), (limit, known, kind == 3));
@@ -191,9 +191,9 @@ fn the_reserved_field_must_be_zero() {
 #[test]
 fn reasons_have_the_numbers_and_names_of_the_specification() {
     let specification = include_str!("../../../../docs/mux.md");
-    for number in 0..=12 {
+    for number in 0..=14 {
         let name = Reason(number).to_string().to_uppercase().replace(' ', "_");
         assert!(specification.contains(&format!("| {number} {name} |")), "{number} {name}");
     }
-    assert_eq!(Reason(13).to_string(), "reason 13");
+    assert_eq!(Reason(15).to_string(), "reason 15");
 }
