@@ -65,9 +65,10 @@ impl Chart {
         let title_room = |axis: &Axis| if axis.title.is_empty() { 0 } else { 40 };
         let mut plot = ChartBuilder::on(&area)
             .margin_top(20 + legend_height)
+            .margin_left(title_room(&self.y) / 2)
             .margin_right(64)
             .x_label_area_size(48 + title_room(&self.x))
-            .y_label_area_size(116 + title_room(&self.y))
+            .y_label_area_size(116 + title_room(&self.y) / 2)
             .build_cartesian_2d(self.x.clone(), self.y.clone())?;
         let corners = self.shaded_until.map(|x| [(f64::MIN, f64::MAX), (x, f64::MIN)]);
         plot.draw_series(corners.map(|corners| Rectangle::new(corners, SHADE.filled())))?;
