@@ -12,8 +12,9 @@ use crate::outbox::MAX_SEGMENTS;
 use crate::{Datagram, IoCounters, Path, SocketId, Transmit};
 
 const MAX_READ: usize = VIRTIO_LEN + 40 + u16::MAX as usize;
-/// What one turn takes: it should still be in the cache when it is copied out.
-const BATCH_BYTES: usize = 192 << 10;
+/// A turn stops reading at this. It is what a turn writes to one backend connection: with more, a
+/// fast flow's whole window would queue up, and be out of the cache when it is copied on.
+const BATCH_BYTES: usize = 64 << 10;
 const BATCH_PACKETS: usize = 256;
 
 #[derive(Debug)]
