@@ -7,7 +7,7 @@ cd "$(dirname "$0")"
 seconds=${1:-300}
 targets=("${@:2}")
 ((${#targets[@]})) || mapfile -t targets < <(cargo fuzz list)
-options=(--sanitizer none --debug-assertions --codegen-units 16 --strip-dead-code)
+options=(--sanitizer none --debug-assertions --codegen-units 16 --strip-dead-code=true)
 TMPDIR=$(mktemp -d)
 export TMPDIR
 trap 'rm -rf "$TMPDIR"' EXIT
