@@ -44,3 +44,10 @@ pub fn scratch(name: &str, contents: &[u8]) -> PathBuf {
     fs::create_dir_all(folder).and_then(|()| fs::write(&file, contents)).expect("a scratch file");
     file
 }
+
+/// Whether `key` in this TOML might name a file outside the scratch folder.
+pub fn may_stray(toml: &[u8], key: &str) -> bool {
+    let text = String::from_utf8_lossy(toml).replace('\0', "");
+    let has_key = text.contains(key) || ["\\u", "\\U", "\\x"].iter().any(|it| text.contains(it));
+    has_key && text.contains(['/', '\\'])
+}

@@ -1,12 +1,15 @@
-//! Requests to the admin server.
+//! Requests to the admin server, and the lines that cross the control socket.
 
 #![no_main]
 #![allow(dead_code, reason = "the gateway uses more of its modules")]
 
 #[path = "../../gateway/src/admin/http.rs"]
 mod http;
+#[path = "../../gateway/src/ctl/protocol.rs"]
+mod protocol;
 
 use libfuzzer_sys::fuzz_target;
+use protocol::{Reply, Request, Selection, Servers, Signal};
 use tpgate_fuzz::sow;
 
 /// A request gets a sound response, or is incomplete and may still grow.
@@ -23,10 +26,52 @@ fn serve_http(request: &[u8]) {
     assert!(length.value == body_len.to_string().as_bytes() || (is_head && body_len == 0));
 }
 
+/// What parses is written as one line, which parses to the same.
+fn reread<T: serde::Serialize + serde::de::DeserializeOwned>(line: &[u8]) -> Option<T> {
+    let write = |message: &T| serde_json::to_string(message).unwrap();
+    let written = write(&serde_json::from_slice(line).ok()?);
+    let again = serde_json::from_str(&written).unwrap();
+    assert!(!written.contains('\n') && write(&again) == written);
+    Some(again)
+}
+
+fn run(input: &[u8]) {
+    serve_http(input);
+    reread::<Reply>(input);
+    if let Some(Request::Flows { selection, .. } | Request::Packets(selection)) = reread(input) {
+        selection.address.as_deref().map(protocol::parse_peer);
+        selection.identity.as_deref().map(tpgate_transport::Identity::from_iccid);
+    }
+}
+
+fn control_seeds() -> Vec<Vec<u8>> {
+    let selection = |address: &str| Selection {
+        listener: Some("cards".into()),
+        identity: Some("8900100000000000001".into()),
+        address: Some(address.into()),
+    };
+    let requests = [
+        Request::Status,
+        Request::Flows { selection: selection("192.0.2.1:1024"), limit: Some(10) },
+        Request::Packets(selection("[2001:db8::1]")),
+        Request::Close { flow: "0-1".into() },
+        Request::Drain(Servers { backend: "ota".into(), server: Some("127.0.0.1:7000".into()) }),
+        Request::Route { name: "geo".into(), signal: Signal::Out },
+        Request::LogLevel { level: "debug".into() },
+    ];
+    let replies = [Reply::Missed(1), Reply::Routes(Vec::new()), Reply::Error("no".into())];
+    let lines = requests.iter().map(serde_json::to_vec);
+    lines.chain(replies.iter().map(serde_json::to_vec)).map(Result::unwrap).collect()
+}
+
 fn seeds() -> Vec<Vec<u8>> {
     let request =
         |line| format!("{line} HTTP/1.1\r\nHost: localhost\r\nAccept: */*\r\n\r\n").into();
-    ["GET /metrics?name=x", "HEAD /healthz", "POST /readyz"].map(request).into()
+    ["GET /metrics?name=x", "HEAD /healthz", "POST /readyz"]
+        .map(request)
+        .into_iter()
+        .chain(control_seeds())
+        .collect()
 }
 
-fuzz_target!(init: sow(seeds), |input: &[u8]| serve_http(input));
+fuzz_target!(init: sow(seeds), |input: &[u8]| run(input));

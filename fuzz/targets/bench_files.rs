@@ -13,7 +13,7 @@ mod scenario;
 use libfuzzer_sys::fuzz_target;
 use result::{CurvePoint, Interval, Latency, RunResult, Search, Trial, Verdict};
 use scenario::Scenario;
-use tpgate_fuzz::{files_in, scratch, sow};
+use tpgate_fuzz::{files_in, may_stray, scratch, sow};
 
 const SCENARIO: u8 = b's';
 const CSV: u8 = b'c';
@@ -26,15 +26,9 @@ fn load_scenario(text: &[u8]) {
     }
 }
 
-/// Whether a scenario might name a file outside the scratch folder.
-fn may_stray(text: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(text).replace('\0', "");
-    text.contains('\\') || (text.contains("iccids") && text.contains('/'))
-}
-
 fn run(input: &[u8]) {
     match input {
-        [SCENARIO, text @ ..] if !may_stray(text) => {
+        [SCENARIO, text @ ..] if !may_stray(text, "iccids") => {
             scratch("cards.csv", include_bytes!("../../bench/scenarios/cards.csv"));
             load_scenario(text);
         }

@@ -25,9 +25,12 @@ mod address {
 use std::io;
 
 use libfuzzer_sys::fuzz_target;
-use tpgate_fuzz::{files_in, scratch, sow};
+use tpgate_fuzz::{files_in, may_stray, scratch, sow};
 
 fn run(input: &[u8]) {
+    if may_stray(input, "tls") {
+        return;
+    }
     let file = scratch("tpgate.toml", input);
     match config::Config::load(&file) {
         Ok(config) => check::describe(&file, &config, &mut io::sink()).unwrap(),

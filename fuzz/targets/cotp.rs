@@ -6,7 +6,7 @@ use libfuzzer_sys::fuzz_target;
 use tpgate_fuzz::pair::{self, Bits, Subject};
 use tpgate_fuzz::sow;
 use tpgate_transport::Protocol;
-use tpgate_transport::cotp::{self, Class, Connection, Need, Settings};
+use tpgate_transport::cotp::{Class, Connection, Need, Settings};
 
 const CONNECTIONLESS: u32 = 3;
 const CHECKSUM_PARAMETER: [u8; 2] = [0xC3, 2];
@@ -46,8 +46,6 @@ impl Subject for Cotp {
     }
 
     fn repair(_bits: Bits, mut nsdu: &mut [u8]) {
-        // A carrier does this with what does not parse.
-        cotp::reject(nsdu, &mut Vec::new());
         while let Some(&indicator) = nsdu.first() {
             let (tpdu, rest) = nsdu.split_at_mut(Connection::separate(nsdu));
             let header = &tpdu[..tpdu.len().min(usize::from(indicator) + 1)];

@@ -47,7 +47,8 @@ impl Subject for Efcp {
         let mut cube = if bits.has(UNRELIABLE) { Cube::unreliable(1) } else { Cube::reliable(1) };
         cube.gap_report = bits.pick(9, [SelectiveAck, Ack, Nack, SelectiveNack]);
         cube.window = bits.pick(11, [Some(16), Some(4), None, Some(1)]);
-        cube.rate = bits.has(13).then_some(Rate { pdus: 10, time_unit: Duration::from_millis(200) });
+        cube.rate =
+            bits.has(13).then_some(Rate { pdus: 10, time_unit: Duration::from_millis(200) });
         (cube.concatenation, cube.partial_delivery) = (bits.has(14), bits.has(15));
         cube.incomplete_delivery = bits.has(UNRELIABLE) && (bits.has(15) || bits.has(16));
         let mut settings = Settings::default();

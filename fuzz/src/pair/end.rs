@@ -99,8 +99,9 @@ impl<P: Protocol> End<P> {
             let len = P::separate(datagram);
             assert!((1..=datagram.len()).contains(&len));
             let (bytes, rest) = datagram.split_at(len);
-            if let Ok(packet) = P::parse(&self.settings, bytes, is_intact::<P>(bytes)) {
-                self.dispatch(&packet, now);
+            match P::parse(&self.settings, bytes, is_intact::<P>(bytes)) {
+                Ok(packet) => self.dispatch(&packet, now),
+                Err(_) => P::reject(bytes, &mut Vec::new()),
             }
             datagram = rest;
         }
@@ -126,6 +127,7 @@ impl<P: Protocol> End<P> {
         match P::stranger(packet) {
             Stranger::Opens => {
                 P::service_of(packet);
+                P::identity_of(packet);
                 if self.bits.has(USES_COOKIES) {
                     P::offer_cookie(&self.settings, packet, ENTROPY, now, &mut cookie);
                 }

@@ -1,6 +1,7 @@
-//! What a backend sends, in mux frames or any framing: into the codecs, and into a live shard.
+//! What comes over TCP, into the codecs and into a live shard: a backend's mux frames or framed
+//! SDUs, and a peer's TPKTs.
 //!
-//! An input is the backend's mode and then steps. Each is an event on one of the shard's
+//! An input is a setup and then steps. Each is an event on one of the shard's
 //! connections, such as a chunk of bytes, and a pause.
 
 #![no_main]
@@ -10,36 +11,43 @@
 mod address;
 #[path = "../../../gateway/src/config/mod.rs"]
 mod config;
+mod seeds;
 mod world;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use libfuzzer_sys::fuzz_target;
-use tpgate_fuzz::{Input, push_chunk, sow};
+use tpgate_fuzz::{Input, sow};
 use tpgate_io::Waker;
 use tpgate_relay::Framing;
-use tpgate_relay::mux::{Dial, Frame, Hello, Reason};
+use tpgate_relay::mux::Frame;
 use tpgate_shard::{Command, Group, Settings, Shard};
 use world::{Event, World};
 
-const MODES: [(&str, Framing); 5] = [
-    ("mode = 'mux'\nlinks = 1", Framing::Raw),
-    ("framing = 'u32'", Framing::U32),
-    ("framing = 'u16'", Framing::U16),
-    ("framing = 'ber-tlv'", Framing::BerTlv),
-    ("framing = 'raw'", Framing::Raw),
+const CATTP: &str = "protocol = 'cattp'";
+const TPKT: &str = "protocol = 'cotp'\ncotp.classes = [0, 1, 2, 3]";
+const MUX: &str = "mode = 'mux'\nlinks = 1";
+/// The listener, the backend, and its framing.
+const SETUPS: [(&str, &str, Framing); 7] = [
+    (CATTP, MUX, Framing::Raw),
+    (CATTP, "framing = 'u32'", Framing::U32),
+    (CATTP, "framing = 'u16'", Framing::U16),
+    (CATTP, "framing = 'ber-tlv'", Framing::BerTlv),
+    (CATTP, "framing = 'raw'", Framing::Raw),
+    (TPKT, "framing = 'u32'", Framing::U32),
+    (TPKT, MUX, Framing::Raw),
 ];
 const MAX_STEPS: usize = 100;
 /// Enough for a handshake, or for an SDU and its acknowledgement.
 const TURNS: usize = 4;
 
-static SETTINGS: LazyLock<[Settings; MODES.len()]> = LazyLock::new(|| {
-    MODES.map(|(mode, _)| {
+static SETTINGS: LazyLock<[Settings; SETUPS.len()]> = LazyLock::new(|| {
+    SETUPS.map(|(listener, backend, _)| {
         let text = format!(
             "[runtime]\nshards = 1\nbuffer_memory = '4 MiB'\n\
-             [[listener]]\nname = 'cards'\nprotocol = 'cattp'\nbind = '{}'\nbackend = 'b'\n\
-             [backend.b]\nservers = '127.0.0.1:7000'\n{mode}",
+             [[listener]]\nname = 'cards'\nbind = '{}'\nbackend = 'b'\n{listener}\n\
+             [backend.b]\nservers = '127.0.0.1:7000'\n{backend}",
             world::GATEWAY
         );
         config::Config::parse("fuzz", &text).unwrap().settings
@@ -53,9 +61,9 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(mode: usize) -> Self {
+    fn new(setup: usize) -> Self {
         let group = Arc::new(Group::new([Waker::none()]));
-        let shard = Shard::new(&SETTINGS[mode], group.clone(), 0, [0; 16]);
+        let shard = Shard::new(&SETTINGS[setup], group.clone(), 0, [0; 16]);
         let mut rig = Self { group, shard, world: World::default() };
         rig.run(Duration::ZERO);
         rig
@@ -72,7 +80,7 @@ impl Rig {
         let (kind, pause) = (input.u8(), u64::from(input.u8()));
         let stream = usize::from(kind >> 3);
         match kind & 7 {
-            0 => self.world.add_card(),
+            0 => self.world.add_peer(),
             1 => self.world.tell(stream, Event::Eof),
             2 => self.world.tell(stream, Event::Reset),
             _ => self.world.tell(stream, Event::Data(input.chunk().to_vec())),
@@ -80,7 +88,7 @@ impl Rig {
         self.run(Duration::from_millis(pause * pause));
     }
 
-    /// Whatever the backend did, the shard ends, and holds nothing then.
+    /// Whatever came, the shard ends, and holds nothing then.
     fn finish(mut self) {
         self.group.send(0, Command::Abort).unwrap();
         for _ in 0..10 {
@@ -116,68 +124,16 @@ fn framed(framing: Framing, sdu: &[u8]) -> Vec<u8> {
 
 fn run(bytes: &[u8]) {
     let mut input = Input(bytes);
-    let mode = usize::from(input.u8()) % MODES.len();
-    let mut rig = Rig::new(mode);
+    let setup = usize::from(input.u8()) % SETUPS.len();
+    let mut rig = Rig::new(setup);
     for _ in 0..MAX_STEPS {
         if input.is_empty() {
             break;
         }
-        check_codecs(MODES[mode].1, input.0.get(4..).unwrap_or_default());
+        check_codecs(SETUPS[setup].2, input.0.get(4..).unwrap_or_default());
         rig.step(&mut input);
     }
     rig.finish();
 }
 
-const ADD_CARD: [u8; 2] = [0, 1];
-
-fn data_step(bytes: &[u8]) -> Vec<u8> {
-    let mut step = vec![3, 5];
-    push_chunk(bytes, &mut step);
-    step
-}
-
-fn mux_seed(hello: Hello) -> Vec<u8> {
-    let step = |flow, frame: Frame<'_>| {
-        let mut bytes = Vec::new();
-        frame.write(flow, &mut bytes);
-        data_step(&bytes)
-    };
-    let opening = [&step(0, Frame::Hello(hello))[..], &ADD_CARD, &ADD_CARD].concat();
-    let (mut rig, mut input) = (Rig::new(0), Input(&opening));
-    while !input.is_empty() {
-        rig.step(&mut input);
-    }
-    let (mut written, mut opens) = (&rig.world.written[..], Vec::new());
-    while let Some((flow, frame, len)) = Frame::split(written).unwrap() {
-        opens.extend(matches!(frame, Frame::Open(_)).then_some((flow, frame)));
-        written = &written[len..];
-    }
-    let [(first, open), (second, _)] = opens[..] else { panic!("the cards did not get through") };
-    let mut dial = Dial::default();
-    (dial.listener, dial.peer) = (Some("cards"), "192.0.2.200:1".parse().ok());
-    let frames = [
-        (first, Frame::Data { sdu: b"first", more: true }),
-        (second, Frame::Data { sdu: b"whole", more: false }),
-        (first, Frame::Data { sdu: b"last", more: false }),
-        (first, Frame::Credit(100)),
-        (0, Frame::Ping(b"ping")),
-        (0, Frame::Dial(dial)),
-        (0, Frame::Unknown(99)),
-        (second, Frame::End),
-        (first, Frame::Close { reason: Reason(0), text: b"bye" }),
-        (first, open),
-    ];
-    [vec![0], opening, frames.map(|(flow, frame)| step(flow, frame)).concat()].concat()
-}
-
-fn seeds() -> Vec<Vec<u8>> {
-    let mut demanding = Hello::default();
-    (demanding.credit, demanding.receipts, demanding.half_close) = (Some(4), true, true);
-    let connection = |mode: usize| {
-        let sdu = data_step(&framed(MODES[mode].1, b"\x01\x81\x04data"));
-        [&[mode as u8][..], &ADD_CARD, &sdu, &sdu, &[1, 5]].concat()
-    };
-    (1..MODES.len()).map(connection).chain([Hello::default(), demanding].map(mux_seed)).collect()
-}
-
-fuzz_target!(init: sow(seeds), |input: &[u8]| run(input));
+fuzz_target!(init: sow(seeds::all), |input: &[u8]| run(input));

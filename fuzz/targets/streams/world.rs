@@ -1,4 +1,4 @@
-//! The kernel around the shard: honest cards on one side, the fuzzer's backend on the other.
+//! The kernel around the shard: honest cards on UDP, and the fuzzer at the end of each TCP connection.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,8 +15,9 @@ use tpgate_transport::{Buffers, Flow, Instant, Ports, Protocol};
 pub const GATEWAY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 6001);
 const CARDS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const ECONNRESET: i32 = 104;
+const ECANCELED: i32 = 125;
 
-/// What the backend does on a connection.
+/// What the fuzzer does on a connection.
 pub enum Event {
     Data(Vec<u8>),
     Eof,
@@ -28,16 +29,18 @@ struct Stream {
     waiting: VecDeque<Event>,
     is_paused: bool,
     has_ended: bool,
+    written: Vec<u8>,
 }
 
 pub struct World {
     pub now: Duration,
-    /// All that the shard wrote to its backend.
-    pub written: Vec<u8>,
     /// A card's UDP port is its position plus 1.
     cards: Vec<Connection>,
     buffers: Buffers,
     streams: Vec<Stream>,
+    /// Streams that wait for a TPKT peer, and peers that wait for such a stream.
+    acceptors: VecDeque<StreamId>,
+    callers: usize,
     datagrams: Vec<(u16, Vec<u8>)>,
     completions: Vec<(StreamId, StreamEvent<'static>)>,
     reads: Vec<(StreamId, Event)>,
@@ -47,10 +50,11 @@ impl Default for World {
     fn default() -> Self {
         Self {
             now: Duration::ZERO,
-            written: Vec::new(),
             cards: Vec::new(),
             buffers: Buffers::new(1 << 24),
             streams: Vec::new(),
+            acceptors: VecDeque::new(),
+            callers: 0,
             datagrams: Vec::new(),
             completions: Vec::new(),
             reads: Vec::new(),
@@ -59,7 +63,11 @@ impl Default for World {
 }
 
 impl World {
-    pub fn add_card(&mut self) {
+    pub fn add_peer(&mut self) {
+        if !self.acceptors.is_empty() {
+            self.callers += 1;
+            return;
+        }
         let (ports, now) = (Ports { local: 1024, peer: 1 }, Instant::ZERO + self.now);
         self.cards.push(Connection::connect(Arc::default(), ports, 0, now));
     }
@@ -68,6 +76,20 @@ impl World {
         if let Some(index) = stream.checked_rem(self.streams.len()) {
             self.streams[index].waiting.push_back(event);
         }
+    }
+
+    /// What the shard has written to a connection since the last call.
+    pub fn take_written(&mut self, stream: usize) -> Vec<u8> {
+        std::mem::take(&mut self.streams[stream].written)
+    }
+
+    fn open(&mut self, id: StreamId) {
+        let (waiting, written) = Default::default();
+        self.streams.push(Stream { id, waiting, is_paused: false, has_ended: false, written });
+    }
+
+    fn stream(&mut self, id: StreamId) -> &mut Stream {
+        self.streams.iter_mut().find(|stream| stream.id == id).expect("an open stream")
     }
 
     /// The cards answer each SDU with the same.
@@ -100,23 +122,29 @@ impl World {
     fn obey(&mut self, id: StreamId, command: StreamCommand) -> Option<StreamEvent<'static>> {
         match command {
             StreamCommand::Connect(..) => {
-                let waiting = VecDeque::new();
-                self.streams.push(Stream { id, waiting, is_paused: false, has_ended: false });
+                self.open(id);
                 Some(StreamEvent::Connected)
             }
+            StreamCommand::Accept(..) => {
+                self.acceptors.push_back(id);
+                None
+            }
+            StreamCommand::StopAccepting => {
+                self.acceptors.remove(self.acceptors.iter().position(|&it| it == id)?);
+                Some(StreamEvent::ConnectFailed(ECANCELED))
+            }
             StreamCommand::Write(bytes) => {
-                self.written.extend(bytes);
+                self.stream(id).written.extend(bytes);
                 Some(StreamEvent::Written)
             }
             StreamCommand::Pause | StreamCommand::Resume => {
-                let stream =
-                    self.streams.iter_mut().find(|it| it.id == id).expect("an open stream");
-                stream.is_paused = matches!(command, StreamCommand::Pause);
+                self.stream(id).is_paused = matches!(command, StreamCommand::Pause);
                 None
             }
             StreamCommand::QueryUnsent => Some(StreamEvent::Unsent(0)),
             StreamCommand::Close | StreamCommand::Reset => {
                 self.streams.retain(|stream| stream.id != id);
+                self.acceptors.retain(|&acceptor| acceptor != id);
                 self.completions.retain(|(stream, _)| *stream != id);
                 Some(StreamEvent::Closed)
             }
@@ -132,6 +160,14 @@ impl Io for World {
         while let Some((id, command)) = outbox.next_command() {
             let completion = self.obey(id, command);
             self.completions.extend(completion.map(|event| (id, event)));
+        }
+        if self.callers > 0
+            && let Some(id) = self.acceptors.pop_front()
+        {
+            self.callers -= 1;
+            self.open(id);
+            let peer = (CARDS, self.streams.len() as u16).into();
+            self.completions.push((id, StreamEvent::Accepted(Path { peer, local: GATEWAY.ip() })));
         }
         self.reads.clear();
         for stream in self.streams.iter_mut().filter(|it| !it.is_paused && !it.has_ended) {
