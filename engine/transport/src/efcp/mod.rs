@@ -199,12 +199,12 @@ impl Flow for Connection {
 
     fn require_confirmation(&mut self) {
         if self.cube().retransmission {
-            self.incoming.unconfirmed().require();
+            self.incoming.require_confirmation();
         }
     }
 
     fn confirm(&mut self, count: u32) {
-        let confirmed = self.incoming.unconfirmed().confirm(count);
+        let confirmed = self.incoming.confirm(count);
         self.owed.update |= confirmed;
         self.receiver.was_confirmed |= confirmed;
     }

@@ -2,7 +2,6 @@
 
 use super::ReceiveQueue;
 use crate::pool::{Loose, Mark, Notes, Pool};
-use crate::unconfirmed::Unconfirmed;
 use crate::{DropReason, Gap, Instant};
 
 /// An SDU, or a fragment of one.
@@ -47,6 +46,8 @@ pub(crate) struct Reassembly {
     queue: ReceiveQueue,
     bytes_read: u64,
     sdu_bytes: u32,
+    /// What is ready and ends no SDU.
+    ready_parts: u16,
     cursor: Cursor,
 }
 
@@ -60,8 +61,15 @@ impl Reassembly {
         &self.queue
     }
 
-    pub(crate) fn unconfirmed(&mut self) -> &mut Unconfirmed {
-        &mut self.queue.unconfirmed
+    /// It covers the SDUs that are waiting, as long as nothing has been acknowledged.
+    pub(crate) fn require_confirmation(&mut self) {
+        let whole = self.queue.ready_sdus.saturating_sub(self.ready_parts.into());
+        self.queue.unconfirmed.require_with(whole);
+    }
+
+    /// Returns whether there were any to confirm.
+    pub(crate) fn confirm(&mut self, count: u32) -> bool {
+        self.queue.unconfirmed.confirm(count)
     }
 
     pub(crate) fn is_mid_sdu(&self) -> bool {
@@ -267,6 +275,8 @@ impl Reassembly {
             queue.ready_sdus += 1;
             if last {
                 queue.unconfirmed.push(queue.position);
+            } else {
+                self.ready_parts = self.ready_parts.saturating_add(1);
             }
         }
     }
@@ -290,6 +300,7 @@ impl Reassembly {
             let unconfirmed = std::mem::take(&mut self.queue.unconfirmed);
             self.queue.read_sdu(pool, out);
             self.queue.unconfirmed = unconfirmed;
+            self.ready_parts = self.ready_parts.saturating_sub(1);
         } else if !self.next_is(pool, Mark::Gap) {
             self.queue.read_sdu(pool, out);
         }
@@ -310,6 +321,7 @@ impl Reassembly {
     }
 
     pub(crate) fn discard_ready(&mut self, pool: &mut Pool) -> u32 {
+        self.ready_parts = 0;
         self.queue.discard_ready(pool)
     }
 }

@@ -201,3 +201,19 @@ fn only_the_last_part_of_an_sdu_is_confirmed() {
         host.expect(answers);
     }
 }
+
+#[test]
+fn confirmation_covers_the_sdus_that_opened_the_flow() {
+    for partial_delivery in [false, true] {
+        let mut host = Host::listening(settings(Cube { partial_delivery, ..reliable() }));
+        for pdu in ["DT 100! a+b", "DT 101 c..", "DT 102 ..d"] {
+            host.receive(pdu).unwrap();
+        }
+        host.flow().require_confirmation();
+        host.expect(&["ACK 99/6"]);
+        for (count, ack) in [(2, "ACK 99/6"), (1, "ACK 102/6")] {
+            host.flow().confirm(count);
+            host.expect(&[ack]);
+        }
+    }
+}
