@@ -30,5 +30,5 @@ mod world;
 pub use exchange::Exchange;
 pub use link::{Faults, Traffic};
 pub use party::{End, Side};
-pub use scenario::{Misdeed, Order, Outcome, Pace, Role, Scenario, Script};
+pub use scenario::{Misdeed, Order, Outcome, Pace, Role, Scenario, Script, Silence};
 pub use seeds::for_each_seed;

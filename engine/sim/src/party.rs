@@ -58,8 +58,12 @@ pub(crate) struct Party<'a> {
     pub(crate) has_bounds: bool,
     /// Whether they may be lost, repeated and reordered.
     pub(crate) takes_datagrams: bool,
+    /// Whether the script's silence is over.
+    pub(crate) has_resumed: bool,
     flow: usize,
     role: Role,
+    /// The parts of an SDU that is delivered in parts.
+    parts: Vec<u8>,
     /// The SDU that is arriving, and how much of it has.
     expected: Vec<u8>,
     matched: usize,
@@ -81,6 +85,8 @@ impl<'a> Party<'a> {
             sent: 0,
             has_bounds: true,
             takes_datagrams: false,
+            has_resumed: false,
+            parts: Vec::new(),
             flow,
             role,
             expected: Vec::new(),
@@ -110,14 +116,19 @@ impl<'a> Party<'a> {
     }
 
     fn expect_next(&mut self) {
-        self.expected = self.sdu(self.other(), self.side.received).unwrap_or_default();
-        (self.matched, self.side.has_all) = (0, self.expected.is_empty());
+        let next = self.sdu(self.other(), self.side.received);
+        (self.matched, self.side.has_all) = (0, next.is_none());
+        self.expected = next.unwrap_or_default();
     }
 
     /// The SDU to send now. The caller counts it in `sent`.
     pub(crate) fn next_sdu(&self) -> Option<Vec<u8>> {
         let has_heard = self.side.has_all || self.side.received > 0;
-        (has_heard || self.script.listener != Some(self.role))
+        let is_silent = self.script.silence.is_some_and(|silence| match self.role {
+            Role::Peer => self.sent >= silence.up && !self.has_resumed,
+            Role::Backend => self.sent >= silence.down && self.side.received <= silence.up,
+        });
+        (!is_silent && (has_heard || self.script.listener != Some(self.role)))
             .then(|| self.sdu(self.role, self.sent))?
     }
 
@@ -132,6 +143,18 @@ impl<'a> Party<'a> {
             && !self.takes_datagrams
     }
 
+    /// Takes an SDU, or a part of one that `continues`.
+    pub(crate) fn receive_part(&mut self, bytes: &[u8], continues: bool, now: Duration) {
+        if !continues && self.parts.is_empty() {
+            return self.receive(bytes, now);
+        }
+        self.parts.extend_from_slice(bytes);
+        if !continues {
+            let sdu = std::mem::take(&mut self.parts);
+            self.receive(&sdu, now);
+        }
+    }
+
     /// Takes an SDU, or without bounds, any piece of the stream.
     pub(crate) fn receive(&mut self, mut bytes: &[u8], now: Duration) {
         let who = (self.role, self.flow);
@@ -143,6 +166,10 @@ impl<'a> Party<'a> {
             let rest = self.expected.len() - self.matched;
             assert!(!self.is_cut && bytes.len() <= rest, "{who:?}: wrong SDU length");
             self.is_cut = bytes.len() < rest;
+            if rest == 0 {
+                assert!(!self.side.has_all, "{who:?}: a surplus empty SDU");
+                self.advance(0);
+            }
         }
         while !bytes.is_empty() {
             let rest = &self.expected[self.matched..];
@@ -161,6 +188,9 @@ impl<'a> Party<'a> {
 
     pub(crate) fn skip(&mut self, gap: Gap) {
         let who = (self.role, self.flow);
+        if self.takes_datagrams {
+            return self.side.gaps.push(gap);
+        }
         assert!(gap.offset == self.position && gap.len > 0, "{who:?}: {gap:?} is misplaced");
         while self.position < gap.offset + gap.len {
             assert!(!self.side.has_all, "{who:?}: {gap:?} reaches beyond the data");

@@ -27,6 +27,8 @@ pub(crate) struct Peer<'a, P: Protocol> {
     reader: Reader,
     may_send: bool,
     unacknowledged: usize,
+    /// When the script's silence ends, once it has begun.
+    resumes_at: Option<Duration>,
     /// When it next has work.
     pub(crate) deadline: Option<Duration>,
     scratch: Vec<u8>,
@@ -45,6 +47,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
             reader: Reader::new(script.peer_pace),
             may_send: false,
             unacknowledged: 0,
+            resumes_at: None,
             deadline: (script.opener == Role::Peer).then_some(script.start),
             scratch: Vec::new(),
         }
@@ -95,6 +98,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
         }
         self.take_events(&mut flow);
         self.read(&mut flow, net.now);
+        self.time_silence(net.now);
         self.write(&mut flow);
         self.scratch.clear();
         while flow.poll_transmit(now, &mut self.buffers, &mut self.scratch).is_some() {
@@ -106,7 +110,9 @@ impl<'a, P: Protocol> Peer<'a, P> {
         let has_unread = flow.next_sdu(&self.buffers).is_some();
         let timer = flow.deadline().map(|deadline| deadline - Instant::ZERO);
         let read = self.reader.deadline(net.now).filter(|_| has_unread);
-        self.deadline = timer.into_iter().chain(read).chain(has_news.then_some(net.now)).min();
+        let resume = self.resumes_at.filter(|&at| at > net.now && self.may_send);
+        self.deadline =
+            [timer, read, resume, has_news.then_some(net.now)].into_iter().flatten().min();
         if has_news || has_unread || !flow.is_finished() {
             self.flow = Some(flow);
         } else {
@@ -152,8 +158,19 @@ impl<'a, P: Protocol> Peer<'a, P> {
                 break;
             }
             self.scratch.clear();
+            let continues = flow.sdu_continues(&self.buffers);
             flow.read_sdu(&mut self.buffers, &mut self.scratch);
-            self.party.receive(&self.scratch, now);
+            self.party.receive_part(&self.scratch, continues, now);
+        }
+    }
+
+    fn time_silence(&mut self, now: Duration) {
+        let side = &self.party.side;
+        if let Some(silence) = self.party.script.silence
+            && side.confirmed >= silence.up
+            && side.received >= silence.down
+        {
+            self.party.has_resumed = now >= *self.resumes_at.get_or_insert(now + silence.length);
         }
     }
 

@@ -128,6 +128,17 @@ pub enum Misdeed {
     OverrunsCredit,
 }
 
+/// A time in the middle of a flow in which neither end sends.
+#[derive(Clone, Copy, Debug)]
+pub struct Silence {
+    /// It begins when so many of the peer's SDUs have crossed, which are not all,
+    pub up: usize,
+    /// and so many of the backend's.
+    pub down: usize,
+    /// After this time the peer goes on, and the backend when it hears of that.
+    pub length: Duration,
+}
+
 /// The life of one flow.
 #[derive(Clone, Debug, Default)]
 pub struct Script {
@@ -141,12 +152,15 @@ pub struct Script {
     pub closer: Role,
     /// Whether it closes as soon as it has sent everything, and receives the rest afterwards.
     pub half_close: bool,
-    /// The lengths of the peer's SDUs. From 4 bytes on, an SDU is a BER-TLV.
+    /// The lengths of the peer's SDUs. From 4 bytes on, an SDU is a BER-TLV. Only a flow that keeps
+    /// boundaries can have empty ones.
     pub up: Vec<usize>,
     /// The lengths of the backend's SDUs.
     pub down: Vec<usize>,
     /// How the peer reads SDUs.
     pub peer_pace: Pace,
+    /// When both ends pause.
+    pub silence: Option<Silence>,
     /// What the backend does wrong.
     pub misdeed: Option<Misdeed>,
 }
@@ -202,6 +216,11 @@ impl<P: Protocol> Scenario<P> {
     /// Whether each direction closes on its own, and packets name their addresses.
     pub(crate) fn is_tcp(&self) -> bool {
         matches!(self.gateway, ProtocolSettings::Scps(_))
+    }
+
+    /// Whether a flow stays on the shard where it was dialled or its first packet landed.
+    pub(crate) fn is_unsteered(&self) -> bool {
+        !matches!(self.gateway, ProtocolSettings::Cattp(_))
     }
 
     /// Without PROXY, only its address tells a server whose flow it has. And a misdeed that takes a

@@ -184,9 +184,9 @@ impl<'a, P: Protocol> World<'a, P> {
             if self.net.rng.f64() < self.scenario.missteering {
                 (shard, has_strays) = (self.net.rng.usize(..self.shards.len()), true);
             }
-            // Without ports to steer by, a flow stays where it was dialled or its SYN landed.
             let is_dialled = self.scenario.flows[packet.peer].opener == Role::Backend;
-            has_strays |= self.scenario.is_tcp() && (is_dialled || self.scenario.missteering > 0.0);
+            has_strays |=
+                self.scenario.is_unsteered() && (is_dialled || self.scenario.missteering > 0.0);
             self.shards[shard].1.inbox.push(packet);
         }
         for (shard, host) in self.shards.iter_mut().filter(|(shard, _)| !shard.is_finished()) {

@@ -3,7 +3,7 @@
 use allocation_counter::measure;
 use tpgate_shard::ProtocolSettings;
 use tpgate_sim::Exchange;
-use tpgate_transport::{Protocol, cattp, scps};
+use tpgate_transport::{Protocol, cattp, efcp, scps};
 
 fn assert_steady<P: Protocol>(gateway: ProtocolSettings, peer: P::Settings, rounds: usize) {
     let mut exchange = Exchange::<P>::new(gateway, peer, 16);
@@ -27,4 +27,10 @@ fn a_steady_scps_exchange_allocates_nothing() {
         // Its credit is larger, and comes back once in this time.
         assert_steady::<scps::Connection>(ProtocolSettings::Scps(settings.clone()), settings, 1100);
     }
+}
+
+#[test]
+fn a_steady_efcp_exchange_allocates_nothing() {
+    let gateway = ProtocolSettings::Efcp(efcp::Settings::default());
+    assert_steady::<efcp::Connection>(gateway, efcp::Settings::default(), 400);
 }

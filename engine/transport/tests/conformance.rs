@@ -52,6 +52,7 @@ fn every_supported_item_of_the_scps_pics_names_tests_that_exist() {
 
 #[test]
 fn every_supported_clause_of_efcp_names_tests_that_exist() {
-    let tests = ["engine/transport/src/efcp/tests", "engine/transport/examples"];
+    let tests =
+        ["engine/transport/src/efcp/tests", "engine/transport/examples", "engine/sim/tests/efcp"];
     check("docs/efcp.md", "| Clause | Rests on | Supported | Test |", &tests);
 }

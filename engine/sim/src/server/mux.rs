@@ -91,10 +91,13 @@ impl MuxServer {
         let channel = self.channels.get_mut(&id).expect("a frame lies between OPEN and CLOSE");
         let party = &mut all[channel.flow];
         match frame {
-            Frame::Data { sdu, .. } => {
-                party.receive(sdu, now);
+            Frame::Data { sdu, flags } => {
+                party.receive_part(sdu, flags.has(Flags::MORE), now);
                 if let Some(granted) = &mut channel.granted {
                     *granted = granted.checked_sub(sdu.len()).expect("the gateway keeps to credit");
+                }
+                if self.hello.confirm && !flags.has(Flags::MORE) {
+                    self.answer(id, Frame::Confirm(1));
                 }
             }
             Frame::End => {
@@ -159,6 +162,7 @@ impl Channel {
             party.sent += 1;
             match party.script.misdeed.filter(|_| party.unsent() == 0 && !overruns) {
                 Some(misdeed) => return self.misbehave(id, misdeed, wire),
+                None if sdu.is_empty() => return Frame::data(&[]).write(id, &mut wire.output),
                 None => self.rest = sdu,
             }
         }

@@ -104,6 +104,7 @@ pub(crate) fn scenario_with(rng: &mut Rng, [gateway, peer]: [Settings; 2]) -> Sc
             up: lengths(rng, least, longest),
             down: lengths(rng, least, longest),
             peer_pace: pace(rng),
+            silence: None,
             misdeed: None,
         });
     }
