@@ -98,6 +98,7 @@ pub(crate) fn record(info: &FlowInfo) -> FlowRecord {
         identity: info.identity.to_string(),
         peer: info.peer,
         local: info.local,
+        source: info.source,
         peer_port: info.ports.peer,
         local_port: info.ports.local,
         backend: info.backend.clone(),

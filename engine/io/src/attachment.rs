@@ -103,6 +103,7 @@ impl Attached {
     }
 
     pub(crate) fn set(&mut self, id: SocketId, attachment: Option<Attachment>) -> io::Result<()> {
+        self.counters.kernel_drops += self.udp(id).map_or(0, UdpSocket::kernel_drops);
         self.tuns.retain(|tun| tun.socket != id);
         let mut slot = Slot::default();
         if let Some(Attachment { carrier, acceptor, queues }) = attachment {
@@ -274,6 +275,9 @@ impl Attached {
             .udp_sockets()
             .map(|(_, socket)| socket.kernel_drops())
             .chain(self.bypasses.iter().map(Bypass::drops));
-        IoCounters { kernel_drops: drops.sum(), ..self.counters }
+        IoCounters {
+            kernel_drops: self.counters.kernel_drops + drops.sum::<u64>(),
+            ..self.counters
+        }
     }
 }

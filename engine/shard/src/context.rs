@@ -23,6 +23,7 @@ pub(crate) enum Stage {
 pub(crate) struct Context {
     pub(crate) now: Instant,
     pub(crate) stage: Stage,
+    pub(crate) stage_began: Instant,
     pub(crate) buffers: Buffers,
     pub(crate) outbox: Outbox,
     pub(crate) counters: Vec<ListenerReport>,

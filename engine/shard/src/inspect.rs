@@ -27,6 +27,8 @@ pub struct FlowInfo {
     pub peer: SocketAddr,
     /// Our address, likewise.
     pub local: SocketAddr,
+    /// The address that lists and limits go by. For SCPS-TP in UDP it is the outer one.
+    pub source: IpAddr,
     /// Its transport ports.
     pub ports: Ports,
     /// What the peer said about itself.
@@ -73,17 +75,25 @@ pub struct Filter {
     pub listener: Option<usize>,
     /// How the identity starts, as text.
     pub identity: String,
-    /// The peer's IP address.
+    /// The peer's IP address, inner or outer.
     pub address: Option<IpAddr>,
     /// The port in the peer's address.
     pub port: Option<u16>,
 }
 
 impl Filter {
-    pub(crate) fn matches(&self, listener: usize, peer: SocketAddr, identity: &Identity) -> bool {
+    pub(crate) fn matches(
+        &self,
+        listener: usize,
+        peers: [SocketAddr; 2],
+        identity: &Identity,
+    ) -> bool {
+        let is_meant = |peer: &SocketAddr| {
+            self.address.is_none_or(|wanted| wanted == peer.ip())
+                && self.port.is_none_or(|wanted| wanted == peer.port())
+        };
         self.listener.is_none_or(|wanted| wanted == listener)
-            && self.address.is_none_or(|wanted| wanted == peer.ip())
-            && self.port.is_none_or(|wanted| wanted == peer.port())
+            && peers.iter().any(is_meant)
             && identity.starts_with(&self.identity)
     }
 }
@@ -141,8 +151,13 @@ impl Tap {
         self.missed.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn wants(&self, listener: usize, peer: SocketAddr, identity: &Identity) -> bool {
-        self.filter.matches(listener, peer, identity)
+    pub(crate) fn wants(
+        &self,
+        listener: usize,
+        peers: [SocketAddr; 2],
+        identity: &Identity,
+    ) -> bool {
+        self.filter.matches(listener, peers, identity)
     }
 
     pub(crate) fn copy(&self, listener: usize, path: Path, is_outgoing: bool, bytes: &[u8]) {

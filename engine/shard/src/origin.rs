@@ -38,6 +38,11 @@ impl<'a> Origin<'a> {
         }
     }
 
+    /// The peer's address as a backend sees it, and on the carrier.
+    pub(crate) fn peers(&self) -> [SocketAddr; 2] {
+        [self.addresses().0, self.path.peer]
+    }
+
     /// The address that lists and limits go by: the outermost, since anybody can write an inner one.
     pub(crate) fn source(&self) -> IpAddr {
         if *self.path == Path::DEVICE { self.addresses().0.ip() } else { self.path.peer.ip() }

@@ -1,5 +1,5 @@
 //! What each source address has and does, over all shards. It is touched when a flow begins or ends,
-//! and while one has part of an SDU.
+//! and while one has part of an SDU, or much to send.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
@@ -17,12 +17,22 @@ const PARTS: usize = 256;
 /// the same second seldom share one.
 const RATES: usize = 1 << 16;
 /// Memory is counted in units of this many bytes.
-const UNIT: u32 = 64;
+const UNIT: usize = 64;
+
+/// Bytes of buffer memory.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Holding {
+    /// From the peer, and no whole SDU yet.
+    pub(crate) fragments: usize,
+    /// For the peer, and not acknowledged yet.
+    pub(crate) queued: usize,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Source {
     flows: u32,
-    units: u32,
+    fragments: u32,
+    queued: u32,
 }
 
 #[derive(Debug)]
@@ -80,13 +90,20 @@ impl Sources {
         }
     }
 
-    /// Notes that one of its flows holds `after` bytes instead of `before`, and returns its total.
-    pub(crate) fn hold(&self, address: IpAddr, before: u32, after: u32) -> usize {
+    /// Notes what one of its flows holds now, and returns its total.
+    pub(crate) fn hold(&self, address: IpAddr, before: Holding, after: Holding) -> Holding {
         let (mut part, key) = self.part(address);
-        let Some(source) = part.get_mut(&key) else { return 0 };
-        source.units =
-            source.units.saturating_sub(before.div_ceil(UNIT)).saturating_add(after.div_ceil(UNIT));
-        source.units as usize * UNIT as usize
+        let Some(source) = part.get_mut(&key) else { return Holding::default() };
+        let change = |total: &mut u32, before: usize, after: usize| {
+            *total = total
+                .saturating_sub(before.div_ceil(UNIT) as u32)
+                .saturating_add(after.div_ceil(UNIT) as u32);
+            *total as usize * UNIT
+        };
+        Holding {
+            fragments: change(&mut source.fragments, before.fragments, after.fragments),
+            queued: change(&mut source.queued, before.queued, after.queued),
+        }
     }
 }
 
@@ -102,10 +119,12 @@ mod tests {
             .map(|it| it.parse().unwrap());
         let claims = addresses.map(|address| sources.claim(address, &limits, Instant::ZERO));
         assert_eq!(claims, [Ok(()), Ok(()), Err(Refusal::SourceFull), Ok(())]);
-        assert_eq!(
-            [sources.hold(addresses[0], 0, 65), sources.hold(addresses[1], 0, 64)],
-            [128, 192]
-        );
+        let hold = |index: usize, fragments| {
+            sources
+                .hold(addresses[index], Holding::default(), Holding { fragments, queued: 0 })
+                .fragments
+        };
+        assert_eq!([hold(0, 65), hold(1, 64)], [128, 192]);
         [0, 1, 3].into_iter().for_each(|index| sources.release(addresses[index]));
         assert!(sources.parts.iter().all(|part| part.lock().unwrap().is_empty()));
     }

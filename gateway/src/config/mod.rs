@@ -71,7 +71,7 @@ impl Config {
         runtime::read_sources(&root.section(&schema::SOURCES)?, &mut settings.limits)?;
         let admin = root
             .get("admin")
-            .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?))
+            .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?, folder))
             .transpose()?;
         let (admin, control) = admin.unzip();
         let log = runtime::read_log(&root.section(&schema::LOG)?, folder)?;

@@ -117,17 +117,25 @@ pub(super) fn read_sources(table: &Table<'_>, limits: &mut Limits) -> Result<(),
     table.set("exempt", &mut limits.exempt, Value::networks)
 }
 
-pub(super) fn read_admin(table: &Table<'_>) -> Result<(SocketAddr, Option<PathBuf>), Problem> {
+pub(super) fn read_admin(
+    table: &Table<'_>,
+    folder: &Path,
+) -> Result<(SocketAddr, Option<PathBuf>), Problem> {
     let mut listen = SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT));
     table.set("listen", &mut listen, |value| value.local_address("127.0.0.1:9464"))?;
-    let control = table.get("control").map(|value| {
-        let path = value.text("/run/tpgate/control.sock")?;
-        let remedy = format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes");
-        let fits = (1..=LONGEST_SOCKET_PATH).contains(&path.len()) && !path.contains('\0');
-        fits.then(|| path.into())
+    let read_path = |value: Value<'_>| {
+        let text = value.text("/run/tpgate/control.sock")?;
+        let (path, remedy) =
+            (folder.join(text), format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes"));
+        let fits = !text.is_empty()
+            && !text.contains('\0')
+            && path.as_os_str().len() <= LONGEST_SOCKET_PATH;
+        fits.then_some(path)
             .ok_or_else(|| value.problem("`control` cannot be a socket's path", remedy))
-    });
-    Ok((listen, control.transpose()?))
+    };
+    let mut control = None;
+    table.set("control", &mut control, |value| value.or_off(read_path))?;
+    Ok((listen, control))
 }
 
 pub(super) fn read_log(table: &Table<'_>, folder: &Path) -> Result<Log, Problem> {

@@ -204,7 +204,16 @@ impl Servant {
     }
 
     fn capture(&self, selection: &Selection, out: &mut impl Write) -> Result<()> {
-        let _only = self.capturing.try_lock().map_err(|_| anyhow!("another capture is running"))?;
+        // The last capture notices only at its next heartbeat that its reader has gone.
+        let retry = |_| {
+            std::thread::sleep(3 * HEARTBEAT);
+            self.capturing.try_lock()
+        };
+        let _only = self
+            .capturing
+            .try_lock()
+            .or_else(retry)
+            .map_err(|_| anyhow!("another capture is running"))?;
         let (sender, packets) = bounded(QUEUED_PACKETS);
         let tap = Tap::new(self.filter(selection)?, sender);
         self.shared.broadcast(|_| Command::Capture(Some(tap.clone())));

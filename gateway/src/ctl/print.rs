@@ -146,6 +146,7 @@ fn flow(it: &FlowRecord, out: &mut impl Write) -> io::Result<()> {
         ("listener", Some(format!("{} ({})", it.listener, it.protocol))),
         ("identity", Some(it.identity.clone()).filter(|it| !it.is_empty())),
         ("peer", Some(format!("{}, port {}", it.peer, it.peer_port))),
+        ("source", (it.source != it.peer.ip()).then(|| it.source.to_string())),
         ("local", Some(format!("{}, port {}", it.local, it.local_port))),
         (
             "backend",

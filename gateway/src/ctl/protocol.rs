@@ -158,6 +158,7 @@ pub(crate) struct FlowRecord {
     pub(crate) identity: String,
     pub(crate) peer: SocketAddr,
     pub(crate) local: SocketAddr,
+    pub(crate) source: IpAddr,
     pub(crate) peer_port: u16,
     pub(crate) local_port: u16,
     pub(crate) backend: Option<String>,

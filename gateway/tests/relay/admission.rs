@@ -91,6 +91,19 @@ fn a_source_has_its_own_limit_of_memory(rig: Rig) {
     assert_eq!(gateway.metric("tpgate_flows", &[("state", "open")]), 2);
 }
 
+#[test]
+fn a_source_cannot_hoard_what_it_is_sent() {
+    let (gateway, server) = start(Rig::new("epoll", 1), "buffer_memory = '64 KiB'", "");
+    let mut flows = [2, 2, 3]
+        .map(|host| (card(&gateway, host).with(|it| it.window = 0).open(), server.accept()));
+    flows.iter_mut().for_each(|(_, stream)| stream.send(&pattern(0, 50_000)));
+    // Once one has gone, its source is within the limit.
+    expect_closed(&gateway, "source_memory", 1);
+    let (card, _) = &mut flows[2];
+    card.set_window(8);
+    assert_eq!(card.receive(), pattern(0, 50_000));
+}
+
 fn a_peer_that_stalls_inside_an_sdu_is_reset(rig: Rig) {
     let (gateway, server) = start(rig, "", "stall_timeout = '300ms'");
     let [(mut idle, mut idle_stream), (mut stalling, mut stream)] =

@@ -9,13 +9,18 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::peer::card::Card;
+use crate::peer::mux::{DATA, attribute};
 use crate::peer::server::{End, Server};
 use crate::rig::{Rig, connect, exchange, expect_closed};
 use crate::support::{BINARY, Gateway};
 
 const ICCID: &str = "8949012345678901234";
 
-on_every_runtime!(a_flow_is_found_shown_and_closed, a_long_list_has_every_flow_once);
+on_every_runtime!(
+    a_flow_is_found_shown_and_closed,
+    a_long_list_has_every_flow_once,
+    an_ended_flow_that_waits_for_its_backend_can_be_closed
+);
 
 /// A folder for the control socket.
 pub(crate) struct Control(TempDir);
@@ -97,6 +102,20 @@ fn a_flow_is_found_shown_and_closed(rig: Rig) {
         assert!(control.error(&["show", gone]).contains("there is no flow"));
     }
     exchange(&mut other, &mut other_stream);
+}
+
+fn an_ended_flow_that_waits_for_its_backend_can_be_closed(rig: Rig) {
+    let control = Control::new();
+    let (gateway, mut mux) =
+        Rig { backend: &control.section(), ..rig }.start_mux(&attribute(1, &4u32.to_be_bytes()));
+    let mut card = Card::connect(gateway.address());
+    let (flow, _) = mux.opened();
+    [b"one", b"two"].iter().for_each(|sdu| card.send(*sdu));
+    card.close(0);
+    gateway.wait_for_metric("tpgate_flows", &[("state", "closing")], 1);
+    control.text(&["close", control.json(&["flows"], "flow")[0]["flow"].as_str().unwrap()]);
+    assert_eq!((mux.expect(flow, DATA), mux.closed(flow)), (b"one".into(), 14));
+    assert_eq!(gateway.metric("tpgate_sdus_undelivered_total", &[("direction", "to_backend")]), 1);
 }
 
 fn a_long_list_has_every_flow_once(rig: Rig) {

@@ -10,6 +10,8 @@ on_every_runtime!(
     an_identity_keeps_its_server_on_every_gateway,
     routes_go_by_identity,
     a_health_check_finds_a_server_without_a_flow,
+    a_named_server_is_checked_as_soon_as_it_resolves,
+    a_flow_tries_each_server_once,
     a_drained_server_keeps_its_flows_and_gets_no_more,
 );
 
@@ -86,6 +88,31 @@ fn a_health_check_finds_a_server_without_a_flow(rig: Rig) {
     assert_eq!(check.end(), End::Fin);
     drop(server);
     gateway.wait_for_metric("tpgate_backend_server_up", &[], 0);
+}
+
+fn a_named_server_is_checked_as_soon_as_it_resolves(rig: Rig) {
+    let server = Server::up();
+    let gateway = rig.start_text(
+        &config(&[&server], "health_check = '1h'").replace("\"127.0.0.1", "\"localhost"),
+    );
+    assert_eq!(server.accept().end(), End::Fin);
+    gateway.wait_until_ready();
+}
+
+fn a_flow_tries_each_server_once(rig: Rig) {
+    // A full backlog drops SYNs.
+    let deaf = [(); 2].map(|()| {
+        let server = Server::down();
+        server.listen(0);
+        (std::net::TcpStream::connect(server.address()).unwrap(), server)
+    });
+    let good = Server::up();
+    let gateway =
+        rig.start_text(&config(&[&good, &deaf[0].1, &deaf[1].1], "connect_timeout = '300ms'"));
+    // The good server has the most flows, and each back-off is over before the next timeout.
+    let mut flows: Vec<_> =
+        (0..4).map(|identity| connect(&gateway, &[&good], &[identity])).collect();
+    flows.iter_mut().for_each(|(_, card, stream)| exchange(card, stream));
 }
 
 fn a_drained_server_keeps_its_flows_and_gets_no_more(rig: Rig) {

@@ -105,6 +105,27 @@ fn sdus_cross_in_both_modes() {
 
 #[test]
 #[ignore = "needs openssl and python3"]
+fn a_proxy_header_comes_in_clear() {
+    let backend = Backend::start("proxy", &[]);
+    let config = backend.config("epoll", "ca = '@/ca.pem'");
+    echo(&Gateway::start(&config.replace("mode = 'proxy'", "proxy_protocol = true")));
+}
+
+#[test]
+#[ignore = "needs openssl and python3"]
+fn a_server_that_rejects_our_certificate_stays_down() {
+    let backend = Backend::start("connection", &["ca.pem"]);
+    let config = backend.config("epoll", "ca = '@/ca.pem'");
+    let gateway = Gateway::start(&(config + "health_check = '20ms'\n"));
+    wait_for("five checks", || {
+        (gateway.metric("tpgate_backend_failures_total", &[("reason", "tls")]) >= 5).then_some(())
+    });
+    assert!(gateway.logs().iter().filter(|line| line.contains("server is up")).count() <= 1);
+    assert_eq!(gateway.get("/readyz").0, 503);
+}
+
+#[test]
+#[ignore = "needs openssl and python3"]
 fn only_close_notify_is_a_clean_end() {
     let backend = Backend::start("connection", &[]);
     let gateway =

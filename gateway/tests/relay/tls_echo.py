@@ -1,4 +1,4 @@
-"""A TLS server on OpenSSL: tls_echo.py connection|mux CERTIFICATE KEY [CLIENT_CA].
+"""A TLS server on OpenSSL: tls_echo.py connection|proxy|mux CERTIFICATE KEY [CLIENT_CA].
 
 It prints its port. It echoes a connection's bytes up to the first b"bye" or b"cut", and then ends
 with or without close_notify. A mux link's frames are echoed, which answers HELLO and DATA.
@@ -12,6 +12,9 @@ import threading
 
 
 def serve(plain):
+    if mode == "proxy":
+        header = plain.recv(16, socket.MSG_WAITALL)
+        plain.recv(int.from_bytes(header[14:], "big"), socket.MSG_WAITALL)
     with contextlib.suppress(OSError), context.wrap_socket(plain, server_side=True) as stream:
         while data := stream.recv(65536):
             stream.sendall(data)

@@ -81,7 +81,7 @@ impl<P: Protocol> Endpoint<P> {
             let tap = cx
                 .tap
                 .iter()
-                .filter(|tap| tap.wants(self.number, way.path.peer, &Identity::default()));
+                .filter(|tap| tap.wants(self.number, [way.path.peer; 2], &Identity::default()));
             tap.for_each(|tap| tap.copy(self.number, way.path, false, bytes));
         })
     }
@@ -139,8 +139,8 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     pub(super) fn capture(&self, arrival: &mut Arrival<'_, P>, identity: &Identity, cx: &Context) {
-        let peer = self.origin_of(arrival).addresses().0;
-        if let Some(tap) = cx.tap.as_ref().filter(|tap| tap.wants(self.number, peer, identity)) {
+        let peers = self.origin_of(arrival).peers();
+        if let Some(tap) = cx.tap.as_ref().filter(|tap| tap.wants(self.number, peers, identity)) {
             arrival.way.is_tapped = true;
             tap.copy(self.number, arrival.way.path, false, arrival.bytes);
         }

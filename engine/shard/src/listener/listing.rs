@@ -48,7 +48,7 @@ impl<P: Protocol> Endpoint<P> {
         let way = self.networks.way_of(slot, &mut entry.flow, key, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
         let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
-        let is_meant = filter.matches(self.number, origin.addresses().0, entry.flow.identity());
+        let is_meant = filter.matches(self.number, origin.peers(), entry.flow.identity());
         (is_meant && !entry.session.is_released())
             .then(|| relay.describe(&entry.flow, &entry.session, &origin, cx))
     }

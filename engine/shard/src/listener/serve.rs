@@ -54,7 +54,7 @@ impl<P: Protocol> Endpoint<P> {
         way.is_tapped = cx
             .tap
             .as_ref()
-            .is_some_and(|tap| tap.wants(self.number, origin.addresses().0, flow.identity()));
+            .is_some_and(|tap| tap.wants(self.number, origin.peers(), flow.identity()));
         // An ended flow frees its buffers as it sends its last, so it does not wait for room.
         while (!P::IS_ASSIGNED || session.has_ended() || self.networks.has_room(&way))
             && transmit(flow, session, self.number, &way, &mut self.networks, cx)

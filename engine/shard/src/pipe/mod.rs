@@ -131,6 +131,14 @@ impl Pipe {
         &mut self.output
     }
 
+    /// Has these bytes go first, and outside TLS.
+    pub(crate) fn start_with(&mut self, preamble: &[u8]) {
+        self.tls
+            .as_mut()
+            .map_or(&mut self.output, |tls| &mut tls.preamble)
+            .extend_from_slice(preamble);
+    }
+
     /// What waits behind the outstanding write.
     pub(crate) fn waiting_output(&self) -> usize {
         self.output.len()

@@ -11,6 +11,10 @@ use crate::TlsSettings;
 
 pub(crate) struct Tls {
     session: ClientConnection,
+    /// What goes out in clear before the handshake.
+    pub(super) preamble: Vec<u8>,
+    /// Records have come after the handshake, so the server has taken our certificate.
+    pub(crate) has_spoken: bool,
     /// Why the session broke.
     pub(crate) error: Option<rustls::Error>,
 }
@@ -26,7 +30,7 @@ impl Tls {
         let mut session = ClientConnection::new(settings.config.clone(), name)?;
         // The pipe's owner bounds the output.
         session.set_buffer_limit(None);
-        Ok(Self { session, error: None })
+        Ok(Self { session, preamble: Vec::new(), has_spoken: false, error: None })
     }
 
     pub(crate) fn is_handshaking(&self) -> bool {
@@ -39,7 +43,9 @@ impl Tls {
             if !matches!(self.session.read_tls(&mut records), Ok(1..)) {
                 return Some(ReadEnd::Broken);
             }
+            let was_secure = !self.is_handshaking();
             self.error = self.session.process_new_packets().err();
+            self.has_spoken = was_secure && self.error.is_none();
             let mut reader = self.session.reader();
             loop {
                 match reader.fill_buf() {
@@ -73,6 +79,7 @@ impl Tls {
             self.session.send_close_notify();
         }
         let mut records = outbox.buffer();
+        records.extend(std::mem::take(&mut self.preamble));
         while self.session.wants_write() && self.session.write_tls(&mut records).is_ok() {}
         records
     }

@@ -29,6 +29,10 @@ pub(super) struct Server {
     pub(super) retry_at: Instant,
     /// Zero while the last connection worked.
     backoff: Duration,
+    /// Until then a flow is finding out whether it is back.
+    trial_until: Instant,
+    /// It broke off after a TLS handshake, so another handshake proves nothing.
+    pub(super) has_rejected_us: bool,
     logged_as_up: Option<bool>,
 }
 
@@ -84,19 +88,29 @@ impl Backend {
     pub(super) fn pick_server(
         &mut self,
         affinity: u64,
+        failed: &[usize],
         lags: impl Fn(&Server) -> bool,
         now: Instant,
     ) -> Option<usize> {
         let count = self.servers.len();
         let servers = (1..=count).map(|step| (self.last_server + step) % count);
-        let rank = |&server: &usize| match self.settings.balance {
-            Balance::LeastFlows => (lags(&self.servers[server]), self.servers[server].flows as u64),
-            Balance::Identity => {
-                (false, stable_hash(affinity, self.settings.servers[server].name.as_bytes()))
+        let rank = |&server: &usize| {
+            let (state, name) = (&self.servers[server], &self.settings.servers[server].name);
+            match self.settings.balance {
+                Balance::LeastFlows => (now < state.trial_until || lags(state), state.flows as u64),
+                Balance::Identity => {
+                    (now < state.trial_until, stable_hash(affinity, name.as_bytes()))
+                }
             }
         };
-        self.last_server =
-            servers.filter(|&server| self.takes_flows(server, now)).min_by_key(rank)?;
+        self.last_server = servers
+            .filter(|it| self.takes_flows(*it, now) && !failed.contains(it))
+            .min_by_key(rank)?;
+        let server = &mut self.servers[self.last_server];
+        // One flow at a time, since a server that drops SYNs holds each up for the timeout.
+        if !server.backoff.is_zero() && server.links.is_empty() {
+            server.trial_until = now + self.settings.connect_timeout;
+        }
         Some(self.last_server)
     }
 
@@ -110,6 +124,7 @@ impl Backend {
     pub(super) fn note_up(&mut self, server: usize) {
         let state = &mut self.servers[server];
         (state.backoff, state.retry_at) = (Duration::ZERO, Instant::ZERO);
+        (state.trial_until, state.has_rejected_us) = (Instant::ZERO, false);
         if state.logged_as_up.replace(true) != Some(true) {
             tracing::info!(
                 backend = self.settings.name,
@@ -121,6 +136,7 @@ impl Backend {
 
     pub(super) fn note_down(&mut self, server: usize, cause: &dyn Display, now: Instant) {
         let state = &mut self.servers[server];
+        state.trial_until = Instant::ZERO;
         // Connections that fail together are one failure.
         if state.retry_at <= now {
             state.backoff = (state.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);

@@ -30,7 +30,11 @@ impl Relay {
         let next =
             if stream.failed_addresses == 0 { server.good_address } else { stream.address + 1 };
         let Some(address) = next.checked_rem(server.addresses.len()) else {
-            return self.try_next(id, &"its name has no address", cx);
+            // The resolver logs why, and its answer starts the others.
+            if let Role::Connection(_) = stream.role {
+                self.try_next(id, &"its name has no address", cx);
+            }
+            return;
         };
         // There may be thousands of connections, so each reads no further than its flow takes.
         let reads = match stream.role {
@@ -50,12 +54,14 @@ impl Relay {
             return self.accepted(id, listener, listeners, cx);
         }
         let server = &settings.servers[stream.server].name;
-        match settings.tls.as_ref().map(|tls| Tls::new(tls, server)) {
+        stream.pipe.tls = match settings.tls.as_ref().map(|tls| Tls::new(tls, server)).transpose() {
+            Ok(tls) => tls.map(Box::new),
+            Err(error) => return self.attempt_failed(id, BackendFailure::Tls, &error, cx),
+        };
+        stream.pipe.start_with(&stream.preamble);
+        match stream.pipe.tls {
+            Some(_) => stream.phase = Phase::Securing,
             None => self.established(id, cx),
-            Some(Ok(tls)) => {
-                (stream.pipe.tls, stream.phase) = (Some(Box::new(tls)), Phase::Securing)
-            }
-            Some(Err(error)) => self.attempt_failed(id, BackendFailure::Tls, &error, cx),
         }
     }
 
@@ -71,10 +77,14 @@ impl Relay {
                 let backend = &mut self.backends[stream.backend];
                 backend.counters.failures.count(BackendFailure::Tls);
                 backend.note_down(stream.server, &error, cx.now);
+                backend.servers[stream.server].has_rejected_us = true;
             }
             (None, Phase::Securing) if !tls.is_handshaking() => self.established(id, cx),
             (None, Phase::Securing) if stream.pipe.read_end.is_some() => {
                 self.attempt_failed(id, BackendFailure::Tls, &"it closed in the TLS handshake", cx);
+            }
+            (None, phase) if phase != Phase::Greeting && std::mem::take(&mut tls.has_spoken) => {
+                self.backends[stream.backend].note_up(stream.server)
             }
             (None, _) => {}
         }
@@ -92,8 +102,10 @@ impl Relay {
         let stream = &mut self.streams[id];
         let backend = &mut self.backends[stream.backend];
         backend.servers[stream.server].good_address = stream.address;
-        backend.note_up(stream.server);
-        stream.phase = Phase::Up;
+        if stream.pipe.tls.is_none() || !backend.servers[stream.server].has_rejected_us {
+            backend.note_up(stream.server);
+        }
+        (stream.phase, stream.preamble) = (Phase::Up, Vec::new());
         self.timers.set(id as u32, None);
     }
 
@@ -125,10 +137,12 @@ impl Relay {
         stream.close_socket(id, StreamCommand::Close, Phase::Planned, &mut cx.outbox);
         self.timers.set(id as u32, None);
         // The server is not to blame, and no other would do better.
-        if failure == BackendFailure::Descriptors && matches!(stream.role, Role::Connection(_)) {
-            stream.phase = Phase::Dead(CloseReason::NoBackend);
-        } else if !is_accepting {
-            self.try_next(id, cause, cx);
+        match (failure, &stream.role) {
+            (BackendFailure::Descriptors, Role::Connection(_)) => {
+                stream.phase = Phase::Dead(CloseReason::NoBackend)
+            }
+            (BackendFailure::Descriptors, Role::Probe) | (_, Role::Accepting(_)) => {}
+            _ => self.try_next(id, cause, cx),
         }
     }
 
@@ -140,11 +154,13 @@ impl Relay {
             stream.failed_addresses = 0;
             backend.note_down(stream.server, cause, cx.now);
             if let Role::Connection(_) = stream.role {
-                stream.failed_servers += 1;
-                match backend
-                    .pick_server(stream.affinity, |_| false, cx.now)
-                    .filter(|_| stream.failed_servers < backend.servers.len())
-                {
+                stream.failed_servers.push(stream.server);
+                match backend.pick_server(
+                    stream.affinity,
+                    &stream.failed_servers,
+                    |_| false,
+                    cx.now,
+                ) {
                     Some(server) => {
                         backend.count_flows(std::mem::replace(&mut stream.server, server), -1);
                         backend.count_flows(server, 1);

@@ -7,7 +7,6 @@ use super::Relay;
 use super::session::{Life, Session, Tie};
 use super::stream::{Role, Stream};
 use crate::context::Context;
-use crate::flow_id::FlowId;
 use crate::origin::Origin;
 use crate::pipe::ReadEnd;
 use crate::{BackendFailure, CloseReason, Mode};
@@ -30,15 +29,22 @@ impl Relay {
         &mut self,
         backend: usize,
         server: usize,
-        flow: FlowId,
         affinity: u64,
+        flow: &impl Flow,
+        origin: &Origin<'_>,
         cx: &mut Context,
     ) -> Tie {
-        let id = self.streams.insert(Stream::new(Role::Connection(flow), backend, server));
-        self.streams[id].affinity = affinity;
+        let mut stream = Stream::new(Role::Connection(origin.id), backend, server);
+        stream.affinity = affinity;
+        if matches!(&self.backends[backend].settings.mode, Mode::Connection(it) if it.proxy_protocol)
+        {
+            let (peer, local) = origin.addresses();
+            proxy::write_header(&mut stream.preamble, peer, local, flow.identity().as_bytes());
+        }
+        let id = self.streams.insert(stream);
         self.add_flow(id);
         self.connect(id, cx);
-        Tie::Connection { stream: id as u32, unacknowledged: 0, announced: false }
+        Tie::Connection { stream: id as u32, unacknowledged: 0 }
     }
 
     pub(super) fn serve_connection(
@@ -58,18 +64,6 @@ impl Relay {
         if session.life == Life::Opening {
             stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
             return;
-        }
-        if let Tie::Connection { announced, .. } = &mut session.tie
-            && !std::mem::replace(announced, true)
-            && settings.proxy_protocol
-        {
-            let (peer, local) = origin.addresses();
-            proxy::write_header(
-                stream.pipe.output(&mut cx.outbox),
-                peer,
-                local,
-                flow.identity().as_bytes(),
-            );
         }
         pass_to_backend(stream, framing, flow, session, origin, cx);
         self.pass_to_peer(id, framing, flow, session, origin.id.listener(), cx);
@@ -161,7 +155,10 @@ fn pass_to_backend(
         stream.pipe.finish_output();
     }
     if !deliverable {
-        counters.undelivered_in += u64::from(flow.stop_receiving(&mut cx.buffers));
+        let discarded = flow.stop_receiving(&mut cx.buffers);
+        counters.undelivered_in += u64::from(discarded);
+        session.undelivered |=
+            discarded > 0 || (stream.pipe.write_failed() && stream.pipe.unwritten() > 0);
     }
 }
 

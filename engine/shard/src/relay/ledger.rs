@@ -18,8 +18,10 @@ pub(crate) struct Ledger {
     pub(crate) retransmissions: u32,
     /// When the oldest SDU that has had no answer went to the backend, in microseconds modulo 2^32.
     asked: Option<std::num::NonZeroU32>,
-    /// The bytes that are no whole SDU yet, and when that last changed, in milliseconds modulo 2^32.
+    /// What its source has been charged: bytes that are no whole SDU yet, and units that wait for it.
     pub(super) fragments: u32,
+    pub(super) queued: u16,
+    /// When data last moved, in milliseconds modulo 2^32. While it holds either, only the peer counts.
     progressed: u32,
 }
 
@@ -29,7 +31,7 @@ fn millis(now: Instant) -> u32 {
 
 impl Ledger {
     pub(super) fn new(began: Instant) -> Self {
-        Self { began, ..Self::default() }
+        Self { began, progressed: millis(began), ..Self::default() }
     }
 
     /// Counts a packet from a peer that has not shown its address to be its own.
@@ -46,6 +48,7 @@ impl Ledger {
 
     pub(super) fn note_request(&mut self, len: usize, now: Instant) {
         self.bytes_in += len as u64;
+        self.note_progress(now);
         self.asked = self.asked.or((now.as_micros() as u32).max(1).try_into().ok());
     }
 
@@ -56,6 +59,9 @@ impl Ledger {
     }
 
     pub(super) fn note_answer(&mut self, responses: &mut Histogram, now: Instant) {
+        if (self.fragments, self.queued) == (0, 0) {
+            self.note_progress(now);
+        }
         if let Some(wait) = self.unanswered(now) {
             responses.record(wait);
             self.asked = None;
@@ -66,9 +72,7 @@ impl Ledger {
         self.progressed = millis(now);
     }
 
-    /// How long the peer has made no progress with an SDU that it has begun.
-    pub(super) fn stalled(&self, now: Instant) -> Option<Duration> {
-        let millis = millis(now).wrapping_sub(self.progressed);
-        (self.fragments > 0).then(|| Duration::from_millis(millis.into()))
+    pub(super) fn since_progress(&self, now: Instant) -> Duration {
+        Duration::from_millis(millis(now).wrapping_sub(self.progressed).into())
     }
 }

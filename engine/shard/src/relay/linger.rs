@@ -8,7 +8,7 @@ use std::time::Duration;
 use tpgate_io::StreamCommand;
 
 use super::Relay;
-use super::stream::{self, Phase};
+use super::stream::{self, Phase, Role};
 use crate::CloseReason;
 use crate::context::{Context, Stage};
 use crate::pipe::ReadEnd;
@@ -17,7 +17,7 @@ use crate::pipe::ReadEnd;
 const FIN_WAIT: Duration = Duration::from_secs(5);
 const FIN_WAIT_AT_SHUTDOWN: Duration = Duration::from_millis(200);
 /// How long a server has to take the last of the data from us, and then from the kernel.
-const MAX_LINGER: Duration = Duration::from_secs(300);
+pub(super) const MAX_LINGER: Duration = Duration::from_secs(300);
 const MIN_POLL: Duration = Duration::from_millis(5);
 const MAX_POLL: Duration = Duration::from_secs(1);
 
@@ -34,7 +34,8 @@ impl Relay {
         let (Phase::Flushing { clean } | Phase::Lingering { clean, .. }) = stream.phase else {
             return;
         };
-        self.backends[stream.backend].counters.late_data += u64::from(stream.pipe.input.discard());
+        let is_late = stream.pipe.input.discard() && !matches!(stream.role, Role::Probe);
+        self.backends[stream.backend].counters.late_data += u64::from(is_late);
         stream.pipe.stalled = false;
         let written = stream.pipe.unwritten() == 0;
         if stream.pipe.write_failed()

@@ -12,13 +12,13 @@ mod link;
 mod link_input;
 mod link_output;
 mod outbound;
+mod patience;
 mod serve;
 mod session;
 mod standing;
 mod stream;
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 
 use slab::Slab;
 use tpgate_io::{StreamCommand, StreamEvent};
@@ -60,19 +60,6 @@ impl Relay {
 
     pub(crate) fn is_idle(&self) -> bool {
         self.streams.is_empty()
-    }
-
-    pub(crate) fn set_addresses(
-        &mut self,
-        backend: usize,
-        server: usize,
-        addresses: Vec<SocketAddr>,
-    ) {
-        if let Some(server) =
-            self.backends.get_mut(backend).and_then(|backend| backend.servers.get_mut(server))
-        {
-            server.addresses = addresses;
-        }
     }
 
     /// Whether the flow's backend is not taking what it is given.

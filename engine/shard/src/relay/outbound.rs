@@ -38,10 +38,8 @@ impl Relay {
         self.await_connection(listener, cx);
         let Some(outbound) = &self.listeners[listener].outbound else { return };
         let target = Target { peer: outbound.peer, port: outbound.port, inner: outbound.inner };
-        let session = Session::new(
-            Tie::Connection { stream: id as u32, unacknowledged: 0, announced: false },
-            cx.now,
-        );
+        let session =
+            Session::new(Tie::Connection { stream: id as u32, unacknowledged: 0 }, cx.now);
         match listeners.0[listener].dial(target, session, cx) {
             Ok(flow) => {
                 let stream = &mut self.streams[id];

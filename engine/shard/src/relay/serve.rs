@@ -1,7 +1,7 @@
 //! The life that flows of all modes have in common: from the handshake to their record.
 
 use std::net::IpAddr;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use tpgate_transport::{Event, Flow, Instant};
 
@@ -9,12 +9,9 @@ use super::Relay;
 use super::backend::{Server, stable_hash};
 use super::session::{Life, Session, Tie};
 use super::stream::Phase;
-use crate::context::{Context, Stage};
+use crate::context::Context;
 use crate::origin::Origin;
 use crate::{CloseReason, FlowInfo, FlowState, Mode};
-
-/// At shutdown, how long a flow waits for the rest of an SDU, or for the backend's answer to one.
-const GRACE: Duration = Duration::from_secs(1);
 
 impl Relay {
     /// Moves everything that can move between a flow and its backend. Returns when the flow has to be
@@ -32,11 +29,10 @@ impl Relay {
         self.take_events(flow, session, origin, cx);
         let deadline = loop {
             self.serve_backend(flow, session, origin, cx);
-            let stall = watch_fragments(flow, session, origin, cx);
-            let grace = wind_down(flow, session, cx);
+            let deadline = self.watch(flow, session, origin, cx);
             // A close may have ended the flow, and then the backend is to be told.
             if !self.take_events(flow, session, origin, cx) {
-                break stall.into_iter().chain(grace).min();
+                break deadline;
             }
         };
         if let Some(reason) = session.outcome().filter(|_| session.is_released()) {
@@ -91,6 +87,7 @@ impl Relay {
             protocol: origin.protocol,
             peer,
             local,
+            source: origin.source(),
             ports: origin.ports,
             identity: flow.identity().clone(),
             state: match (session.outcome(), session.life, session.reason) {
@@ -110,7 +107,7 @@ impl Relay {
         }
     }
 
-    fn serve_backend(
+    pub(super) fn serve_backend(
         &mut self,
         flow: &mut impl Flow,
         session: &mut Session,
@@ -191,6 +188,7 @@ impl Relay {
                     counters.undelivered_out += u64::from(undelivered);
                     session.undelivered |= undelivered > 0;
                     session.life = Life::Ended(ending);
+                    session.ledger.note_progress(cx.now);
                 }
                 _ => {}
             }
@@ -212,12 +210,14 @@ impl Relay {
             (identity, _) => stable_hash(0, identity),
         };
         let lags = |server: &Server| server.links.iter().any(|&id| self.streams[id].is_congested());
-        let Some(server) = self.backends[backend].pick_server(affinity, lags, cx.now) else {
+        let Some(server) = self.backends[backend].pick_server(affinity, &[], lags, cx.now) else {
             session.tie = Tie::Released(None);
             return abandon(flow, session, CloseReason::NoBackend, origin, cx);
         };
         session.tie = match self.backends[backend].settings.mode {
-            Mode::Connection(_) => self.open_connection(backend, server, origin.id, affinity, cx),
+            Mode::Connection(_) => {
+                self.open_connection(backend, server, affinity, flow, origin, cx)
+            }
             Mode::Mux(_) => self.open_channel(backend, server),
         };
     }
@@ -234,50 +234,6 @@ impl Relay {
         self.backends[stream.backend].count_flows(stream.server, -1);
         session.tie = Tie::Released(Some((stream.backend as u32, stream.server as u32)));
     }
-}
-
-/// Holds the peer to its source's memory and to the stall timeout. Returns when that would run out.
-fn watch_fragments(
-    flow: &mut impl Flow,
-    session: &mut Session,
-    origin: &Origin<'_>,
-    cx: &mut Context,
-) -> Option<Instant> {
-    let held = if session.life == Life::Open { flow.fragment_bytes(&cx.buffers) as u32 } else { 0 };
-    let before = std::mem::replace(&mut session.ledger.fragments, held);
-    if held == 0 && before == 0 {
-        return None;
-    }
-    // With SDUs unread, it may be our window that holds the peer up.
-    if held != before || flow.next_sdu(&cx.buffers).is_some() {
-        session.ledger.note_progress(cx.now);
-    }
-    if held != before && session.is_limited {
-        let total = cx.group.sources.hold(origin.source(), before, held);
-        if held > before && cx.limits.memory_per_source.is_some_and(|limit| total > limit) {
-            session.abort(flow, CloseReason::SourceMemory, &mut cx.buffers);
-        }
-    }
-    let left = origin.listener.stall_timeout?.saturating_sub(session.ledger.stalled(cx.now)?);
-    if left.is_zero() {
-        session.abort(flow, CloseReason::Stalled, &mut cx.buffers);
-    }
-    Some(cx.now + left)
-}
-
-/// Closes the flow at shutdown. Returns until when it waits for what is in flight.
-fn wind_down(flow: &mut impl Flow, session: &mut Session, cx: &mut Context) -> Option<Instant> {
-    if cx.stage == Stage::Aborting {
-        session.abort(flow, CloseReason::Shutdown, &mut cx.buffers);
-    } else if cx.stage == Stage::Draining && !session.has_ended() {
-        let waited =
-            session.ledger.unanswered(cx.now).into_iter().chain(session.ledger.stalled(cx.now));
-        match waited.min().filter(|&waited| waited < GRACE) {
-            Some(waited) => return Some(cx.now + (GRACE - waited)),
-            None => session.close(flow, CloseReason::Shutdown),
-        }
-    }
-    None
 }
 
 /// The backend is gone: the peer gets what is queued for it, and nothing more is acknowledged.

@@ -15,7 +15,6 @@ pub(super) enum Tie {
     Connection {
         stream: u32,
         unacknowledged: u32,
-        announced: bool,
     },
     Link {
         stream: u32,
@@ -127,7 +126,8 @@ impl Session {
         reason: CloseReason,
         buffers: &mut Buffers,
     ) {
-        if !self.has_ended() {
+        // One that has ended may still wait for its backend, which only an operator cuts short.
+        if !self.has_ended() || reason == CloseReason::Operator {
             self.reason = Some(reason);
             flow.abort(reason.cause(), buffers);
         }

@@ -2,9 +2,11 @@
 //! should be follows from the settings and the stage.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 
 use tpgate_io::StreamCommand;
 use tpgate_relay::proxy;
+use tpgate_transport::Instant;
 
 use super::Relay;
 use super::backend::Backend;
@@ -97,23 +99,42 @@ impl Relay {
         cx: &Context,
     ) {
         let settings = &self.backends[backend].settings;
-        if let (Mode::Connection(_), Some(interval)) = (&settings.mode, settings.health_check)
+        if let (Mode::Connection(mode), Some(interval)) = (&settings.mode, settings.health_check)
             && self.wants_server(backend, server, cx)
         {
-            let id = self.streams.insert(Stream::new(Role::Probe, backend, server));
+            let mut stream = Stream::new(Role::Probe, backend, server);
+            if mode.proxy_protocol {
+                proxy::write_local_header(&mut stream.preamble);
+            }
+            let id = self.streams.insert(stream);
             self.timers.set(id as u32, Some(if at_once { cx.now } else { cx.now + interval }));
         }
     }
 
-    pub(super) fn probe_passed(&mut self, id: usize, cx: &mut Context) {
+    pub(super) fn probe_passed(&mut self, id: usize, cx: &Context) {
         self.mark_up(id);
-        let stream = &mut self.streams[id];
-        let (backend, server) = (stream.backend, stream.server);
-        if matches!(&self.backends[backend].settings.mode, Mode::Connection(it) if it.proxy_protocol)
-        {
-            proxy::write_local_header(stream.pipe.output(&mut cx.outbox));
-        }
         self.begin_flushing(id, true, cx);
-        self.plan_probe(backend, server, false, cx);
+        self.plan_probe(self.streams[id].backend, self.streams[id].server, false, cx);
+    }
+
+    /// What has waited for a server's first address goes on at once.
+    pub(crate) fn set_addresses(
+        &mut self,
+        backend: usize,
+        server: usize,
+        addresses: Vec<SocketAddr>,
+    ) {
+        let Some(state) = self.backends.get_mut(backend).and_then(|it| it.servers.get_mut(server))
+        else {
+            return;
+        };
+        if std::mem::replace(&mut state.addresses, addresses).is_empty() {
+            for (id, stream) in &self.streams {
+                let is_waiting = stream.phase == Phase::Planned && !stream.closing_socket;
+                if is_waiting && (stream.backend, stream.server) == (backend, server) {
+                    self.timers.set(id as u32, Some(Instant::ZERO));
+                }
+            }
+        }
     }
 }

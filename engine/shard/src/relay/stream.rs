@@ -61,7 +61,9 @@ pub(super) struct Stream {
     /// The address in use, and the addresses and servers that have failed in this round.
     pub(super) address: usize,
     pub(super) failed_addresses: usize,
-    pub(super) failed_servers: usize,
+    pub(super) failed_servers: Vec<usize>,
+    /// The PROXY header, until a server has been found.
+    pub(super) preamble: Vec<u8>,
     /// Sessions that refer to it. It stays until they have let go.
     pub(super) flows: usize,
     /// A socket was closed, and its number is not free yet.
@@ -83,7 +85,8 @@ impl Stream {
             affinity: 0,
             address: 0,
             failed_addresses: 0,
-            failed_servers: 0,
+            failed_servers: Vec::new(),
+            preamble: Vec::new(),
             flows: 0,
             closing_socket: false,
             dirty: false,

@@ -47,6 +47,7 @@ impl Shard {
         let cx = Context {
             now: Instant::ZERO,
             stage: Stage::Serving,
+            stage_began: Instant::ZERO,
             buffers: Buffers::new(0),
             outbox: Outbox::default(),
             counters: Vec::new(),

@@ -83,6 +83,7 @@ impl Shard {
             true => Stage::Draining,
         });
         if std::mem::replace(&mut self.cx.stage, stage) != stage {
+            self.cx.stage_began = self.cx.now;
             self.listeners.sweep();
             self.listeners.0.iter_mut().for_each(|listener| listener.review(&mut self.cx));
             self.relay.review(&mut self.cx);
