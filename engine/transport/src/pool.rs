@@ -81,7 +81,8 @@ pub(crate) enum Mark {
     First,
     /// It continues one.
     Later,
-    /// To send: several whole SDUs, each behind its length.
+    /// Whole SDUs, each behind its length. Its position is their number in flight, and the bytes
+    /// that have been read when it is ready.
     Packed,
     /// Out of order: a packet without data.
     Blank,
@@ -357,6 +358,18 @@ impl Queue {
             last.notes.ends_sdu = ends_sdu;
         })
         .is_some()
+    }
+
+    /// As [`extend_back`](Self::extend_back) or else [`push`](Self::push), for an unfinished SDU.
+    pub(crate) fn push_merging(&mut self, pool: &mut Pool, loose: Loose) {
+        let segment = pool.get_mut(&loose);
+        segment.notes.ends_sdu = false;
+        let len = segment.bytes.len();
+        if self.back(pool).is_some_and(|last| last.room() >= len) {
+            pool.merge(&Loose(self.tail), loose);
+        } else {
+            self.push(pool, loose);
+        }
     }
 
     /// Moves all of `other` to the end of this queue.

@@ -221,6 +221,10 @@ pub trait Protocol: Flow + Sized + 'static {
     /// packet is then a stranger's.
     fn yield_to(&mut self, packet: &Self::Packet<'_>) -> bool;
 
+    /// The flow has [yielded](Self::yield_to) and its name is now another's, so it has nothing left to
+    /// wait for. Until then it keeps its packets, since the new flow may be refused.
+    fn replace(&mut self) {}
+
     /// Takes one packet of this flow.
     ///
     /// # Errors

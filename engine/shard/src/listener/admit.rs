@@ -99,6 +99,7 @@ impl<P: Protocol> Endpoint<P> {
         }
         let request =
             flow.alias().filter(|_| P::IS_ASSIGNED).map(|alias| arrival.key.renamed(alias));
+        self.displace(&key);
         let id = self.insert(key, flow, session, cx);
         if let Some(request) = request {
             self.note_alias(request, id.slot(), cx);
@@ -119,6 +120,7 @@ impl<P: Protocol> Endpoint<P> {
             P::offer_cookie(&self.protocol, &arrival.packet, secret, now, out);
         });
         if offered {
+            self.displace(&arrival.key);
             self.cookies_valid_until = now + COOKIE_SEASON;
             cx.counters[self.number].cookies_sent += 1;
         }
@@ -138,6 +140,7 @@ impl<P: Protocol> Endpoint<P> {
             if let Err(reason) = flow.handle_packet(packet, cx.now, &mut cx.buffers) {
                 cx.counters[self.number].drops.count(reason);
             }
+            self.displace(&key);
             self.insert(key, flow, session, cx);
             return true;
         }

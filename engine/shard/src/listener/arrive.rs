@@ -90,10 +90,6 @@ impl<P: Protocol> Endpoint<P> {
     pub(super) fn belongs(&mut self, arrival: &Arrival<'_, P>, slot: u32, cx: &Context) -> bool {
         let Some(entry) = self.touch_slot(slot) else { return false };
         if entry.flow.yield_to(&arrival.packet) {
-            // The old flow may still hold SDUs for its backend. An assigned one only shared an alias.
-            if !P::IS_ASSIGNED {
-                self.table.unlink(slot);
-            }
             return false;
         }
         let Some(flow) = entry.flow.assigned() else { return true };
@@ -107,6 +103,18 @@ impl<P: Protocol> Endpoint<P> {
                 true
             }
             _ => false,
+        }
+    }
+
+    /// Takes the key from a flow that has yielded, which may still hold SDUs for its backend. An
+    /// assigned one only shared an alias.
+    pub(super) fn displace(&mut self, key: &FlowKey<P::Name>) {
+        if !P::IS_ASSIGNED
+            && let Some(slot) = self.table.find(key)
+            && let Some(entry) = self.touch_slot(slot)
+        {
+            entry.flow.replace();
+            self.table.unlink(slot);
         }
     }
 
@@ -180,6 +188,7 @@ impl<P: Protocol> Endpoint<P> {
             let mask = free.fold(0, |mask, it| mask | 1 << it.wrapping_sub(offered.first));
             vacancies = Vacancies { mask, ..offered };
         }
+        self.displace(&arrival.key);
         cx.counters[self.number].handed_over += 1;
         cx.handover
             .pass_on(datagram, vacancies, &mut cx.outbox)

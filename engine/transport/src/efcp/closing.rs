@@ -3,8 +3,9 @@
 use super::control::ControlNumbers;
 use super::pdu::Body;
 use super::send::Sender;
-use super::timers::{Timer, Timers};
+use super::timers::Timer;
 use super::{Connection, Owed, Pdu, State};
+use crate::pool::Pool;
 use crate::{Buffers, Ending, Instant};
 
 /// The peer remembers our numbers for 2Δt, so a flow that follows sooner has to go on with them.
@@ -29,12 +30,20 @@ impl Connection {
         self.news.end(ending, self.outgoing.sdus());
         self.state = State::Ended;
         self.sender.is_broken = !self.outgoing.is_empty();
+        self.receiver.is_broken |= self.holds_acknowledged();
         let update = self.owed.update || self.timers.is_set(Timer::Ack);
         self.owed = Owed { update, ..Owed::default() };
         self.receiver.repeats = None;
         let before = std::mem::take(&mut self.timers);
         for timer in [Timer::SenderInactivity, Timer::ReceiverInactivity] {
             self.timers.set(timer, before.get(timer));
+        }
+        // The numbers of our control PDUs are kept for as long as the peer's sender may live.
+        if self.is_receiving_run() || self.control.sent > 0 {
+            self.timers.set(
+                Timer::Idle,
+                self.receiver.heard_at + self.settings.delta_t().saturating_mul(3),
+            );
         }
     }
 
@@ -43,12 +52,22 @@ impl Connection {
         if self.state == State::Ended {
             self.state = State::Lingering;
             self.outgoing.clear(&mut buffers.outbound);
-            self.incoming.discard_fragments(&mut buffers.inbound);
+            self.discard_fragments(&mut buffers.inbound);
         }
     }
 
+    pub(super) fn discard_fragments(&mut self, pool: &mut Pool) {
+        self.receiver.is_broken |= self.holds_acknowledged();
+        self.incoming.discard_fragments(pool);
+    }
+
+    /// 5.4.2: a peer may have forgotten the PDUs beyond a gap, once they were acknowledged.
+    fn holds_acknowledged(&self) -> bool {
+        self.cube().retransmission && self.incoming.queue().has_gap()
+    }
+
     /// Gives way to a new flow if it would neither repeat nor miss anything, in either direction.
-    pub(super) fn bequeath(&mut self, pdu: &Pdu<'_>) -> bool {
+    pub(super) fn bequeath(&self, pdu: &Pdu<'_>) -> bool {
         let is_new = if self.is_receiving_run() { self.follows_on(pdu) } else { pdu.begins_run() };
         let can_go_on = !self.is_sending_run() || !self.sender.is_broken;
         if !(is_new && can_go_on) {
@@ -57,7 +76,6 @@ impl Connection {
         let run_ends = self.timers.get(Timer::SenderInactivity);
         let legacy = Legacy { sender: self.sender, run_ends, control: self.control };
         pdu.legacy.get_or_init(|| Box::new(legacy));
-        (self.timers, self.owed) = (Timers::default(), Owed::default());
         true
     }
 

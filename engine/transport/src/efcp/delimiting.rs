@@ -2,7 +2,7 @@
 
 use crate::pool::{Mark, Segment};
 use crate::receive_queue::pieces::Piece;
-use crate::send_queue::packing::LENGTH_LEN;
+use crate::send_queue::packing::{LENGTH_LEN, unpack};
 
 const FRAGMENT: u8 = 0x04;
 const FIRST: u8 = 0x01;
@@ -10,7 +10,7 @@ const LAST: u8 = 0x02;
 /// Whole SDUs, each behind its length.
 const CONCATENATED: u8 = 0x08;
 
-/// A user data field, which yields its pieces. An empty transfer PDU has none.
+/// A user data field. That of an empty transfer PDU has no delimiter.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct UserData<'a> {
     pub(super) delimiter: Option<u8>,
@@ -23,7 +23,7 @@ impl<'a> UserData<'a> {
         let data = Self { delimiter: Some(delimiter), bytes };
         let is_valid = match delimiter {
             CONCATENATED => {
-                let lengths = data.pieces().map(|sdu| LENGTH_LEN + sdu.bytes.len());
+                let lengths = unpack(bytes).map(|sdu| LENGTH_LEN + sdu.len());
                 !bytes.is_empty() && lengths.sum::<usize>() == bytes.len()
             }
             _ => delimiter & !(FIRST | LAST) == FRAGMENT,
@@ -41,27 +41,19 @@ impl<'a> UserData<'a> {
         Self { delimiter: Some(delimiter), bytes: segment.bytes() }
     }
 
-    /// Whether it needs an earlier PDU to make sense.
-    pub(super) fn continues_sdu(self) -> bool {
-        self.pieces().next().is_some_and(|piece| !piece.first)
+    pub(super) fn piece(self) -> Piece<'a> {
+        let (mark, ends_sdu) = match self.delimiter {
+            None => (Mark::Blank, false),
+            Some(CONCATENATED) => (Mark::Packed, true),
+            Some(flags) => {
+                (if flags & FIRST != 0 { Mark::First } else { Mark::Later }, flags & LAST != 0)
+            }
+        };
+        Piece { bytes: self.bytes, mark, ends_sdu }
     }
 
-    pub(super) fn pieces(mut self) -> impl Iterator<Item = Piece<'a>> + Clone {
-        std::iter::from_fn(move || match self.delimiter? {
-            CONCATENATED => {
-                let (length, rest) = self.bytes.split_first_chunk()?;
-                let (bytes, rest) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
-                self.bytes = rest;
-                Some(Piece { bytes, first: true, last: true })
-            }
-            flags => {
-                self.delimiter = None;
-                Some(Piece {
-                    bytes: self.bytes,
-                    first: flags & FIRST != 0,
-                    last: flags & LAST != 0,
-                })
-            }
-        })
+    /// Whether it needs an earlier PDU to make sense.
+    pub(super) fn continues_sdu(self) -> bool {
+        self.piece().mark == Mark::Later
     }
 }

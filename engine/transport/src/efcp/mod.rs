@@ -55,7 +55,7 @@ enum State {
     Closing,
     /// Over, with buffers still to be freed.
     Ended,
-    /// Over, until both inactivity timers have run out. Duplicates are still acknowledged.
+    /// Over, until the runs have timed out at both ends. Duplicates are still acknowledged.
     Lingering,
 }
 
@@ -170,8 +170,10 @@ impl Flow for Connection {
 
     fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {
         self.receiver.is_stopped = true;
-        self.incoming.discard_fragments(&mut buffers.inbound);
-        self.incoming.discard_ready(&mut buffers.inbound)
+        self.discard_fragments(&mut buffers.inbound);
+        let discarded = self.incoming.discard_ready(&mut buffers.inbound);
+        self.receiver.is_broken |= discarded > 0 && self.cube().retransmission;
+        discarded
     }
 
     /// EFCP cannot tell the peer.
@@ -194,7 +196,7 @@ impl Flow for Connection {
     }
 
     fn fragment_bytes(&self, buffers: &Buffers) -> usize {
-        self.incoming.queue().fragment_bytes(&buffers.inbound)
+        self.incoming.fragment_bytes(&buffers.inbound)
     }
 
     fn require_confirmation(&mut self) {
@@ -286,6 +288,10 @@ impl Protocol for Connection {
     /// The same `pdu` has to go to [`accept`](Self::accept): it takes our numbering to the new flow.
     fn yield_to(&mut self, pdu: &Pdu<'_>) -> bool {
         !self.is_open() && self.bequeath(pdu)
+    }
+
+    fn replace(&mut self) {
+        (self.timers, self.owed) = (Timers::default(), Owed::default());
     }
 
     fn handle_packet(

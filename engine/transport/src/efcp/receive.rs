@@ -34,7 +34,7 @@ pub(super) struct Receiver {
     pub(super) has_changed: bool,
     pub(super) was_confirmed: bool,
     pub(super) is_stopped: bool,
-    /// The peer sent what made no SDU, and would send it again to a new flow.
+    /// The peer must not go on with this run in a new flow, which would repeat or hide a loss.
     pub(super) is_broken: bool,
 }
 
@@ -181,7 +181,7 @@ impl Connection {
         now: Instant,
         pool: &mut Pool,
     ) -> Result<(), DropReason> {
-        if !self.incoming.has_room(pool, data.pieces()) {
+        if !self.incoming.has_room(pool, data.piece()) {
             // Reading will make room. At a closed window the sender waits for that, however long.
             if self.incoming.queue().ready_sdus() > 0 {
                 (self.receiver.granted, self.owed.update) = (0, true);
@@ -192,7 +192,7 @@ impl Connection {
         if data.delimiter.is_some() {
             self.note_data_progress(now);
         }
-        let taken = self.incoming.advance(pool, data.pieces(), self.delivery());
+        let taken = self.incoming.advance(pool, data.piece(), self.delivery());
         self.move_left_edge(taken);
         self.note_arrival(data);
         self.owed.gap |= had_gap;
@@ -224,7 +224,7 @@ impl Connection {
         let last = self.incoming.last_place(pool);
         let is_new_gap = last == 0 || place > last + 1;
         self.owed.update |= self.cube().retransmission;
-        self.incoming.hold(pool, place, data.pieces(), now)?;
+        self.incoming.hold(pool, place, data.piece(), now)?;
         self.note_arrival(data);
         if self.cube().retransmission {
             self.owed.gap |= is_new_gap;

@@ -10,7 +10,7 @@ use crate::{Buffers, Ending, Instant};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Timer {
-    /// No data has moved, and the flow ends.
+    /// No data has moved, and the flow ends. After its end: the peer's run is over at both ends.
     Idle,
     /// R: the sender has tried for long enough.
     GiveUp,

@@ -2,14 +2,16 @@
 
 use super::ReceiveQueue;
 use crate::pool::{Loose, Mark, Notes, Pool};
+use crate::send_queue::packing::{LENGTH_LEN, unpack};
 use crate::{DropReason, Gap, Instant};
 
-/// An SDU, or a fragment of one.
+/// What one packet holds. It stays one segment, however many SDUs are in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Piece<'a> {
     pub(crate) bytes: &'a [u8],
-    pub(crate) first: bool,
-    pub(crate) last: bool,
+    /// First, later, packed or blank.
+    pub(crate) mark: Mark,
+    pub(crate) ends_sdu: bool,
 }
 
 /// How pieces become SDUs.
@@ -40,7 +42,6 @@ enum Cursor {
     AfterGap,
 }
 
-/// The pieces of one packet share a position.
 #[derive(Debug, Default)]
 pub(crate) struct Reassembly {
     queue: ReceiveQueue,
@@ -49,10 +50,6 @@ pub(crate) struct Reassembly {
     /// What is ready and ends no SDU.
     ready_parts: u16,
     cursor: Cursor,
-}
-
-fn cost<'a>(pieces: impl Iterator<Item = Piece<'a>>) -> usize {
-    pieces.map(|piece| Pool::cost(piece.bytes.len())).sum()
 }
 
 impl Reassembly {
@@ -76,7 +73,7 @@ impl Reassembly {
         self.cursor == Cursor::WithinSdu
     }
 
-    /// The place and the time of arrival of each piece beyond a gap, by rising place.
+    /// The place and the time of arrival of each packet beyond a gap, by rising place.
     pub(crate) fn held<'p>(
         &self,
         pool: &'p Pool,
@@ -91,67 +88,54 @@ impl Reassembly {
         last.map_or(0, |last| last.notes.position.wrapping_sub(self.queue.position) as u16)
     }
 
+    /// The bytes that are no whole SDU yet. An empty packet counts as one.
+    pub(crate) fn fragment_bytes(&self, pool: &Pool) -> usize {
+        let early = self.queue.early.iter(pool).map(|segment| segment.bytes().len().max(1));
+        self.queue.partial_bytes as usize + early.sum::<usize>()
+    }
+
     /// Keeps a packet that came ahead of its turn.
-    pub(crate) fn hold<'a>(
+    pub(crate) fn hold(
         &mut self,
         pool: &mut Pool,
         place: u16,
-        pieces: impl Iterator<Item = Piece<'a>> + Clone,
+        piece: Piece<'_>,
         now: Instant,
     ) -> Result<(), DropReason> {
         if place <= self.last_place(pool) && self.queue.early_places(pool).any(|at| at == place) {
             return Err(DropReason::Duplicate);
         }
-        let cost = cost(pieces.clone());
-        if cost.max(Pool::cost(0)) > pool.available_to_spare() {
+        if Pool::cost(piece.bytes.len()) > pool.available_to_spare() {
             return Err(DropReason::NoBuffers);
         }
-        let (next, early) = (self.queue.position, &mut self.queue.early);
+        let next = self.queue.position;
         let position = next.wrapping_add(place.into());
-        let mut keep = |bytes, ends_sdu, mark| {
-            let notes = Notes { ends_sdu, position, sent_at: now, ..Notes::default() };
-            let loose = pool.store_marked(bytes, notes, mark);
-            early.insert(pool, loose, |notes| notes.position.wrapping_sub(next) > place.into());
-        };
-        if cost == 0 {
-            keep(&[], false, Mark::Blank);
-        }
-        for Piece { bytes, first, last } in pieces {
-            keep(bytes, last, if first { Mark::First } else { Mark::Later });
-        }
+        let notes = Notes { ends_sdu: piece.ends_sdu, position, sent_at: now, ..Notes::default() };
+        let loose = pool.store_marked(piece.bytes, notes, piece.mark);
+        self.queue
+            .early
+            .insert(pool, loose, |notes| notes.position.wrapping_sub(next) > place.into());
         Ok(())
     }
 
     /// As [`ReceiveQueue::has_room`].
-    pub(crate) fn has_room<'a>(
-        &self,
-        pool: &Pool,
-        pieces: impl Iterator<Item = Piece<'a>> + Clone,
-    ) -> bool {
-        let begins = pieces.clone().next().is_some_and(|piece| piece.first && !piece.last);
-        let spare_only = begins && !self.queue.has_gap();
-        cost(pieces) <= if spare_only { pool.available_to_spare() } else { pool.available() }
+    pub(crate) fn has_room(&self, pool: &Pool, piece: Piece<'_>) -> bool {
+        let spare_only = piece.mark == Mark::First && !piece.ends_sdu && !self.queue.has_gap();
+        Pool::cost(piece.bytes.len())
+            <= if spare_only { pool.available_to_spare() } else { pool.available() }
     }
 
     /// Takes the packet that is expected next, for which there [is room](Self::has_room), and the
     /// held ones that follow it. Returns how many packets that makes.
-    pub(crate) fn advance<'a>(
+    pub(crate) fn advance(
         &mut self,
         pool: &mut Pool,
-        pieces: impl Iterator<Item = Piece<'a>>,
+        piece: Piece<'_>,
         delivery: Delivery,
     ) -> Result<u64, Broken> {
-        for Piece { bytes, first, last } in pieces {
-            if !self.admit(pool, bytes.len(), first, last, delivery)? {
-                continue;
-            }
-            if !self.queue.partial.extend_back(pool, bytes, false) {
-                let loose = pool.store_marked(bytes, Notes::default(), Mark::First);
-                self.queue.partial.push(pool, loose);
-            }
-            self.note_kept(pool, bytes.len(), last, delivery);
-        }
-        self.queue.position = self.queue.position.wrapping_add(1);
+        let notes = Notes { ends_sdu: piece.ends_sdu, ..Notes::default() };
+        let loose = pool.store_marked(piece.bytes, notes, piece.mark);
+        self.take(pool, loose, delivery)?;
         Ok(1 + self.take_held(pool, delivery)?)
     }
 
@@ -199,38 +183,49 @@ impl Reassembly {
 
     fn take_held(&mut self, pool: &mut Pool, delivery: Delivery) -> Result<u64, Broken> {
         let mut count = 0;
-        while self.queue.early_places(pool).next() == Some(0) {
-            while self.queue.early_places(pool).next() == Some(0)
-                && let Some(loose) = self.queue.early.pop(pool)
-            {
-                self.take_piece(pool, loose, delivery)?;
-            }
-            self.queue.position = self.queue.position.wrapping_add(1);
+        while self.queue.early_places(pool).next() == Some(0)
+            && let Some(loose) = self.queue.early.pop(pool)
+        {
+            self.take(pool, loose, delivery)?;
             count += 1;
         }
         Ok(count)
     }
 
-    fn take_piece(
-        &mut self,
-        pool: &mut Pool,
-        loose: Loose,
-        delivery: Delivery,
-    ) -> Result<(), Broken> {
-        let segment = pool.get_mut(&loose);
-        let (len, mark) = (segment.bytes().len(), segment.mark);
-        let last = std::mem::take(&mut segment.notes.ends_sdu);
+    /// Takes the packet that is next in order.
+    fn take(&mut self, pool: &mut Pool, loose: Loose, delivery: Delivery) -> Result<(), Broken> {
+        let segment = pool.get(&loose);
+        let (len, mark, last) = (segment.bytes().len(), segment.mark, segment.notes.ends_sdu);
+        let longest = match mark {
+            Mark::Packed => unpack(segment.bytes()).map(<[u8]>::len).max().unwrap_or(0),
+            _ => len,
+        };
         let admitted = match mark {
             Mark::Blank => Ok(false),
-            _ => self.admit(pool, len, mark == Mark::First, last, delivery),
+            _ => self.admit(pool, longest, mark != Mark::Later, last, delivery),
         };
-        if matches!(admitted, Ok(true)) && (len > 0 || last) {
-            self.queue.partial.push(pool, loose);
-            self.note_kept(pool, len, last, delivery);
-        } else {
-            pool.release(loose);
+        match admitted {
+            Ok(true) if mark == Mark::Packed => self.keep_packed(pool, loose),
+            Ok(true) if len > 0 || last => {
+                self.queue.partial.push_merging(pool, loose);
+                self.note_kept(pool, len, last, delivery);
+            }
+            _ => pool.release(loose),
         }
-        admitted.map(drop)
+        admitted?;
+        self.queue.position = self.queue.position.wrapping_add(1);
+        Ok(())
+    }
+
+    fn keep_packed(&mut self, pool: &mut Pool, loose: Loose) {
+        let (queue, segment) = (&mut self.queue, pool.get_mut(&loose));
+        segment.notes.position = 0;
+        queue.ready_bytes += segment.bytes().len() as u32;
+        for _ in unpack(segment.bytes()) {
+            queue.ready_sdus += 1;
+            queue.unconfirmed.push(queue.position);
+        }
+        queue.ready.push(pool, loose);
     }
 
     /// Whether a piece that is next in order is to be kept.
@@ -285,8 +280,17 @@ impl Reassembly {
         self.queue.ready.front(pool).is_some_and(|next| next.mark == mark)
     }
 
+    fn next_packed<'p>(&self, pool: &'p Pool) -> Option<&'p [u8]> {
+        let next = self.queue.ready.front(pool).filter(|next| next.mark == Mark::Packed)?;
+        unpack(&next.bytes()[next.notes.position as usize..]).next()
+    }
+
     pub(crate) fn next_sdu(&self, pool: &Pool) -> Option<usize> {
-        if self.next_is(pool, Mark::Gap) { None } else { self.queue.next_sdu(pool) }
+        match self.queue.ready.front(pool)?.mark {
+            Mark::Gap => None,
+            Mark::Packed => self.next_packed(pool).map(<[u8]>::len),
+            _ => self.queue.next_sdu(pool),
+        }
     }
 
     pub(crate) fn sdu_continues(&self, pool: &Pool) -> bool {
@@ -295,7 +299,10 @@ impl Reassembly {
 
     pub(crate) fn read_sdu(&mut self, pool: &mut Pool, out: &mut Vec<u8>) {
         let start = out.len();
-        if self.sdu_continues(pool) {
+        if let Some(sdu) = self.next_packed(pool) {
+            out.extend_from_slice(sdu);
+            self.pass_packed(pool, (LENGTH_LEN + sdu.len()) as u32);
+        } else if self.sdu_continues(pool) {
             // Only the last part of an SDU is confirmed.
             let unconfirmed = std::mem::take(&mut self.queue.unconfirmed);
             self.queue.read_sdu(pool, out);
@@ -305,6 +312,22 @@ impl Reassembly {
             self.queue.read_sdu(pool, out);
         }
         self.bytes_read += (out.len() - start) as u64;
+    }
+
+    /// One more SDU of a packed segment has been read, which took `len` of its bytes.
+    fn pass_packed(&mut self, pool: &mut Pool, len: u32) {
+        let queue = &mut self.queue;
+        (queue.ready_sdus, queue.ready_bytes) = (queue.ready_sdus - 1, queue.ready_bytes - len);
+        queue.unconfirmed.note_read();
+        let front = queue.ready.find(pool, |_, notes| {
+            notes.position += len;
+            true
+        });
+        if front.is_some_and(|(_, front)| front.notes.position as usize == front.bytes().len())
+            && let Some(loose) = queue.ready.pop(pool)
+        {
+            pool.release(loose);
+        }
     }
 
     /// The gap that is next: after how many bytes it comes, and how many packets it lacks.

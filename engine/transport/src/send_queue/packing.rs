@@ -7,6 +7,16 @@ use crate::pool::{Mark, Notes, Pool, Segment};
 /// Each SDU of a [`Mark::Packed`] segment follows its length, in this many big-endian bytes.
 pub(crate) const LENGTH_LEN: usize = 2;
 
+/// The SDUs of a [`Mark::Packed`] segment, as far as they are whole.
+pub(crate) fn unpack(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let sdu;
+        (sdu, bytes) = rest.split_at_checked(u16::from_be_bytes(*length).into())?;
+        Some(sdu)
+    })
+}
+
 fn is_whole(segment: &Segment) -> bool {
     segment.mark == Mark::First && segment.notes.ends_sdu
 }

@@ -3,6 +3,7 @@
 use super::host::{FRAGMENT, Host, reliable, settings, timed};
 use crate::DropReason::{Duplicate, NoBuffers, NoFlow, OutOfWindow, Unexpected};
 use crate::efcp::{Cube, GapReport};
+use crate::pool::Pool;
 use crate::{Buffers, Ending, Event, Flow};
 
 #[test]
@@ -216,4 +217,19 @@ fn confirmation_covers_the_sdus_that_opened_the_flow() {
             host.expect(&[ack]);
         }
     }
+}
+
+#[test]
+fn a_pdu_takes_one_buffer_however_many_sdus_it_holds() {
+    let (mut host, many) = (Host::receiving(settings(reliable())), ["_"; 20].join("+"));
+    host.reading = false;
+    for seq in [103, 102] {
+        host.receive(&format!("DT {seq} {many}")).unwrap();
+    }
+    assert_eq!(host.connection.as_ref().unwrap().fragment_bytes(&host.buffers), 80);
+    host.on(&format!("DT 101 {many}"), &["ACK 103/3"]);
+    assert_eq!(host.held_bytes(), 3 * Pool::cost(40));
+    host.reading = true;
+    host.expect(&["ACK 103/6"]);
+    host.has_read(&[""; 60]);
 }

@@ -1,8 +1,8 @@
 //! The end of a flow, and the flow that follows it.
 
 use super::host::{DELTA_T, Host, reliable, settings, timed, unreliable};
-use crate::DropReason::{Closed, Duplicate};
-use crate::{Ending, Event, Flow};
+use crate::DropReason::{Closed, Duplicate, Overloaded};
+use crate::{Cause, Ending, Event, Flow};
 
 /// It has read `a` as 100, answered with `r` as 200, and closed.
 fn closed() -> Host {
@@ -90,6 +90,43 @@ fn a_flow_that_stopped_receiving_acknowledges_nothing_new() {
     host.on("DT 101! b", &["ACK 101/5"]);
     assert_eq!(host.connection.as_mut().unwrap().stop_receiving(&mut host.buffers), 1);
     host.drops("DT 102! c", Closed, &[]);
+    // The peer's retries run out, which is its only sign that `b` was lost.
+    host.close(&[]);
+    host.drops("DT 102! c", Closed, &[]);
+}
+
+#[test]
+fn no_flow_follows_one_that_discarded_what_it_had_selectively_acknowledged() {
+    for stops in [false, true] {
+        let mut host = Host::receiving(settings(reliable()));
+        host.on("DT 102 c", &["SACK 100/6 102-102"]);
+        if stops {
+            host.connection.as_mut().unwrap().stop_receiving(&mut host.buffers);
+        }
+        host.flow().close(Cause::Normal);
+        host.drops("DT 101! b", Closed, &[]);
+    }
+}
+
+#[test]
+fn a_flow_whose_successor_is_refused_keeps_its_state() {
+    let mut host = closed();
+    host.refuses = true;
+    host.drops("DT 101! b", Overloaded, &[]);
+    host.drops("DT 100! a", Duplicate, &["ACK 100/6"]);
+    host.refuses = false;
+    host.on("DT 101! b", &["ACK 101/6"]);
+    host.write("s", &["DT 201! s"]);
+}
+
+#[test]
+fn control_numbers_go_on_for_as_long_as_the_peers_run() {
+    let mut host = Host::receiving(settings(reliable()));
+    host.close(&[]);
+    host.wait(3 * DELTA_T - 101);
+    assert!(host.connection.is_some());
+    // The host checks that this ack is numbered 2.
+    host.on("DT 101! b", &["ACK 101/6"]);
 }
 
 #[test]

@@ -68,6 +68,8 @@ pub(super) struct Host {
     pub(super) now: Instant,
     /// Whether the upper layer takes SDUs as they come.
     pub(super) reading: bool,
+    /// Whether a flow that would follow another is turned down.
+    pub(super) refuses: bool,
     pub(super) events: Vec<Event>,
     /// SDUs, parts that end in `..`, and gaps as `<offset:len>`.
     read: Vec<String>,
@@ -85,6 +87,7 @@ impl Host {
             buffers: Buffers::new(1 << 30),
             now: Instant::ZERO,
             reading: true,
+            refuses: false,
             events: Vec::new(),
             read: Vec::new(),
             totals: vec![0; Connection::COUNTERS.len()],
@@ -133,6 +136,10 @@ impl Host {
             if !connection.yield_to(&pdu) {
                 return connection.handle_packet(&pdu, self.now, &mut self.buffers);
             }
+            if self.refuses {
+                return Err(DropReason::Overloaded);
+            }
+            connection.replace();
             let control_out = self.control_out;
             self.expect(&[]);
             assert!(self.connection.is_none(), "a flow that gives way is finished");

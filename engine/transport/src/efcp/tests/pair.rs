@@ -74,6 +74,7 @@ impl End {
                 flow.handle_packet(&pdu, now, &mut self.buffers).ok();
                 return;
             }
+            flow.replace();
             assert_eq!(flow.poll_transmit(now, &mut self.buffers, &mut Vec::new()), None);
             assert!(flow.is_finished());
             self.relay(now);
