@@ -19,7 +19,6 @@ pub(super) struct Haproxy {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Tuning {
     /// Its default buffers, of 16 KiB.
-    #[allow(dead_code, reason = "no suite has small messages over TCP yet")]
     SmallMessages,
     /// Buffers of 256 KiB.
     Bulk,

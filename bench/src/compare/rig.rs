@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::gateway;
+use super::haproxy::{Haproxy, Tuning};
 use super::lab::{Core, Lab, free_tcp_address, free_udp_address};
 use super::nginx::Nginx;
 use super::process::Process;
@@ -18,6 +19,7 @@ pub(super) enum Server {
     Tpgate(Tpgate),
     Echo,
     Nginx,
+    Haproxy,
     TokioUring,
 }
 
@@ -30,9 +32,10 @@ pub(super) struct Tpgate {
     pub(super) runtime: &'static str,
     /// The keys of `[[listener]]`, but for `bind` and `backend`.
     pub(super) listener: &'static str,
-    /// The load's URL is this, the listener's address, and `path`.
+    /// The load's URL is this and the listener's address.
     pub(super) scheme: &'static str,
-    pub(super) path: &'static str,
+    /// What the load has to be told of the protocol.
+    pub(super) flags: &'static str,
 }
 
 /// The running processes.
@@ -40,6 +43,8 @@ pub(super) struct Tpgate {
 pub(super) struct Rig {
     pub(super) server: Process,
     pub(super) url: String,
+    flags: &'static str,
+    pub(super) is_on_tcp: bool,
     admin: Option<SocketAddr>,
     _backend: Option<Process>,
 }
@@ -52,7 +57,7 @@ impl Tpgate {
         runtime: "",
         listener: "protocol = 'cattp'",
         scheme: "cattp",
-        path: "",
+        flags: "",
     };
     pub(super) const URING: Self = Self { name: "tpgate-uring", io: "uring", ..Self::CATTP };
     pub(super) const EPOLL: Self = Self { name: "tpgate-epoll", io: "epoll", ..Self::CATTP };
@@ -78,14 +83,15 @@ impl Tpgate {
         address: SocketAddr,
         (process, backend): (Process, SocketAddr),
     ) -> anyhow::Result<Rig> {
-        let Self { io, runtime, listener, scheme, path, .. } = self;
+        let Self { io, runtime, listener, scheme, flags, .. } = self;
         let sections = format!(
             "[[listener]]\nbind = '{address}'\nbackend = 'echo'\n{listener}\n\n\
              [backend.echo]\nservers = ['{backend}']\nmode = 'mux'\n"
         );
         let (server, admin) = gateway::start_with_runtime(lab, io, runtime, &sections)?;
-        let url = format!("{scheme}://{address}{path}");
-        Ok(Rig { server, url, admin: Some(admin), _backend: Some(process) })
+        let url = format!("{scheme}://{address}");
+        let is_on_tcp = listener.contains("tpkt");
+        Ok(Rig { server, url, flags, is_on_tcp, admin: Some(admin), _backend: Some(process) })
     }
 }
 
@@ -95,6 +101,7 @@ impl Server {
             Self::Tpgate(tpgate) => tpgate.name,
             Self::Echo => "udp-echo",
             Self::Nginx => "nginx",
+            Self::Haproxy => "haproxy",
             Self::TokioUring => "tokio-uring-relay",
         }
         .to_owned()
@@ -106,6 +113,7 @@ impl Server {
             Self::Tpgate(tpgate) => tpgate.check(lab),
             Self::Echo => Ok(None),
             Self::Nginx => Ok(Some(Nginx::find()?.version)),
+            Self::Haproxy => Ok(Some(Haproxy::find()?.version)),
             Self::TokioUring => Ok(tpgate_io::Uring::probe().map(|()| None)?),
         }
     }
@@ -114,6 +122,7 @@ impl Server {
         let (process, backend) = match self {
             Self::Tpgate(tpgate) => return tpgate.start(lab),
             Self::Echo => return Ok(Rig::plain(start_echo(lab, Core::Server)?, None)),
+            Self::Haproxy => return start_haproxy(lab),
             Self::Nginx => start_echo(lab, Core::Others)?,
             Self::TokioUring => start_mux_backend(lab)?,
         };
@@ -129,12 +138,14 @@ impl Server {
 
 impl Rig {
     fn plain((server, address): (Process, SocketAddr), backend: Option<Process>) -> Self {
-        Self { server, url: format!("udp://{address}"), admin: None, _backend: backend }
+        let url = format!("udp://{address}");
+        Self { server, url, flags: "", is_on_tcp: false, admin: None, _backend: backend }
     }
 
     /// Starts `tpgate-bench load` against the server. `scenario` is the text of a scenario file.
     pub(super) fn load(&self, lab: &Lab, flags: &str, scenario: &str) -> anyhow::Result<Process> {
-        let mut command = lab.bench(&format!("load {} --json {flags} --scenario", self.url));
+        let Self { url, flags: own, .. } = self;
+        let mut command = lab.bench(&format!("load {url} {own} --json {flags} --scenario"));
         command.arg(lab.write_file("scenario.toml", scenario)?);
         lab.start("load", &command, Core::Others)
     }
@@ -169,9 +180,21 @@ fn start_echo(lab: &Lab, core: Core) -> anyhow::Result<(Process, SocketAddr)> {
     Ok((lab.serve("udp-echo", &command, core, || echoes(address))?, address))
 }
 
-pub(super) fn start_mux_backend(lab: &Lab) -> anyhow::Result<(Process, SocketAddr)> {
+fn start_haproxy(lab: &Lab) -> anyhow::Result<Rig> {
+    let (backend, upstream) = start_backend(lab, "--framing raw")?;
     let address = free_tcp_address()?;
-    let command = lab.bench(&format!("backend --mode mux --listen {address}"));
+    let server = Haproxy::find()?.tcp_proxy(lab, address, upstream, Tuning::SmallMessages)?;
+    let url = format!("tcp://{address}");
+    Ok(Rig { url, is_on_tcp: true, ..Rig::plain((server, address), Some(backend)) })
+}
+
+pub(super) fn start_mux_backend(lab: &Lab) -> anyhow::Result<(Process, SocketAddr)> {
+    start_backend(lab, "--mode mux")
+}
+
+fn start_backend(lab: &Lab, flags: &str) -> anyhow::Result<(Process, SocketAddr)> {
+    let address = free_tcp_address()?;
+    let command = lab.bench(&format!("backend {flags} --listen {address}"));
     let accepts = || TcpStream::connect(address).is_ok();
     Ok((lab.serve("backend", &command, Core::Others, accepts)?, address))
 }

@@ -70,7 +70,8 @@ pub(super) fn measure(
     let apply = || {
         let clock = GroupClock::new(rig.server.group())?;
         let (warmup, seconds) = (WARMUP.as_secs(), window.as_secs());
-        let flags = format!("--sockets 512 --warmup {warmup}s --duration {seconds}s");
+        let sockets = if rig.is_on_tcp { "" } else { "--sockets 512" };
+        let flags = format!("{sockets} --warmup {warmup}s --duration {seconds}s");
         let started = Instant::now();
         let mut load = rig.load(lab, &flags, scenario)?;
         let mut read_at = |time: Duration| {

@@ -36,12 +36,18 @@ pub(super) struct Card<P> {
     pub(super) flow: Option<P>,
     pub(super) slot: u32,
     pub(super) port: u16,
+    /// Counts its sessions.
+    pub(super) serial: u16,
     pub(super) profile: u8,
     pub(super) phase: Phase,
     pub(super) in_ready_queue: bool,
     /// It is in the list of those to serve in this turn.
     pub(super) is_touched: bool,
+    /// Its TCP connection is being made.
+    pub(super) awaits_network: bool,
     has_opened: bool,
+    has_ended: bool,
+    pub(super) was_aborted: bool,
     /// When the phase began. For an exchange, when it was due.
     pub(super) since: u64,
     /// When the phase runs out.
@@ -53,16 +59,20 @@ pub(super) struct Card<P> {
 }
 
 impl<P: Client> Card<P> {
-    pub(super) fn new(slot: u32) -> Self {
+    pub(super) fn new(slot: u32, serial: u16) -> Self {
         Self {
             flow: None,
             slot,
             port: 0,
+            serial,
             profile: 0,
             phase: Phase::Vacant,
             in_ready_queue: false,
             is_touched: false,
+            awaits_network: false,
             has_opened: false,
+            has_ended: false,
+            was_aborted: false,
             since: 0,
             until: NEVER,
             session_due: 0,
@@ -81,6 +91,7 @@ impl<P: Client> Card<P> {
     pub(super) fn connect(&mut self, flow: P, due: u64, cx: &mut Context<'_>) {
         (self.flow, self.session_due, self.has_opened) = (Some(flow), due, false);
         (self.cursor, self.unacknowledged) = (Cursor::default(), 0);
+        (self.has_ended, self.was_aborted) = (false, false);
         cx.totals.attempted += 1;
         self.enter(Phase::Opening, cx.timeout, cx);
     }
@@ -94,7 +105,7 @@ impl<P: Client> Card<P> {
 
     /// Does all that follows from the flow's news and from the time. Packets may be left to send.
     pub(super) fn serve(&mut self, cx: &mut Context<'_>) {
-        let ending = self.take_events(cx);
+        let ending = if self.awaits_network { None } else { self.take_events(cx) };
         self.play(cx);
         if ending.is_none() && self.until <= cx.now {
             self.run_out(cx);
@@ -123,7 +134,10 @@ impl<P: Client> Card<P> {
                     self.unacknowledged = self.unacknowledged.saturating_sub(bytes as usize);
                     cx.totals.bytes_delivered_in_time += cx.if_measuring(bytes.into());
                 }
-                Event::Ended { ending, .. } => return Some(ending),
+                Event::Ended { ending, .. } => {
+                    self.has_ended = true;
+                    return Some(ending);
+                }
                 _ => {}
             }
         }
@@ -240,6 +254,21 @@ impl<P: Client> Card<P> {
         self.abort(Cause::Fault, cx);
     }
 
+    pub(super) fn fail_unless_closing(&mut self, failure: Failure, cx: &mut Context<'_>) {
+        if self.phase != Phase::Closing {
+            self.fail(failure, cx);
+        }
+    }
+
+    /// Its TCP connection has gone. What came before still counts.
+    pub(super) fn lose_network(&mut self, clean: bool, cx: &mut Context<'_>) {
+        self.awaits_network = false;
+        match self.flow.as_mut().and_then(P::assigned) {
+            Some(flow) => flow.lose_network(clean, cx.instant, &mut cx.buffers),
+            None => self.fail_unless_closing(Failure::Ended(Ending::NetworkLost), cx),
+        }
+    }
+
     fn close(&mut self, cx: &mut Context<'_>) {
         if let Some(flow) = &mut self.flow {
             flow.close(Cause::Normal);
@@ -250,6 +279,7 @@ impl<P: Client> Card<P> {
     fn abort(&mut self, cause: Cause, cx: &mut Context<'_>) {
         if let Some(flow) = &mut self.flow {
             flow.abort(cause, &mut cx.buffers);
+            self.was_aborted = true;
             self.enter(Phase::Closing, NEVER, cx);
         }
     }
@@ -266,8 +296,12 @@ impl<P: Client> Card<P> {
 
     /// Lets go of a flow that has sent its last packet.
     pub(super) fn release_if_finished(&mut self, cx: &mut Context<'_>) {
-        let is_closing = self.phase == Phase::Closing;
-        let Some(mut flow) = self.flow.take_if(|flow| is_closing && flow.is_finished()) else {
+        if self.phase != Phase::Closing {
+            return;
+        }
+        self.take_events(cx);
+        let is_spent = P::LINGERS && self.has_ended;
+        let Some(mut flow) = self.flow.take_if(|flow| is_spent || flow.is_finished()) else {
             return;
         };
         flow.stop_receiving(&mut cx.buffers);

@@ -105,6 +105,10 @@ impl<'a> Context<'a> {
         self.totals.count_failures(failure, count);
     }
 
+    pub(super) fn discard(&mut self, reason: &'static str) {
+        *self.totals.discarded.entry(reason).or_default() += 1;
+    }
+
     /// Something that was due is begun now, on a card that has been free since `free_since`.
     pub(super) fn record_lag(&mut self, due: u64, free_since: u64) {
         if self.measured.contains(&due) {

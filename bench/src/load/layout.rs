@@ -23,10 +23,14 @@ impl Layout {
         SocketId((slot % self.sockets) as u16)
     }
 
-    /// The port of a card's next session. `last` is 0 before its first.
-    pub(super) fn next_port(self, slot: u32, last: u16) -> u16 {
-        let next = u16::try_from(u32::from(last) + self.lanes).ok().filter(|_| last != 0);
-        next.unwrap_or(FIRST_PORT + (slot / self.sockets) as u16)
+    /// The port of a card's next session. `last` is 0 before its first, where `draw` decides: a
+    /// class 4 server knows a repeated CR by its reference, whichever UDP port it comes from.
+    pub(super) fn next_port(self, slot: u32, last: u16, draw: u16) -> u16 {
+        let lowest = FIRST_PORT + (slot / self.sockets) as u16;
+        match last {
+            0 => lowest + (u32::from(draw) % (PORTS / self.lanes) * self.lanes) as u16,
+            _ => u16::try_from(u32::from(last) + self.lanes).unwrap_or(lowest),
+        }
     }
 
     /// The only card that can have this port. It may not exist.
@@ -46,7 +50,7 @@ mod tests {
             for slot in [0, cards as u32 / 2, cards as u32 - 1] {
                 let mut port = 0;
                 for _ in 0..70_000 {
-                    let next = layout.next_port(slot, port);
+                    let next = layout.next_port(slot, port, 64_511);
                     assert!(next != port && next >= FIRST_PORT);
                     assert_eq!(layout.slot(layout.socket(slot), next), slot);
                     port = next;

@@ -20,6 +20,7 @@ mod stats;
 mod summary;
 mod table;
 mod target;
+mod tcp;
 mod trial;
 mod wire;
 mod worker;
@@ -35,17 +36,18 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::Context;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
-use tpgate_transport::{cattp, scps};
+use tpgate_transport::{cattp, cotp, efcp, scps};
 
 use crate::result::RunResult;
 use crate::scenario::{Options, Scenario};
 use client::Client;
 use plan::{Machine, Plan};
-use target::{Scheme, Target};
+use target::{Dialect, Scheme, Target};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// cattp:// or scps://HOST:PORT[/TRANSPORT-PORT], or udp://HOST:PORT for a plain UDP echo
+    /// cattp://, scps:// or efcp://HOST:PORT[/TRANSPORT-PORT], cotp://HOST:PORT[/TSAP], or udp://
+    /// or tcp://HOST:PORT for a plain echo
     url: String,
     /// A scenario file. Flags overrule its keys
     #[arg(long, value_name = "FILE")]
@@ -54,6 +56,8 @@ pub(crate) struct Args {
     mode: Mode,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    dialect: Dialect,
     #[command(flatten)]
     machine: Machine,
 }
@@ -80,16 +84,18 @@ struct Mode {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let scenario = Scenario::load(args.scenario.as_deref(), args.options)?;
-    let plan = Plan::new(scenario, Target::resolve(&args.url)?, args.machine)?;
+    let plan = Plan::new(scenario, Target::resolve(&args.url, args.dialect)?, args.machine)?;
     match plan.target.scheme {
         Scheme::Cattp => run_with::<cattp::Connection>(&plan, &args.mode),
         Scheme::Scps => run_with::<scps::Connection>(&plan, &args.mode),
-        Scheme::Udp => run_with::<plain::Plain>(&plan, &args.mode),
+        Scheme::Cotp => run_with::<cotp::Connection>(&plan, &args.mode),
+        Scheme::Efcp => run_with::<efcp::Connection>(&plan, &args.mode),
+        Scheme::Plain => run_with::<plain::Plain>(&plan, &args.mode),
     }
 }
 
 fn run_with<P: Client>(plan: &Plan, mode: &Mode) -> anyhow::Result<ExitCode> {
-    P::check(&plan.scenario)?;
+    P::check(plan)?;
     if mode.search {
         search::check(&plan.scenario)?;
     }

@@ -1,4 +1,5 @@
-//! `udp://`: plain datagrams that are expected back, so that the same generator can load a UDP echo.
+//! `udp://` and `tcp://`: plain packets that are expected back, so that the same generator can load
+//! an echo or a proxy.
 //!
 //! A datagram is the flow's port, a 32-bit count of its datagrams, and as much data as a CAT_TP PDU
 //! would hold. Nothing is sent again, so a lost or overtaken datagram ends in a timeout.
@@ -12,7 +13,8 @@ use tpgate_transport::{
 };
 
 use super::client::{Client, check_profile_keys, check_request_size};
-use crate::scenario::{Message, Profile, Scenario};
+use super::plan::Plan;
+use crate::scenario::{Message, Profile};
 
 const CATTP_HEADER_LEN: u16 = 18;
 
@@ -42,17 +44,17 @@ pub(super) struct Packet<'a> {
 impl Client for Plain {
     const HAS_HANDSHAKE: bool = false;
 
-    fn settings(profile: &Profile, _: Identity, _: usize) -> usize {
+    fn settings(profile: &Profile, _: Identity, _: &Plan) -> usize {
         (profile.max_pdu.unwrap_or(cattp::Settings::default().max_pdu) - CATTP_HEADER_LEN).into()
     }
 
-    fn check(scenario: &Scenario) -> anyhow::Result<()> {
-        let script = &scenario.script;
+    fn check(Plan { scenario, target, .. }: &Plan) -> anyhow::Result<()> {
+        let (script, scheme) = (&scenario.script, if target.is_on_tcp() { "tcp" } else { "udp" });
         ensure!(
             script.steps.iter().all(|step| step.expect == Message::Echo) && !script.server_closes,
-            "udp:// can only expect an echo"
+            "{scheme}:// can only expect an echo"
         );
-        ensure!(scenario.iccids.is_none(), "udp:// carries no ICCIDs");
+        ensure!(scenario.iccids.is_none(), "{scheme}:// carries no ICCIDs");
         let foreign = [
             "window",
             "max_sdu",
@@ -62,7 +64,7 @@ impl Client for Plain {
             "link",
             "link_rate",
         ];
-        check_profile_keys(scenario, Self::NAME, &foreign)?;
+        check_profile_keys(scenario, scheme, &foreign)?;
         check_request_size(scenario)
     }
 }

@@ -9,7 +9,7 @@ use tpgate_io::{Steering, UdpOptions, UdpSocket, Uring, bind_group};
 
 use super::layout::MAX_CARDS_PER_SOCKET;
 use super::target::Target;
-use crate::scenario::{Count, Drive, Scenario, Step, Time};
+use crate::scenario::{Count, Drive, Impairments, Pause, Scenario, Step, Time};
 
 /// Of all threads. A server can batch its replies to cards that share one, which flatters it.
 const DEFAULT_SOCKETS: usize = 1024;
@@ -68,6 +68,9 @@ impl Plan {
         target: Target,
         machine: Machine,
     ) -> anyhow::Result<Self> {
+        if target.is_on_tcp() {
+            check_tcp(&scenario, &machine)?;
+        }
         let threads = machine.threads.map_or(tpgate_io::usable_cpus().count() as u64 / 2, |n| n.0);
         ensure!(threads <= MAX_THREADS, "--threads: the most is {MAX_THREADS}");
         let threads = (threads as usize).clamp(1, scenario.concurrency.unwrap_or(scenario.flows));
@@ -111,8 +114,15 @@ impl Plan {
     /// The sockets of each thread.
     pub(super) fn bind(&self) -> anyhow::Result<Vec<Vec<UdpSocket>>> {
         const OTHER_DESCRIPTORS: usize = 8;
-        let needed = (self.threads + 1) * OTHER_DESCRIPTORS + self.threads * self.sockets;
-        tpgate_io::raise_descriptor_limit(needed as u64).context("use fewer --sockets")?;
+        let raise_limit = |sockets: usize| {
+            let others = (self.threads + 1) * OTHER_DESCRIPTORS;
+            tpgate_io::raise_descriptor_limit((sockets + others) as u64)
+        };
+        if self.target.is_on_tcp() {
+            raise_limit(self.scenario.flows).context("use fewer --flows")?;
+            return Ok(vec![Vec::new(); self.threads]);
+        }
+        raise_limit(self.threads * self.sockets).context("use fewer --sockets")?;
         // Real cards cannot put their packets into one train, which a server takes far more cheaply.
         let mut options = UdpOptions::default();
         options.gso = self.threads * self.sockets >= self.scenario.flows;
@@ -130,12 +140,31 @@ impl Plan {
 
     pub(super) fn describe(&self) -> BTreeMap<String, String> {
         let sources: Vec<_> = self.sources.iter().map(IpAddr::to_string).collect();
-        let sockets = format!("{} a thread, on {}", self.sockets, sources.join(", "));
+        let sockets = if self.target.is_on_tcp() {
+            "a TCP connection for each flow".to_owned()
+        } else {
+            format!("{} a thread, on {}", self.sockets, sources.join(", "))
+        };
         let mut settings = self.scenario.describe();
         settings.insert("sockets".into(), sockets);
+        settings.extend(self.target.describe().into_iter().map(|(key, it)| (key.into(), it)));
         settings.extend(self.xdp.clone().map(|device| ("xdp".into(), device)));
         settings
     }
+}
+
+fn check_tcp(scenario: &Scenario, machine: &Machine) -> anyhow::Result<()> {
+    ensure!(
+        machine.sockets.is_none() && machine.source.is_empty() && machine.xdp.is_none(),
+        "each flow has a TCP connection from the kernel: drop --sockets, --source and --xdp"
+    );
+    ensure!(
+        scenario.impairments == Impairments::NONE
+            && scenario.profiles.iter().all(|profile| profile.delay == Pause::NONE),
+        "TCP's packets are the kernel's: drop loss, duplicate, reorder and delay, and impair them \
+         with `tpgate-bench link`"
+    );
+    Ok(())
 }
 
 fn sources(given: Vec<IpAddr>, target: SocketAddr) -> anyhow::Result<Vec<IpAddr>> {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 use tpgate_transport::Ending;
 
@@ -41,6 +42,8 @@ pub(super) enum Failure {
     /// It was due, and no flow became free for it within the timeout.
     NotSent,
     Interrupted,
+    /// No TCP connection could be made, with this `errno`.
+    Unreached(i32),
     Ended(Ending),
 }
 
@@ -55,6 +58,12 @@ impl Failure {
             Self::RequestTooLarge => "request_too_large",
             Self::NotSent => "not_sent",
             Self::Interrupted => "interrupted",
+            Self::Unreached(errno) if errno == Errno::CONNREFUSED.raw_os_error() => {
+                "connection_refused"
+            }
+            Self::Unreached(_) => "connect_failed",
+            Self::Ended(Ending::NetworkLost) => "connection_lost",
+            Self::Ended(Ending::ProtocolError) => "protocol_error",
             Self::Ended(Ending::PeerReset(reason)) => return format!("reset_{reason:02x}"),
             Self::Ended(Ending::Refused(reason)) => return format!("refused_{reason:02x}"),
             Self::Ended(Ending::PeerClosed) => "closed_early",

@@ -1,14 +1,47 @@
-//! The URL that is tested.
+//! The URL that is tested, and what its protocol has to be told beside it.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 
 use anyhow::{Context, bail, ensure};
+use tpgate_transport::cotp::Class;
+
+const FORMS: &str = "write cattp://, scps:// or efcp://HOST:PORT[/PORT], cotp://HOST:PORT[/TSAP], \
+                     or udp:// or tcp://HOST:PORT";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Scheme {
     Cattp,
     Scps,
+    Cotp,
+    Efcp,
+    /// `udp://` and `tcp://`.
+    Plain,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(super) enum Carrier {
+    Tpkt,
     Udp,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "The protocol")]
+pub(super) struct Dialect {
+    /// COTP: the class to propose [default: 0, or 4 over UDP]
+    #[arg(long, value_name = "0-4", value_parser = parse_class)]
+    class: Option<Class>,
+    /// COTP: TPKT over TCP, or UDP [default: udp for class 4, otherwise tpkt]
+    #[arg(long)]
+    carrier: Option<Carrier>,
+    /// COTP: the cards' own TSAP
+    #[arg(long, value_name = "TSAP")]
+    calling_tsap: Option<String>,
+    /// EFCP: the QoS id [default: 1]
+    #[arg(long, value_name = "ID")]
+    qos: Option<u16>,
+    /// EFCP: whether that QoS cube sends lost PDUs again [default: true, but for id 2]
+    #[arg(long, value_name = "BOOL")]
+    retransmission: Option<bool>,
 }
 
 #[derive(Clone, Debug)]
@@ -16,57 +49,157 @@ pub(super) struct Target {
     pub(super) url: String,
     pub(super) scheme: Scheme,
     pub(super) address: SocketAddr,
-    /// The transport's port, which by default has the UDP port's number.
+    pub(super) carrier: Carrier,
+    /// The transport's port or CEP-id, which by default has the UDP port's number.
     pub(super) port: u16,
+    pub(super) class: Class,
+    pub(super) called_tsap: Vec<u8>,
+    pub(super) calling_tsap: Vec<u8>,
+    pub(super) qos: Option<u16>,
+    pub(super) retransmission: Option<bool>,
 }
 
 impl Target {
-    pub(super) fn resolve(url: &str) -> anyhow::Result<Self> {
-        const FORMS: &str =
-            "write cattp://HOST:PORT[/PORT], scps://HOST:PORT[/PORT] or udp://HOST:PORT";
-        let (scheme, rest) =
+    pub(super) fn resolve(url: &str, dialect: Dialect) -> anyhow::Result<Self> {
+        let (name, rest) =
             url.split_once("://").with_context(|| format!("{url:?} is not a URL: {FORMS}"))?;
-        let scheme = match scheme.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
-            "cattp" => Scheme::Cattp,
-            "scps" | "scpstp" => Scheme::Scps,
-            "udp" => Scheme::Udp,
-            _ => bail!("{scheme:?} is not a known protocol: {FORMS}"),
+        let (scheme, carrier) = match name.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
+            "cattp" => (Scheme::Cattp, Carrier::Udp),
+            "scps" | "scpstp" => (Scheme::Scps, Carrier::Udp),
+            "cotp" => (Scheme::Cotp, dialect.cotp_carrier()?),
+            "efcp" => (Scheme::Efcp, Carrier::Udp),
+            "udp" => (Scheme::Plain, Carrier::Udp),
+            "tcp" => (Scheme::Plain, Carrier::Tpkt),
+            _ => bail!("{name:?} is not a known protocol: {FORMS}"),
         };
-        let (authority, port) = rest.split_once('/').unwrap_or((rest, ""));
-        let mut addresses = authority
-            .to_socket_addrs()
-            .with_context(|| format!("cannot resolve {authority:?} as HOST:PORT"))?
-            .collect::<Vec<_>>();
-        // Nothing tells which family a UDP server listens on, and IPv4 is the likelier.
-        addresses.sort_by_key(SocketAddr::is_ipv6);
-        let mut address =
-            *addresses.first().with_context(|| format!("{authority} has no address"))?;
-        address.set_ip(address.ip().to_canonical());
-        ensure!(
-            address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast(),
-            "{address} is not one server's address: give one such as 127.0.0.1:6001"
-        );
-        ensure!(port.is_empty() || scheme != Scheme::Udp, "udp:// has no transport port: {FORMS}");
-        let port = match port {
-            "" => address.port(),
-            _ => port.parse().ok().with_context(|| format!("{port:?} is not a port: {FORMS}"))?,
+        dialect.check(scheme)?;
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let address = resolve(authority)?;
+        let (port, called_tsap) = match (scheme, path) {
+            (_, "") => (address.port(), Vec::new()),
+            (Scheme::Cotp, tsap) => (address.port(), parse_tsap(tsap)?),
+            (Scheme::Plain, _) => bail!("{name}:// has no transport port: {FORMS}"),
+            (_, port) => {
+                let number = port.parse().ok();
+                (number.with_context(|| format!("{port:?} is not a port: {FORMS}"))?, Vec::new())
+            }
         };
-        Ok(Self { url: url.to_owned(), scheme, address, port })
+        let usual_class = if carrier == Carrier::Udp { Class::Four } else { Class::Zero };
+        Ok(Self {
+            url: url.to_owned(),
+            scheme,
+            address,
+            carrier,
+            port,
+            class: dialect.class.unwrap_or(usual_class),
+            called_tsap,
+            calling_tsap: parse_tsap(&dialect.calling_tsap.unwrap_or_default())?,
+            qos: dialect.qos,
+            retransmission: dialect.retransmission,
+        })
     }
+
+    pub(super) fn is_on_tcp(&self) -> bool {
+        self.carrier == Carrier::Tpkt
+    }
+
+    /// What the URL does not say.
+    pub(super) fn describe(&self) -> Vec<(&'static str, String)> {
+        let calling = Some(&self.calling_tsap).filter(|tsap| !tsap.is_empty());
+        let rows = [
+            ("class", (self.scheme == Scheme::Cotp).then(|| self.class.number().to_string())),
+            ("calling_tsap", calling.map(hex::encode)),
+            ("qos", self.qos.map(|id| id.to_string())),
+            ("retransmission", self.retransmission.map(|is_on| is_on.to_string())),
+        ];
+        rows.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+    }
+}
+
+impl Dialect {
+    fn cotp_carrier(&self) -> anyhow::Result<Carrier> {
+        let of_class = |class| if class == Class::Four { Carrier::Udp } else { Carrier::Tpkt };
+        let needed = self.class.map(of_class);
+        ensure!(
+            needed.zip(self.carrier).is_none_or(|(needed, given)| needed == given),
+            "class 4 goes with --carrier udp, and the other classes with tpkt"
+        );
+        Ok(needed.or(self.carrier).unwrap_or(Carrier::Tpkt))
+    }
+
+    fn check(&self, scheme: Scheme) -> anyhow::Result<()> {
+        let of_cotp = self.class.is_some() || self.carrier.is_some() || self.calling_tsap.is_some();
+        let of_efcp = self.qos.is_some() || self.retransmission.is_some();
+        ensure!(
+            !of_cotp || scheme == Scheme::Cotp,
+            "--class, --carrier and --calling-tsap are for cotp:// only"
+        );
+        ensure!(
+            !of_efcp || scheme == Scheme::Efcp,
+            "--qos and --retransmission are for efcp:// only"
+        );
+        Ok(())
+    }
+}
+
+fn resolve(authority: &str) -> anyhow::Result<SocketAddr> {
+    let addresses = authority
+        .to_socket_addrs()
+        .with_context(|| format!("cannot resolve {authority:?} as HOST:PORT"))?;
+    // Nothing tells which family a UDP server listens on, and IPv4 is the likelier.
+    let first = addresses.min_by_key(SocketAddr::is_ipv6);
+    let mut address = first.with_context(|| format!("{authority} has no address"))?;
+    address.set_ip(address.ip().to_canonical());
+    ensure!(
+        address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast(),
+        "{address} is not one server's address: give one such as 127.0.0.1:6001"
+    );
+    Ok(address)
+}
+
+fn parse_class(text: &str) -> Result<Class, &'static str> {
+    text.parse().ok().and_then(Class::from_number).ok_or("the classes are 0 to 4")
+}
+
+/// As the gateway's configuration writes one.
+fn parse_tsap(text: &str) -> anyhow::Result<Vec<u8>> {
+    if let Some(text) = text.strip_prefix("text:") {
+        return Ok(text.into());
+    }
+    hex::decode(text.trim_start_matches("0x").replace(['.', ':', ' '], "")).ok().with_context(
+        || {
+            format!(
+                "{text:?} is not a TSAP: write hexadecimal as in 0102 or 01.02, or as in text:MMS"
+            )
+        },
+    )
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn resolve(url: &str) -> Option<Target> {
+        Target::resolve(url, Dialect::default()).ok()
+    }
+
     #[test]
     fn the_transport_port_defaults_to_the_udp_port() {
-        let port = |url| Target::resolve(url).map(|target| target.port).ok();
+        let port = |url| resolve(url).map(|target| target.port);
         assert_eq!(port("cattp://127.0.0.1:6001"), Some(6001));
         assert_eq!(port("CAT_TP://[::1]:6001/7"), Some(7));
         for url in ["127.0.0.1:1", "http://127.0.0.1:1", "cattp://127.0.0.1", "udp://127.0.0.1:1/2"]
         {
             assert_eq!(port(url), None, "{url}");
         }
+    }
+
+    #[test]
+    fn the_path_of_cotp_is_a_tsap() {
+        let tsap = |path| Some(resolve(&format!("cotp://127.0.0.1:102{path}"))?.called_tsap);
+        assert_eq!(tsap(""), Some(vec![]));
+        assert_eq!(tsap("/01.02"), Some(vec![1, 2]));
+        assert_eq!(tsap("/text:a/b"), Some(b"a/b".to_vec()));
+        assert_eq!(tsap("/102"), None);
     }
 }

@@ -59,7 +59,7 @@ pub(super) fn run<P: Client>(
     samples.try_iter().for_each(|sample| series.add(&sample, shared));
     let interrupted = shared.is_interrupted();
     if !shared.is_reached.load(Relaxed) && !interrupted {
-        return Err(unreachable(plan, &totals, Duration::from_nanos(shared.now())));
+        return Err(unreachable::<P>(plan, &totals, Duration::from_nanos(shared.now())));
     }
     Ok(RunResult {
         started_at: humantime::format_rfc3339_seconds(started_at).to_string(),
@@ -121,7 +121,7 @@ fn work_on<P: Client>(
     }
 }
 
-fn unreachable(plan: &Plan, totals: &Totals, waited: Duration) -> anyhow::Error {
+fn unreachable<P: Client>(plan: &Plan, totals: &Totals, waited: Duration) -> anyhow::Error {
     let url = &plan.target.url;
     let waited = Time(Duration::from_secs(waited.as_secs().max(1)));
     let refusal = totals
@@ -129,13 +129,11 @@ fn unreachable(plan: &Plan, totals: &Totals, waited: Duration) -> anyhow::Error 
         .keys()
         .find(|reason| reason.starts_with("refused") || *reason == "incompatible");
     if let Some(reason) = refusal {
-        let meaning = match reason.as_str() {
-            "refused_01" => ": it does not accept the card's parameters",
-            "refused_02" => ": it is full, or its backend is down",
-            "refused_03" => ": it does not serve that transport port",
-            _ => "",
-        };
-        anyhow!("{url} refused every flow ({reason}){meaning}")
+        let code = reason.strip_prefix("refused_").and_then(|it| u8::from_str_radix(it, 16).ok());
+        let meaning = code.and_then(P::explain_refusal).map(|meaning| format!(": {meaning}"));
+        anyhow!("{url} refused every flow ({reason}){}", meaning.unwrap_or_default())
+    } else if totals.errors.contains_key("connection_refused") {
+        anyhow!("nothing listens at {url}: its TCP connections were refused")
     } else if totals.attempted == 0 {
         anyhow!("no card was due within the run: raise the duration or the rate")
     } else if totals.discarded.is_empty() {

@@ -114,7 +114,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         if cx.now >= cx.measured.end && cx.scenario.drive == Drive::Closed {
             cx.may_begin = false;
         }
-        self.fleet.turn(self.io.datagrams());
+        self.fleet.turn(&self.io);
         self.shared.open_flows[self.thread].store(self.fleet.cx.open_flows(), Relaxed);
         if !self.shared.is_reached.load(Relaxed) {
             self.check_reach();
@@ -124,9 +124,10 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
 
     fn check_reach(&mut self) {
         let cx = &self.fleet.cx;
+        let has_dialled = self.plan.target.is_on_tcp() && cx.totals.attempted > 0;
         if cx.totals.opened > 0 && cx.totals.volume.packets_received > 0 {
             self.shared.is_reached.store(true, Relaxed);
-        } else if cx.totals.volume.packets_sent > 0
+        } else if (has_dialled || cx.totals.volume.packets_sent > 0)
             && cx.now - *self.first_packet.get_or_insert(cx.now)
                 >= nanos(cx.scenario.connect_timeout)
         {
@@ -330,7 +331,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         }
         let limit = self.fleet.cx.now + GRACE;
         while self.fleet.cx.now < limit
-            && (self.fleet.cx.count(Phase::Closing) > 0 || self.fleet.wire.next_due().is_some())
+            && (self.fleet.cx.count(Phase::Closing) > 0 || self.fleet.is_sending())
         {
             self.turn(limit)?;
         }

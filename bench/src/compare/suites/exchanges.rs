@@ -11,7 +11,7 @@ const URING: Server = Server::Tpgate(Tpgate::URING);
 const EPOLL: Server = Server::Tpgate(Tpgate::EPOLL);
 
 #[derive(Debug)]
-struct Exchanges(Server);
+pub(super) struct Exchanges(pub(super) Server);
 
 pub(super) fn suite() -> Suite {
     use Server::{Echo, Nginx, TokioUring};

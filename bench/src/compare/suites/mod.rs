@@ -9,6 +9,7 @@ mod latency;
 mod long_link;
 mod many_flows;
 mod overload;
+mod protocols;
 mod scps_idle;
 mod tun_bulk;
 mod two_shards;
@@ -19,6 +20,7 @@ use super::suite::Suite;
 pub(super) fn all() -> Vec<Suite> {
     vec![
         exchanges::suite(),
+        protocols::suite(),
         xdp::suite(),
         bulk::suite(),
         latency::suite(),

@@ -1,28 +1,31 @@
 //! The cards of one thread, and the packets and timers that reach them.
 
+mod arrive;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
 use fastrand::Rng;
-use tpgate_io::{Datagram, SocketId, UdpSocket};
+use tpgate_io::{Io, Path, UdpSocket};
 use tpgate_shard::internals::Wheel;
-use tpgate_transport::{DropReason, FlowName, Identity, Ports, Sent, Stranger};
+use tpgate_transport::{Identity, Ports, Sent};
 
 use super::card::{Card, Phase};
 use super::client::Client;
 use super::context::{Context, NEVER, instant, time_of};
 use super::layout::Layout;
 use super::plan::Plan;
-use super::wire::{Direction, Wire};
-use crate::scenario::{Pause, pick};
+use super::tcp::Connections;
+use super::wire::Wire;
+use crate::scenario::pick;
 
-const BATCH: usize = 64;
 const TIMERS_PER_TURN: usize = 1024;
 
 pub(super) struct Fleet<'a, P: Client> {
     pub(super) cx: Context<'a>,
     pub(super) wire: Wire,
+    /// In place of the wire's sockets.
+    tcp: Option<Connections>,
     plan: &'a Plan,
     cards: Vec<Card<P>>,
     vacant: VecDeque<u32>,
@@ -41,19 +44,21 @@ impl<'a, P: Client> Fleet<'a, P> {
     pub(super) fn new(plan: &'a Plan, thread: usize, sockets: &[UdpSocket], rng: &mut Rng) -> Self {
         let (scenario, cards) = (&plan.scenario, plan.part(plan.scenario.flows, thread));
         let sources = sockets.iter().map(|socket| socket.local_addr().ip());
-        let settings = |profile| Arc::new(P::settings(profile, Identity::default(), plan.threads));
+        let settings = |profile| Arc::new(P::settings(profile, Identity::default(), plan));
+        let (is_on_tcp, mut entropy) = (plan.target.is_on_tcp(), Rng::new());
         Self {
             cx: Context::new(scenario, cards, rng.fork()),
             wire: Wire::new(plan.target.address, sources, scenario.impairments, rng),
+            tcp: is_on_tcp.then(|| Connections::new(plan.target.address, cards)),
             plan,
-            cards: (0..cards as u32).map(Card::new).collect(),
+            cards: (0..cards as u32).map(|slot| Card::new(slot, entropy.u16(..))).collect(),
             vacant: (0..cards as u32).collect(),
             touched: Vec::new(),
-            layout: Layout::new(cards, sockets.len()),
+            layout: Layout::new(cards, if is_on_tcp { cards } else { sockets.len() }),
             wheel: Wheel::default(),
             settings: scenario.profiles.iter().map(settings).collect(),
             session_number: thread as u64,
-            entropy: Rng::new(),
+            entropy,
         }
     }
 
@@ -76,20 +81,28 @@ impl<'a, P: Client> Fleet<'a, P> {
             Some(iccids) => Arc::new(P::settings(
                 &profiles[profile],
                 iccids.nth(self.session_number),
-                self.plan.threads,
+                self.plan,
             )),
             None => self.settings[profile].clone(),
         };
         self.session_number += self.plan.threads as u64;
-        (card.profile, card.port) = (profile as u8, self.layout.next_port(slot, card.port));
-        let path = self.wire.path(self.layout.socket(slot));
+        (card.profile, card.port) =
+            (profile as u8, self.layout.next_port(slot, card.port, card.serial));
+        (card.serial, card.awaits_network) = (card.serial.wrapping_add(1), self.tcp.is_some());
+        let path = match &mut self.tcp {
+            Some(tcp) => {
+                tcp.open(slot, &mut self.wire.outbox);
+                &Path::DEVICE
+            }
+            None => self.wire.path(self.layout.socket(slot)),
+        };
         let ports = Ports { local: card.port, peer: self.plan.target.port };
-        let name = P::name_for(&settings, ports, path.local, path.peer.ip());
-        card.connect(
-            P::connect(settings, name, self.entropy.u64(..), self.cx.instant),
-            due,
-            &mut self.cx,
-        );
+        let name = P::session_name(&settings, ports, path, card.serial);
+        let mut flow = P::connect(settings, name, self.entropy.u64(..), self.cx.instant);
+        if let Some(flow) = flow.assigned() {
+            flow.assign(0, self.cx.instant);
+        }
+        card.connect(flow, due, &mut self.cx);
         self.serve(slot);
         Some(vacant_since)
     }
@@ -128,26 +141,10 @@ impl<'a, P: Client> Fleet<'a, P> {
         is_present
     }
 
-    /// Takes a turn's datagrams, and serves the cards that they and the timers concern.
-    pub(super) fn turn<'d>(&mut self, datagrams: impl Iterator<Item = Datagram<'d>>) {
-        let mut batch = ArrayVec::<_, BATCH>::new();
-        let server = self.plan.target.address;
-        for Datagram { socket, path, bytes, .. } in datagrams {
-            if (path.peer.ip(), path.peer.port()) != (server.ip(), server.port()) {
-                self.discard("other_sender");
-            } else if self.wire.is_clean {
-                batch.push((socket, bytes));
-                if batch.is_full() {
-                    self.arrive_all(&batch.take());
-                }
-            } else {
-                self.wire.impair(Direction::In, socket, self.cx.now, bytes.to_vec());
-            }
-        }
-        self.arrive_all(&batch);
-        while let Some((socket, bytes)) = self.wire.release(self.cx.now) {
-            self.arrive_all(&[(socket, &bytes)]);
-        }
+    /// Takes what a turn has brought, and serves the cards that it and the timers concern.
+    pub(super) fn turn(&mut self, io: &impl Io) {
+        self.take_datagrams(io.datagrams());
+        io.stream_events().for_each(|(id, event)| self.take_stream_event(id, event));
         for index in 0..self.touched.len() {
             let slot = self.touched[index];
             self.cards[slot as usize].is_touched = false;
@@ -163,65 +160,37 @@ impl<'a, P: Client> Fleet<'a, P> {
         }
     }
 
-    fn arrive_all(&mut self, batch: &[(SocketId, &[u8])]) {
-        let payloads: ArrayVec<&[u8], BATCH> = batch.iter().map(|&(_, bytes)| bytes).collect();
-        let mut intact = [false; BATCH];
-        P::verify(&payloads, &mut intact[..batch.len()]);
-        self.cx.totals.volume.packets_received += batch.len() as u64;
-        for (&(socket, bytes), intact) in batch.iter().zip(intact) {
-            if let Err(reason) = self.arrive(socket, bytes, intact) {
-                self.discard(reason.into());
-            }
-        }
-    }
-
-    fn arrive(&mut self, socket: SocketId, bytes: &[u8], intact: bool) -> Result<(), DropReason> {
-        // Whose packet it is shows only once it is parsed, so any profile that takes it will do.
-        let parse = |profile: usize| P::parse(&self.settings[profile], bytes, intact);
-        let packet = parse(0)
-            .or_else(|reason| (1..self.settings.len()).find_map(|p| parse(p).ok()).ok_or(reason))?;
-        let port = P::name(&packet).ports().local;
-        let slot = self.layout.slot(socket, port);
-        let card = self.cards.get_mut(slot as usize).filter(|card| card.port == port);
-        let Some(Card { flow: Some(flow), profile, is_touched, .. }) = card else {
-            // The server has missed the end of a session, and would hold on to it.
-            if P::stranger(&packet) == Stranger::Mistaken {
-                self.cx.totals.volume.packets_sent += 1;
-                self.wire.send(socket, self.cx.now, &Pause::NONE, |out| {
-                    P::disown(&packet, out);
-                    Some(Sent::Fresh)
-                });
-            }
-            return Err(DropReason::NoFlow);
-        };
-        if self.settings.len() > 1 {
-            parse(usize::from(*profile))?;
-        }
-        if !std::mem::replace(is_touched, true) {
-            self.touched.push(slot);
-        }
-        flow.handle_packet(&packet, self.cx.instant, &mut self.cx.buffers)
-    }
-
-    fn discard(&mut self, reason: &'static str) {
-        *self.cx.totals.discarded.entry(reason).or_default() += 1;
+    /// Whether packets are still on their way out.
+    pub(super) fn is_sending(&self) -> bool {
+        self.wire.next_due().is_some() || self.tcp.as_ref().is_some_and(|tcp| !tcp.is_empty())
     }
 
     fn serve(&mut self, slot: u32) {
-        let (card, cx) = (&mut self.cards[slot as usize], &mut self.cx);
+        let (card, cx, wire) = (&mut self.cards[slot as usize], &mut self.cx, &mut self.wire);
         card.serve(cx);
         if let Some(flow) = &mut card.flow {
             let socket = self.layout.socket(slot);
             let delay = &cx.scenario.profiles[usize::from(card.profile)].delay;
-            while let Some(sent) = self.wire.send(socket, cx.now, delay, |out| {
-                flow.poll_transmit(cx.instant, &mut cx.buffers, out)
-            }) {
+            loop {
+                let write = |out: &mut _| flow.poll_transmit(cx.instant, &mut cx.buffers, out);
+                let sent = match &mut self.tcp {
+                    Some(tcp) => tcp.send(slot, &mut wire.outbox, write),
+                    None => wire.send(socket, cx.now, delay, write),
+                };
+                let Some(sent) = sent else { break };
                 cx.totals.volume.packets_sent += 1;
                 cx.totals.volume.retransmissions += u64::from(sent == Sent::Again);
                 cx.sample.retransmissions += u64::from(sent == Sent::Again);
             }
         }
         card.release_if_finished(cx);
+        match &mut self.tcp {
+            Some(tcp) if card.flow.is_some() => tcp.flush(slot, &mut wire.outbox),
+            Some(tcp) => {
+                tcp.close(slot, !card.was_aborted && !card.awaits_network, &mut wire.outbox)
+            }
+            None => {}
+        }
         // A vacant card has no timer and takes no packet, so it is not served again.
         if card.phase == Phase::Vacant {
             self.vacant.push_back(slot);

@@ -1,28 +1,50 @@
 //! What the generator needs of a protocol beyond [`Protocol`].
 
+mod cotp;
+mod efcp;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
+use tpgate_io::Path;
 use tpgate_transport::scps::{self, Compression, Route, RouteSettings};
-use tpgate_transport::{Identity, Protocol, cattp};
+use tpgate_transport::{Identity, Ports, Protocol, cattp};
 
+use super::plan::Plan;
 use crate::scenario::{Link, Message, Profile, Scenario};
 
 pub(super) trait Client: Protocol {
     /// Whether a flow that has opened has heard from the server.
     const HAS_HANDSHAKE: bool = true;
+    /// Whether a flow that has ended only waits for duplicates, which a card has no time for.
+    const LINGERS: bool = false;
 
-    /// The generator keeps its own timeouts, and never reuses a port at once. Each of `threads`
-    /// has settings of its own.
-    fn settings(profile: &Profile, identity: Identity, threads: usize) -> Self::Settings;
+    /// The generator keeps its own timeouts, and never reuses a port at once. Each thread has
+    /// settings of its own.
+    fn settings(profile: &Profile, identity: Identity, plan: &Plan) -> Self::Settings;
+
+    /// `serial` counts a card's sessions, from a number that is new in each run.
+    fn session_name(
+        settings: &Self::Settings,
+        ports: Ports,
+        path: &Path,
+        _serial: u16,
+    ) -> Self::Name {
+        Self::name_for(settings, ports, path.local, path.peer.ip())
+    }
 
     /// Says what the protocol cannot do of a scenario.
-    fn check(scenario: &Scenario) -> anyhow::Result<()>;
+    fn check(plan: &Plan) -> anyhow::Result<()>;
+
+    /// What a server that refuses with this code means by it.
+    fn explain_refusal(_reason: u8) -> Option<&'static str> {
+        None
+    }
 }
 
 impl Client for cattp::Connection {
-    fn settings(profile: &Profile, identity: Identity, _: usize) -> cattp::Settings {
+    fn settings(profile: &Profile, identity: Identity, _: &Plan) -> cattp::Settings {
         let mut settings = cattp::Settings::default();
         settings.identification = identity;
         settings.handshake_timeout = Duration::MAX;
@@ -41,18 +63,27 @@ impl Client for cattp::Connection {
         settings
     }
 
-    fn check(scenario: &Scenario) -> anyhow::Result<()> {
+    fn check(Plan { scenario, .. }: &Plan) -> anyhow::Result<()> {
         check_profile_keys(scenario, Self::NAME, &["link", "link_rate"])?;
         check_request_size(scenario)
+    }
+
+    fn explain_refusal(reason: u8) -> Option<&'static str> {
+        match reason {
+            1 => Some("it does not accept the card's parameters"),
+            2 => Some("it is full, or its backend is down"),
+            3 => Some("it does not serve that transport port"),
+            _ => None,
+        }
     }
 }
 
 impl Client for scps::Connection {
-    fn settings(profile: &Profile, _: Identity, threads: usize) -> scps::Settings {
+    fn settings(profile: &Profile, _: Identity, plan: &Plan) -> scps::Settings {
         let mut route = profile
             .link
             .map_or_else(RouteSettings::default, |Link(preset)| RouteSettings::preset(preset));
-        route.rate = profile.link_rate.map(|rate| rate.div_ceil(threads as u64));
+        route.rate = profile.link_rate.map(|rate| rate.div_ceil(plan.threads as u64));
         route.mtu = profile.max_pdu.unwrap_or(route.mtu);
         // A compressed header has no port to find its card by.
         route.compression = Compression::Off;
@@ -65,7 +96,7 @@ impl Client for scps::Connection {
         settings
     }
 
-    fn check(scenario: &Scenario) -> anyhow::Result<()> {
+    fn check(Plan { scenario, .. }: &Plan) -> anyhow::Result<()> {
         check_profile_keys(
             scenario,
             Self::NAME,
