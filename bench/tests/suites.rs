@@ -34,9 +34,9 @@ fn suites_within_the_process_give_figures() {
 }
 
 #[test]
-#[ignore = "needs root, iproute2, AF_XDP, io_uring, nginx, and tpgate built beside tpgate-bench"]
+#[ignore = "needs root, iproute2, AF_XDP, io_uring, nginx, HAProxy, and tpgate built beside tpgate-bench"]
 fn suites_with_a_gateway_give_figures() {
-    let contenders = measure(&["xdp", "bulk", "latency", "idle-cpu"]);
+    let contenders = measure(&["xdp", "bulk", "latency", "idle-cpu", "protocols"]);
     let bypassed = |at: usize| number(&contenders[at], "/details/bypassed_percent");
     assert!(bypassed(0) > 90.0 && bypassed(1) == 0.0, "{contenders:?}");
     for contender in &contenders {

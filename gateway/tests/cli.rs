@@ -19,13 +19,17 @@ fn the_demo_runs_in_an_empty_folder() {
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     let account = String::from_utf8(output.stdout).unwrap();
     assert!(
-        account.ends_with("12 flows, 72 SDUs and 303552 bytes each way. Every byte matched.\n"),
+        account.ends_with("10 flows, 60 SDUs and 252960 bytes each way. Every byte matched.\n"),
         "{account}"
     );
     let peers = account.lines().filter(|line| line.contains("% "));
     let has_lost: Vec<_> =
-        peers.map(|line| line.split_whitespace().nth(5).unwrap() != "0").collect();
-    assert_eq!(has_lost, [false, true, true].repeat(4), "{account}");
+        peers.map(|line| line.split_whitespace().nth_back(2).unwrap() != "0").collect();
+    assert_eq!(
+        has_lost,
+        [[true; 2], [true; 2], [false; 2], [true; 2], [true; 2]].concat(),
+        "{account}"
+    );
 }
 
 #[test]
@@ -42,7 +46,15 @@ fn a_wrong_command_line_exits_with_2_and_says_why() {
         ("", "Usage"),
         ("run", "--config"),
         ("connect 127.0.0.1:6001", "the scheme is missing"),
-        ("connect cotp://127.0.0.1:102", "not supported by this version"),
+        ("connect cotp://127.0.0.1", "the port is missing"),
+        ("connect cotp://127.0.0.1:102/102", "write hexadecimal"),
+        ("connect cotp://127.0.0.1:102 --class 5", "0 to 4"),
+        ("connect cotp://127.0.0.1:102 --class 2 --carrier udp", "class 4 goes with"),
+        ("connect cotp://127.0.0.1:102 --carrier ip", "has no port"),
+        ("connect cotp://127.0.0.1:102 --connect-data 01", "class 0 has none"),
+        ("connect cotp://127.0.0.1:102 --qos 1", "--qos is for efcp:// only"),
+        ("connect efcp://127.0.0.1:6001 --qos 40000", "out of range"),
+        ("connect scps://127.0.0.1:6001 --iccid 8949012345678901234", "for cattp:// only"),
         ("connect udp://127.0.0.1:6001", "udp:// is unknown"),
         ("connect cattp://127.0.0.1", "the port is missing"),
         ("connect cattp://::1:6001", "brackets"),
@@ -60,7 +72,8 @@ fn a_wrong_command_line_exits_with_2_and_says_why() {
 
 #[test]
 fn the_manual_names_every_command_and_option() {
-    let manual = include_str!("../../docs/operations.md");
+    let manual =
+        [include_str!("../../docs/operations.md"), include_str!("../../docs/connect.md")].concat();
     let help = |arguments: &[&str]| String::from_utf8(tpgate(arguments).stdout).unwrap();
     let overview = help(&["--help"]);
     let commands = overview.lines().skip_while(|line| *line != "Commands:").skip(1);

@@ -134,6 +134,10 @@ fn unreachable<P: Client>(plan: &Plan, totals: &Totals, waited: Duration) -> any
         anyhow!("{url} refused every flow ({reason}){}", meaning.unwrap_or_default())
     } else if totals.errors.contains_key("connection_refused") {
         anyhow!("nothing listens at {url}: its TCP connections were refused")
+    } else if totals.errors.contains_key("connect_failed") {
+        anyhow!("no TCP connection to {url} could be made: check the route and the firewall")
+    } else if totals.errors.contains_key("connection_lost") && totals.discarded.is_empty() {
+        anyhow!("{url} closed its TCP connections without an answer")
     } else if totals.attempted == 0 {
         anyhow!("no card was due within the run: raise the duration or the rate")
     } else if totals.discarded.is_empty() {

@@ -14,11 +14,12 @@ use std::time::{Duration, Instant};
 pub(crate) use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use serde_json::Value;
-use tpgate_io::{Epoll, UdpOptions, Waker, bind_group};
+use tpgate_io::{Attachment, Epoll, UdpOptions, Waker, bind_group, listen_group};
 use tpgate_shard::{
-    BackendSettings, Group, ListenerSettings, Mode, MuxSettings, ProtocolSettings, Report,
+    BackendSettings, Carrier, Group, ListenerSettings, Mode, MuxSettings, ProtocolSettings, Report,
     ServerSettings, Settings, Shard,
 };
+use tpgate_transport::cotp::Class;
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const LOOPBACK: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 0);
@@ -158,17 +159,28 @@ impl Gateway {
         Self::speaking("scps", ProtocolSettings::Scps(Default::default()), mode, backend)
     }
 
-    fn speaking(
+    /// COTP is on TPKT unless it has class 4.
+    pub(crate) fn speaking(
         scheme: &str,
         protocol: ProtocolSettings,
         mode: Mode,
         (backend, server): (Bench, SocketAddr),
     ) -> Self {
-        let sockets =
-            bind_group(LOOPBACK.into(), protocol.steering(1), &UdpOptions::default()).unwrap();
-        let (address, waker) = (sockets[0].local_addr(), Waker::new().unwrap());
+        let (carrier, address, socket) = match &protocol {
+            ProtocolSettings::Cotp(cotp) if cotp.classes != [Class::Four] => {
+                let acceptor = listen_group(LOOPBACK.into(), 1).unwrap().remove(0);
+                (Carrier::Tpkt, acceptor.local_addr(), Attachment::default().accepting(acceptor))
+            }
+            _ => {
+                let (steering, options) = (protocol.steering(1), UdpOptions::default());
+                let socket = bind_group(LOOPBACK.into(), steering, &options).unwrap().remove(0);
+                (Carrier::Udp, socket.local_addr(), socket.into())
+            }
+        };
+        let (sockets, waker) = ([socket], Waker::new().unwrap());
         let mut settings = Settings::default();
         settings.listeners.push(ListenerSettings::new("cards", address, protocol, Some(0)));
+        settings.listeners[0].carrier = carrier;
         let servers = vec![ServerSettings::new("bench", vec![server])];
         settings.backends.push(BackendSettings::new("bench", servers, mode));
         let (group, stall) =

@@ -1,27 +1,35 @@
-//! `tpgate connect`: a netcat for CAT_TP and SCPS-TP.
+//! `tpgate connect`: a netcat for the four protocols.
 
 mod session;
+mod settings;
 mod stdio;
 mod url;
+mod verdict;
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tpgate_transport::{Identity, Protocol, cattp, scps};
+use clap::error::ErrorKind;
+use tpgate_transport::cotp::Class;
+use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
 
-use crate::client::Client;
-use session::{Interrupted, Session, Unreached};
-use url::{Scheme, Url};
+use crate::client::{Carrier, Client, Destination};
+use session::Session;
+use url::{Scheme, Url, parse_octets};
+use verdict::{Interrupted, Peer, Unreached};
 
 /// Shells report a death by signal as this plus its number.
 const EXIT_SIGNAL: u8 = 128;
 
+/// Under its own name, clap would take it for a list of values.
+type Octets = Vec<u8>;
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
-    /// cattp://HOST:PORT[/PORT] or scps://HOST:PORT[/PORT]; the transport port defaults to the UDP port
+    /// cattp://, scps:// or efcp://HOST:PORT[/PORT], where the transport port defaults to the UDP
+    /// port, or cotp://HOST:PORT[/TSAP]
     #[arg(value_parser = Url::parse)]
     url: Url,
     /// CAT_TP: identify as the card with this ICCID
@@ -30,6 +38,24 @@ pub(crate) struct Options {
     /// SCPS-TP: an SDU is a record
     #[arg(long)]
     records: bool,
+    /// COTP: the class to propose [default: 0, or 4 over UDP and IP]
+    #[arg(long, value_name = "0-4", value_parser = parse_class)]
+    class: Option<Class>,
+    /// COTP: TPKT over TCP, UDP, or IP protocol 29 [default: udp for class 4, otherwise tpkt]
+    #[arg(long)]
+    carrier: Option<Carrier>,
+    /// COTP: our own TSAP, as in 0100, 01.00 or text:NAME
+    #[arg(long, value_name = "TSAP", value_parser = parse_octets)]
+    calling_tsap: Option<Octets>,
+    /// COTP: the user data of the CR, written like a TSAP
+    #[arg(long, value_name = "OCTETS", value_parser = parse_octets)]
+    connect_data: Option<Octets>,
+    /// EFCP: the QoS id [default: 1]
+    #[arg(long, value_name = "ID")]
+    qos: Option<u16>,
+    /// EFCP: whether that QoS cube sends lost PDUs again [default: true, but for id 2]
+    #[arg(long, value_name = "BOOL")]
+    retransmission: Option<bool>,
     /// One SDU a line, in hexadecimal, both ways
     #[arg(long)]
     hex: bool,
@@ -60,13 +86,65 @@ fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
         .ok_or("the least timeout is 10ms")
 }
 
+fn parse_class(text: &str) -> Result<Class, &'static str> {
+    text.parse().ok().and_then(Class::from_number).ok_or("the classes are 0 to 4")
+}
+
+impl Options {
+    fn carrier(&self) -> Carrier {
+        let is_on_tcp = self.url.scheme == Scheme::Cotp && self.class != Some(Class::Four);
+        self.carrier.unwrap_or(if is_on_tcp { Carrier::Tpkt } else { Carrier::Udp })
+    }
+
+    fn class(&self) -> Class {
+        let is_on_tcp = self.carrier() == Carrier::Tpkt;
+        self.class.unwrap_or(if is_on_tcp { Class::Zero } else { Class::Four })
+    }
+
+    fn check(&self) -> Result<()> {
+        for (option, is_given, scheme) in [
+            ("iccid", self.iccid.is_some(), Scheme::Cattp),
+            ("records", self.records, Scheme::Scps),
+            ("class", self.class.is_some(), Scheme::Cotp),
+            ("carrier", self.carrier.is_some(), Scheme::Cotp),
+            ("calling-tsap", self.calling_tsap.is_some(), Scheme::Cotp),
+            ("connect-data", self.connect_data.is_some(), Scheme::Cotp),
+            ("qos", self.qos.is_some(), Scheme::Efcp),
+            ("retransmission", self.retransmission.is_some(), Scheme::Efcp),
+        ] {
+            let name = format!("{scheme:?}").to_lowercase();
+            ensure!(!is_given || scheme == self.url.scheme, "--{option} is for {name}:// only");
+        }
+        ensure!(
+            (self.class() == Class::Four) != (self.carrier() == Carrier::Tpkt),
+            "class 4 goes with --carrier udp or ip, and the other classes with tpkt"
+        );
+        if self.carrier() == Carrier::Ip {
+            ensure!(!self.url.has_port(), "--carrier ip has no port: write cotp://HOST[/TSAP]");
+        } else {
+            ensure!(self.url.has_port(), "the port is missing: write cotp://HOST:PORT[/TSAP]");
+        }
+        match self.url.scheme {
+            Scheme::Cotp => settings::cotp(self).check()?,
+            Scheme::Efcp => settings::efcp(self).check()?,
+            Scheme::Cattp | Scheme::Scps => {}
+        }
+        Ok(())
+    }
+}
+
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    let is_scps = options.url.scheme == Scheme::Scps;
-    ensure!(!is_scps || options.iccid.is_none(), "--iccid is for cattp:// only");
-    ensure!(is_scps || !options.records, "--records is for scps:// only");
+    if let Err(error) = options.check() {
+        clap::Error::raw(ErrorKind::ArgumentConflict, format!("{error}\n")).exit();
+    }
+    let mut addresses = options.url.resolve()?;
+    // Without a handshake only one address can be tried, and IPv4 is the likelier.
+    if options.url.scheme == Scheme::Efcp {
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+    }
     let mut failure = anyhow!("the host has no address");
-    for peer in options.url.resolve()? {
-        failure = match converse(peer, options) {
+    for address in addresses {
+        failure = match converse(address, options) {
             Ok(()) => return Ok(ExitCode::SUCCESS),
             Err(error) => error,
         };
@@ -81,40 +159,17 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     Err(failure)
 }
 
-fn converse(peer: SocketAddr, options: &Options) -> Result<()> {
-    fn with<P: Protocol>(settings: P::Settings, peer: SocketAddr, options: &Options) -> Result<()> {
-        let client = Client::<P>::open(peer, options.url.transport_port, settings)
-            .context(Unreached(peer))?;
-        Session::run(client, peer, options)
+fn converse(address: SocketAddr, options: &Options) -> Result<()> {
+    fn with<P: Protocol>(settings: P::Settings, to: Destination, options: &Options) -> Result<()> {
+        let peer = Peer(to.address);
+        Session::run(Client::<P>::open(to, settings).context(Unreached(peer))?, peer, options)
     }
+    let (carrier, port) = (options.carrier(), options.url.transport_port);
+    let to = Destination { carrier, address, port, patience: options.timeout };
     match options.url.scheme {
-        Scheme::Cattp => with::<cattp::Connection>(cattp_settings(options), peer, options),
-        Scheme::Scps => with::<scps::Connection>(scps_settings(options), peer, options),
+        Scheme::Cattp => with::<cattp::Connection>(settings::cattp(options), to, options),
+        Scheme::Scps => with::<scps::Connection>(settings::scps(options), to, options),
+        Scheme::Cotp => with::<cotp::Connection>(settings::cotp(options), to, options),
+        Scheme::Efcp => with::<efcp::Connection>(settings::efcp(options), to, options),
     }
-}
-
-/// A live peer is made to speak several times within the timeout, so silence alone decides.
-fn cattp_settings(options: &Options) -> cattp::Settings {
-    let mut settings = cattp::Settings::default();
-    settings.identification = options.iccid.clone().unwrap_or_default();
-    settings.max_timeout = settings.max_timeout.min(options.timeout / 4);
-    settings.min_timeout = settings.min_timeout.min(settings.max_timeout);
-    settings.initial_timeout = settings.initial_timeout.min(settings.max_timeout);
-    settings.keepalive = settings.keepalive.map(|keepalive| keepalive.min(options.timeout / 4));
-    settings.max_retries = u8::MAX;
-    settings.handshake_timeout = options.timeout;
-    settings.idle_timeout = None;
-    settings
-}
-
-/// Likewise.
-fn scps_settings(options: &Options) -> scps::Settings {
-    let (mut settings, mut link) = (scps::Settings::default(), scps::RouteSettings::default());
-    link.max_timeout = link.max_timeout.min(options.timeout / 4);
-    link.min_timeout = link.min_timeout.min(link.max_timeout);
-    settings.default_route = Arc::new(scps::Route::new(link));
-    settings.records = options.records;
-    settings.keepalive = Some(options.timeout / 4);
-    (settings.retry_timeout, settings.handshake_timeout) = (None, options.timeout);
-    settings
 }

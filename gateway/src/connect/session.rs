@@ -1,11 +1,10 @@
 //! One flow between standard input and output and a peer.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{io, thread};
 
-use anyhow::{Context, Error, Result, anyhow, bail};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded, never, select};
 use humantime::format_duration;
 use mio::Waker;
@@ -13,36 +12,17 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::{Handle, Signals};
 use tpgate_transport::{Cause, Ending, Event, Instant, Protocol};
 
+use super::verdict::{Interrupted, Peer, Unreached, explain};
 use super::{Options, Scheme, stdio};
-use crate::client::Client;
+use crate::client::{Carrier, Client};
 
 /// Input is read no further ahead of the peer's acknowledgements, unless the path holds more.
 const MAX_UNACKNOWLEDGED_BYTES: usize = 256 << 10;
 const MAX_UNACKNOWLEDGED_SDUS: usize = 1024;
 
-/// Nothing answered at this address, so another one may be tried.
-#[derive(Debug)]
-pub(super) struct Unreached(pub(super) SocketAddr);
-
-impl fmt::Display for Unreached {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "cannot reach {}", self.0)
-    }
-}
-
-/// A signal with this number ended the session.
-#[derive(Debug)]
-pub(super) struct Interrupted(pub(super) u8);
-
-impl fmt::Display for Interrupted {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "interrupted by signal {}", self.0)
-    }
-}
-
 pub(super) struct Session<'a, P: Protocol> {
     client: Client<P>,
-    peer: SocketAddr,
+    peer: Peer,
     options: &'a Options,
     waker: Arc<Waker>,
     signals: Receiver<u8>,
@@ -57,11 +37,14 @@ pub(super) struct Session<'a, P: Protocol> {
     is_closing: bool,
     unacknowledged_bytes: usize,
     unacknowledged_sdus: usize,
+    /// When input last found none before it unacknowledged.
+    sending_since: Instant,
     last_data: Instant,
+    has_gaps: bool,
 }
 
 impl<'a, P: Protocol> Session<'a, P> {
-    pub(super) fn run(client: Client<P>, peer: SocketAddr, options: &'a Options) -> Result<()> {
+    pub(super) fn run(client: Client<P>, peer: Peer, options: &'a Options) -> Result<()> {
         let waker = Arc::new(client.waker()?);
         let (signals, watcher) = watch_signals(waker.clone())?;
         let (output, output_outcome) = stdio::write(options.hex, waker.clone())?;
@@ -79,12 +62,12 @@ impl<'a, P: Protocol> Session<'a, P> {
             is_closing: false,
             unacknowledged_bytes: 0,
             unacknowledged_sdus: 0,
+            sending_since: Instant::ZERO,
             last_data: Instant::ZERO,
+            has_gaps: false,
         };
         let outcome = session.exchange();
-        // Unless the flow has ended already, the peer must not take this for a normal close.
-        session.client.flow.abort(Cause::Unavailable, &mut session.client.buffers);
-        session.client.transmit();
+        session.client.abort();
         let flushed = if outcome.as_ref().is_err_and(Error::is::<Interrupted>) {
             Ok(())
         } else {
@@ -96,42 +79,49 @@ impl<'a, P: Protocol> Session<'a, P> {
 
     fn exchange(&mut self) -> Result<()> {
         loop {
+            if let Some((ending, undelivered)) = self.take_events()? {
+                return self.judge(ending, undelivered);
+            }
+            self.check_surroundings()?;
             self.write_output();
             self.read_input()?;
+            if !self.client.is_idle() {
+                self.last_data = self.client.now();
+            }
             let close_at = self.close_at();
             if close_at.is_some_and(|at| at <= self.client.now()) {
                 self.is_closing = true;
-                self.client.flow.close(if self.input_error.is_some() {
+                self.client.end.flow.close(if self.input_error.is_some() {
                     Cause::Fault
                 } else {
                     Cause::Normal
                 });
             } else {
-                let give_up_at = self.client.last_heard() + self.options.timeout;
-                self.client.turn(Some(close_at.map_or(give_up_at, |at| at.min(give_up_at))))?;
+                self.client.turn(close_at.into_iter().chain(self.give_up_at()).min())?;
             }
-            if let Some((ending, undelivered)) = self.take_events()? {
-                return self.judge(ending, undelivered);
-            }
-            self.check_surroundings()?;
         }
     }
 
     /// Gives the ending and the SDUs that were never acknowledged, once the flow is over.
     fn take_events(&mut self) -> Result<Option<(Ending, u32)>> {
-        while let Some(event) = self.client.flow.poll_event() {
+        while let Some(event) = self.client.end.flow.poll_event() {
             match event {
                 Event::Opened => {
                     self.is_open = true;
                     self.input = Some(stdio::read(
                         self.options.hex,
-                        self.client.flow.max_sdu(),
+                        self.client.end.flow.max_sdu(),
                         self.waker.clone(),
                     )?);
                 }
                 Event::Acknowledged { sdus, bytes } => {
-                    self.unacknowledged_sdus -= sdus as usize;
+                    self.unacknowledged_sdus =
+                        self.unacknowledged_sdus.saturating_sub(sdus as usize);
                     self.unacknowledged_bytes -= bytes as usize;
+                    // A flow without retransmission counts bytes alone.
+                    if self.unacknowledged_bytes == 0 {
+                        self.unacknowledged_sdus = 0;
+                    }
                 }
                 Event::Ended { ending, undelivered } => return Ok(Some((ending, undelivered))),
                 _ => {}
@@ -142,16 +132,21 @@ impl<'a, P: Protocol> Session<'a, P> {
     }
 
     fn read_input(&mut self) -> Result<()> {
-        while self.unacknowledged_bytes < MAX_UNACKNOWLEDGED_BYTES.max(self.client.flow.send_pipe())
+        while self.unacknowledged_bytes
+            < MAX_UNACKNOWLEDGED_BYTES.max(self.client.end.flow.send_pipe())
             && self.unacknowledged_sdus < MAX_UNACKNOWLEDGED_SDUS
             && let Some(input) = &self.input
         {
             match input.try_recv() {
                 Ok(Ok(sdu)) => {
                     self.client
+                        .end
                         .flow
-                        .send(&sdu, &mut self.client.buffers)
+                        .send(&sdu, &mut self.client.end.buffers)
                         .context("cannot send the input")?;
+                    if self.unacknowledged_bytes == 0 {
+                        self.sending_since = self.client.now();
+                    }
                     self.unacknowledged_sdus += 1;
                     self.unacknowledged_bytes += sdu.len();
                 }
@@ -174,18 +169,21 @@ impl<'a, P: Protocol> Session<'a, P> {
     }
 
     fn next_sdu(&mut self) -> Option<Vec<u8>> {
-        let mut sdu = Vec::with_capacity(self.client.flow.next_sdu(&self.client.buffers)?);
-        self.client.flow.read_sdu(&mut self.client.buffers, &mut sdu);
-        Some(sdu)
+        let end = &mut self.client.end;
+        while end.flow.take_gap(&mut end.buffers).is_some() {
+            self.has_gaps = true;
+        }
+        end.next_sdu()
     }
 
     /// Set only while nothing is under way in either direction, not even part of an SDU.
     fn close_at(&self) -> Option<Instant> {
         let is_quiet = self.input.is_none()
             && self.unacknowledged_sdus == 0
-            && self.client.buffers.inbound_bytes() == 0;
+            && self.client.is_idle()
+            && self.client.end.buffers.inbound_bytes() == 0;
         let wait =
-            if self.client.flow.peer_finished() { Duration::ZERO } else { self.options.wait };
+            if self.client.end.flow.peer_finished() { Duration::ZERO } else { self.options.wait };
         (is_quiet && !self.is_closing).then(|| self.last_data + wait)
     }
 
@@ -198,58 +196,70 @@ impl<'a, P: Protocol> Session<'a, P> {
         }
         match self.client.take_network_error() {
             Some(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                Err(self.lost(anyhow!("nothing listens on that UDP port (connection refused)")))
+                let kind = if self.options.carrier() == Carrier::Tpkt { "TCP" } else { "UDP" };
+                Err(self.lost(anyhow!("nothing listens on that {kind} port (connection refused)")))
             }
             Some(error) => Err(self.lost(error.into())),
-            None if self.client.now() - self.client.last_heard() >= self.options.timeout => {
+            None if self.give_up_at().is_some_and(|at| at <= self.client.now()) => {
                 Err(self.silence())
             }
             None => Ok(()),
         }
     }
 
+    /// Set while a live peer would say something.
+    fn give_up_at(&self) -> Option<Instant> {
+        let heard = self.client.end.last_heard.unwrap_or(Instant::ZERO);
+        let since = match self.options.url.scheme {
+            // TCP's keep-alive watches the peer.
+            _ if self.is_open && self.options.carrier() == Carrier::Tpkt => return None,
+            Scheme::Efcp if self.unacknowledged_bytes == 0 => return None,
+            Scheme::Efcp => heard.max(self.sending_since),
+            _ => heard,
+        };
+        Some(since + self.options.timeout)
+    }
+
     fn lost(&self, cause: Error) -> Error {
-        if self.is_open {
-            cause.context(format!("lost the flow to {}", self.peer))
-        } else {
-            cause.context(Unreached(self.peer))
+        match self.client.end.last_heard {
+            _ if !self.is_open => cause.context(Unreached(self.peer)),
+            // The input that has been read cannot go to another address.
+            None => cause.context(Unreached(self.peer).to_string()),
+            Some(_) => cause.context(format!("lost the flow to {}", self.peer)),
         }
     }
 
     fn silence(&self) -> Error {
-        self.lost(anyhow!(
-            "no answer within the timeout of {}",
-            format_duration(self.options.timeout)
-        ))
+        let hint = match self.options.url.scheme {
+            Scheme::Efcp => " (silence is also how EFCP refuses or ends a flow)",
+            _ => "",
+        };
+        let timeout = format_duration(self.options.timeout);
+        self.lost(anyhow!("no answer within the timeout of {timeout}{hint}"))
     }
 
     fn judge(&mut self, ending: Ending, undelivered: u32) -> Result<()> {
-        let peer = self.peer;
         let has_unsent_input = self.input.as_ref().is_some_and(|input| !input.is_empty());
+        let has_lost_input = undelivered > 0 || has_unsent_input || self.client.has_unwritten();
         match ending {
-            Ending::Closed | Ending::PeerClosed if undelivered == 0 && !has_unsent_input => {
-                self.input_error.take().map_or(Ok(()), Err)
+            Ending::PeerClosed if has_lost_input => {}
+            Ending::Closed | Ending::PeerClosed => {
+                return match self.input_error.take() {
+                    Some(error) => Err(error),
+                    None => self.client.finish().map_err(|error| self.lost(error.into())),
+                };
             }
-            Ending::PeerClosed => {
-                bail!("{peer} closed the flow before it had acknowledged all of the input")
+            Ending::HandshakeTimeout => return Err(self.silence()),
+            Ending::RetriesExceeded if self.options.url.scheme == Scheme::Cotp => {
+                return Err(self.silence());
             }
-            Ending::Refused(_) if self.options.url.scheme == Scheme::Scps => {
-                bail!(
-                    "{peer} refused the connection: that port is not served, or the gateway is full, shutting down or without its backend"
-                )
+            Ending::NetworkLost => {
+                let error = self.client.take_tcp_error();
+                return Err(self.lost(error.map_or(anyhow!("it closed TCP"), Error::from)));
             }
-            Ending::PeerReset(_) if self.options.url.scheme == Scheme::Scps => {
-                bail!("{peer} reset the connection")
-            }
-            Ending::Refused(reason) => {
-                bail!("{peer} refused the flow with reason {reason:02X}: {}", explain(reason))
-            }
-            Ending::PeerReset(reason) => {
-                bail!("{peer} reset the flow with reason {reason:02X}: {}", explain(reason))
-            }
-            Ending::HandshakeTimeout => Err(self.silence()),
-            _ => bail!("the flow to {peer} failed: {ending}"),
+            _ => {}
         }
+        Err(explain(ending, self.options.url.scheme, self.peer))
     }
 
     /// Writes what has arrived, however the flow ended.
@@ -262,25 +272,11 @@ impl<'a, P: Protocol> Session<'a, P> {
         }
         drop(self.output);
         select! {
-            recv(self.output_outcome) -> outcome => outcome?.context("cannot write standard output"),
+            recv(self.output_outcome) -> outcome => outcome?.context("cannot write standard output")?,
             recv(self.signals) -> signal => bail!(Interrupted(signal?)),
         }
-    }
-}
-
-/// The reason codes of an RST.
-fn explain(reason: u8) -> &'static str {
-    match reason {
-        0 => "normal ending",
-        1 => "illegal parameters",
-        2 => {
-            "temporarily unable; a gateway says so when it is full, shutting down or without its backend"
-        }
-        3 => "that CAT_TP port is not served",
-        4 => "unexpected PDU; a gateway says so when an SDU or its backend breaks a rule",
-        5 => "maximum retries exceeded",
-        6 => "version not supported",
-        _ => "a reason that the standard reserves",
+        ensure!(!self.has_gaps, "some of the data from {} was lost on the way", self.peer);
+        Ok(())
     }
 }
 

@@ -12,17 +12,16 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel::unbounded;
 use tpgate_shard::{CloseReason, ListenerReport};
-use tpgate_transport::Identity;
 
 use crate::admin;
+use crate::client::Carrier;
 use crate::config::Config;
 use crate::logging::Logger;
 use crate::runtime::Gateway;
-use peer::{Account, Peer};
+use peer::{Account, Kind, MAX_PDU, Peer};
 
 const CONNECTION_PORT: u16 = 500;
 const MUX_PORT: u16 = 501;
-const LOSS_PERCENTS: [u8; 3] = [0, 5, 10];
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) fn run() -> Result<()> {
@@ -37,39 +36,27 @@ pub(crate) fn run() -> Result<()> {
     })?;
 
     let out = &mut io::stdout();
-    let addresses @ [cattp, scps] =
-        [0, 1].map(|listener| gateway.shared().settings().listeners[listener].bind);
+    let (shards, io) = (gateway.shared().shards(), gateway.io_name());
+    let sizes = peer::SDU_SIZES;
     writeln!(
         out,
-        "gateway   CAT_TP on udp {cattp}, SCPS-TP on udp {scps}, {} shards on {}",
-        gateway.shared().shards(),
-        gateway.io_name()
-    )?;
-    writeln!(
-        out,
-        "backends  port {CONNECTION_PORT} -> echo on tcp {connection}, a connection for each flow"
-    )?;
-    writeln!(out, "          port {MUX_PORT} -> echo on tcp {mux}, all flows on a few mux links")?;
-    writeln!(
-        out,
-        "peers     SDUs of {:?} bytes, in packets of up to {}\n",
-        peer::SDU_SIZES,
-        peer::MAX_PDU
+        "gateway   {} listeners on 127.0.0.1, {shards} shards on {io}\n\
+         backends  port or TSAP {CONNECTION_PORT} -> echo on tcp {connection}, a connection for each flow\n\
+         {:10}port or TSAP {MUX_PORT} -> echo on tcp {mux}, all flows on a few mux links\n\
+         peers     SDUs of {sizes:?} bytes, in packets of up to {MAX_PDU}\n",
+        Kind::ALL.len(),
+        ""
     )?;
 
-    let peers = peers()?;
-    let accounts = run_peers(&peers, addresses)?;
+    let peers = peers(&gateway);
+    let accounts = run_peers(&peers)?;
     print_accounts(&peers, &accounts, out)?;
-    let expected: HashSet<_> = peers
-        .iter()
-        .filter(|peer| peer.port == MUX_PORT)
-        .map(|peer| peer.iccid.clone().unwrap_or_default())
-        .collect();
+    let expected = peers.iter().filter(|peer| peer.port == MUX_PORT).map(Peer::identity);
     ensure!(
-        identities.try_iter().collect::<HashSet<_>>() == expected,
+        identities.try_iter().collect::<HashSet<_>>() == expected.collect(),
         "the mux backend was told other ICCIDs"
     );
-    summarise(&mut gateway, &accounts, out)?;
+    summarise(&mut gateway, &peers, &accounts, out)?;
 
     gateway.drain();
     wait_until(&mut gateway, "the gateway to drain", Gateway::is_finished)?;
@@ -77,6 +64,13 @@ pub(crate) fn run() -> Result<()> {
 }
 
 fn configuration(connection: SocketAddr, mux: SocketAddr) -> String {
+    let routes = |key: &str| {
+        format!(
+            r#"route = [{{ {key}{CONNECTION_PORT}", backend = "plain" }}, {{ {key}{MUX_PORT}", backend = "muxed" }}]"#
+        )
+    };
+    let (by_port, by_tsap) = (routes(r#"ports = ""#), routes(r#"tsap = "text:"#));
+    let timers = r#"ack_delay = "5ms", min_timeout = "30ms", initial_timeout = "50ms", max_timeout = "500ms", max_retries = 60"#;
     format!(
         r#"
         runtime.shards = 2
@@ -85,21 +79,36 @@ fn configuration(connection: SocketAddr, mux: SocketAddr) -> String {
         [[listener]]
         protocol = "cattp"
         bind = "127.0.0.1:0"
-        route = [{{ ports = {CONNECTION_PORT}, backend = "plain" }}, {{ ports = {MUX_PORT}, backend = "muxed" }}]
-
-        [listener.cattp]
-        ack_delay = "5ms"
-        min_timeout = "30ms"
-        initial_timeout = "50ms"
-        max_timeout = "500ms"
-        max_retries = 60
+        {by_port}
+        cattp = {{ {timers} }}
 
         [[listener]]
         protocol = "scps"
         bind = "127.0.0.1:0"
         records = true
-        route = [{{ ports = {CONNECTION_PORT}, backend = "plain" }}, {{ ports = {MUX_PORT}, backend = "muxed" }}]
+        {by_port}
         scps = {{ preset = "leo", rate = "200 Mbit/s", rtt = "5ms", min_timeout = "30ms" }}
+
+        [[listener]]
+        name = "class-0"
+        protocol = "cotp"
+        carrier = "tpkt"
+        bind = "127.0.0.1:0"
+        {by_tsap}
+
+        [[listener]]
+        name = "class-4"
+        protocol = "cotp"
+        carrier = "udp"
+        bind = "127.0.0.1:0"
+        {by_tsap}
+        cotp = {{ {timers} }}
+
+        [[listener]]
+        protocol = "efcp"
+        bind = "127.0.0.1:0"
+        {by_port}
+        efcp = {{ max_pdu = {MAX_PDU}, {timers} }}
 
         [backend]
         plain = {{ servers = ["{connection}"] }}
@@ -108,24 +117,22 @@ fn configuration(connection: SocketAddr, mux: SocketAddr) -> String {
     )
 }
 
-fn peers() -> Result<Vec<Peer>> {
-    let kinds = [CONNECTION_PORT, MUX_PORT]
-        .into_iter()
-        .flat_map(|port| LOSS_PERCENTS.map(|loss| (port, loss)));
-    let card = |(seed, (port, loss_percent))| {
-        let iccid =
-            Identity::from_iccid(&format!("8900100000000000{seed:03}")).context("not an ICCID")?;
-        Ok(Peer { iccid: Some(iccid), port, loss_percent, seed })
+/// One of each kind for each backend. TCP's packets are not ours to lose.
+fn peers(gateway: &Gateway) -> Vec<Peer> {
+    let of_kind = |kind: Kind| {
+        let gateway = gateway.shared().settings().listeners[kind as usize].bind;
+        [(1, CONNECTION_PORT, 5), (2, MUX_PORT, 10)].map(|(number, port, loss)| {
+            let loss_percent = if kind.carrier() == Carrier::Tpkt { 0 } else { loss };
+            Peer { kind, gateway, port, loss_percent, number }
+        })
     };
-    let terminal =
-        |(seed, (port, loss_percent))| Ok(Peer { iccid: None, port, loss_percent, seed });
-    (1..).zip(kinds.clone()).map(card).chain((1..).zip(kinds).map(terminal)).collect()
+    Kind::ALL.into_iter().flat_map(of_kind).collect()
 }
 
-fn run_peers(peers: &[Peer], gateway: [SocketAddr; 2]) -> Result<Vec<Account>> {
+fn run_peers(peers: &[Peer]) -> Result<Vec<Account>> {
     thread::scope(|scope| {
         let threads: Vec<_> =
-            peers.iter().map(|peer| (peer, scope.spawn(move || peer.run(gateway)))).collect();
+            peers.iter().map(|peer| (peer, scope.spawn(move || peer.run()))).collect();
         let join = |(peer, thread): (&Peer, thread::ScopedJoinHandle<'_, Result<Account>>)| {
             thread.join().unwrap_or_else(|_| Err(anyhow!("it panicked"))).context(peer.name())
         };
@@ -136,14 +143,15 @@ fn run_peers(peers: &[Peer], gateway: [SocketAddr; 2]) -> Result<Vec<Account>> {
 fn print_accounts(peers: &[Peer], accounts: &[Account], out: &mut impl Write) -> io::Result<()> {
     writeln!(
         out,
-        "peer                      protocol  backend     loss  packets lost  SDUs echoed   bytes"
+        "peer                      protocol      to         backend     loss  lost  SDUs   bytes"
     )?;
     for (peer, Account { sdus, bytes, lost_packets }) in peers.iter().zip(accounts) {
-        let protocol = if peer.iccid.is_some() { "CAT_TP" } else { "SCPS-TP" };
+        let (protocol, port) = (peer.kind.protocol(), peer.gateway.port());
+        let carrier = if peer.kind.carrier() == Carrier::Tpkt { "tcp" } else { "udp" };
         let mode = if peer.port == MUX_PORT { "mux" } else { "connection" };
         writeln!(
             out,
-            "{:<24}  {protocol:<8}  {mode:<10}  {:>3}%  {lost_packets:>12}  {sdus:>11}  {bytes:>6}",
+            "{:<24}  {protocol:<12}  {carrier} {port:<5}  {mode:<10}  {:>3}%  {lost_packets:>4}  {sdus:>4}  {bytes:>6}",
             peer.name(),
             peer.loss_percent
         )?;
@@ -152,7 +160,12 @@ fn print_accounts(peers: &[Peer], accounts: &[Account], out: &mut impl Write) ->
 }
 
 /// The gateway's own counters have to agree with the peers.
-fn summarise(gateway: &mut Gateway, accounts: &[Account], out: &mut impl Write) -> Result<()> {
+fn summarise(
+    gateway: &mut Gateway,
+    peers: &[Peer],
+    accounts: &[Account],
+    out: &mut impl Write,
+) -> Result<()> {
     let total = |gateway: &Gateway, count: fn(&ListenerReport) -> u64| -> u64 {
         gateway
             .shared()
@@ -165,8 +178,10 @@ fn summarise(gateway: &mut Gateway, accounts: &[Account], out: &mut impl Write) 
     };
     let (flows, sdus) =
         (accounts.len() as u64, accounts.iter().map(|account| account.sdus as u64).sum::<u64>());
+    // EFCP cannot tell of a close.
+    let closes = peers.iter().filter(|peer| peer.kind != Kind::Efcp).count() as u64;
     wait_until(gateway, "every flow to close normally", |gateway| {
-        total(gateway, |listener| listener.closes.get(CloseReason::PeerClosed)) == flows
+        total(gateway, |listener| listener.closes.get(CloseReason::PeerClosed)) == closes
     })?;
     let relayed =
         (total(gateway, |listener| listener.sdus_in), total(gateway, |listener| listener.sdus_out));

@@ -1,4 +1,4 @@
-//! A simulated card or space terminal: it sends SDUs over a lossy link and checks their echoes.
+//! A simulated peer: it sends SDUs over a lossy link and checks their echoes.
 
 use std::cell::Cell;
 use std::net::SocketAddr;
@@ -8,21 +8,56 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
-use tpgate_transport::{Cause, Event, Identity, Instant, Protocol, cattp, scps};
+use tpgate_transport::{Cause, Event, Identity, Instant, Protocol, cattp, cotp, efcp, scps};
 
-use crate::client::Client;
+use crate::client::{Carrier, Client, Destination};
 
-/// From one byte to many segments.
-pub(super) const SDU_SIZES: [usize; 6] = [1, 40, 255, 1_000, 4_000, 20_000];
+/// From many segments to one byte.
+pub(super) const SDU_SIZES: [usize; 6] = [20_000, 4_000, 1_000, 255, 40, 1];
 pub(super) const MAX_PDU: u16 = 512;
 const PATIENCE: Duration = Duration::from_secs(60);
+const ACK_DELAY: Duration = Duration::from_millis(5);
+/// The least, the first and the greatest retransmission timeout.
+const TIMEOUTS: [Duration; 3] =
+    [Duration::from_millis(30), Duration::from_millis(50), Duration::from_millis(500)];
+const RETRIES: u8 = 60;
+
+/// In the order of the gateway's listeners.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Cattp,
+    Scps,
+    Class0,
+    Class4,
+    Efcp,
+}
+
+impl Kind {
+    pub(super) const ALL: [Self; 5] =
+        [Self::Cattp, Self::Scps, Self::Class0, Self::Class4, Self::Efcp];
+
+    pub(super) fn protocol(self) -> &'static str {
+        match self {
+            Self::Cattp => "CAT_TP",
+            Self::Scps => "SCPS-TP",
+            Self::Class0 => "COTP class 0",
+            Self::Class4 => "COTP class 4",
+            Self::Efcp => "EFCP",
+        }
+    }
+
+    pub(super) fn carrier(self) -> Carrier {
+        if self == Self::Class0 { Carrier::Tpkt } else { Carrier::Udp }
+    }
+}
 
 pub(super) struct Peer {
-    /// A card has one and speaks CAT_TP. A terminal speaks SCPS-TP.
-    pub(super) iccid: Option<Identity>,
+    pub(super) kind: Kind,
+    pub(super) gateway: SocketAddr,
+    /// Also COTP's TSAP, as text, and EFCP's CEP-id.
     pub(super) port: u16,
     pub(super) loss_percent: u8,
-    pub(super) seed: u64,
+    pub(super) number: u64,
 }
 
 /// What came back intact.
@@ -35,28 +70,47 @@ pub(super) struct Account {
 
 impl Peer {
     pub(super) fn name(&self) -> String {
-        self.iccid
-            .as_ref()
-            .map_or_else(|| format!("terminal {}", self.seed), |iccid| format!("card {iccid}"))
-    }
-
-    pub(super) fn run(&self, [cattp, scps]: [SocketAddr; 2]) -> Result<Account> {
-        match &self.iccid {
-            Some(iccid) => self.exchange(Client::<cattp::Connection>::open(
-                cattp,
-                self.port,
-                card_settings(iccid),
-            )?),
-            None => self.exchange(Client::<scps::Connection>::open(
-                scps,
-                self.port,
-                terminal_settings(),
-            )?),
+        match self.kind {
+            Kind::Cattp => format!("card {}", self.identity()),
+            Kind::Scps => format!("space terminal {}", self.number),
+            Kind::Class0 => format!("controller {}", self.number),
+            Kind::Class4 => format!("OSI host {}", self.number),
+            Kind::Efcp => format!("RINA node {}", self.number),
         }
     }
 
-    fn exchange<P: Protocol>(&self, mut client: Client<P>) -> Result<Account> {
-        let mut rng = Rng::with_seed(self.seed);
+    /// A card's ICCID. The others have none.
+    pub(super) fn identity(&self) -> Identity {
+        let iccid = Identity::from_iccid(&format!("8900100000000000{:03}", self.number));
+        iccid.filter(|_| self.kind == Kind::Cattp).unwrap_or_default()
+    }
+
+    pub(super) fn run(&self) -> Result<Account> {
+        match self.kind {
+            Kind::Cattp => self.exchange::<cattp::Connection>(card_settings(self.identity())),
+            Kind::Scps => self.exchange::<scps::Connection>(terminal_settings()),
+            Kind::Class0 | Kind::Class4 => self.exchange::<cotp::Connection>(self.cotp_settings()),
+            Kind::Efcp => self.exchange::<efcp::Connection>(efcp_settings()),
+        }
+    }
+
+    fn cotp_settings(&self) -> cotp::Settings {
+        let mut settings = match self.kind {
+            Kind::Class0 => cotp::Settings::connection_oriented(),
+            _ => cotp::Settings::connectionless(),
+        };
+        (settings.called_tsap, settings.tpdu_size) = (self.port.to_string().into(), MAX_PDU);
+        (settings.ack_delay, settings.frozen_time) = (ACK_DELAY, Duration::ZERO);
+        [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
+        settings.max_retries = RETRIES;
+        settings
+    }
+
+    fn exchange<P: Protocol>(&self, settings: P::Settings) -> Result<Account> {
+        let (carrier, address) = (self.kind.carrier(), self.gateway);
+        let to = Destination { carrier, address, port: self.port, patience: PATIENCE };
+        let mut client = Client::<P>::open(to, settings)?;
+        let mut rng = Rng::with_seed(self.number + 10 * self.kind as u64);
         let lost = Rc::new(Cell::new(0));
         let (counter, mut dice, percent) = (lost.clone(), rng.fork(), self.loss_percent);
         client.loses = Box::new(move || {
@@ -68,37 +122,41 @@ impl Peer {
         wait_for(&mut client, |_, event| (event == Some(Event::Opened)).then_some(()))?;
         let mut account = Account::default();
         for size in SDU_SIZES {
+            // CAT_TP's RST and EFCP's last ack are sent only once. Their loss would leave the flow
+            // to the gateway's timers.
+            if Some(&size) == SDU_SIZES.last() {
+                client.loses = Box::new(|| false);
+            }
             let mut sdu = vec![0; size];
             rng.fill(&mut sdu);
-            client.flow.send(&sdu, &mut client.buffers)?;
-            let mut echo = Vec::with_capacity(wait_for(&mut client, |client, _| {
-                client.flow.next_sdu(&client.buffers)
-            })?);
-            client.flow.read_sdu(&mut client.buffers, &mut echo);
+            client.end.flow.send(&sdu, &mut client.end.buffers)?;
+            let echo = wait_for(&mut client, |client, _| client.end.next_sdu())?;
             compare(&sdu, &echo)?;
             account.sdus += 1;
             account.bytes += echo.len();
         }
 
-        // CAT_TP's RST is sent only once, so its loss would leave the flow to the gateway's keep-alive.
-        client.loses = Box::new(|| false);
-        client.flow.close(Cause::Normal);
+        client.end.flow.close(Cause::Normal);
         wait_for(&mut client, |_, event| {
             matches!(event, Some(Event::Ended { undelivered: 0, .. })).then_some(())
         })?;
-        client.transmit();
+        client.finish()?;
         Ok(Account { lost_packets: lost.get(), ..account })
     }
 }
 
-fn card_settings(iccid: &Identity) -> cattp::Settings {
+fn card_settings(iccid: Identity) -> cattp::Settings {
     let mut settings = cattp::Settings::default();
-    settings.identification = iccid.clone();
-    (settings.window, settings.max_pdu, settings.max_retries) = (8, MAX_PDU, 60);
-    settings.ack_delay = Duration::from_millis(5);
-    (settings.min_timeout, settings.initial_timeout) =
-        (Duration::from_millis(30), Duration::from_millis(50));
-    settings.max_timeout = Duration::from_millis(500);
+    (settings.identification, settings.window, settings.max_pdu) = (iccid, 8, MAX_PDU);
+    (settings.ack_delay, settings.max_retries) = (ACK_DELAY, RETRIES);
+    [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
+    settings
+}
+
+fn efcp_settings() -> efcp::Settings {
+    let mut settings = efcp::Settings::default();
+    (settings.max_pdu, settings.ack_delay, settings.max_retries) = (MAX_PDU, ACK_DELAY, RETRIES);
+    [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
     settings
 }
 
@@ -115,11 +173,11 @@ fn terminal_settings() -> scps::Settings {
 /// Turns until `done` has a value. It is shown each event, and then none.
 fn wait_for<P: Protocol, T>(
     client: &mut Client<P>,
-    done: impl Fn(&Client<P>, Option<Event>) -> Option<T>,
+    done: impl Fn(&mut Client<P>, Option<Event>) -> Option<T>,
 ) -> Result<T> {
     let deadline = Instant::ZERO + PATIENCE;
     loop {
-        let event = client.flow.poll_event();
+        let event = client.end.flow.poll_event();
         if let Some(value) = done(client, event) {
             return Ok(value);
         }
