@@ -22,17 +22,17 @@ fn gateway(scheme: &str, protocol: ProtocolSettings, backend_flags: &str) -> Gat
 fn tpkt(classes: &[Class], backend_flags: &str) -> Gateway {
     let mut settings = cotp::Settings::connection_oriented();
     settings.classes = classes.into();
-    gateway("cotp", ProtocolSettings::Cotp(settings.into()), backend_flags)
+    gateway("cotp", ProtocolSettings::Cotp(settings), backend_flags)
 }
 
 fn class_4() -> Gateway {
-    gateway("cotp", ProtocolSettings::Cotp(cotp::Settings::connectionless().into()), "")
+    gateway("cotp", ProtocolSettings::Cotp(cotp::Settings::connectionless()), "")
 }
 
 fn efcp() -> Gateway {
     let mut settings = efcp::Settings::default();
     settings.max_pdu = 256;
-    gateway("efcp", ProtocolSettings::Efcp(settings.into()), "")
+    gateway("efcp", ProtocolSettings::Efcp(settings), "")
 }
 
 fn play(url: &str, flags: &str, scenario: &str) -> Outcome {
