@@ -8,6 +8,7 @@
 mod arrivals;
 mod attachment;
 mod epoll;
+mod hints;
 mod interface;
 mod limits;
 mod mapping;
@@ -25,6 +26,7 @@ mod xdp;
 
 pub use attachment::Attachment;
 pub use epoll::Epoll;
+pub use hints::{prefer_huge_pages, prefetch};
 pub use interface::{
     Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId,
 };

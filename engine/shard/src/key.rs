@@ -11,11 +11,23 @@ use tpgate_transport::FlowName;
 /// The carrier's addresses and the protocol's name for the flow. Our UDP port is the listener's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FlowKey<N> {
-    peer: Ipv6Addr,
-    local: Ipv6Addr,
-    scope: u32,
-    peer_udp_port: u16,
+    pub(crate) remote: Remote<N>,
+    pub(crate) local: Local,
+}
+
+/// The part of a key that differs from flow to flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Remote<N> {
+    address: Ipv6Addr,
+    udp_port: u16,
     name: N,
+}
+
+/// The part that most flows share: our address, and the link that a link-local peer is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Local {
+    address: Ipv6Addr,
+    scope: u32,
 }
 
 pub(crate) fn widen(address: IpAddr) -> Ipv6Addr {
@@ -33,46 +45,48 @@ impl<N: FlowName> FlowKey<N> {
             SocketAddr::V6(peer) => peer.scope_id(),
         };
         Self {
-            peer: widen(path.peer.ip()),
-            local: widen(path.local),
-            scope,
-            peer_udp_port: path.peer.port(),
-            name,
+            remote: Remote { address: widen(path.peer.ip()), udp_port: path.peer.port(), name },
+            local: Local { address: widen(path.local), scope },
         }
     }
 
     pub(crate) fn path(&self) -> Path {
-        let peer = match self.peer.to_ipv4_mapped() {
-            Some(peer) => (peer, self.peer_udp_port).into(),
-            None => SocketAddrV6::new(self.peer, self.peer_udp_port, 0, self.scope).into(),
+        let Remote { address, udp_port, .. } = self.remote;
+        let peer = match address.to_ipv4_mapped() {
+            Some(address) => (address, udp_port).into(),
+            None => SocketAddrV6::new(address, udp_port, 0, self.local.scope).into(),
         };
-        Path { peer, local: self.local.to_canonical() }
+        Path { peer, local: self.local.address.to_canonical() }
     }
 
     pub(crate) fn name(&self) -> N {
-        self.name
+        self.remote.name
     }
 
     /// The key of another flow between the same carrier addresses.
     pub(crate) fn renamed(&self, name: N) -> Self {
-        Self { name, ..*self }
+        Self { remote: Remote { name, ..self.remote }, ..*self }
     }
 
     /// What stays the same when a flow dialled from a wildcard address learns its own.
     pub(crate) fn without_local(&self) -> impl Hash + use<N> {
-        (self.peer, self.peer_udp_port, self.name)
+        self.remote
     }
 }
 
-/// One write for the carrier's fields, since a keyed hash pays for each.
+/// A keyed hash pays for each word, so two IPv4 addresses go as one.
 impl<N: Hash> Hash for FlowKey<N> {
+    #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let mut bytes = [0; 34];
-        bytes[..16].copy_from_slice(&self.peer.octets());
-        bytes[16..32].copy_from_slice(&self.local.octets());
-        bytes[32..].copy_from_slice(&self.peer_udp_port.to_le_bytes());
-        hasher.write(&bytes);
-        self.name.hash(hasher);
+        let (peer, local) = (self.remote.address, self.local.address);
+        match (peer.to_ipv4_mapped(), local.to_ipv4_mapped()) {
+            (Some(peer), Some(local)) => {
+                hasher.write_u64(u64::from(peer.to_bits()) << 32 | u64::from(local.to_bits()));
+            }
+            _ => hasher.write([peer.octets(), local.octets()].as_flattened()),
+        }
+        hasher.write_u16(self.remote.udp_port);
+        self.remote.name.hash(hasher);
     }
 }
 

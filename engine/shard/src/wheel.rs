@@ -77,6 +77,16 @@ impl Wheel {
         }
     }
 
+    /// Brings into the cache what setting these timers will touch.
+    pub(crate) fn prefetch(&self, timers: &[u32]) {
+        let nodes =
+            || timers.iter().filter_map(|&timer| self.nodes.get((timer + FIRST_TIMER) as usize));
+        nodes().for_each(tpgate_io::prefetch);
+        for neighbour in nodes().flat_map(|node| [node.previous, node.next]) {
+            tpgate_io::prefetch(&self.nodes[neighbour as usize]);
+        }
+    }
+
     /// When [`pop`](Self::pop) next has work. That may be only to move timers down a level.
     pub fn deadline(&self) -> Option<Instant> {
         let tick = if self.first_due().is_some() { self.elapsed } else { self.next_slot()?.1 };

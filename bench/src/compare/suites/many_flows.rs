@@ -23,8 +23,9 @@ pub(super) fn suite() -> Suite {
     Suite {
         name: "many-flows",
         method: "512 exchanges of 128 bytes are under way at a time, each on a flow drawn at random,\n\
-                 from 1,000 UDP addresses. The load and the backend slow down with many flows too, so\n\
-                 the figure is the gateway's rate for its CPU time. Keep-alives are set to an hour.",
+                 from 1,000 UDP addresses. Cards have a window of 1, so each reply draws its own ACK\n\
+                 however soon the card's next turn comes. Keep-alives are set to an hour. The load\n\
+                 slows down with many flows too, so the figure is the rate for the gateway's CPU time.",
         unit: "exchanges per CPU-second",
         rounds: 3,
         duration: Duration::from_secs(2),
@@ -52,7 +53,7 @@ impl Contender for Flows {
         let listener = "protocol = 'cattp'\ncattp.keepalive = '1h'";
         let mut rig = Tpgate { listener, ..Tpgate::CATTP }.start(lab)?;
         let flags = format!("--flows {} --sockets 1000 --concurrency 512 --duration 2h", self.0);
-        let mut load = rig.load(lab, &flags, "[[profile]]\nkeepalive = '0s'")?;
+        let mut load = rig.load(lab, &flags, "[[profile]]\nkeepalive = '0s'\nwindow = 1")?;
         rig.wait_until(lab, &mut load, |rig| Ok(rig.open_flows()? >= self.0.into()))?;
 
         let (clock, start) = (GroupClock::new(rig.server.group())?, Instant::now());

@@ -24,6 +24,7 @@ pub(super) struct Arrival<'a, P: Protocol> {
 
 impl<P: Protocol> Endpoint<P> {
     pub(super) fn arrive_all(&mut self, batch: &[Datagram<'_>], relay: &Relay, cx: &mut Context) {
+        self.prefetch(batch);
         let unverified = batch.iter().filter(|datagram| !datagram.verified);
         let payloads: ArrayVec<&[u8], BATCH> = unverified.map(|datagram| datagram.bytes).collect();
         let mut verdicts = [false; BATCH];
@@ -45,6 +46,16 @@ impl<P: Protocol> Endpoint<P> {
                 }
             }
         }
+    }
+
+    /// It takes the checksums on trust, since a wrong guess costs only time.
+    fn prefetch(&self, batch: &[Datagram<'_>]) {
+        let keys = batch.iter().filter_map(|datagram| {
+            let bytes = &datagram.bytes[..P::separate(datagram.bytes)];
+            let packet = P::parse(&self.protocol, bytes, true).ok()?;
+            Some(Self::key_of(datagram.path, P::name(&packet)))
+        });
+        self.wheel.prefetch(&self.table.prefetch(keys));
     }
 
     fn arrive(

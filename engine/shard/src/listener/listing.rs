@@ -45,7 +45,7 @@ impl<P: Protocol> Endpoint<P> {
         cx: &Context,
     ) -> Option<FlowInfo> {
         let (entry, key, generation) = self.table.get_mut(slot)?;
-        let way = self.networks.way_of(slot, &mut entry.flow, key, self.settings.carrier);
+        let way = self.networks.way_of(slot, &mut entry.flow, &key, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
         let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
         let is_meant = filter.matches(self.number, origin.peers(), entry.flow.identity());

@@ -164,7 +164,7 @@ struct Endpoint<P: Protocol> {
     protocol: Arc<P::Settings>,
     /// Without it, the group's directory says which shard has a flow.
     steering: Option<Steering>,
-    table: Table<FlowKey<P::Name>, Entry<P>>,
+    table: Table<P::Name, Entry<P>>,
     aliases: HashMap<FlowKey<P::Name>, u32>,
     /// The alias under which a repeated request finds an assigned flow, by slot.
     requests: HashMap<u32, FlowKey<P::Name>>,

@@ -103,7 +103,7 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     pub(super) fn remove(&mut self, slot: u32, cx: &Context) {
-        let Some((entry, &key, _)) = self.table.get_mut(slot) else { return };
+        let Some((entry, key, _)) = self.table.get_mut(slot) else { return };
         let relinked = entry.relinked;
         let alias = if P::IS_ASSIGNED {
             self.networks.settle(slot, None, cx.now);

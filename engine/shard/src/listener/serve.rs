@@ -47,7 +47,7 @@ impl<P: Protocol> Endpoint<P> {
         let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
         entry.touched = false;
         let (flow, session) = (&mut entry.flow, &mut entry.session);
-        let mut way = self.networks.way_of(slot, flow, key, self.settings.carrier);
+        let mut way = self.networks.way_of(slot, flow, &key, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
         let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
         let due = relay.serve(flow, session, &origin, cx);

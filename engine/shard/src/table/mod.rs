@@ -1,0 +1,214 @@
+//! The flow table: stable slots, found by a keyed hash. It grows in small steps, so that no turn
+//! pays for a million entries.
+
+#![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
+
+mod index;
+mod locals;
+mod slots;
+
+use std::cell::Cell;
+
+use arrayvec::ArrayVec;
+use siphasher::sip::SipHasher13;
+use tpgate_transport::FlowName;
+
+use crate::flow_id::MAX_GENERATION;
+use crate::key::{FlowKey, Remote, keyed_hash};
+use crate::listener::BATCH;
+use index::Index;
+use locals::Locals;
+use slots::Slots;
+
+/// Up to this many flows stay in the processor's caches by themselves.
+const CACHED_SLOTS: u32 = 4096;
+
+#[derive(Debug)]
+struct Slot<N, V> {
+    remote: Remote<N>,
+    /// Its number among the [`Locals`], while there is a value.
+    local: u32,
+    generation: u32,
+    value: Option<V>,
+}
+
+/// Values by key and by slot.
+#[derive(Debug)]
+pub struct Table<N, V> {
+    slots: Slots<Slot<N, V>>,
+    free: Vec<u32>,
+    index: Index,
+    locals: Locals,
+    hasher: SipHasher13,
+    /// The slot that was found last, while it is linked. It spares the rest of a train the hash.
+    recent: Cell<Option<u32>>,
+}
+
+impl<N: FlowName, V> Table<N, V> {
+    /// An empty table. Who knows `secret` can make keys collide.
+    pub fn new(secret: &[u8; 16]) -> Self {
+        Self {
+            slots: Slots::new(),
+            free: Vec::new(),
+            index: Index::new(),
+            locals: Locals::default(),
+            hasher: SipHasher13::new_with_key(secret),
+            recent: Cell::new(None),
+        }
+    }
+
+    /// All slots are below this number.
+    pub(crate) fn slots(&self) -> u32 {
+        self.slots.len()
+    }
+
+    /// The slot that holds `key`.
+    pub fn find(&self, key: &FlowKey<N>) -> Option<u32> {
+        let matches = |slot| self.key(slot) == *key;
+        if !self.recent.get().is_some_and(matches) {
+            self.recent.set(self.index.find(keyed_hash(self.hasher, key), matches));
+        }
+        self.recent.get()
+    }
+
+    /// Brings the entries of up to [`BATCH`] keys into the cache, all at once where finding them would
+    /// wait for one after the other. Returns their likely slots. A small table leaves `keys` unread.
+    pub(crate) fn prefetch(&self, keys: impl Iterator<Item = FlowKey<N>>) -> ArrayVec<u32, BATCH> {
+        if self.slots() <= CACHED_SLOTS {
+            return ArrayVec::new();
+        }
+        let hashes = keys.take(BATCH).map(|key| keyed_hash(self.hasher, &key));
+        let hashes: ArrayVec<_, BATCH> =
+            hashes.inspect(|&hash| self.index.prefetch(hash)).collect();
+        let slots = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
+        slots.inspect(|&slot| tpgate_io::prefetch(&self.slots[slot])).collect()
+    }
+
+    /// Adds a key that is not in the table, and returns its slot and generation.
+    pub fn insert(&mut self, key: FlowKey<N>, value: V) -> (u32, u32) {
+        let (remote, local, value) = (key.remote, self.locals.acquire(key.local), Some(value));
+        let slot = match self.free.pop() {
+            Some(slot) => {
+                let generation = self.slots[slot].generation + 1;
+                self.slots[slot] = Slot { remote, local, generation, value };
+                slot
+            }
+            None => self.slots.push(Slot { remote, local, generation: 1, value }),
+        };
+        self.index.insert(keyed_hash(self.hasher, &key), slot);
+        (slot, self.slots[slot].generation)
+    }
+
+    /// Empties a slot.
+    pub fn remove(&mut self, slot: u32) -> Option<V> {
+        let value = self.slots[slot].value.take()?;
+        self.unlink(slot);
+        self.locals.release(self.slots[slot].local);
+        // A slot whose generations have run out is retired, so that no flow number repeats.
+        if self.slots[slot].generation < MAX_GENERATION {
+            self.free.push(slot);
+        }
+        Some(value)
+    }
+
+    /// A slot's value, key and generation.
+    #[inline]
+    pub fn get_mut(&mut self, slot: u32) -> Option<(&mut V, FlowKey<N>, u32)> {
+        let Slot { remote, local, generation, value } = self.slots.get_mut(slot)?;
+        let value = value.as_mut()?;
+        Some((value, FlowKey { remote: *remote, local: *self.locals.get(*local) }, *generation))
+    }
+
+    /// Frees the key of a slot that is in use for another value. The slot keeps its own.
+    pub(crate) fn unlink(&mut self, slot: u32) {
+        self.recent.set(None);
+        self.index.remove(keyed_hash(self.hasher, &self.key(slot)), slot);
+    }
+
+    /// Gives an unlinked slot a key that is not in the table.
+    pub(crate) fn link(&mut self, slot: u32, key: FlowKey<N>) {
+        let entry = &mut self.slots[slot];
+        entry.remote = key.remote;
+        let old = std::mem::replace(&mut entry.local, self.locals.acquire(key.local));
+        self.locals.release(old);
+        self.index.insert(keyed_hash(self.hasher, &key), slot);
+    }
+
+    #[inline]
+    fn key(&self, slot: u32) -> FlowKey<N> {
+        let Slot { remote, local, .. } = self.slots[slot];
+        FlowKey { remote, local: *self.locals.get(local) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{HashMap, HashSet};
+
+    use proptest::prelude::*;
+    use tpgate_io::Path;
+    use tpgate_transport::Ports;
+
+    use super::*;
+
+    fn key(number: u16) -> FlowKey<Ports> {
+        let path = Path {
+            peer: ([127, 0, 0, 1], number / 14).into(),
+            local: [127, 0, 0, (number / 7 % 200) as u8].into(),
+        };
+        FlowKey::new(&path, Ports { local: 1, peer: number % 7 })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(16))]
+        #[test]
+        fn matches_a_map_and_never_repeats_a_number(toggles in prop::collection::vec(0..3000u16, 0..6000)) {
+            let (mut table, mut model, mut numbers) = (Table::new(&[7; 16]), HashMap::new(), HashSet::new());
+            for number in toggles {
+                prop_assert_eq!(table.find(&key(number)), model.get(&number).copied());
+                if let Some(slot) = model.remove(&number) {
+                    prop_assert_eq!(table.get_mut(slot).unwrap().1, key(number));
+                    prop_assert_eq!(table.remove(slot), Some(number));
+                } else {
+                    let (slot, generation) = table.insert(key(number), number);
+                    model.insert(number, slot);
+                    prop_assert!(numbers.insert((slot, generation)));
+                }
+            }
+            prop_assert_eq!(table.index.len(), model.len());
+            let locals: HashSet<_> = model.keys().map(|&number| key(number).path().local).collect();
+            prop_assert_eq!(table.locals.len(), locals.len());
+        }
+    }
+
+    #[test]
+    fn removing_an_unlinked_slot_spares_the_heir_of_its_key() {
+        let mut table = Table::new(&[7; 16]);
+        let old = table.insert(key(1), "old").0;
+        assert_eq!(table.find(&key(1)), Some(old));
+        table.unlink(old);
+        assert_eq!(table.find(&key(1)), None);
+        let new = table.insert(key(1), "new").0;
+        assert_eq!(table.remove(old), Some("old"));
+        assert_eq!(table.find(&key(1)), Some(new));
+    }
+
+    #[test]
+    fn only_a_large_table_prefetches() {
+        let mut table = Table::new(&[7; 16]);
+        let count = CACHED_SLOTS as u16;
+        (0..count).for_each(|number| _ = table.insert(key(number), ()));
+        assert!(table.prefetch([key(5)].into_iter()).is_empty());
+        table.insert(key(count), ());
+        assert_eq!(table.prefetch([5, count + 1, 3000].map(key).into_iter())[..], [5, 3000]);
+    }
+
+    #[test]
+    fn a_slot_is_retired_after_its_last_generation() {
+        let mut table = Table::new(&[7; 16]);
+        let slot = table.insert(key(1), ()).0;
+        table.slots[slot].generation = MAX_GENERATION;
+        table.remove(slot);
+        assert_ne!(table.insert(key(1), ()).0, slot);
+    }
+}
