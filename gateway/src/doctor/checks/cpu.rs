@@ -25,13 +25,13 @@ pub(super) fn shards(needs: &Needs, host: &Host) -> Outcome {
 pub(super) fn huge_pages(_: &Needs, host: &Host) -> Outcome {
     Ok(Some(match host.huge_pages.clone()?.as_deref() {
         None => ok("the kernel shows no transparent huge pages to set"),
-        Some("always") => ok("the mode is always"),
-        // The flow table does not ask for them, so `madvise` gives it none.
+        // A large flow table asks for them.
+        Some(mode @ ("always" | "madvise")) => ok(format!("the mode is {mode}")),
         Some(mode) => warning(
             format!(
                 "the mode is {mode}, so a large flow table lies in small pages and misses the TLB"
             ),
-            format!("echo always > {HUGE_PAGES}"),
+            format!("echo madvise > {HUGE_PAGES}"),
         ),
     }))
 }
