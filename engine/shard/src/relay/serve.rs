@@ -209,9 +209,18 @@ impl Relay {
             ([], IpAddr::V6(peer)) => stable_hash(0, &peer.octets()),
             (identity, _) => stable_hash(0, identity),
         };
+        // A reload during the handshake may have retired the backend that was chosen before it.
+        let backend = match self.is_up(backend, cx.now) {
+            true => backend,
+            false => (origin.listener)
+                .backend_for(origin.ports.local, flow.service(), flow.identity())
+                .unwrap_or(backend),
+        };
         let lags = |server: &Server| server.links.iter().any(|&id| self.streams[id].is_congested());
         let Some(server) = self.backends[backend].pick_server(affinity, &[], lags, cx.now) else {
             session.tie = Tie::Released(None);
+            // What came with the handshake is never acknowledged then.
+            flow.require_confirmation();
             return abandon(flow, session, CloseReason::NoBackend, origin, cx);
         };
         session.tie = match self.backends[backend].settings.mode {
