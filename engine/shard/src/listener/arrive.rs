@@ -145,7 +145,9 @@ impl<P: Protocol> Endpoint<P> {
         entry.session.note_packet(arrival.bytes.len() + arrival.way.overhead());
         let now = cx.now;
         // The flows of a backend that has stalled leave the last half of the memory to the others.
-        if cx.buffers.is_inbound_scarce() && relay.lags(&entry.session) {
+        if cx.buffers.is_inbound_scarce()
+            && relay.lags(&entry.session, entry.flow.next_sdu(&cx.buffers))
+        {
             return cx.buffers.without_inbound(|buffers| {
                 entry.flow.handle_packet(&arrival.packet, now, buffers)
             });

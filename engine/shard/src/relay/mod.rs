@@ -31,6 +31,7 @@ use crate::wheel::Wheel;
 use crate::{ListenerSettings, Report};
 use backend::Backend;
 pub(crate) use session::Session;
+use session::Tie;
 use stream::{Phase, Role, Stream};
 
 /// Streams that one turn serves for their timers, and for memory that has come free.
@@ -62,9 +63,16 @@ impl Relay {
         self.streams.is_empty()
     }
 
-    /// Whether the flow's backend is not taking what it is given.
-    pub(crate) fn lags(&self, session: &Session) -> bool {
-        session.stream().is_some_and(|id| !self.streams[id].takes_output())
+    /// Whether the flow's backend is not taking what it is given, such as an SDU of `next_sdu` bytes.
+    pub(crate) fn lags(&self, session: &Session, next_sdu: Option<usize>) -> bool {
+        let Some(stream) = session.stream().map(|id| &self.streams[id]) else { return false };
+        let lacks_credit = match (&stream.role, session.tie, next_sdu) {
+            (Role::Link(link), Tie::Link { channel, .. }, Some(len)) => {
+                link.hello.credit.is_some() && len > channel.allowance as usize
+            }
+            _ => false,
+        };
+        lacks_credit || stream.phase != Phase::Up || !stream.takes_output()
     }
 
     pub(crate) fn deadline(&self, cx: &Context) -> Option<Instant> {
