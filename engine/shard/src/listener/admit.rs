@@ -6,15 +6,26 @@ use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Refusal, Strang
 
 use super::Endpoint;
 use super::arrive::Arrival;
-use crate::CloseReason;
 use crate::context::{Context, Stage};
 use crate::flow_id::FlowId;
 use crate::relay::{Relay, Session};
+use crate::{CloseReason, Histogram};
 
 /// Cookies are taken only this long after the last was offered, so they can seldom be guessed at.
 const COOKIE_SEASON: Duration = Duration::from_secs(120);
-/// A handshake keeps its place at least this long, which is a round trip to a slow card.
-const EVICTION_AGE: Duration = Duration::from_secs(2);
+/// The longest that a handshake is safe from eviction, which is a round trip to a slow card.
+const MAX_EVICTION_AGE: Duration = Duration::from_secs(2);
+
+/// The time within which nine in ten handshakes have completed, which no forger can shorten. Places
+/// that were kept for longer would be a flood's, and with less, slow peers would evict each other.
+fn eviction_age(completed: &Histogram) -> Duration {
+    let (total, mut faster) = (completed.buckets().map(|(_, count)| count).sum::<u64>(), 0);
+    let bucket = completed.buckets().find(|(_, count)| {
+        faster += count;
+        faster * 10 > total * 9
+    });
+    bucket.and_then(|(bound, _)| bound).unwrap_or(Duration::MAX).min(MAX_EVICTION_AGE)
+}
 
 impl<P: Protocol> Endpoint<P> {
     pub(super) fn meet_stranger(
@@ -175,7 +186,8 @@ impl<P: Protocol> Endpoint<P> {
     /// Ends the oldest handshake, so that a flood that fills the table keeps nobody out for long.
     fn evict(&mut self, cx: &mut Context) -> Option<()> {
         let (oldest, since) = self.oldest_handshake()?;
-        let entry = self.touch_slot(oldest.slot()).filter(|_| cx.now - since >= EVICTION_AGE)?;
+        let is_overdue = cx.now - since >= eviction_age(&cx.counters[self.number].handshakes);
+        let entry = is_overdue.then(|| self.touch_slot(oldest.slot()))??;
         entry.session.abort(&mut entry.flow, CloseReason::Evicted, &mut cx.buffers);
         Some(())
     }
@@ -224,5 +236,22 @@ impl<P: Protocol> Endpoint<P> {
         }
         cx.counters[self.number].half_open += 1;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_handshake_is_safe_for_as_long_as_most_have_needed() {
+        let mut completed = Histogram::default();
+        let mut age_after = |count, millis| {
+            (0..count).for_each(|_| completed.record(Duration::from_millis(millis)));
+            eviction_age(&completed).as_millis()
+        };
+        let ages = [age_after(0, 0), age_after(20, 30), age_after(2, 900), age_after(1, 900)];
+        assert_eq!(ages, [2000, 32, 32, 1048]);
+        assert_eq!(age_after(100, 60_000), 2000);
     }
 }
