@@ -4,6 +4,7 @@ mod annex_a;
 mod captures;
 mod closing;
 mod codec;
+mod confirmation;
 mod handshake;
 mod host;
 mod memory;

@@ -1,6 +1,7 @@
 //! Packet scripts, by topic. `notation` says how segments are written, and `host` plays them.
 
 mod closing;
+mod confirmation;
 mod defences;
 mod extensions;
 mod host;
