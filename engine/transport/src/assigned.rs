@@ -28,6 +28,9 @@ pub trait Assigned {
     /// Whether it is for our end to find the flow a new network connection now.
     fn wants_network(&self) -> bool;
 
+    /// Whether it has said its last, and only keeps its reference from being used again.
+    fn is_done_with_network(&self) -> bool;
+
     /// Whether it has its network connection to itself, or may yet, while the class is open. All
     /// packets there are its own whatever they name, and the connection is closed with it.
     fn is_alone(&self) -> bool;

@@ -207,6 +207,11 @@ pub trait Protocol: Flow + Sized + 'static {
         None
     }
 
+    /// Whether the flow that this packet opens could not share a network connection.
+    fn needs_own_network(_packet: &Self::Packet<'_>) -> bool {
+        false
+    }
+
     /// Whether this packet, which came on another network connection than the flow's, moves the
     /// flow there. If not, the packet is a stranger's.
     fn follows(&self, _packet: &Self::Packet<'_>) -> bool {

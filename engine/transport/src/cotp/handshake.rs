@@ -75,6 +75,8 @@ impl Connection {
             incoming: ReceiveQueue::default(),
             expected: Number::default(),
             granted: 0,
+            revoked: 0,
+            announced: Window::default(),
             announced_closed_window: false,
             held_back: 0,
             reopenings: 0,
@@ -194,6 +196,7 @@ impl Connection {
         if self.terms.flow_control && sent == Sent::Fresh {
             self.granted = self.window_to_offer(inbound).min(MAX_NORMAL_CREDIT);
         }
+        self.announced.credit = self.granted;
         let credit = self.granted as u8;
         if self.is_initiator {
             let request = negotiate::request(&self.settings, self.reference);

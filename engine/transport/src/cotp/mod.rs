@@ -130,6 +130,10 @@ pub struct Connection {
     expected: Number,
     /// How far past `expected` the credit that we gave reaches.
     granted: u16,
+    /// How far it reached before we reduced it. DTs up to there may be on their way.
+    revoked: u16,
+    /// What our last CR, CC or AK said.
+    announced: Window,
     announced_closed_window: bool,
     /// Class 1: the newest DTs, which stay unacknowledged until the user has caught up.
     held_back: u8,
@@ -211,6 +215,10 @@ impl Protocol for Connection {
             Body::Request(request) => request.calling_tsap.unwrap_or_default(),
             _ => &[],
         }
+    }
+
+    fn needs_own_network(tpdu: &Tpdu<'_>) -> bool {
+        tpdu.selected.is_some_and(|class| !class.multiplexes())
     }
 
     fn reject(nsdu: &[u8], out: &mut Vec<u8>) {

@@ -54,6 +54,10 @@ impl Connection {
                 self.is_for_transfer(tpdu)
                     && (self.newly_acknowledged(window).is_some() || self.state == State::Releasing)
             }
+            // It stands in front of a DR. The RJ that began a later connection left it no news.
+            Body::Ack { window, .. } => {
+                self.is_for_transfer(tpdu) && self.newly_acknowledged(window) > Some(0)
+            }
             _ => is_release,
         }
     }
@@ -154,6 +158,10 @@ impl Assigned for Connection {
 
     fn wants_network(&self) -> bool {
         self.is_initiator && self.network.is_none() && !self.is_released()
+    }
+
+    fn is_done_with_network(&self) -> bool {
+        matches!(self.state, State::Frozen | State::Released) && !self.owes_last_words()
     }
 
     fn is_alone(&self) -> bool {

@@ -54,6 +54,7 @@ impl Connection {
         if self.terms.acknowledges() {
             self.expected = self.expected.plus(count);
             self.granted = self.granted.saturating_sub(count);
+            self.revoked = self.revoked.saturating_sub(count);
             self.schedule_ack(ends_tsdu && !had_gap, now);
         }
         Ok(())
@@ -78,6 +79,10 @@ impl Connection {
         if is_duplicate && class.retains() {
             return Err(DropReason::Duplicate);
         }
+        // 11.2.3.3 a: it left before our RJ arrived, and will come again.
+        if place < self.revoked.into() {
+            return Err(DropReason::OutOfWindow);
+        }
         self.misnumbered(tpdu, DropReason::OutOfWindow).map(|()| 0)
     }
 
@@ -96,14 +101,18 @@ impl Connection {
         }
     }
 
-    /// The credit, less the DTs that nobody has read, and no more than memory backs. It is closed
-    /// only by TSDUs whose reading or confirmation opens it again.
-    pub(super) fn window_to_offer(&self, inbound: &Pool) -> u16 {
+    /// The credit, as far as memory backs it, and at least 1.
+    fn backed_credit(&self, inbound: &Pool) -> usize {
         let most = if self.terms.format == Format::Extended { u16::MAX } else { MAX_NORMAL_CREDIT };
-        let (credit, payload) =
-            (usize::from(self.settings.credit().min(most)), self.terms.payload());
-        let (room, cost) = (inbound.available_to_spare(), Pool::cost(payload));
-        let backed = if room >= credit * cost { credit } else { (room / cost).max(1) };
+        let credit = usize::from(self.settings.credit().min(most));
+        let (room, cost) = (inbound.available_to_spare(), Pool::cost(self.terms.payload()));
+        if room >= credit * cost { credit } else { (room / cost).max(1) }
+    }
+
+    /// That, less the DTs that nobody has read. It is closed only by TSDUs whose reading or
+    /// confirmation opens it again.
+    pub(super) fn window_to_offer(&self, inbound: &Pool) -> u16 {
+        let (backed, payload) = (self.backed_credit(inbound), self.terms.payload());
         let unread = match self.incoming.ready_sdus() as usize {
             0 => 0,
             sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
@@ -111,7 +120,24 @@ impl Connection {
         backed.saturating_sub(unread.max(self.incoming.withheld().into())) as u16
     }
 
-    /// The upper edge never moves back.
+    /// Takes credit back once memory backs no more than half of it (11.2.3.2, 12.2.3.6), and says
+    /// whether it did. One DT stays allowed, so no lost AK can leave the window shut.
+    pub(super) fn reduce_window(&mut self, inbound: &Pool) -> bool {
+        let may_reduce = match self.terms.class {
+            // An initiator's RJ that is late on an old network connection would look like a
+            // reassignment to that one.
+            Class::Three => !self.is_initiator && self.link.is_up(),
+            Class::Four => !self.incoming.has_gap() && self.announced.subsequence < u16::MAX,
+            _ => false,
+        };
+        if !may_reduce || 2 * self.backed_credit(inbound) > self.granted.into() {
+            return false;
+        }
+        self.revoked = self.revoked.max(self.granted);
+        self.granted = self.window_to_offer(inbound).max(1);
+        true
+    }
+
     pub(super) fn extend_window(&mut self, inbound: &Pool) {
         if self.terms.flow_control {
             self.granted = self.granted.max(self.window_to_offer(inbound));
@@ -124,7 +150,16 @@ impl Connection {
         let withheld = self.withheld();
         let credit =
             if self.terms.flow_control { self.granted + withheld } else { MAX_NORMAL_CREDIT };
-        Window { next: self.expected.minus(withheld), subsequence: 0, credit }
+        let (next, last) = (self.expected.minus(withheld), self.announced);
+        // 12.2.3.8.2.
+        let is_same =
+            self.terms.class == Class::Four && next.since(last.next, self.terms.format) == 0;
+        let subsequence = if is_same {
+            last.subsequence.saturating_add((credit < last.credit).into())
+        } else {
+            0
+        };
+        Window { next, subsequence, credit }
     }
 
     /// The DTs that were taken in sequence and may not be acknowledged yet.

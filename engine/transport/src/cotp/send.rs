@@ -25,6 +25,10 @@ impl Connection {
         if self.held_back > 0 && !self.is_user_behind() {
             (self.held_back, self.owed.ack) = (0, true);
         }
+        if self.reduce_window(inbound) {
+            self.owed.reject |= self.terms.class == Class::Three;
+            self.owed.ack = true;
+        }
         // 6.14.4.3: an ED, then the RJ, then nothing until the peer's RJ has come.
         if let Some(sent) = self.transmit_expedited(now, outbound, out) {
             return Some(sent);
@@ -101,7 +105,8 @@ impl Connection {
         // 12.2.3.8.3: an AK that wants a confirmation carries none. A second one follows for that.
         let wants_one = self.reopenings > 0 && self.owed.ack;
         let confirms = !wants_one && std::mem::take(&mut self.owed.confirmation);
-        self.address().ack(self.window(), confirms.then_some(self.peer_window), out);
+        self.announced = self.window();
+        self.address().ack(self.announced, confirms.then_some(self.peer_window), out);
         self.owed.ack = false;
         self.timers.stop(Timer::Ack);
         self.start_window_timer(now);

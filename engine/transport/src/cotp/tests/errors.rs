@@ -113,7 +113,8 @@ fn a_tpdu_without_memory_has_no_effect_and_can_be_offered_again() {
     {
         let mut host = Host::open(class);
         let buffers = std::mem::replace(&mut host.buffers, Buffers::new(0));
-        host.drops(data, DropReason::NoBuffers, &[]);
+        let reduction: &[_] = if class == 3 { &["51 000b 00"] } else { &[] };
+        host.drops(data, DropReason::NoBuffers, reduction);
         assert_eq!(host.queue("b"), Err(SendError::NoBuffers));
         host.buffers = buffers;
         host.receive(data).unwrap();

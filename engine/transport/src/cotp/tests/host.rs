@@ -16,6 +16,8 @@ pub(super) const REFERENCE: u16 = 0x0A;
 /// What our CC of class 4 has after its size.
 pub(super) const CLASS_4_OPTIONS: &str = "c60101 85020000 ck";
 
+pub(super) const MEMORY: usize = 8 << 20;
+
 pub(super) fn name(local: u16, peer: u16) -> Name {
     let address = IpAddr::from(Ipv4Addr::LOCALHOST);
     Name::new(Ports { local, peer }, address, address)
@@ -60,7 +62,7 @@ impl Host {
         Self {
             settings: Arc::new(settings),
             connection: None,
-            buffers: Buffers::new(8 << 20),
+            buffers: Buffers::new(MEMORY),
             now: Instant::ZERO + Duration::from_secs(1),
             reference: REFERENCE,
             network: 1,

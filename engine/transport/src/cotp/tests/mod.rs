@@ -9,6 +9,7 @@ mod notation;
 mod pair;
 mod real_peers;
 mod recovery;
+mod reduction;
 mod release;
 mod survival;
 mod transfer;

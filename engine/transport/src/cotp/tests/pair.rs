@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::host::{Host, settings};
+use super::host::{Host, MEMORY, settings};
 use crate::cotp::{Class, Need, Settings};
 use crate::{Assigned, Cause, Ending, Event, Flow, Instant};
 
@@ -233,7 +233,11 @@ impl Pair {
         let may_damage = self.ends[0].host.settings.checksum != Need::Waived;
         let [end, peer] = self.ends.get_disjoint_mut([side, 1 - side]).unwrap();
         let (chance, random) = (self.faults.datagrams, &mut self.random);
-        for nsdu in end.host.output() {
+        // A passing shortage of memory makes classes 3 and 4 reduce the credit.
+        end.host.buffers.set_limit(if random.percent(3) { 4096 } else { MEMORY });
+        let output = end.host.output();
+        end.host.buffers.set_limit(MEMORY);
+        for nsdu in output {
             let copies = usize::from(!random.percent(chance)) + usize::from(random.percent(chance));
             for mut copy in vec![nsdu.clone(); copies] {
                 if may_damage && random.percent(chance) {

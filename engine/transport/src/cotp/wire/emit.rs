@@ -9,7 +9,7 @@ use super::{
 /// What an ER quotes at most, so that it fits the smallest TPDU size.
 const MAX_QUOTED: usize = 128 - 7 - CHECKSUM_LEN;
 /// An extended AK with a flow control confirmation.
-const LONGEST_ACK: usize = 10 + 10 + CHECKSUM_LEN;
+const LONGEST_ACK: usize = 10 + 4 + 10 + CHECKSUM_LEN;
 
 /// To whom TPDUs go, and in which form. Each method appends one.
 #[derive(Clone, Copy, Debug)]
@@ -90,6 +90,8 @@ impl Address {
     /// Our own subsequence number is always 0, since we never take credit back (12.2.3.8.2).
     pub(crate) fn ack(self, window: Window, confirmation: Option<Window>, out: &mut Vec<u8>) {
         let start = self.window(code::AK, window, out);
+        let subsequence = (window.subsequence > 0).then(|| window.subsequence.to_be_bytes());
+        put(out, parameter::SUBSEQUENCE, subsequence);
         let fields = confirmation.map(|Window { next, subsequence, credit }| {
             let next = u64::from(next.0 & self.format.mask());
             (next << 32 | u64::from(subsequence) << 16 | u64::from(credit)).to_be_bytes()
