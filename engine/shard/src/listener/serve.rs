@@ -67,7 +67,12 @@ impl<P: Protocol> Endpoint<P> {
         // Further closed flows are forgotten at once.
         let max_closing = cx.share(cx.limits.max_flows.min(crate::MAX_FLOWS));
         let counters = &mut cx.counters[self.number];
-        let may_linger = cx.stage < Stage::Draining && counters.closing <= max_closing;
+        // New TCP connections go to the next process, so none will bring such a flow a packet.
+        let is_cut_off = cx.stage == Stage::Succeeded
+            && way.carrier == Carrier::Tpkt
+            && self.networks.home(slot).is_none();
+        let may_linger =
+            cx.stage < Stage::Draining && !is_cut_off && counters.closing <= max_closing;
         if session.is_released() && (flow.is_finished() || !may_linger) {
             counters.closing -= 1;
             self.remove(slot, cx);
