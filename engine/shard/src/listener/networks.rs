@@ -1,6 +1,6 @@
 //! The TCP connections that carry a listener's packets, and which flows are on each.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use slab::Slab;
@@ -14,8 +14,10 @@ use crate::wheel::Wheel;
 
 /// With this much waiting, flows do not send and the connection is not read.
 const HIGH_WATER: usize = 64 << 10;
-/// The pause before a flow that has lost its connection gets another.
+/// The pause before a flow that has lost its connection gets another. It doubles with each
+/// connection on which nothing came.
 const RECONNECT_WAIT: Duration = Duration::from_millis(100);
+const LONGEST_RECONNECT_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -54,6 +56,12 @@ impl Network {
         self.pipe.waiting_output() < HIGH_WATER
     }
 
+    /// Once a write has failed, all that can still come is in the kernel. It is read whatever
+    /// waits, since only its end frees flows that cannot send.
+    pub(super) fn can_wait(&self) -> bool {
+        !self.pipe.write_failed()
+    }
+
     pub(super) fn is_accepting(&self) -> bool {
         !self.is_dialled && matches!(self.phase, Phase::Planned | Phase::Opening)
     }
@@ -76,11 +84,20 @@ impl Network {
     }
 }
 
+#[derive(Clone, Copy, Default)]
+struct Home {
+    network: Option<u32>,
+    /// The peer's port there. A backend or a flow record may need it after the connection has gone.
+    port: u16,
+}
+
 #[derive(Default)]
 pub(super) struct Networks {
     pub(super) all: Slab<Network>,
     /// Each slot's network connection.
-    homes: Vec<Option<u32>>,
+    homes: Vec<Home>,
+    /// The last pause of each slot that is trying to reconnect.
+    pub(super) pauses: HashMap<u32, Duration>,
     pub(super) timers: Wheel,
     /// Those to look at when the turn ends.
     touched: Vec<usize>,
@@ -113,7 +130,11 @@ impl Networks {
     }
 
     pub(super) fn home(&self, slot: u32) -> Option<usize> {
-        self.homes.get(slot as usize)?.map(|network| network as usize)
+        self.homes.get(slot as usize)?.network.map(|network| network as usize)
+    }
+
+    pub(super) fn last_port(&self, slot: u32) -> u16 {
+        self.homes.get(slot as usize).map_or(0, |home| home.port)
     }
 
     /// Moves a slot to a connection, or to none.
@@ -126,13 +147,14 @@ impl Networks {
                 network.since = now;
                 self.vacant += 1;
             }
-            self.homes[slot as usize] = None;
+            self.homes[slot as usize].network = None;
         }
         if let Some(home) = home {
             self.vacant -= usize::from(self.all[home].flows.is_empty());
             self.touch(home).flows.insert(slot);
-            self.homes.resize(self.homes.len().max(slot as usize + 1), None);
-            self.homes[slot as usize] = Some(home as u32);
+            self.homes.resize(self.homes.len().max(slot as usize + 1), Home::default());
+            self.homes[slot as usize] =
+                Home { network: Some(home as u32), port: self.all[home].path.peer.port() };
         }
     }
 
@@ -144,19 +166,23 @@ impl Networks {
         path: Path,
         now: Instant,
     ) {
-        let is_finished = flow.is_finished();
         let Some(flow) = flow.assigned() else { return };
         match self.home(slot) {
             Some(home) => {
                 let network = self.touch(home);
-                network.is_done |= is_finished && network.alone == Some(slot);
                 network.note_alone(slot, flow.is_alone());
                 if network.pipe.stalled && !network.is_starved && flow.takes_input() {
                     self.resumed.push(home);
                 }
+                if flow.is_done_with_network() {
+                    self.settle(slot, None, now);
+                }
             }
             None if flow.wants_network() => {
-                let network = self.plan(Some(path), now + RECONNECT_WAIT, now);
+                let pause = self.pauses.get(&slot).map_or(RECONNECT_WAIT, |&last| 2 * last);
+                let pause = pause.min(LONGEST_RECONNECT_WAIT);
+                self.pauses.insert(slot, pause);
+                let network = self.plan(Some(path), now + pause, now);
                 self.settle(slot, Some(network), now);
             }
             None => {}

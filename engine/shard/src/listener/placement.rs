@@ -107,6 +107,7 @@ impl<P: Protocol> Endpoint<P> {
         let relinked = entry.relinked;
         let alias = if P::IS_ASSIGNED {
             self.networks.settle(slot, None, cx.now);
+            self.networks.pauses.remove(&slot);
             self.requests.remove(&slot)
         } else {
             entry.flow.alias().filter(|_| entry.aliased).map(|alias| key.renamed(alias))

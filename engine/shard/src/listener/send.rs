@@ -49,7 +49,7 @@ impl Networks {
         match flow.assigned() {
             Some(_) if carrier == Carrier::Tpkt => {
                 way.network = self.home(slot).map(|network| network as u32);
-                way.path = self.home(slot).map_or(way.path, |network| self.all[network].path);
+                way.path.peer.set_port(self.last_port(slot));
             }
             Some(flow) => way.path.peer.set_port(flow.network().unwrap_or_default() as u16),
             None => {}

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tpgate_io::{Reads, SocketId, StreamCommand, StreamEvent};
-use tpgate_transport::{DropReason, Instant, Protocol, Refusal, tpkt};
+use tpgate_transport::{DropReason, Instant, Protocol, Refusal, Stranger, tpkt};
 
 use super::Endpoint;
 use super::arrive::Arrival;
@@ -85,7 +85,12 @@ impl<P: Protocol> Endpoint<P> {
                 self.drop_network(index, StreamCommand::Close, cx);
             }
             _ => {
-                if matches!(event, StreamEvent::Data(_)) && !network.flows.is_empty() {
+                let is_progress = match event {
+                    StreamEvent::Data(_) => !network.flows.is_empty(),
+                    StreamEvent::Written => network.phase == Phase::Closing,
+                    _ => false,
+                };
+                if is_progress {
                     network.since = cx.now;
                 }
                 self.read_network(index, relay, cx);
@@ -223,16 +228,27 @@ impl<P: Protocol> Endpoint<P> {
         let mut arrival = Arrival::<P> { packet, bytes, key, way };
         let slot =
             alone.or_else(|| self.find(&key).filter(|&slot| self.belongs(&arrival, slot, cx)));
+        let network = &self.networks.all[index];
         let outcome = match slot {
             Some(slot) => {
                 let flow = self.table.get_mut(slot).and_then(|(entry, ..)| entry.flow.assigned());
-                if flow.is_some_and(|flow| !flow.takes_input()) {
+                if flow.is_some_and(|flow| !flow.takes_input()) && network.can_wait() {
                     return Err(Stop::NoRoom);
+                }
+                if network.is_dialled {
+                    self.networks.pauses.remove(&slot);
                 }
                 self.deliver(&mut arrival, slot, relay, cx)
             }
             // A stranger's answer does not wait in any flow, so it has to wait here.
-            None if !self.networks.all[index].has_room() => return Err(Stop::NoRoom),
+            None if !network.has_room() && network.can_wait() => return Err(Stop::NoRoom),
+            None if !Self::has_place(network, &arrival.packet) => {
+                let refusal = Refusal::IllegalParameters;
+                cx.counters[self.number].refusals.count(refusal);
+                self.networks
+                    .send(self.number, &way, cx, |out, _| P::refuse(&arrival.packet, refusal, out));
+                Ok(())
+            }
             None => self.meet_stranger(&mut arrival, relay, cx),
         };
         match outcome {
@@ -241,6 +257,12 @@ impl<P: Protocol> Endpoint<P> {
             Ok(()) => {}
         }
         Ok(())
+    }
+
+    /// False if the packet would open a flow that cannot be on this connection.
+    fn has_place(network: &Network, packet: &P::Packet<'_>) -> bool {
+        let is_taken = P::needs_own_network(packet) && !network.flows.is_empty();
+        P::stranger(packet) != Stranger::Opens || !(network.is_dialled || is_taken)
     }
 
     fn evacuate(&mut self, index: usize, clean: bool, cx: &mut Context) {
