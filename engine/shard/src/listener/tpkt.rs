@@ -133,9 +133,13 @@ impl<P: Protocol> Endpoint<P> {
         while let Some(index) = self.networks.timers.pop(cx.now, &mut budget).map(|it| it as usize)
         {
             let network = self.networks.touch(index);
+            // Timers are set when a turn ends, so this turn's events may have outdated one.
+            let is_due =
+                deadline(network, self.settings.stall_timeout, cx).is_some_and(|at| at <= cx.now);
             match network.phase {
                 Phase::Planned => self.open_network(index, cx),
                 Phase::Up if network.is_starved => self.read_network(index, relay, cx),
+                _ if !is_due => {}
                 Phase::Closing if network.pipe.unwritten() == 0 => {
                     self.drop_network(index, StreamCommand::Close, cx)
                 }
@@ -345,6 +349,7 @@ impl<P: Protocol> Endpoint<P> {
 
 fn deadline(network: &Network, stall_timeout: Option<Duration>, cx: &Context) -> Option<Instant> {
     let wait = match network.phase {
+        Phase::Opening if !network.is_dialled => return None,
         Phase::Up if network.is_starved => return Some(cx.now + MEMORY_RETRY),
         Phase::Up if !network.flows.is_empty() => stall_timeout
             .filter(|_| !network.pipe.stalled && !network.pipe.input.rest().is_empty())?,
