@@ -108,9 +108,13 @@ impl<P: Protocol> Loop<P> {
         let now = Instant::ZERO + self.now;
         for train in outbox.transmits() {
             let peer = &mut self.peers[peer_at(train.path.peer)];
-            for bytes in train.bytes.chunks(train.segment) {
-                let packet = P::parse(&self.settings, bytes, true).expect("a valid packet");
-                peer.handle_packet(&packet, now, &mut self.buffers).expect("a useful packet");
+            for mut rest in train.bytes.chunks(train.segment) {
+                while !rest.is_empty() {
+                    let bytes;
+                    (bytes, rest) = rest.split_at(P::separate(rest));
+                    let packet = P::parse(&self.settings, bytes, true).expect("a valid packet");
+                    peer.handle_packet(&packet, now, &mut self.buffers).expect("a useful packet");
+                }
             }
         }
         outbox.clear_transmits();

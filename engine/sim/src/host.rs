@@ -1,6 +1,6 @@
 //! What one shard takes for its kernel.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash};
 use std::io;
 use std::net::SocketAddr;
@@ -19,6 +19,7 @@ use crate::tcp::{self, Socket, Tcp};
 const EPIPE: i32 = 32;
 const ECONNRESET: i32 = 104;
 const ECONNREFUSED: i32 = 111;
+const ECANCELED: i32 = 125;
 const MAX_CONNECT_MICROS: u64 = 50_000;
 /// Turns in a row that move nothing and do not wait.
 const MAX_IDLE_TURNS: u32 = 100;
@@ -31,6 +32,8 @@ pub(crate) struct Network {
     pub(crate) downlink: Link,
     /// Connections that the servers have yet to take.
     pub(crate) accepted: Vec<(SocketAddr, Socket)>,
+    /// Those from peers, that the gateway has yet to take.
+    pub(crate) calls: Vec<(usize, Socket)>,
     /// Of all that the shards send, and when.
     pub(crate) trace: DefaultHasher,
 }
@@ -44,6 +47,7 @@ struct Stream {
     address: SocketAddr,
     reads: Reads,
     connects_at: Option<Duration>,
+    is_accepting: bool,
     socket: Option<Socket>,
     /// The outstanding write, and how much of it the kernel has.
     write: Option<(Vec<u8>, usize)>,
@@ -55,6 +59,7 @@ struct Stream {
 #[derive(Default)]
 pub(crate) struct Host {
     pub(crate) inbox: Vec<Packet>,
+    pub(crate) backlog: VecDeque<(usize, Socket)>,
     pub(crate) woken: bool,
     now: Duration,
     wake_at: Option<Duration>,
@@ -87,12 +92,14 @@ impl Host {
         outbox.clear_transmits();
     }
 
+    /// To its own address, it accepts.
     fn connect(&mut self, id: StreamId, address: SocketAddr, reads: Reads, net: &mut Network) {
         let delay = Duration::from_micros(net.rng.u64(..MAX_CONNECT_MICROS));
         let stream = Stream {
             address,
             reads,
-            connects_at: (address != SILENT).then_some(net.now + delay),
+            connects_at: (address != SILENT && address != GATEWAY).then_some(net.now + delay),
+            is_accepting: address == GATEWAY,
             socket: None,
             write: None,
             paused: false,
@@ -105,8 +112,10 @@ impl Host {
     }
 
     fn obey(&mut self, id: StreamId, command: StreamCommand, net: &mut Network) {
-        if let StreamCommand::Connect(address, reads) = command {
-            return self.connect(id, address, reads, net);
+        match command {
+            StreamCommand::Connect(address, reads) => return self.connect(id, address, reads, net),
+            StreamCommand::Accept(_, reads) => return self.connect(id, GATEWAY, reads, net),
+            _ => {}
         }
         let stream = self.streams.get_mut(&id.0).expect("a command is for an open stream");
         if matches!(command, StreamCommand::Close | StreamCommand::Reset) {
@@ -114,6 +123,10 @@ impl Host {
             self.streams.remove(&id.0);
             self.events.retain(|(other, _)| *other != id);
             return self.events.push((id, Arrival::Other(StreamEvent::Closed)));
+        }
+        if matches!(command, StreamCommand::StopAccepting) {
+            let event = (id, Arrival::Other(StreamEvent::ConnectFailed(ECANCELED)));
+            return self.events.extend(std::mem::take(&mut stream.is_accepting).then_some(event));
         }
         let mut tcp = stream.socket.as_ref().expect("the stream is connected").borrow_mut();
         match command {
@@ -142,6 +155,13 @@ impl Host {
             let mut tell = |arrival| self.events.push((StreamId(id), arrival));
             if stream.connects_at.take_if(|at| *at <= net.now).is_some() {
                 tell(Arrival::Other(stream.finish_connecting(net)));
+            }
+            if stream.is_accepting
+                && let Some((peer, socket)) = self.backlog.pop_front()
+            {
+                (stream.is_accepting, stream.socket) = (false, Some(socket));
+                let path = Path { peer: peer_address(peer), local: GATEWAY.ip() };
+                tell(Arrival::Other(StreamEvent::Accepted(path)));
             }
             if let Some(event) = stream.push_write(outbox, &mut self.acted) {
                 tell(Arrival::Other(event));

@@ -18,6 +18,7 @@
 
 mod exchange;
 mod host;
+mod line;
 mod link;
 mod party;
 mod peer;
@@ -28,6 +29,7 @@ mod tcp;
 mod world;
 
 pub use exchange::Exchange;
+pub use line::Cut;
 pub use link::{Faults, Traffic};
 pub use party::{End, Side};
 pub use scenario::{Misdeed, Order, Outcome, Pace, Role, Scenario, Script, Silence};

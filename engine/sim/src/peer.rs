@@ -8,8 +8,10 @@ use tpgate_transport::{
 };
 
 use crate::host::Network;
+use crate::line::Line;
 use crate::party::{Party, Reader};
 use crate::scenario::{GATEWAY, peer_address};
+use crate::tcp::{Socket, Tcp};
 use crate::{End, Role, Script};
 
 const MEMORY: usize = 256 << 20;
@@ -23,6 +25,8 @@ pub(crate) struct Peer<'a, P: Protocol> {
     number: usize,
     settings: Arc<P::Settings>,
     flow: Option<P>,
+    /// Without it, packets are datagrams.
+    line: Option<Line<'a>>,
     buffers: Buffers,
     reader: Reader,
     may_send: bool,
@@ -35,7 +39,12 @@ pub(crate) struct Peer<'a, P: Protocol> {
 }
 
 impl<'a, P: Protocol> Peer<'a, P> {
-    pub(crate) fn new(number: usize, script: &'a Script, settings: Arc<P::Settings>) -> Self {
+    pub(crate) fn new(
+        number: usize,
+        script: &'a Script,
+        settings: Arc<P::Settings>,
+        has_line: bool,
+    ) -> Self {
         let port = peer_address(number).port();
         Self {
             party: Party::new(number, Role::Peer, script),
@@ -43,6 +52,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
             number,
             settings,
             flow: None,
+            line: has_line.then(|| Line::new(&script.cuts)),
             buffers: Buffers::new(MEMORY),
             reader: Reader::new(script.peer_pace),
             may_send: false,
@@ -53,16 +63,99 @@ impl<'a, P: Protocol> Peer<'a, P> {
         }
     }
 
-    pub(crate) fn receive(&mut self, bytes: &[u8], net: &mut Network) {
+    /// Takes a TCP connection from the gateway.
+    pub(crate) fn answer(&mut self, socket: Socket, now: Duration) {
+        self.lose_network(false, now);
+        self.line.as_mut().expect("the carrier is TPKT").attach(socket);
+    }
+
+    pub(crate) fn cuts(&self) -> usize {
+        self.line.as_ref().map_or(0, |line| self.party.script.cuts.len() - line.cuts.len())
+    }
+
+    /// Returns whether anything happened on its TCP connection.
+    pub(crate) fn follow_line(&mut self, net: &mut Network) -> bool {
+        let Some(line) = &mut self.line else { return false };
+        let moved = line.transfer(&mut net.rng);
+        let flow = self.flow.as_mut().and_then(P::assigned);
+        if flow.is_none_or(|flow| flow.takes_input())
+            && let Some(packet) = line.next_packet()
+        {
+            self.receive(&packet, net);
+        } else if let Some(clean) = line.take_end(net.now) {
+            self.lose_network(clean, net.now);
+        } else {
+            return moved;
+        }
+        true
+    }
+
+    fn lose_network(&mut self, clean: bool, now: Duration) {
+        if let Some(flow) = self.flow.as_mut().and_then(P::assigned)
+            && flow.network().is_some()
+        {
+            flow.lose_network(clean, Instant::ZERO + now, &mut self.buffers);
+            self.wake(now);
+        }
+    }
+
+    /// Connects if the flow needs that, or else says when it will.
+    fn call(&mut self, flow: &mut P, net: &mut Network) -> Option<Duration> {
+        let (line, flow) = (self.line.as_mut()?, flow.assigned().filter(|it| it.wants_network())?);
+        if line.ready_at > net.now {
+            return Some(line.ready_at);
+        }
+        let socket = Tcp::connect(&mut net.rng);
+        net.calls.push((self.number, socket.clone()));
+        line.attach(socket);
+        flow.assign(line.number, Instant::ZERO + net.now);
+        None
+    }
+
+    fn emit(&mut self, net: &mut Network) {
+        match &mut self.line {
+            Some(line) => line.send(&self.scratch),
+            None => net.uplink.send(self.number, &self.scratch, net.now),
+        }
+        self.scratch.clear();
+    }
+
+    pub(crate) fn receive(&mut self, mut rest: &[u8], net: &mut Network) {
+        while !rest.is_empty() {
+            let bytes;
+            (bytes, rest) = rest.split_at(P::separate(rest));
+            self.receive_one(bytes, net);
+        }
+    }
+
+    /// Whether the packet is for its flow, which it may move to the present TCP connection.
+    fn belongs(&mut self, packet: &P::Packet<'_>, now: Instant) -> bool {
+        let (Some(flow), Some(line)) = (&mut self.flow, &self.line) else { return true };
+        let follows = flow.follows(packet);
+        let Some(flow) = flow.assigned().filter(|it| it.network() != Some(line.number)) else {
+            return true;
+        };
+        if follows {
+            flow.assign(line.number, now);
+        }
+        follows
+    }
+
+    fn receive_one(&mut self, bytes: &[u8], net: &mut Network) {
         let (now, mut intact) = (Instant::ZERO + net.now, [false]);
         P::verify(&[bytes], &mut intact);
         let Ok(packet) = P::parse(&self.settings, bytes, intact[0]) else { return };
         self.scratch.clear();
-        match (&mut self.flow, P::stranger(&packet)) {
+        let belongs = self.belongs(&packet, now);
+        match (self.flow.as_mut().filter(|_| belongs), P::stranger(&packet)) {
             (Some(flow), _) => drop(flow.handle_packet(&packet, now, &mut self.buffers)),
             (None, Stranger::Opens) if self.party.side.end == End::Unaware => {
                 let flow = P::accept(self.settings.clone(), &packet, net.rng.u64(..), now);
                 self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers).ok();
+                if let Some(flow) = self.flow.as_mut().and_then(P::assigned) {
+                    flow.set_reference(self.ports.local);
+                    flow.assign(self.line.as_ref().map_or(0, |line| line.number), now);
+                }
                 self.ports = P::name(&packet).ports();
                 self.party.begin();
             }
@@ -71,7 +164,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
             (None, _) => {}
         }
         if !self.scratch.is_empty() {
-            net.uplink.send(self.number, &self.scratch, net.now);
+            self.emit(net);
         }
         self.wake(net.now);
     }
@@ -100,10 +193,16 @@ impl<'a, P: Protocol> Peer<'a, P> {
         self.read(&mut flow, net.now);
         self.time_silence(net.now);
         self.write(&mut flow);
+        let call = self.call(&mut flow, net);
         self.scratch.clear();
         while flow.poll_transmit(now, &mut self.buffers, &mut self.scratch).is_some() {
-            net.uplink.send(self.number, &self.scratch, net.now);
-            self.scratch.clear();
+            self.emit(net);
+        }
+        if let Some((line, flow)) = self.line.as_mut().zip(flow.assigned())
+            && flow.is_done_with_network()
+            && flow.network() == Some(line.number)
+        {
+            line.finish();
         }
         let has_news = self.take_events(&mut flow);
 
@@ -112,10 +211,11 @@ impl<'a, P: Protocol> Peer<'a, P> {
         let read = self.reader.deadline(net.now).filter(|_| has_unread);
         let resume = self.resumes_at.filter(|&at| at > net.now && self.may_send);
         self.deadline =
-            [timer, read, resume, has_news.then_some(net.now)].into_iter().flatten().min();
+            [timer, read, resume, call, has_news.then_some(net.now)].into_iter().flatten().min();
         if has_news || has_unread || !flow.is_finished() {
             self.flow = Some(flow);
         } else {
+            self.deadline = None;
             let memory = self.buffers.inbound_bytes() + self.buffers.outbound_bytes();
             assert_eq!(memory, 0, "peer {} keeps buffers", self.number);
         }

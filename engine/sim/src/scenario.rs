@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use tpgate_relay::mux::Hello;
 use tpgate_shard::{
-    BackendSettings, Command, Limits, ListenerSettings, Mode, MuxSettings, ProtocolSettings,
-    Report, Route, ServerSettings, Settings,
+    BackendSettings, Carrier, Command, Limits, ListenerSettings, Mode, MuxSettings,
+    ProtocolSettings, Report, Route, ServerSettings, Settings,
 };
 use tpgate_transport::Protocol;
 
 use crate::world::World;
-use crate::{Faults, Side, Traffic};
+use crate::{Cut, Faults, Side, Traffic};
 
 pub(crate) const GATEWAY: SocketAddr = address(1, 1);
 /// Server addresses that refuse, and that never answer.
@@ -50,6 +50,8 @@ pub struct Scenario<P: Protocol> {
     pub missteering: f64,
     /// The listener's protocol, which has to be `P`.
     pub gateway: ProtocolSettings,
+    /// `Udp`, or `Tpkt` with [`Script::cuts`] in place of the links' faults.
+    pub carrier: Carrier,
     /// Whether the listener is bound to the unspecified address.
     pub wildcard: bool,
     /// The gateway's limits.
@@ -163,6 +165,8 @@ pub struct Script {
     pub silence: Option<Silence>,
     /// What the backend does wrong.
     pub misdeed: Option<Misdeed>,
+    /// TPKT: how its first TCP connections end.
+    pub cuts: Vec<Cut>,
 }
 
 /// The end of a simulation.
@@ -176,6 +180,8 @@ pub struct Outcome {
     pub uplink: Traffic,
     /// What the gateway sent.
     pub downlink: Traffic,
+    /// The cuts that took place.
+    pub cuts: usize,
     /// A hash of all that the shards sent, and when.
     pub trace: u64,
 }
@@ -188,6 +194,7 @@ impl<P: Protocol> Scenario<P> {
             shards: 1,
             missteering: 0.0,
             gateway,
+            carrier: Carrier::Udp,
             wildcard: false,
             limits: Limits::default(),
             peer: Arc::new(peer),
@@ -236,6 +243,7 @@ impl<P: Protocol> Scenario<P> {
         let ip = if self.wildcard { Ipv4Addr::UNSPECIFIED.into() } else { GATEWAY.ip() };
         let bind = SocketAddr::new(ip, GATEWAY.port());
         let mut listener = ListenerSettings::new("sim", bind, self.gateway.clone(), Some(0));
+        listener.carrier = self.carrier;
         let mut settings = Settings::default();
         settings.backends.push(self.backend(&[1, 2]));
         for (flow, script) in self.flows.iter().enumerate() {

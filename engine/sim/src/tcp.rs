@@ -1,4 +1,4 @@
-//! A TCP connection between the gateway and a server: two bounded buffers, without delay.
+//! A TCP connection between the gateway and a server or peer: two bounded buffers, without delay.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

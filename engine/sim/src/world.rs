@@ -7,14 +7,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use tpgate_io::Waker;
 use tpgate_relay::Framing;
-use tpgate_shard::{Command, Group, Mode, Report, Shard};
+use tpgate_shard::{Carrier, Command, Group, Mode, Report, Shard};
 use tpgate_transport::Protocol;
 
 use crate::host::{Host, Kernel, Network};
 use crate::link::Link;
 use crate::party::Party;
 use crate::peer::Peer;
-use crate::scenario::{owner_of, peer_address};
+use crate::scenario::{owner_of, peer_address, peer_at};
 use crate::server::{ConnectionServer, MuxServer, Server, Wire};
 use crate::{End, Order, Outcome, Role, Scenario, Side};
 
@@ -49,7 +49,12 @@ impl<'a, P: Protocol> World<'a, P> {
         let (mut peers, mut parties) = (Vec::new(), Vec::new());
         for (flow, script) in scenario.flows.iter().enumerate() {
             let settings = scenario.other_peers.get(&flow).unwrap_or(&scenario.peer);
-            peers.push(Peer::new(flow, script, settings.clone()));
+            peers.push(Peer::new(
+                flow,
+                script,
+                settings.clone(),
+                scenario.carrier == Carrier::Tpkt,
+            ));
             parties.push(Party::new(flow, Role::Backend, script));
             (peers[flow].party.has_bounds, parties[flow].has_bounds) = (!is_raw, !is_raw);
             peers[flow].party.takes_datagrams = scenario.datagrams;
@@ -64,6 +69,7 @@ impl<'a, P: Protocol> World<'a, P> {
             downlink: Link::new(scenario.downlink.clone(), rng.fork()),
             rng,
             accepted: Vec::new(),
+            calls: Vec::new(),
             trace: DefaultHasher::new(),
         };
         let (servers, orders) = (Vec::new(), &scenario.orders[..]);
@@ -98,7 +104,15 @@ impl<'a, P: Protocol> World<'a, P> {
             assert!(shard.is_finished() && host.sockets() == 0, "a shard does not finish");
         }
         let (uplink, downlink) = (self.net.uplink.traffic, self.net.downlink.traffic);
-        Outcome { flows, reports: self.reports(), uplink, downlink, trace: self.net.trace.finish() }
+        let cuts = self.peers.iter().map(Peer::cuts).sum();
+        Outcome {
+            flows,
+            reports: self.reports(),
+            uplink,
+            downlink,
+            cuts,
+            trace: self.net.trace.finish(),
+        }
     }
 
     fn flows_have_ended(&self) -> bool {
@@ -166,6 +180,7 @@ impl<'a, P: Protocol> World<'a, P> {
         }
         let mut acted = false;
         for (peer, party) in self.peers.iter_mut().zip(&mut self.parties) {
+            acted |= peer.follow_line(&mut self.net);
             if peer.deadline.is_some_and(|at| at <= self.net.now) {
                 peer.act(&mut self.net);
                 party.has_bounds = peer.party.has_bounds;
@@ -189,6 +204,13 @@ impl<'a, P: Protocol> World<'a, P> {
                 self.scenario.is_unsteered() && (is_dialled || self.scenario.missteering > 0.0);
             self.shards[shard].1.inbox.push(packet);
         }
+        // All peers have one address, and so one shard.
+        self.shards
+            .last_mut()
+            .expect("there is a shard")
+            .1
+            .backlog
+            .extend(self.net.calls.drain(..));
         for (shard, host) in self.shards.iter_mut().filter(|(shard, _)| !shard.is_finished()) {
             acted |= shard.turn(&mut Kernel { host, net: &mut self.net }).is_ok() || host.acted;
         }
@@ -200,6 +222,10 @@ impl<'a, P: Protocol> World<'a, P> {
     fn run_servers(&mut self) -> bool {
         let (scenario, net) = (self.scenario, &mut self.net);
         for (address, socket) in net.accepted.drain(..) {
+            if address.ip() == peer_address(0).ip() {
+                self.peers[peer_at(address)].answer(socket, net.now);
+                continue;
+            }
             let (wire, owner) = (Wire::new(socket, scenario.backend_pace), owner_of(address));
             self.servers.push(match &scenario.mode {
                 Mode::Connection(mode) => {
@@ -229,7 +255,8 @@ fn is_honest(peer: &Side, backend: &Side, is_deaf: bool) -> bool {
 }
 
 fn is_empty(report: &Report) -> bool {
-    let entries = |l: &tpgate_shard::ListenerReport| l.half_open + l.open + l.closing + l.timers;
+    let entries =
+        |l: &tpgate_shard::ListenerReport| l.half_open + l.open + l.closing + l.timers + l.networks;
     let bytes = report.inbound_bytes + report.outbound_bytes + report.stream_bytes;
     report.listeners.iter().map(entries).sum::<usize>() + bytes + report.gateway_flows == 0
 }

@@ -3,7 +3,7 @@
 use allocation_counter::measure;
 use tpgate_shard::ProtocolSettings;
 use tpgate_sim::Exchange;
-use tpgate_transport::{Protocol, cattp, efcp, scps};
+use tpgate_transport::{Protocol, cattp, cotp, efcp, scps};
 
 fn assert_steady<P: Protocol>(gateway: ProtocolSettings, peer: P::Settings, rounds: usize) {
     let mut exchange = Exchange::<P>::new(gateway, peer, 16);
@@ -27,6 +27,12 @@ fn a_steady_scps_exchange_allocates_nothing() {
         // Its credit is larger, and comes back once in this time.
         assert_steady::<scps::Connection>(ProtocolSettings::Scps(settings.clone()), settings, 1100);
     }
+}
+
+#[test]
+fn a_steady_cotp_exchange_of_class_4_allocates_nothing() {
+    let settings = cotp::Settings::connectionless();
+    assert_steady::<cotp::Connection>(ProtocolSettings::Cotp(settings.clone()), settings, 400);
 }
 
 #[test]
