@@ -96,6 +96,7 @@ pub(crate) fn scenario_with(rng: &mut Rng, [gateway, peer]: [Settings; 2]) -> Sc
     for _ in 0..rng.usize(1..=5) {
         let closer = pick(rng, &[Role::Peer, Role::Backend]);
         scenario.flows.push(Script {
+            cuts: Vec::new(),
             start: START + millis(rng, 4000),
             opener: pick(rng, &[Role::Peer, Role::Peer, last_opener]),
             listener: pick(rng, &[None, Some(Role::Peer), Some(Role::Backend)]),
