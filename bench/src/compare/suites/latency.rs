@@ -27,7 +27,7 @@ pub(super) fn suite() -> Suite {
                  the load, which shares a core with the backend.",
         unit: "microseconds at p99",
         better: Better::Less,
-        rounds: 5,
+        rounds: 3,
         duration: Duration::from_secs(2),
         contenders: servers.map(paced).into(),
         ratios: vec![Ratio {

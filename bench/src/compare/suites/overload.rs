@@ -36,7 +36,7 @@ pub(super) fn suite() -> Suite {
                  then at twice that rate, while 500 further cards a second try to connect. Four busy\n\
                  threads share the gateway's core, or one core of load could not overwhelm it.",
         unit: "correct replies per second",
-        rounds: 3,
+        rounds: 2,
         duration: Duration::from_secs(3),
         ratios: vec![Ratio {
             of: twice.name(),

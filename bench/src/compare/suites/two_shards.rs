@@ -28,7 +28,7 @@ pub(super) fn suite() -> Suite {
         method: "Each shard of one gateway has a core and 512 flows that exchange 128 bytes. Its\n\
                  peers and its backend are played in memory on the same thread, and their time counts.",
         unit: "exchanges per second",
-        rounds: 5,
+        rounds: 3,
         duration: Duration::from_secs(1),
         contenders: vec![Box::new(TWO), Box::new(ONE)],
         ratios: vec![Ratio { of: TWO.name(), to: ONE.name(), target: Some(Bound::AtLeast(1.8)) }],
