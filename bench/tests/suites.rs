@@ -37,8 +37,9 @@ fn suites_within_the_process_give_figures() {
 #[ignore = "needs root, iproute2, AF_XDP, io_uring, nginx, HAProxy, and tpgate built beside tpgate-bench"]
 fn suites_with_a_gateway_give_figures() {
     let contenders = measure(&["xdp", "bulk", "latency", "idle-cpu", "protocols"]);
-    let bypassed = |at: usize| number(&contenders[at], "/details/bypassed_percent");
-    assert!(bypassed(0) > 90.0 && bypassed(1) == 0.0, "{contenders:?}");
+    let share = |contender: &Value| contender["details"]["bypassed_percent"].as_f64();
+    let bypassed: Vec<_> = contenders.iter().filter_map(share).collect();
+    assert!(matches!(bypassed[..], [90.0.., 0.0]), "{bypassed:?}");
     for contender in &contenders {
         assert!(number(contender, "/median").is_finite(), "{contender}");
     }
