@@ -39,7 +39,7 @@ fn suites_with_a_gateway_give_figures() {
     let contenders = measure(&["xdp", "bulk", "latency", "idle-cpu", "protocols"]);
     let share = |contender: &Value| contender["details"]["bypassed_percent"].as_f64();
     let bypassed: Vec<_> = contenders.iter().filter_map(share).collect();
-    assert!(matches!(bypassed[..], [90.0.., 0.0]), "{bypassed:?}");
+    assert!(matches!(bypassed[..], [xdp, 0.0] if xdp > 90.0), "{bypassed:?}");
     for contender in &contenders {
         assert!(number(contender, "/median").is_finite(), "{contender}");
     }
