@@ -33,7 +33,8 @@ fn config(io: &str, step: usize) -> String {
     config.extend([Kind::Scps, Kind::Cotp, Kind::Efcp].map(|kind| kind.listener(usual)));
     config += &Kind::Cattp.listener(usual).replacen("cattp", &format!("passing-{step}"), 1);
     config += &Backend { confirm: step % 4 < 2, ..Backend::default() }.named(usual);
-    config + &Backend { connection_mode: step % 3 == 0, ..Backend::default() }.named(&routed)
+    config
+        + &Backend { connection_mode: step.is_multiple_of(3), ..Backend::default() }.named(&routed)
 }
 
 fn cross(io: &str) {

@@ -16,7 +16,8 @@ use crate::support::wait_for;
 const HONEST_RATE: u32 = 30;
 /// The flood fills it in 1.3 s.
 const MAX_HALF_OPEN: u64 = 384;
-const SLACK_KIB: u64 = 8192;
+/// Most of it is for evicted COTP handshakes, which stay while they repeat their DR.
+const SLACK_KIB: u64 = 16_384;
 
 /// Calls `send` over and over on another thread, while `work` runs.
 fn during<T>(mut send: impl FnMut() + Send, work: impl FnOnce() -> T) -> T {

@@ -15,6 +15,7 @@ mod service;
 
 mod change;
 mod flood;
+mod handshake;
 mod isolation;
 mod kills;
 mod reload;

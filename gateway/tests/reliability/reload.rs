@@ -6,7 +6,7 @@ use crate::backend::Backend;
 use crate::fleet::{Fleet, Plan};
 use crate::kind::Kind;
 use crate::service::Service;
-use crate::support::{PATIENCE, wait_for};
+use crate::support::wait_for;
 
 #[test]
 fn a_refused_file_changes_nothing_and_the_cause_is_named() {
@@ -63,27 +63,6 @@ fn a_removed_listener_serves_its_flows_and_then_frees_its_port() {
     let again = Fleet::start(Kind::Cattp, service.addresses().pop().unwrap(), Plan::LIGHT);
     again.wait_until_connected();
     again.finish();
-}
-
-#[test]
-fn a_handshake_that_spans_a_reload_gets_the_new_backend() {
-    let config = |name| Kind::Cattp.listener(name) + &Backend::default().named(name);
-    let service = Service::start(&config("old"));
-    // The test is a slow path between the card and the gateway.
-    let path = UdpSocket::bind("127.0.0.1:0").unwrap();
-    path.set_read_timeout(Some(PATIENCE)).unwrap();
-    let plan = Plan { lasting: 1, churn: 0, ..Plan::LIGHT };
-    let fleet = Fleet::start(Kind::Cattp, path.local_addr().unwrap(), plan);
-    let (gateway, mut packet) = (service.address(), [0; 2048]);
-    let (len, card) = path.recv_from(&mut packet).unwrap();
-    path.send_to(&packet[..len], gateway).unwrap();
-    service.wait_for_metric("tpgate_flows", &[("state", "half_open")], 1);
-    service.reload(&config("new"));
-    while fleet.tally().echoes == 0 {
-        let (len, from) = path.recv_from(&mut packet).unwrap();
-        path.send_to(&packet[..len], if from == card { gateway } else { card }).unwrap();
-    }
-    assert_eq!(service.metric("tpgate_backend_server_flows", &[("backend", "new")]), 1);
 }
 
 #[test]
