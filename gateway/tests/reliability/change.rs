@@ -39,7 +39,7 @@ fn config(io: &str, step: usize) -> String {
 
 fn cross(io: &str) {
     let mut service = Service::start(&config(io, 0));
-    let interval = Duration::from_millis(sized(300, 3000));
+    let interval = Duration::from_millis(sized(200, 3000));
     let crowd =
         Plan { lasting: sized(100, 10_000), churn: sized(30, 100), interval, ..Plan::LIGHT };
     let mix = Plan { lasting: sized(10, 300), churn: 30, interval, ..Plan::LIGHT };
@@ -51,7 +51,7 @@ fn cross(io: &str) {
     fleets.iter().for_each(Fleet::wait_until_connected);
     let let_them_work = |fleets: &[Fleet]| {
         thread::sleep(sized(Duration::ZERO, interval));
-        fleets.iter().for_each(Fleet::assert_goes_on);
+        Fleet::assert_all_go_on(fleets);
     };
 
     for step in 1..=RELOADS {

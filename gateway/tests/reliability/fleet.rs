@@ -108,7 +108,20 @@ impl Fleet {
     /// Waits until a flow that has yet to begin has connected, and SDUs have come back meanwhile.
     #[track_caller]
     pub(crate) fn assert_goes_on(&self) {
-        let before = self.tally();
+        self.assert_goes_on_from(&self.tally());
+    }
+
+    /// The same for several, at once.
+    #[track_caller]
+    pub(crate) fn assert_all_go_on(fleets: &[Self]) {
+        let before: Vec<_> = fleets.iter().map(Self::tally).collect();
+        for (fleet, before) in fleets.iter().zip(&before) {
+            fleet.assert_goes_on_from(before);
+        }
+    }
+
+    #[track_caller]
+    fn assert_goes_on_from(&self, before: &Tally) {
         self.wait_for("flows to go on", |tally| {
             tally.echoes > before.echoes + u64::from(self.plan.lasting.min(20))
                 && (self.plan.churn == 0

@@ -137,7 +137,7 @@ fn overload_each(io: &str) {
         let before = dropped();
         during(flood, || {
             wait_for("the overload", || (dropped() > before).then_some(()));
-            (0..sized(1, 20)).for_each(|_| others.iter().for_each(Fleet::assert_goes_on));
+            (0..sized(2, 40)).for_each(|_| Fleet::assert_all_go_on(&others));
         });
         others.into_iter().for_each(|fleet| drop(fleet.finish()));
         println!(

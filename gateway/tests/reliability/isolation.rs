@@ -65,8 +65,8 @@ fn isolate(troubled: &Backend, signal: Option<Signal>) {
         wait_for("the memory to run short", || (dropped() > 0).then_some(()));
     }
     let (mut held, mut resident) = (0, 0);
-    for _ in 0..sized(2, 20) {
-        sound.iter().for_each(Fleet::assert_goes_on);
+    for _ in 0..sized(3, 60) {
+        Fleet::assert_all_go_on(&sound);
         held = held.max(service.metric("tpgate_buffer_bytes", INBOUND) >> 10);
         resident = resident.max(service.resident_kib());
     }
