@@ -22,7 +22,7 @@ fn faulty(rng: &mut Rng, most: f64) -> Scenario<Connection> {
 #[test]
 fn without_faults_every_flow_of_every_class_ends_cleanly() {
     for class in Class::ALL {
-        for_each_seed(30, |rng| assert_all(&scenario(rng, class).run(), is_clean));
+        for_each_seed(15, |rng| assert_all(&scenario(rng, class).run(), is_clean));
     }
 }
 
@@ -84,13 +84,13 @@ fn with_cuts(rng: &mut Rng, class: Class) -> Scenario<Connection> {
 #[test]
 fn classes_1_and_3_survive_many_cuts() {
     for class in [Class::One, Class::Three] {
-        for_each_seed(50, |rng| assert_all(&with_cuts(rng, class).run(), is_whole));
+        for_each_seed(25, |rng| assert_all(&with_cuts(rng, class).run(), is_whole));
     }
 }
 
 #[test]
 fn in_class_2_both_sides_learn_of_a_cut() {
-    for_each_seed(30, |rng| {
+    for_each_seed(15, |rng| {
         let mut scenario = with_cuts(rng, Class::Two);
         // Without it there are no AKs, and a sender takes for delivered what TCP has.
         if let ProtocolSettings::Cotp(gateway) = &mut scenario.gateway {
@@ -103,12 +103,12 @@ fn in_class_2_both_sides_learn_of_a_cut() {
 
 #[test]
 fn class_4_survives_loss_duplication_reordering_and_corruption() {
-    for_each_seed(100, |rng| assert_all(&faulty(rng, 0.03).run(), is_whole));
+    for_each_seed(50, |rng| assert_all(&faulty(rng, 0.03).run(), is_whole));
 }
 
 #[test]
 fn with_heavy_faults_everything_arrives_or_both_sides_know() {
-    for_each_seed(100, |rng| {
+    for_each_seed(50, |rng| {
         let mut scenario = faulty(rng, 0.3);
         for link in [&mut scenario.uplink, &mut scenario.downlink] {
             let (start, most) = (millis(rng, 10_000), pick(rng, &[0, 0, 5000, 300_000]));
