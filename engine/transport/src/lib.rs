@@ -12,6 +12,7 @@ pub mod scps;
 pub mod tpkt;
 
 mod assigned;
+mod check;
 mod flow;
 mod identity;
 mod news;
@@ -27,6 +28,7 @@ mod timers;
 mod unconfirmed;
 
 pub use assigned::Assigned;
+pub use check::SettingsError;
 pub use flow::{Event, Flow, Gap, SendError};
 pub use identity::Identity;
 pub use pool::Buffers;

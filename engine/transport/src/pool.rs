@@ -162,6 +162,13 @@ impl Pool {
         self.available().saturating_sub(self.limit / 4)
     }
 
+    /// How much of a window of packets of `len` bytes memory can back. It is at least one, since only
+    /// unread data may close a window: nothing else would open it again.
+    pub(crate) fn backs(&self, window: u16, len: usize) -> u16 {
+        let (room, cost) = (self.available_to_spare(), Self::cost(len));
+        if room >= usize::from(window) * cost { window } else { (room / cost).max(1) as u16 }
+    }
+
     /// Copies up to 64 KiB. The caller has checked that its [`cost`](Self::cost) is available.
     pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Loose {
         let capacity = capacity_for(bytes.len());

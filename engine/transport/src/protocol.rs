@@ -98,8 +98,11 @@ pub trait Protocol: Flow + Sized + 'static {
         datagram.len()
     }
 
-    /// Sets `intact[n]` to whether `datagrams[n]` has a good checksum.
-    fn verify(datagrams: &[&[u8]], intact: &mut [bool]);
+    /// Sets `intact[n]` to whether `datagrams[n]` has a good checksum. By default that is left to
+    /// [`parse`](Self::parse).
+    fn verify(_datagrams: &[&[u8]], intact: &mut [bool]) {
+        intact.fill(true);
+    }
 
     /// Checks everything about a datagram that needs no flow.
     ///

@@ -59,6 +59,15 @@ impl ReceiveQueue {
         self.unconfirmed.oldest().map_or(0, |end| self.position.wrapping_sub(end) as u16)
     }
 
+    /// What nobody has read or confirmed, in packets of up to `len` bytes.
+    pub(crate) fn unread(&self, len: usize) -> u16 {
+        let unread = match self.ready_sdus as usize {
+            0 => 0,
+            sdus => sdus.max((self.ready_bytes as usize).div_ceil(len)),
+        };
+        u16::try_from(unread).unwrap_or(u16::MAX).max(self.withheld())
+    }
+
     /// The places of the packets beyond a gap, rising. While confirmation is required, the peer
     /// must not hear of them.
     pub(crate) fn early_places<'p>(&self, pool: &'p Pool) -> impl Iterator<Item = u16> + use<'p> {

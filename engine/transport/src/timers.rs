@@ -5,6 +5,12 @@ use std::time::Duration;
 
 use crate::Instant;
 
+/// A period that is up to a quarter shorter, by a flow's own `jitter`. Flows that opened together would
+/// otherwise act together, for as long as they live.
+pub(crate) fn spread(period: Duration, jitter: u8) -> Duration {
+    period - period / 1024 * jitter.into()
+}
+
 /// `N` timers, named by the values of `T`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Timers<T, const N: usize>([Instant; N], PhantomData<T>);

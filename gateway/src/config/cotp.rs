@@ -72,7 +72,7 @@ pub(super) fn read(table: &Table<'_>, carrier: Carrier, dials: bool) -> Result<S
     ] {
         table.set(key, field, |value| value.duration(least))?;
     }
-    settings.check().map_err(|error| table.unworkable(error.key, error.cause, error.remedy))?;
+    settings.check().map_err(|error| table.unworkable(error.key, &error.cause, &error.remedy))?;
     refuse_idle_keys(table, &settings, carrier, dials).map(|()| settings)
 }
 

@@ -49,7 +49,9 @@ pub(super) fn read(table: &Table<'_>, tells_gaps: bool, dials: bool) -> Result<S
         let cube = cubes.iter().zip(&settings.cubes).find(|(_, cube)| Some(cube.id) == error.cube);
         let (home, key) = match error.key.strip_prefix("syntax.") {
             Some(key) => (&syntax, key),
-            None => (cube.map_or(table, |(table, _)| table), error.key),
+            None => {
+                (cube.map_or(table, |(table, _)| table), error.key.trim_start_matches("cubes."))
+            }
         };
         home.unworkable(key, &error.cause, &error.remedy)
     })?;

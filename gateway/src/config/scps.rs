@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tpgate_shard::Carrier;
+use tpgate_transport::SettingsError;
 use tpgate_transport::scps::{
     BestEffort, Compression, Congestion, Loss, Prefix, Preset, Route, RouteSettings, Service,
-    Settings, SettingsError, Snack,
+    Settings, Snack,
 };
 
 use super::error::Problem;
@@ -70,13 +71,13 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
         settings.best_effort = Some(read_best_effort(&best_effort)?);
     }
     settings
-        .validate()
+        .check()
         .map_err(|error| problem(if error.key == "r2" { &best_effort } else { table }, &error))?;
     Ok(settings)
 }
 
 fn problem(table: &Table<'_>, error: &SettingsError) -> Problem {
-    table.unworkable(error.key, error.cause, error.remedy)
+    table.unworkable(error.key, &error.cause, &error.remedy)
 }
 
 fn read_best_effort(table: &Table<'_>) -> Result<BestEffort, Problem> {
@@ -176,7 +177,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
             ));
         }
     }
-    link.validate().map_err(|error| problem(table, &error))?;
+    link.check().map_err(|error| problem(table, &error))?;
     Ok(link)
 }
 

@@ -95,14 +95,7 @@ impl Connection {
     /// only by unread SDUs, whose reading opens it again.
     fn window_to_offer(&self, inbound: &Pool) -> u16 {
         let payload = usize::from(self.settings.max_pdu()) - HEADER_LEN;
-        let window = usize::from(self.settings.window());
-        let (room, cost) = (inbound.available_to_spare(), Pool::cost(payload));
-        let backed = if room >= window * cost { window } else { (room / cost).max(1) };
-        let unread = match self.incoming.ready_sdus() as usize {
-            0 => 0,
-            sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
-        };
-        backed.saturating_sub(unread.max(self.incoming.withheld().into())) as u16
+        inbound.backs(self.settings.window(), payload).saturating_sub(self.incoming.unread(payload))
     }
 
     /// 5.3.3: the right border never moves back.

@@ -6,9 +6,6 @@ use super::pdu::reason;
 use super::{Connection, State};
 use crate::{Buffers, Ending, Instant, Sent};
 
-/// A flow's keep-alive comes up to 255 of this many parts early.
-const JITTER_PARTS: u32 = 1024;
-
 /// In the order in which they are served when several are due.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Timer {
@@ -49,8 +46,7 @@ impl Connection {
     }
 
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
-        // Flows that opened together would otherwise probe together, for as long as they live.
-        let spread = |period: Duration| period - period / JITTER_PARTS * self.jitter.into();
+        let spread = |period| crate::timers::spread(period, self.jitter);
         self.timers.set_after(Timer::Probe, now, self.settings.keepalive.map(spread));
     }
 

@@ -26,7 +26,7 @@ use std::sync::Arc;
 
 pub use class::Class;
 pub use name::Name;
-pub use settings::{Need, Settings, SettingsError};
+pub use settings::{Need, Settings};
 pub use stranger::reject;
 pub use wire::Tpdu;
 
@@ -183,10 +183,6 @@ impl Protocol for Connection {
     }
 
     /// Only its header says whether a TPDU has a checksum, so [`parse`](Self::parse) checks that.
-    fn verify(datagrams: &[&[u8]], intact: &mut [bool]) {
-        intact[..datagrams.len()].fill(true);
-    }
-
     fn parse<'a>(
         settings: &Settings,
         datagram: &'a [u8],

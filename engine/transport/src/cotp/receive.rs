@@ -102,22 +102,15 @@ impl Connection {
     }
 
     /// The credit, as far as memory backs it, and at least 1.
-    fn backed_credit(&self, inbound: &Pool) -> usize {
+    fn backed_credit(&self, inbound: &Pool) -> u16 {
         let most = if self.terms.format == Format::Extended { u16::MAX } else { MAX_NORMAL_CREDIT };
-        let credit = usize::from(self.settings.credit().min(most));
-        let (room, cost) = (inbound.available_to_spare(), Pool::cost(self.terms.payload()));
-        if room >= credit * cost { credit } else { (room / cost).max(1) }
+        inbound.backs(self.settings.credit().min(most), self.terms.payload())
     }
 
     /// That, less the DTs that nobody has read. It is closed only by TSDUs whose reading or
     /// confirmation opens it again.
     pub(super) fn window_to_offer(&self, inbound: &Pool) -> u16 {
-        let (backed, payload) = (self.backed_credit(inbound), self.terms.payload());
-        let unread = match self.incoming.ready_sdus() as usize {
-            0 => 0,
-            sdus => sdus.max((self.incoming.ready_bytes() as usize).div_ceil(payload)),
-        };
-        backed.saturating_sub(unread.max(self.incoming.withheld().into())) as u16
+        self.backed_credit(inbound).saturating_sub(self.incoming.unread(self.terms.payload()))
     }
 
     /// Takes credit back once memory backs no more than half of it (11.2.3.2, 12.2.3.6), and says

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use super::Class;
 use super::wire::MAX_CONNECT_DATA;
+use crate::SettingsError;
+use crate::check::require;
 use crate::send_queue::MAX_IN_FLIGHT;
 
 /// Our stand on a procedure whose non-use can be negotiated (table 4).
@@ -81,7 +83,7 @@ impl Settings {
     /// From the size that every entity takes to what a TPKT holds.
     pub const TPDU_SIZE: RangeInclusive<u16> = 128..=65_531;
     /// Up to 16 MiB.
-    pub const MAX_SDU: RangeInclusive<u32> = 1..=1 << 24;
+    pub const MAX_SDU: RangeInclusive<u32> = crate::check::MAX_SDU;
     /// Up to what we would keep in flight ourselves.
     pub const CREDIT: RangeInclusive<u16> = 1..=MAX_IN_FLIGHT;
     /// With both TSAPs this long, a CR still has room for all its parameters.
@@ -222,26 +224,4 @@ impl Settings {
     pub(super) fn credit(&self) -> u16 {
         self.credit.clamp(*Self::CREDIT.start(), *Self::CREDIT.end())
     }
-}
-
-/// Why [`Settings`] cannot be used.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{key}`: {cause}; {remedy}")]
-#[non_exhaustive]
-pub struct SettingsError {
-    /// The field to look at.
-    pub key: &'static str,
-    /// What is wrong.
-    pub cause: &'static str,
-    /// What to do.
-    pub remedy: &'static str,
-}
-
-fn require(
-    holds: bool,
-    key: &'static str,
-    cause: &'static str,
-    remedy: &'static str,
-) -> Result<(), SettingsError> {
-    holds.then_some(()).ok_or(SettingsError { key, cause, remedy })
 }

@@ -7,8 +7,6 @@ use super::wire::reason;
 use super::{Class, Connection, State};
 use crate::{Buffers, Ending, Instant, Sent};
 
-/// A flow's window timer runs out up to 255 of this many parts early.
-const JITTER_PARTS: u32 = 1024;
 /// How many AKs we send within the inactivity time that the peer has announced.
 const ACKS_PER_INACTIVITY: u32 = 6;
 /// A peer cannot make us send idle AKs faster than this.
@@ -61,8 +59,7 @@ impl Connection {
             let share = Duration::from_millis((millis / ACKS_PER_INACTIVITY).into());
             time = time.min(share.max(LEAST_WINDOW_TIME));
         }
-        // Flows that opened together would otherwise send together, for as long as they live.
-        time -= time / JITTER_PARTS * self.jitter.into();
+        time = crate::timers::spread(time, self.jitter);
         if self.reopenings > 0 {
             time = time.min(self.retransmit_timeout());
         }

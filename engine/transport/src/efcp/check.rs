@@ -1,48 +1,15 @@
 //! Whether settings can work.
 
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::pdu::{Kind, control_len};
 use super::syntax::highest;
 use super::{Cube, Settings};
+use crate::SettingsError;
+use crate::check::{Checked, require, within};
 
 const MAX_UDP_PAYLOAD: u64 = 65_507;
 const MAX_CUBES: usize = 64;
-
-/// Why [`Settings`] cannot work.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{key}`: {cause}; {remedy}")]
-#[non_exhaustive]
-pub struct SettingsError {
-    /// The field to look at, such as `max_pdu`, `syntax.sequence` or `cubes.window`.
-    pub key: &'static str,
-    /// The id of the cube in question, if there is one.
-    pub cube: Option<u16>,
-    /// What is wrong.
-    pub cause: String,
-    /// What to do.
-    pub remedy: String,
-}
-
-type Checked = Result<(), SettingsError>;
-
-fn require(holds: bool, key: &'static str, cause: impl Display, remedy: impl Display) -> Checked {
-    if holds {
-        return Ok(());
-    }
-    Err(SettingsError { key, cube: None, cause: cause.to_string(), remedy: remedy.to_string() })
-}
-
-fn within<T: PartialOrd + Display>(
-    key: &'static str,
-    value: T,
-    range: RangeInclusive<T>,
-) -> Checked {
-    let remedy = format_args!("use {} to {}", range.start(), range.end());
-    require(range.contains(&value), key, format_args!("{value} is out of range"), remedy)
-}
 
 impl Settings {
     /// Checks each field, and that they fit together.

@@ -25,7 +25,6 @@ use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-pub use check::SettingsError;
 pub use name::Name;
 pub use pdu::Pdu;
 pub use policies::{
@@ -225,10 +224,6 @@ impl Protocol for Connection {
     const COUNTERS: &'static [(&'static str, &'static str)] = counters::COUNTERS;
 
     /// SDU protection depends on the settings, so [`parse`](Self::parse) checks it.
-    fn verify(_datagrams: &[&[u8]], intact: &mut [bool]) {
-        intact.fill(true);
-    }
-
     fn parse<'a>(
         settings: &Settings,
         datagram: &'a [u8],

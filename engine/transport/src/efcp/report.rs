@@ -14,23 +14,15 @@ impl Connection {
 
     /// What nobody has read or confirmed, in PDUs.
     pub(super) fn unread(&self) -> u16 {
-        let queue = self.incoming.queue();
-        let unread = match queue.ready_sdus() as usize {
-            0 => 0,
-            sdus => sdus.max((queue.ready_bytes() as usize).div_ceil(self.settings.max_fragment())),
-        };
-        u16::try_from(unread).unwrap_or(u16::MAX).max(queue.withheld())
+        self.incoming.queue().unread(self.settings.max_fragment())
     }
 
     pub(super) fn receiving(&self, pool: &Pool) -> Receiving<'_> {
         let (buffers, fragment) = (self.buffers(), self.settings.max_fragment());
-        let (room, cost) = (pool.available_to_spare(), Pool::cost(fragment));
-        let backed =
-            if room >= usize::from(buffers) * cost { buffers } else { (room / cost).max(1) as u16 };
         Receiving {
             cube: self.cube(),
             buffers,
-            free_buffers: backed.saturating_sub(self.unread()),
+            free_buffers: pool.backs(buffers, fragment).saturating_sub(self.unread()),
             unreported: self.receiver.unreported_bytes / fragment as u32,
             mid_sdu: self.incoming.is_mid_sdu(),
         }

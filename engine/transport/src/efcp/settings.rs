@@ -129,7 +129,7 @@ pub struct Settings {
 
 impl Settings {
     /// From one byte to 16 MiB.
-    pub const MAX_SDU: RangeInclusive<u32> = 1..=1 << 24;
+    pub const MAX_SDU: RangeInclusive<u32> = crate::check::MAX_SDU;
 
     /// Δt = MPL + A + R. A receiver forgets a run after 2Δt, and a sender after 3Δt (clause 4).
     pub fn delta_t(&self) -> Duration {

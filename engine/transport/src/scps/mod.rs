@@ -20,7 +20,7 @@ pub use name::Name;
 pub use route::Route;
 pub use settings::{
     BestEffort, Compression, Congestion, Loss, Prefix, Preset, RouteSettings, Service, Settings,
-    SettingsError, Snack,
+    Snack,
 };
 pub(crate) use tcp::Spares;
 pub use wire::Packet;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Route;
+use crate::SettingsError;
 
 /// The parameters of one SCPS-TP entity. Clones share their routes.
 #[derive(Clone, Debug)]
@@ -53,7 +54,7 @@ pub struct Settings {
 
 impl Settings {
     /// Up to the largest mux frame.
-    pub const MAX_SDU: RangeInclusive<u32> = 1..=16 << 20;
+    pub const MAX_SDU: RangeInclusive<u32> = crate::check::MAX_SDU;
     /// 5.3.2.8. The DSCP is four times the precedence, so even ones are the class selectors.
     pub const PRECEDENCE: RangeInclusive<u8> = 0..=15;
 
@@ -66,7 +67,7 @@ impl Settings {
     ///
     /// # Errors
     /// The first that do not.
-    pub fn validate(&self) -> Result<(), SettingsError> {
+    pub fn check(&self) -> Result<(), SettingsError> {
         let unpaced =
             self.all_routes().any(|route| route.settings().congestion != Congestion::Rate);
         if self.precedence > self.max_precedence {
@@ -84,7 +85,7 @@ impl Settings {
                 "use congestion = \"rate\" on every route, or raise `r2`",
             ));
         }
-        self.all_routes().try_for_each(|route| route.settings().validate())
+        self.all_routes().try_for_each(|route| route.settings().check())
     }
 
     pub(super) fn route_to(&self, peer: IpAddr) -> &Arc<Route> {
@@ -338,7 +339,7 @@ impl RouteSettings {
     ///
     /// # Errors
     /// The first that do not.
-    pub fn validate(&self) -> Result<(), SettingsError> {
+    pub fn check(&self) -> Result<(), SettingsError> {
         let (key, cause, remedy) =
             if self.congestion == Congestion::Rate && self.rate.is_none_or(|rate| rate == 0) {
                 (
@@ -415,24 +416,5 @@ impl Default for RouteSettings {
             transmissions: 1,
             corruption_age: Duration::from_secs(10),
         }
-    }
-}
-
-/// Settings that contradict each other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("`{key}`: {cause}; {remedy}")]
-#[non_exhaustive]
-pub struct SettingsError {
-    /// The field to look at.
-    pub key: &'static str,
-    /// What is wrong.
-    pub cause: &'static str,
-    /// What to do.
-    pub remedy: &'static str,
-}
-
-impl SettingsError {
-    fn new(key: &'static str, cause: &'static str, remedy: &'static str) -> Self {
-        Self { key, cause, remedy }
     }
 }

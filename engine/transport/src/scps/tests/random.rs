@@ -93,7 +93,7 @@ fn any_settings(dice: &mut Dice) -> Settings {
         time_wait: dice.millis(&[0, 2000]),
         ..settings_on(any_route(dice))
     };
-    if settings.validate().is_ok() { settings } else { any_settings(dice) }
+    if settings.check().is_ok() { settings } else { any_settings(dice) }
 }
 
 /// A peer that remembers roughly where the connection is, and so gets past the first checks.

@@ -100,10 +100,10 @@ fn a_preset_is_rate_control_with_the_timers_of_its_link() {
     for (preset, timeout, ack_delay) in
         [(Preset::Leo, 250, 20), (Preset::Geo, 1200, 50), (Preset::Lunar, 5400, 100)]
     {
-        assert_eq!(RouteSettings::preset(preset).validate().unwrap_err().key, "congestion");
+        assert_eq!(RouteSettings::preset(preset).check().unwrap_err().key, "congestion");
         let route = RouteSettings { rate: Some(100_000_000), ..RouteSettings::preset(preset) };
         let mut host = Host::connecting(settings_on(route));
-        assert_eq!(host.settings.validate(), Ok(()));
+        assert_eq!(host.settings.check(), Ok(()));
         host.expect(&["S 0 scps=6000 !sackok"]);
         host.after(timeout, &["S 0"]);
         host.on(&format!("S. 0 ack=1 {SNACK}"), &[". 1 ack=1"]);
@@ -130,7 +130,7 @@ fn settings_that_contradict_each_other_are_refused() {
         (best_effort(1, unhindered()), None),
     ];
     for (settings, key) in cases {
-        assert_eq!(settings.validate().err().map(|error| error.key), key);
+        assert_eq!(settings.check().err().map(|error| error.key), key);
     }
 }
 
