@@ -113,6 +113,7 @@ impl<P: Protocol> End<P> {
         if !P::IS_ASSIGNED && name != self.name && name != flow.alias() {
             self.turn_away(packet);
         } else if flow.yield_to(packet) {
+            flow.replace();
             self.finish(now);
             self.trusts_data = false;
             self.meet_stranger(packet, now);

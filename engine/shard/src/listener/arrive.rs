@@ -6,6 +6,7 @@ use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Stranger};
 
 use super::send::Way;
 use super::{BATCH, Endpoint};
+use crate::Carrier;
 use crate::context::Context;
 use crate::flow_id::FlowId;
 use crate::group::Stray;
@@ -145,8 +146,11 @@ impl<P: Protocol> Endpoint<P> {
         entry.session.note_packet(arrival.bytes.len() + arrival.way.overhead());
         let now = cx.now;
         // The flows of a backend that has stalled leave the last half of the memory to the others.
+        // But a TCP connection would stop at this packet, and the backend may wait for an AK behind it.
         if cx.buffers.is_inbound_scarce()
             && relay.lags(&entry.session, entry.flow.next_sdu(&cx.buffers))
+            && (arrival.way.carrier != Carrier::Tpkt
+                || relay.unacknowledged(&entry.flow, &entry.session) == 0)
         {
             return cx.buffers.without_inbound(|buffers| {
                 entry.flow.handle_packet(&arrival.packet, now, buffers)
