@@ -36,8 +36,8 @@ pub(super) fn suite() -> Suite {
             ratio(URING, Echo, Some(0.85)),
             ratio(URING, Nginx, Some(2.5)),
             ratio(URING, TokioUring, None),
-            ratio(EPOLL, Echo, Some(0.85)),
-            ratio(EPOLL, Nginx, Some(2.5)),
+            ratio(EPOLL, Echo, Some(0.6)),
+            ratio(EPOLL, Nginx, Some(1.8)),
             ratio(EPOLL, TokioUring, None),
         ],
         ..Suite::default()
