@@ -11,7 +11,7 @@ import sys
 import threading
 
 
-def serve(plain):
+def serve(plain: socket.socket) -> None:
     if mode == "proxy":
         header = plain.recv(16, socket.MSG_WAITALL)
         plain.recv(int.from_bytes(header[14:], "big"), socket.MSG_WAITALL)
