@@ -123,7 +123,7 @@ impl Connection {
             Class::Four => !self.incoming.has_gap() && self.announced.subsequence < u16::MAX,
             _ => false,
         };
-        if !may_reduce || 2 * self.backed_credit(inbound) > self.granted.into() {
+        if !may_reduce || 2 * self.backed_credit(inbound) > self.granted {
             return false;
         }
         self.revoked = self.revoked.max(self.granted);
