@@ -58,7 +58,9 @@ fn half_open_flows_are_bounded(rig: Rig) {
     let (mut card, mut stream) = connect(&gateway, &server);
     let knockers: Vec<Card> = (0..60).map(|_| Card::new(gateway.address())).collect();
     let refusals: Vec<u8> = knockers.iter().filter_map(|card| card.knock().err()).collect();
-    assert_eq!(refusals, [2; 56]);
+    assert!(refusals.iter().all(|&reason| reason == 2));
+    // The others took the place of a handshake that was overdue.
+    expect_closed(&gateway, "evicted", 56 - refusals.len() as u64);
     assert_eq!(gateway.metric("tpgate_flows", &[("state", "half_open")]), 4);
     exchange(&mut card, &mut stream);
     assert!(server.try_accept().is_none(), "the backend heard of a half-open flow");

@@ -135,7 +135,7 @@ fn an_outage_is_signalled_on_the_control_socket() {
     // The link works after all, which a probe finds out.
     assert_echoes(&connect(&near), 10_000);
     assert!(near.metric("tpgate_scps_link_probes_total", &[]) > 0);
-    assert!(String::from_utf8(ctl("route link up").stdout).unwrap().ends_with("  up\n"));
+    assert!(String::from_utf8(ctl("route link up").stdout).unwrap().contains("  up  "));
 
     assert!(ctl("route link corrupted").status.success());
     assert_echoes(&connect(&near), 10);
