@@ -20,8 +20,9 @@ use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
 use streams::{Streams, Turn};
 
-/// A turn with this many receives shows load, and the next one waits for a batch.
-const BUSY_TRAINS: usize = 2;
+/// A turn with this many receives shows load, and the next one waits for a batch. At a lower
+/// rate the wait would double the latency, for CPU time that is not short.
+const BUSY_TRAINS: usize = 12;
 /// Completions that end the wait for a batch early.
 const BATCH: u32 = 64;
 

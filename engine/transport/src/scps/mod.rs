@@ -151,7 +151,7 @@ impl Flow for Connection {
     }
 
     fn take_abandoned(&mut self) -> Option<Gap> {
-        self.tcp_mut()?.abandoned.pop_front()
+        self.tcp_mut()?.abandoned.as_mut()?.pop_front()
     }
 
     fn precedence(&self) -> u8 {

@@ -74,14 +74,14 @@ impl Tcp {
     }
 
     fn advance(&mut self, ack: u64, segment: &Segment<'_>, now: Instant, buffers: &mut Buffers) {
-        let (bytes, min_rtt) = ((ack - self.acked) as u32, self.min_rtt.unwrap_or_default());
+        let (bytes, min_rtt) = ((ack - self.acked) as u32, self.min_rtt());
         let measured = self.board().and_then(|board| board.acknowledge(ack, now, min_rtt));
         // A receiver that skipped a gap acknowledges late, with no segment to prompt it.
         let echoed = || self.echoed_round_trip(segment, now).filter(|_| !self.agreed.best_effort);
         if let Some(rtt) = measured.filter(|_| !self.path.was_interrupted()).or_else(echoed) {
             self.take_round_trip(rtt);
         }
-        self.congestion.grow(bytes, ack, self.sent, self.min_rtt.unwrap_or_default());
+        self.congestion.grow(bytes, ack, self.sent, self.min_rtt());
         self.release(ack, true, now, buffers);
         self.release_abandoned(now, buffers);
         self.path.note_progress();
@@ -94,7 +94,8 @@ impl Tcp {
         }
         self.rtt.sample(rtt);
         self.congestion.note_rtt(rtt);
-        self.min_rtt = Some(self.min_rtt.map_or(rtt, |lowest| lowest.min(rtt)));
+        let micros = rtt.as_micros().try_into().unwrap_or(u32::MAX);
+        self.min_rtt = Some(self.min_rtt.map_or(micros, |lowest| lowest.min(micros)));
     }
 
     /// Moves SND.UNA to `end`, by an acknowledgement or by giving up.
@@ -131,12 +132,12 @@ impl Tcp {
             && let Some(oldest) = board.oldest().filter(|oldest| oldest.fate == Fate::Abandoned)
         {
             board.acknowledge(oldest.end, now, Duration::ZERO);
-            match self.abandoned.back_mut() {
+            let abandoned = self.abandoned.get_or_insert_default();
+            match abandoned.back_mut() {
                 Some(last) if last.offset + last.len == oldest.start => {
                     last.len = oldest.end - last.offset
                 }
-                _ => self
-                    .abandoned
+                _ => abandoned
                     .push_back(Gap { offset: oldest.start, len: oldest.end - oldest.start }),
             }
             self.counts.add(Counter::Abandoned);
@@ -145,8 +146,7 @@ impl Tcp {
     }
 
     fn take_sack(&mut self, segment: &Segment<'_>, now: Instant) -> bool {
-        let (ours, acked, sent, min_rtt) =
-            (self.ours, self.acked, self.sent, self.min_rtt.unwrap_or_default());
+        let (ours, acked, sent, min_rtt) = (self.ours, self.acked, self.sent, self.min_rtt());
         if !self.agreed.sack {
             return false;
         }
@@ -168,7 +168,7 @@ impl Tcp {
     /// RFC 8985 6.2. Returns whether a segment has turned out lost.
     pub(super) fn detect_losses(&mut self, now: Instant) -> bool {
         let recovering = self.congestion.is_recovering(self.acked);
-        let slack = if recovering { Duration::ZERO } else { self.min_rtt.unwrap_or_default() / 4 };
+        let slack = if recovering { Duration::ZERO } else { self.min_rtt() / 4 };
         let (any, again) =
             self.board().map_or((false, None), |board| board.detect_losses(now, slack));
         if let Some(again) = again {

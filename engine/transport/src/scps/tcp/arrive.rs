@@ -107,9 +107,10 @@ impl Tcp {
         // Copies that were sent on purpose do not each need one (3.7.3).
         let retransmission =
             !segment.has(SYN | RST) && segment.len() > 0 && self.link().transmissions <= 1;
-        if retransmission || self.last_challenge.is_none_or(|last| now - last >= CHALLENGE_INTERVAL)
-        {
-            self.last_challenge = if retransmission { self.last_challenge } else { Some(now) };
+        if retransmission || now >= self.next_challenge {
+            if !retransmission {
+                self.next_challenge = now + CHALLENGE_INTERVAL;
+            }
             self.owe_ack();
             if self.state == State::SynReceived {
                 self.owed.syn.get_or_insert(Sent::Again);

@@ -50,7 +50,7 @@ impl Tcp {
             timestamp_offset: Self::timestamp_offset(entropy),
             count: if settings.transactions { next_count() } else { 0 },
             started_at: now,
-            last_challenge: None,
+            next_challenge: Instant::ZERO,
             // RFC 6528
             ours: Numbering { initial: secret.wrapping_add((now.as_micros() / 4) as u32) },
             acked: 0,
@@ -60,7 +60,7 @@ impl Tcp {
             close: Close::NotYet,
             closed_first: false,
             sending: None,
-            abandoned: Default::default(),
+            abandoned: None,
             peer_window: 0,
             max_peer_window: 0,
             peer_window_at: -1,

@@ -136,7 +136,7 @@ pub(super) struct Tcp {
     /// Our connection count (RFC 1644).
     count: u32,
     started_at: Instant,
-    last_challenge: Option<Instant>,
+    next_challenge: Instant,
 
     ours: Numbering,
     /// SND.UNA, SND.NXT, and the end of what is queued.
@@ -148,7 +148,8 @@ pub(super) struct Tcp {
     close: Close,
     closed_first: bool,
     sending: Option<Box<Sending>>,
-    pub(super) abandoned: VecDeque<Gap>,
+    #[expect(clippy::box_collection, reason = "only best effort needs more than a pointer")]
+    pub(super) abandoned: Option<Box<VecDeque<Gap>>>,
     peer_window: u32,
     max_peer_window: u32,
     /// SND.WL1: the offset of the segment that gave the window.
@@ -158,8 +159,8 @@ pub(super) struct Tcp {
     congestion: CongestionWindow,
     pacer: Pacer,
     pub(super) rtt: RttEstimator,
-    /// `None` until data has measured it.
-    min_rtt: Option<Duration>,
+    /// In microseconds. `None` until data has measured it.
+    min_rtt: Option<u32>,
     /// Since when the peer has owed an answer.
     waiting_since: Option<Instant>,
     /// Timeouts or probes since the last answer.
@@ -196,6 +197,10 @@ impl Tcp {
 
     pub(super) fn send_pipe(&self) -> usize {
         self.link().send_pipe() as usize
+    }
+
+    fn min_rtt(&self) -> Duration {
+        Duration::from_micros(self.min_rtt.unwrap_or_default().into())
     }
 
     fn receive_pipe(&self) -> usize {
