@@ -51,3 +51,12 @@ pub fn may_stray(toml: &[u8], key: &str) -> bool {
     let has_key = text.contains(key) || ["\\u", "\\U", "\\x"].iter().any(|it| text.contains(it));
     has_key && text.contains(['/', '\\'])
 }
+
+/// JSON that parses is written as one line, which parses to the same.
+pub fn reread<T: serde::Serialize + serde::de::DeserializeOwned>(line: &[u8]) -> Option<T> {
+    let write = |message: &T| serde_json::to_string(message).unwrap();
+    let written = write(&serde_json::from_slice(line).ok()?);
+    let again = serde_json::from_str(&written).unwrap();
+    assert!(!written.contains('\n') && write(&again) == written);
+    Some(again)
+}

@@ -10,7 +10,7 @@ mod protocol;
 
 use libfuzzer_sys::fuzz_target;
 use protocol::{Reply, Request, Selection, Servers, Signal};
-use tpgate_fuzz::sow;
+use tpgate_fuzz::{reread, sow};
 
 /// A request gets a sound response, or is incomplete and may still grow.
 fn serve_http(request: &[u8]) {
@@ -24,15 +24,6 @@ fn serve_http(request: &[u8]) {
     let length = response.headers.iter().find(|header| header.name == "Content-Length").unwrap();
     let is_head = request.trim_ascii_start().starts_with(b"HEAD ");
     assert!(length.value == body_len.to_string().as_bytes() || (is_head && body_len == 0));
-}
-
-/// What parses is written as one line, which parses to the same.
-fn reread<T: serde::Serialize + serde::de::DeserializeOwned>(line: &[u8]) -> Option<T> {
-    let write = |message: &T| serde_json::to_string(message).unwrap();
-    let written = write(&serde_json::from_slice(line).ok()?);
-    let again = serde_json::from_str(&written).unwrap();
-    assert!(!written.contains('\n') && write(&again) == written);
-    Some(again)
 }
 
 fn run(input: &[u8]) {

@@ -1,4 +1,5 @@
-//! Ethernet frames as AF_XDP delivers them, and the IP and TCP headers that the TUN carrier joins.
+//! Ethernet frames as AF_XDP delivers them, the IP and TCP headers that the TUN carrier joins, and
+//! the answers of netlink.
 
 #![no_main]
 
@@ -8,7 +9,11 @@ mod coalesce;
 #[allow(dead_code)]
 #[path = "../../engine/io/src/xdp/frame.rs"]
 mod frame;
+#[allow(dead_code)]
+#[path = "../../engine/io/src/netlink.rs"]
+mod netlink;
 
+use std::hint::black_box;
 use std::net::SocketAddr;
 
 use coalesce::{MAX_HEAD_LEN, Segment, VIRTIO_LEN};
@@ -49,6 +54,9 @@ fn run(input: &[u8]) {
     }
     let (first, second) = input.split_at(input.len().div_ceil(2));
     join(first, second);
+    if let Ok(body) = netlink::body_of(input) {
+        black_box((netlink::Link::parse(body), netlink::Destination::parse(body)));
+    }
 }
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -71,6 +79,15 @@ fn seeds() -> Vec<Vec<u8>> {
         let tcp = |seq| [0, 1, 0, 2, 0, 0, 0, seq, 0, 0, 0, 1, 0x50, 0x10, 1, 0, 0, 0, 0, 0];
         seeds.push([0, 4].map(|seq| [&packet[..], &tcp(seq), b"data"].concat()).concat());
     }
+    for (kind, header_len, attribute) in
+        [(libc::RTM_NEWLINK, 16, libc::IFLA_MTU), (libc::RTM_NEWROUTE, 12, libc::RTA_OIF)]
+    {
+        let mut body = vec![0; header_len];
+        netlink::push_attribute(&mut body, libc::IFLA_IFNAME, b"tpg0\0");
+        netlink::push_attribute(&mut body, attribute, &1500u32.to_ne_bytes());
+        seeds.push(netlink::message(kind, 0, &body));
+    }
+    seeds.push(netlink::message(libc::NLMSG_ERROR as u16, 0, &(-libc::ENODEV).to_ne_bytes()));
     seeds
 }
 

@@ -4,87 +4,21 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use mio::net::TcpStream;
 use socket2::SockRef;
-use tpgate_relay::Framing;
 
-use super::behaviour::{Delayed, Dialogue, Reply, Service};
+use super::behaviour::{Delayed, Reply, Service};
 use super::mux::Link;
+use super::single::Single;
 
 /// A connection is not read while more than this waits to be written.
 const MAX_BACKLOG: usize = 64 << 20;
-const MAX_SDU: usize = 16 << 20;
-const PROXY_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 
 #[derive(Clone, Debug)]
 pub(super) enum Wire {
     Single(Single),
     Mux(Link),
-}
-
-/// The one flow of a connection in connection mode.
-#[derive(Clone, Debug)]
-pub(super) struct Single {
-    framing: Framing,
-    awaits_proxy_header: bool,
-    dialogue: Dialogue,
-    /// `Close` or `Fail`, once it has been said.
-    ending: Option<Reply<()>>,
-}
-
-impl Single {
-    pub(super) fn new(framing: Framing, awaits_proxy_header: bool) -> Self {
-        Self { framing, awaits_proxy_header, dialogue: Dialogue::default(), ending: None }
-    }
-
-    fn receive(
-        &mut self,
-        input: &[u8],
-        service: &mut Service,
-        delayed: &mut Delayed,
-        out: &mut Vec<u8>,
-    ) -> anyhow::Result<usize> {
-        let (mut used, due) = (0, service.due());
-        if self.awaits_proxy_header {
-            let Some(header) = input.first_chunk::<16>() else { return Ok(0) };
-            ensure!(header.starts_with(PROXY_SIGNATURE), "there is no PROXY v2 header");
-            used = header.len() + usize::from(u16::from_be_bytes([header[14], header[15]]));
-            if used > input.len() {
-                return Ok(0);
-            }
-            self.awaits_proxy_header = false;
-        }
-        let mut dialogue = self.dialogue;
-        while let Some((sdu, len)) = self.framing.split(&input[used..], MAX_SDU)? {
-            used += len;
-            let say = |reply: Reply<&[u8]>| self.say(reply, due, delayed, out);
-            service.behaviour.hear(&mut dialogue, sdu, &mut service.rng, say);
-        }
-        self.dialogue = dialogue;
-        Ok(used)
-    }
-
-    fn say(
-        &mut self,
-        reply: Reply<&[u8]>,
-        due: Option<Instant>,
-        delayed: &mut Delayed,
-        out: &mut Vec<u8>,
-    ) {
-        match (reply, due) {
-            _ if self.ending.is_some() => {}
-            (_, Some(due)) => delayed.push(due, 0, reply),
-            (Reply::Sdu(sdu), None) => {
-                for part in sdu.chunks(u16::MAX.into()) {
-                    self.framing.write_prefix(part.len(), out);
-                    out.extend_from_slice(part);
-                }
-            }
-            (Reply::Close, None) => self.ending = Some(Reply::Close),
-            (Reply::Fail, None) => self.ending = Some(Reply::Fail),
-        }
-    }
 }
 
 #[derive(Debug)]

@@ -4,6 +4,7 @@ mod behaviour;
 mod connection;
 mod mux;
 mod server;
+mod single;
 
 use std::io::Write;
 use std::net::ToSocketAddrs;
@@ -72,7 +73,7 @@ impl Args {
             Some(FramingName::BerTlv) => Framing::BerTlv,
             Some(FramingName::Raw) => Framing::Raw,
         };
-        Ok(Wire::Single(connection::Single::new(framing, self.proxy_protocol)))
+        Ok(Wire::Single(single::Single::new(framing, self.proxy_protocol)))
     }
 
     fn behaviour(&self) -> anyhow::Result<Behaviour> {

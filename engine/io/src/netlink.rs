@@ -33,7 +33,7 @@ fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
     bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
-fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
+pub(crate) fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
     body.extend_from_slice(&(4 + value.len() as u16).to_ne_bytes());
     body.extend_from_slice(&kind.to_ne_bytes());
     body.extend_from_slice(value);
@@ -68,6 +68,45 @@ fn host_route(address: IpAddr, [table, protocol, scope, kind]: [u8; 4]) -> Vec<u
     body
 }
 
+pub(crate) fn message(kind: u16, flags: i32, body: &[u8]) -> Vec<u8> {
+    let (len, flags) = ((HEADER_LEN + body.len()) as u32, flags as u16);
+    [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat()
+}
+
+/// Fails if the message reports an error.
+pub(crate) fn body_of(message: &[u8]) -> io::Result<&[u8]> {
+    let (header, body) = message.split_first_chunk::<HEADER_LEN>().ok_or(ErrorKind::InvalidData)?;
+    let is_status = i32::from(u16::from_ne_bytes([header[4], header[5]])) == libc::NLMSG_ERROR;
+    match u32_at(body, 0).map(u32::cast_signed) {
+        Some(status) if is_status && status < 0 => {
+            Err(io::Error::from_raw_os_error(status.saturating_neg()))
+        }
+        _ => Ok(body),
+    }
+}
+
+impl Link {
+    pub(crate) fn parse(body: &[u8]) -> Option<Self> {
+        let has = |flag: i32| u32_at(body, 8).is_some_and(|flags| flags & flag as u32 != 0);
+        Some(Self {
+            index: u32_at(body, 4)?,
+            mtu: u32_attribute(body.get(LINK_HEADER_LEN..)?, libc::IFLA_MTU)?,
+            is_up: has(libc::IFF_UP),
+            has_carrier: has(libc::IFF_LOWER_UP),
+        })
+    }
+}
+
+impl Destination {
+    pub(crate) fn parse(body: &[u8]) -> Self {
+        if body.get(ROUTE_TYPE_OFFSET) == Some(&libc::RTN_LOCAL) {
+            return Self::ThisHost;
+        }
+        let attributes = body.get(ROUTE_HEADER_LEN..).unwrap_or_default();
+        u32_attribute(attributes, libc::RTA_OIF).map_or(Self::Nowhere, Self::Device)
+    }
+}
+
 impl Netlink {
     pub(crate) fn open() -> io::Result<Self> {
         Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_ROUTE.into()))
@@ -81,17 +120,7 @@ impl Netlink {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
             reply => reply?,
         };
-        let parse = || {
-            let has = |flag: i32| u32_at(&reply, 8).is_some_and(|flags| flags & flag as u32 != 0);
-            let mtu = u32_attribute(reply.get(LINK_HEADER_LEN..)?, libc::IFLA_MTU)?;
-            Some(Link {
-                index: u32_at(&reply, 4)?,
-                mtu,
-                is_up: has(libc::IFF_UP),
-                has_carrier: has(libc::IFF_LOWER_UP),
-            })
-        };
-        parse().map(Some).ok_or(ErrorKind::InvalidData.into())
+        Link::parse(&reply).map(Some).ok_or(ErrorKind::InvalidData.into())
     }
 
     pub(crate) fn bring_up(&mut self, index: u32, mtu: u32, queue_len: u32) -> io::Result<()> {
@@ -102,18 +131,11 @@ impl Netlink {
     }
 
     pub(crate) fn destination(&mut self, address: IpAddr) -> io::Result<Destination> {
-        let reply = match self.request(libc::RTM_GETROUTE, 0, &host_route(address, [0; 4])) {
+        match self.request(libc::RTM_GETROUTE, 0, &host_route(address, [0; 4])) {
             // The error is the one that a packet would meet.
-            Err(error) if error.raw_os_error().is_some() => return Ok(Destination::Nowhere),
-            reply => reply?,
-        };
-        if reply.get(ROUTE_TYPE_OFFSET) == Some(&libc::RTN_LOCAL) {
-            return Ok(Destination::ThisHost);
+            Err(error) if error.raw_os_error().is_some() => Ok(Destination::Nowhere),
+            reply => Ok(Destination::parse(&reply?)),
         }
-        let device = reply
-            .get(ROUTE_HEADER_LEN..)
-            .and_then(|attributes| u32_attribute(attributes, libc::RTA_OIF));
-        Ok(device.map_or(Destination::Nowhere, Destination::Device))
     }
 
     pub(crate) fn add_route(&mut self, address: IpAddr, device: u32) -> io::Result<()> {
@@ -132,19 +154,9 @@ impl Netlink {
 
     /// Returns the body of the one answer.
     fn request(&mut self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
-        let (len, flags) = ((HEADER_LEN + body.len()) as u32, (flags | libc::NLM_F_REQUEST) as u16);
-        self.0.send(
-            &[&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body]
-                .concat(),
-        )?;
+        self.0.send(&message(kind, flags | libc::NLM_F_REQUEST, body))?;
         let mut reply = vec![0; 32 << 10];
         let len = self.0.read(&mut reply)?;
-        let (header, body) =
-            reply[..len].split_first_chunk::<HEADER_LEN>().ok_or(ErrorKind::InvalidData)?;
-        let is_status = i32::from(u16::from_ne_bytes([header[4], header[5]])) == libc::NLMSG_ERROR;
-        match u32_at(body, 0).map(u32::cast_signed) {
-            Some(status) if is_status && status < 0 => Err(io::Error::from_raw_os_error(-status)),
-            _ => Ok(body.to_vec()),
-        }
+        body_of(&reply[..len]).map(Vec::from)
     }
 }

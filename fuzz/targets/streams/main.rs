@@ -11,19 +11,18 @@
 mod address;
 #[path = "../../../gateway/src/config/mod.rs"]
 mod config;
+mod rig;
 mod seeds;
 mod world;
 
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
+use rig::{MAX_STEPS, Rig};
 use tpgate_fuzz::{Input, sow};
-use tpgate_io::Waker;
 use tpgate_relay::Framing;
 use tpgate_relay::mux::Frame;
-use tpgate_shard::{Command, Group, Settings, Shard};
-use world::{Event, World};
+use tpgate_shard::Settings;
 
 const CATTP: &str = "protocol = 'cattp'";
 const TPKT: &str = "protocol = 'cotp'\ncotp.classes = [0, 1, 2, 3]";
@@ -38,9 +37,6 @@ const SETUPS: [(&str, &str, Framing); 7] = [
     (TPKT, "framing = 'u32'", Framing::U32),
     (TPKT, MUX, Framing::Raw),
 ];
-const MAX_STEPS: usize = 100;
-/// Enough for a handshake, or for an SDU and its acknowledgement.
-const TURNS: usize = 4;
 
 static SETTINGS: LazyLock<[Settings; SETUPS.len()]> = LazyLock::new(|| {
     SETUPS.map(|(listener, backend, _)| {
@@ -53,54 +49,6 @@ static SETTINGS: LazyLock<[Settings; SETUPS.len()]> = LazyLock::new(|| {
         config::Config::parse("fuzz", &text).unwrap().settings
     })
 });
-
-struct Rig {
-    group: Arc<Group>,
-    shard: Shard,
-    world: World,
-}
-
-impl Rig {
-    fn new(setup: usize) -> Self {
-        let group = Arc::new(Group::new([Waker::none()]));
-        let shard = Shard::new(&SETTINGS[setup], group.clone(), 0, [0; 16]);
-        let mut rig = Self { group, shard, world: World::default() };
-        rig.run(Duration::ZERO);
-        rig
-    }
-
-    fn run(&mut self, pause: Duration) {
-        self.world.now += pause;
-        for _ in 0..TURNS {
-            self.shard.turn(&mut self.world).unwrap();
-        }
-    }
-
-    fn step(&mut self, input: &mut Input<'_>) {
-        let (kind, pause) = (input.u8(), u64::from(input.u8()));
-        let stream = usize::from(kind >> 3);
-        match kind & 7 {
-            0 => self.world.add_peer(),
-            1 => self.world.tell(stream, Event::Eof),
-            2 => self.world.tell(stream, Event::Reset),
-            _ => self.world.tell(stream, Event::Data(input.chunk().to_vec())),
-        }
-        self.run(Duration::from_millis(pause * pause));
-    }
-
-    /// Whatever came, the shard ends, and holds nothing then.
-    fn finish(mut self) {
-        self.group.send(0, Command::Abort).unwrap();
-        for _ in 0..10 {
-            if !self.shard.is_finished() {
-                self.run(Duration::from_secs(10));
-            }
-        }
-        let report = self.shard.report(&self.world);
-        assert!(self.shard.is_finished(), "{report:?}");
-        assert_eq!(report.inbound_bytes + report.outbound_bytes + report.gateway_flows, 0);
-    }
-}
 
 /// What parses is written and parsed again to the same.
 fn check_codecs(framing: Framing, bytes: &[u8]) {
@@ -125,7 +73,7 @@ fn framed(framing: Framing, sdu: &[u8]) -> Vec<u8> {
 fn run(bytes: &[u8]) {
     let mut input = Input(bytes);
     let setup = usize::from(input.u8()) % SETUPS.len();
-    let mut rig = Rig::new(setup);
+    let mut rig = Rig::new(&SETTINGS[setup]);
     for _ in 0..MAX_STEPS {
         if input.is_empty() {
             break;

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use tpgate_fuzz::{Input, push_chunk};
+use tpgate_fuzz::Input;
 use tpgate_relay::mux::{Dial, Flags, Frame, Hello, Reason};
 use tpgate_transport::cotp::{Class, Connection, Settings};
 use tpgate_transport::{Buffers, Cause, Flow, Instant, Ports, Protocol, tpkt};
 
-use crate::{MUX, Rig, SETUPS, TPKT, framed};
+use crate::rig::{Rig, arrival};
+use crate::{MUX, SETTINGS, SETUPS, TPKT, framed};
 
 const ADD_PEER: [u8; 2] = [0, 1];
 const END_OF_FIRST_STREAM: [u8; 2] = [1, 5];
@@ -19,7 +20,7 @@ struct Recorder {
 
 impl Recorder {
     fn new(setup: usize) -> Self {
-        Self { rig: Rig::new(setup), seed: vec![setup as u8] }
+        Self { rig: Rig::new(&SETTINGS[setup]), seed: vec![setup as u8] }
     }
 
     fn step(&mut self, step: &[u8]) {
@@ -28,9 +29,7 @@ impl Recorder {
     }
 
     fn send(&mut self, stream: usize, bytes: &[u8]) {
-        let mut step = vec![(stream as u8) << 3 | 3, 5];
-        push_chunk(bytes, &mut step);
-        self.step(&step);
+        self.step(&arrival(stream, bytes));
     }
 
     fn send_frame(&mut self, flow: u64, frame: Frame<'_>) {

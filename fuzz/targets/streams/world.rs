@@ -14,6 +14,8 @@ use tpgate_transport::{Buffers, Flow, Instant, Ports, Protocol};
 
 pub const GATEWAY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 6001);
 const CARDS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+/// A peer that the world does not play.
+pub const GUEST: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 1024);
 const ECONNRESET: i32 = 104;
 const ECANCELED: i32 = 125;
 
@@ -41,7 +43,10 @@ pub struct World {
     /// Streams that wait for a TPKT peer, and peers that wait for such a stream.
     acceptors: VecDeque<StreamId>,
     callers: usize,
-    datagrams: Vec<(u16, Vec<u8>)>,
+    /// Datagrams on their way, each with its listener.
+    pub from_guest: Vec<(SocketId, Vec<u8>)>,
+    pub to_guest: Vec<Vec<u8>>,
+    datagrams: Vec<(SocketId, SocketAddr, Vec<u8>)>,
     completions: Vec<(StreamId, StreamEvent<'static>)>,
     reads: Vec<(StreamId, Event)>,
 }
@@ -55,6 +60,8 @@ impl Default for World {
             streams: Vec::new(),
             acceptors: VecDeque::new(),
             callers: 0,
+            from_guest: Vec::new(),
+            to_guest: Vec::new(),
             datagrams: Vec::new(),
             completions: Vec::new(),
             reads: Vec::new(),
@@ -96,7 +103,13 @@ impl World {
     fn run_cards(&mut self, outbox: &mut Outbox) {
         let (now, buffers, settings) =
             (Instant::ZERO + self.now, &mut self.buffers, &Default::default());
-        for train in outbox.transmits().filter(|train| train.path.peer.ip() == CARDS) {
+        for train in outbox.transmits() {
+            if train.path.peer == GUEST {
+                self.to_guest.extend(train.bytes.chunks(train.segment).map(Vec::from));
+            }
+            if (train.socket, train.path.peer.ip()) != (SocketId(0), CARDS.into()) {
+                continue;
+            }
             let index = usize::from(train.path.peer.port()).wrapping_sub(1);
             let Some(card) = self.cards.get_mut(index) else { continue };
             for bytes in train.bytes.chunks(train.segment) {
@@ -106,6 +119,7 @@ impl World {
         }
         outbox.clear_transmits();
         self.datagrams.clear();
+        self.datagrams.extend(self.from_guest.drain(..).map(|(socket, it)| (socket, GUEST, it)));
         for (port, card) in (1..).zip(&mut self.cards) {
             let mut bytes = Vec::new();
             while card.poll_event().is_some() {}
@@ -114,14 +128,18 @@ impl World {
                 card.send(&std::mem::take(&mut bytes), buffers).ok();
             }
             while card.poll_transmit(now, buffers, &mut bytes).is_some() {
-                self.datagrams.push((port, std::mem::take(&mut bytes)));
+                self.datagrams.push((
+                    SocketId(0),
+                    (CARDS, port).into(),
+                    std::mem::take(&mut bytes),
+                ));
             }
         }
     }
 
     fn obey(&mut self, id: StreamId, command: StreamCommand) -> Option<StreamEvent<'static>> {
         match command {
-            StreamCommand::Connect(..) => {
+            StreamCommand::Connect(..) | StreamCommand::Adopt(..) => {
                 self.open(id);
                 Some(StreamEvent::Connected)
             }
@@ -188,10 +206,11 @@ impl Io for World {
     }
 
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
-        self.datagrams.iter().map(|(port, bytes)| Datagram {
-            socket: SocketId(0),
-            path: Path { peer: (CARDS, *port).into(), local: GATEWAY.ip() },
-            verified: false,
+        self.datagrams.iter().map(|&(socket, peer, ref bytes)| Datagram {
+            socket,
+            path: Path { peer, local: GATEWAY.ip() },
+            // So that a seed's packet still counts when the fuzzer has changed it.
+            verified: peer == GUEST,
             bytes,
         })
     }

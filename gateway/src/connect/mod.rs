@@ -1,5 +1,6 @@
 //! `tpgate connect`: a netcat for the four protocols.
 
+mod input;
 mod session;
 mod settings;
 mod stdio;
