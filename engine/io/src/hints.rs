@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 
 const CACHE_LINE: usize = 64;
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 
 /// Starts to bring all of `value` into the cache.
 #[inline]

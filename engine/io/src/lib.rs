@@ -15,6 +15,7 @@ mod mapping;
 mod message;
 mod netlink;
 mod outbox;
+mod paged;
 mod steering;
 mod sys;
 mod tcp;
@@ -32,6 +33,7 @@ pub use interface::{
 };
 pub use limits::{Cpus, raise_descriptor_limit, usable_cpus};
 pub use outbox::{Outbox, Transmit};
+pub use paged::PagedVec;
 pub use steering::Steering;
 pub use tcp::{Acceptor, listen_group};
 pub use tun::{TunDevice, open_tun};

@@ -1,9 +1,12 @@
-//! Memory that the kernel writes into.
+//! Memory that comes straight from the kernel.
 
 use std::io;
+use std::mem::ManuallyDrop;
 use std::ops::Range;
 use std::os::fd::RawFd;
 use std::ptr::NonNull;
+
+use crate::hints::{HUGE_PAGE, prefer_huge_pages};
 
 /// Zeroed, page-aligned memory that is resident only where it has been used. No reference covers
 /// the whole of it, so the kernel may fill one part while another is read.
@@ -20,6 +23,23 @@ impl Mapping {
         // SAFETY: the range is the new mapping, and the advice changes no content.
         unsafe { libc::madvise(mapping.pointer(0).cast(), len, libc::MADV_NOHUGEPAGE) };
         Ok(mapping)
+    }
+
+    /// One huge page, if the kernel grants it, and then resident.
+    pub(crate) fn huge_page() -> io::Result<Self> {
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+        let whole = ManuallyDrop::new(Self::map(flags, -1, 0, 2 * HUGE_PAGE)?);
+        let skipped = whole.start.align_offset(HUGE_PAGE);
+        // SAFETY: the three parts lie within the whole, which is not dropped itself.
+        let part = |offset, len| Self { start: unsafe { whole.start.add(offset) }, len };
+        drop((part(0, skipped), part(skipped + HUGE_PAGE, HUGE_PAGE - skipped)));
+        let page = part(skipped, HUGE_PAGE);
+        // SAFETY: the page is new, so nothing else refers to it.
+        let bytes = unsafe { std::slice::from_raw_parts_mut(page.pointer(0).cast(), HUGE_PAGE) };
+        prefer_huge_pages::<u8>(bytes);
+        // SAFETY: as above.
+        unsafe { page.pointer(0).write_volatile(0) };
+        Ok(page)
     }
 
     /// Memory that the kernel keeps for `fd`.
@@ -39,6 +59,7 @@ impl Mapping {
         Ok(Self { start: start.cast(), len })
     }
 
+    #[inline]
     pub(crate) fn pointer(&self, offset: usize) -> *mut u8 {
         assert!(offset <= self.len);
         self.start.as_ptr().wrapping_add(offset)

@@ -5,12 +5,12 @@
 
 mod index;
 mod locals;
-mod slots;
 
 use std::cell::Cell;
 
 use arrayvec::ArrayVec;
 use siphasher::sip::SipHasher13;
+use tpgate_io::PagedVec;
 use tpgate_transport::FlowName;
 
 use crate::flow_id::MAX_GENERATION;
@@ -18,7 +18,6 @@ use crate::key::{FlowKey, Remote, keyed_hash};
 use crate::listener::BATCH;
 use index::Index;
 use locals::Locals;
-use slots::Slots;
 
 /// Up to this many flows stay in the processor's caches by themselves.
 const CACHED_SLOTS: u32 = 4096;
@@ -35,7 +34,7 @@ struct Slot<N, V> {
 /// Values by key and by slot.
 #[derive(Debug)]
 pub struct Table<N, V> {
-    slots: Slots<Slot<N, V>>,
+    slots: PagedVec<Slot<N, V>>,
     free: Vec<u32>,
     index: Index,
     locals: Locals,
@@ -48,7 +47,7 @@ impl<N: FlowName, V> Table<N, V> {
     /// An empty table. Who knows `secret` can make keys collide.
     pub fn new(secret: &[u8; 16]) -> Self {
         Self {
-            slots: Slots::new(),
+            slots: PagedVec::default(),
             free: Vec::new(),
             index: Index::new(),
             locals: Locals::default(),
@@ -59,7 +58,7 @@ impl<N: FlowName, V> Table<N, V> {
 
     /// All slots are below this number.
     pub(crate) fn slots(&self) -> u32 {
-        self.slots.len()
+        self.slots.len() as u32
     }
 
     /// The slot that holds `key`.
@@ -81,7 +80,13 @@ impl<N: FlowName, V> Table<N, V> {
         let hashes: ArrayVec<_, BATCH> =
             hashes.inspect(|&hash| self.index.prefetch(hash)).collect();
         let slots = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
-        slots.inspect(|&slot| tpgate_io::prefetch(&self.slots[slot])).collect()
+        slots.inspect(|&slot| tpgate_io::prefetch(&self.slots[slot as usize])).collect()
+    }
+
+    /// Starts to bring a slot into the cache, if there is one and the table is large. Returns whether it did.
+    pub(crate) fn prefetch_slot(&self, slot: u32) -> bool {
+        let slot = self.slots.get(slot as usize).filter(|_| self.slots() > CACHED_SLOTS);
+        slot.map(tpgate_io::prefetch).is_some()
     }
 
     /// Adds a key that is not in the table, and returns its slot and generation.
@@ -89,23 +94,26 @@ impl<N: FlowName, V> Table<N, V> {
         let (remote, local, value) = (key.remote, self.locals.acquire(key.local), Some(value));
         let slot = match self.free.pop() {
             Some(slot) => {
-                let generation = self.slots[slot].generation + 1;
-                self.slots[slot] = Slot { remote, local, generation, value };
+                let generation = self.slots[slot as usize].generation + 1;
+                self.slots[slot as usize] = Slot { remote, local, generation, value };
                 slot
             }
-            None => self.slots.push(Slot { remote, local, generation: 1, value }),
+            None => {
+                self.slots.push(Slot { remote, local, generation: 1, value });
+                self.slots() - 1
+            }
         };
         self.index.insert(keyed_hash(self.hasher, &key), slot);
-        (slot, self.slots[slot].generation)
+        (slot, self.slots[slot as usize].generation)
     }
 
     /// Empties a slot.
     pub fn remove(&mut self, slot: u32) -> Option<V> {
-        let value = self.slots[slot].value.take()?;
+        let value = self.slots[slot as usize].value.take()?;
         self.unlink(slot);
-        self.locals.release(self.slots[slot].local);
+        self.locals.release(self.slots[slot as usize].local);
         // A slot whose generations have run out is retired, so that no flow number repeats.
-        if self.slots[slot].generation < MAX_GENERATION {
+        if self.slots[slot as usize].generation < MAX_GENERATION {
             self.free.push(slot);
         }
         Some(value)
@@ -114,7 +122,7 @@ impl<N: FlowName, V> Table<N, V> {
     /// A slot's value, key and generation.
     #[inline]
     pub fn get_mut(&mut self, slot: u32) -> Option<(&mut V, FlowKey<N>, u32)> {
-        let Slot { remote, local, generation, value } = self.slots.get_mut(slot)?;
+        let Slot { remote, local, generation, value } = self.slots.get_mut(slot as usize)?;
         let value = value.as_mut()?;
         Some((value, FlowKey { remote: *remote, local: *self.locals.get(*local) }, *generation))
     }
@@ -127,7 +135,7 @@ impl<N: FlowName, V> Table<N, V> {
 
     /// Gives an unlinked slot a key that is not in the table.
     pub(crate) fn link(&mut self, slot: u32, key: FlowKey<N>) {
-        let entry = &mut self.slots[slot];
+        let entry = &mut self.slots[slot as usize];
         entry.remote = key.remote;
         let old = std::mem::replace(&mut entry.local, self.locals.acquire(key.local));
         self.locals.release(old);
@@ -136,7 +144,7 @@ impl<N: FlowName, V> Table<N, V> {
 
     #[inline]
     fn key(&self, slot: u32) -> FlowKey<N> {
-        let Slot { remote, local, .. } = self.slots[slot];
+        let Slot { remote, local, .. } = self.slots[slot as usize];
         FlowKey { remote, local: *self.locals.get(local) }
     }
 }
@@ -207,7 +215,7 @@ mod tests {
     fn a_slot_is_retired_after_its_last_generation() {
         let mut table = Table::new(&[7; 16]);
         let slot = table.insert(key(1), ()).0;
-        table.slots[slot].generation = MAX_GENERATION;
+        table.slots[slot as usize].generation = MAX_GENERATION;
         table.remove(slot);
         assert_ne!(table.insert(key(1), ()).0, slot);
     }
