@@ -77,6 +77,11 @@ impl Wheel {
         }
     }
 
+    /// Starts to bring a timer into the cache.
+    pub(crate) fn prefetch_timer(&self, timer: u32) {
+        self.nodes.get((timer + FIRST_TIMER) as usize).into_iter().for_each(tpgate_io::prefetch);
+    }
+
     /// Brings into the cache what setting these timers will touch.
     pub(crate) fn prefetch(&self, timers: &[u32]) {
         let nodes =

@@ -4,11 +4,13 @@ use std::marker::PhantomData;
 use std::time::Duration;
 
 use crate::Instant;
+use crate::time::micros;
 
 /// A period that is up to a quarter shorter, by a flow's own `jitter`. Flows that opened together would
 /// otherwise act together, for as long as they live.
 pub(crate) fn spread(period: Duration, jitter: u8) -> Duration {
-    period - period / 1024 * jitter.into()
+    let micros = micros(period);
+    Duration::from_micros(micros - micros / 1024 * u64::from(jitter))
 }
 
 /// `N` timers, named by the values of `T`.

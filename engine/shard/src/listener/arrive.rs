@@ -1,7 +1,7 @@
 //! From a packet to its flow.
 
 use arrayvec::ArrayVec;
-use tpgate_io::Datagram;
+use tpgate_io::{Datagram, Path};
 use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Stranger};
 
 use super::send::Way;
@@ -37,9 +37,7 @@ impl<P: Protocol> Endpoint<P> {
             loop {
                 let bytes;
                 (bytes, rest) = rest.split_at(P::separate(rest));
-                if let Err(reason) =
-                    self.arrive(&Datagram { bytes, ..*datagram }, intact, relay, cx)
-                {
+                if let Err(reason) = self.arrive(datagram, bytes, intact, relay, cx) {
                     cx.counters[self.number].drops.count(reason);
                 }
                 if rest.is_empty() {
@@ -59,15 +57,17 @@ impl<P: Protocol> Endpoint<P> {
         self.wheel.prefetch(&self.table.prefetch(keys));
     }
 
+    /// `bytes` is one of the datagram's packets.
     fn arrive(
         &mut self,
         datagram: &Datagram<'_>,
+        bytes: &[u8],
         intact: bool,
         relay: &Relay,
         cx: &mut Context,
     ) -> Result<(), DropReason> {
-        let (way, bytes) = (Way::of_datagram(self.settings.carrier, datagram.path), datagram.bytes);
-        let packet = self.parse(bytes, intact, &way, cx)?;
+        let packet = self.parse(bytes, intact, &datagram.path, cx)?;
+        let way = Way::of_datagram(self.settings.carrier, datagram.path);
         let key = Self::key_of(datagram.path, P::name(&packet));
         let mut arrival = Arrival::<P> { packet, bytes, key, way };
         if let Some(slot) = self.find(&key)
@@ -75,6 +75,7 @@ impl<P: Protocol> Endpoint<P> {
         {
             return self.deliver(&mut arrival, slot, relay, cx);
         }
+        let datagram = &Datagram { bytes, ..*datagram };
         match self.owner(&key, cx) {
             owner if owner != cx.shard => self.forward(datagram, owner, cx),
             _ if cx.handover.has(Side::Successor) => self.hand_over(datagram, &arrival, cx),
@@ -86,15 +87,15 @@ impl<P: Protocol> Endpoint<P> {
         &self,
         bytes: &'a [u8],
         intact: bool,
-        way: &Way,
+        path: &Path,
         cx: &Context,
     ) -> Result<P::Packet<'a>, DropReason> {
         P::parse(&self.protocol, bytes, intact).inspect_err(|_| {
             let tap = cx
                 .tap
                 .iter()
-                .filter(|tap| tap.wants(self.number, [way.path.peer; 2], &Identity::default()));
-            tap.for_each(|tap| tap.copy(self.number, way.path, false, bytes));
+                .filter(|tap| tap.wants(self.number, [path.peer; 2], &Identity::default()));
+            tap.for_each(|tap| tap.copy(self.number, *path, false, bytes));
         })
     }
 

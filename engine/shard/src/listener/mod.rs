@@ -79,6 +79,9 @@ pub(crate) trait Listener {
     /// A flow that is still in the table. It will be served in this turn.
     fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)>;
 
+    /// Says that the flow in this slot is about to be touched. Returns whether that was worth saying.
+    fn expect(&self, slot: u32) -> bool;
+
     /// Has every flow served, over as many turns as that takes.
     fn sweep(&mut self);
 
@@ -104,6 +107,11 @@ impl Listeners {
     /// `id` may be any number that a backend sent.
     pub(crate) fn touch(&mut self, id: FlowId) -> Option<(&mut dyn Flow, &mut Session)> {
         self.0.get_mut(id.listener())?.touch(id)
+    }
+
+    /// As [`Listener::expect`].
+    pub(crate) fn expect(&self, id: FlowId) -> bool {
+        self.0.get(id.listener()).is_some_and(|listener| listener.expect(id.slot()))
     }
 
     pub(crate) fn sweep(&mut self) {
@@ -289,6 +297,14 @@ impl<P: Protocol> Listener for Endpoint<P> {
         self.entry(id)?;
         self.touch_slot(id.slot())
             .map(|entry| (&mut entry.flow as &mut dyn Flow, &mut entry.session))
+    }
+
+    fn expect(&self, slot: u32) -> bool {
+        let is_large = self.table.prefetch_slot(slot);
+        if is_large {
+            self.wheel.prefetch_timer(slot);
+        }
+        is_large
     }
 
     fn sweep(&mut self) {

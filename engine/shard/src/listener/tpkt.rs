@@ -223,7 +223,7 @@ impl<P: Protocol> Endpoint<P> {
         };
         let mut intact = [false];
         P::verify(&[bytes], &mut intact);
-        let packet = self.parse(bytes, intact[0], &way, cx).map_err(|reason| {
+        let packet = self.parse(bytes, intact[0], &way.path, cx).map_err(|reason| {
             cx.counters[self.number].drops.count(reason);
             self.networks.send(self.number, &way, cx, |out, _| P::reject(bytes, out));
             Stop::Broken

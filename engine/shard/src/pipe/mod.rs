@@ -124,6 +124,11 @@ impl Pipe {
         }
     }
 
+    /// Whether the next bytes from the socket would be all of the input.
+    pub(crate) fn is_transparent(&self) -> bool {
+        self.tls.is_none() && self.read_end.is_none() && self.input.rest().is_empty()
+    }
+
     pub(crate) fn output(&mut self, outbox: &mut Outbox) -> &mut Vec<u8> {
         if self.output.capacity() == 0 {
             self.output = outbox.buffer();

@@ -41,6 +41,7 @@ impl Link {
         self.settings.credit.max(MIN_CREDIT).max(needed as u32)
     }
 
+    #[inline]
     pub(super) fn take_unfinished(&mut self, flow: FlowId) -> Option<Vec<u8>> {
         if self.unfinished.is_empty() {
             return None;

@@ -45,6 +45,16 @@ fn find(
     })
 }
 
+/// Has the flows of these frames brought into the cache together, instead of one after the other.
+fn expect_flows(mut frames: &[u8], listeners: &Listeners) {
+    while let Some((header, rest)) = frames.split_first_chunk()
+        && let Ok(header) = Header::parse(header)
+        && listeners.expect(FlowId(header.flow))
+    {
+        frames = rest.get(header.len..).unwrap_or_default();
+    }
+}
+
 impl Relay {
     pub(super) fn read_link(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
         let stream = &mut self.streams[id];
@@ -52,22 +62,11 @@ impl Relay {
             return;
         }
         let mut input = std::mem::take(&mut stream.pipe.input);
-        let mut skip = stream.link().map_or(0, |link| std::mem::take(&mut link.skip));
-        let stop = loop {
-            let skipped = skip.min(input.rest().len());
-            input.consume(skipped);
-            skip -= skipped;
-            match self.read_frame(id, input.rest(), listeners, cx) {
-                Ok(Step::Took(len)) => skip = len,
-                stop => break stop,
-            }
-        };
+        let (used, stop) = self.read_frames(id, input.rest(), listeners, cx);
+        input.consume(used);
         let stream = &mut self.streams[id];
         stream.pipe.input = input;
         stream.pipe.stalled = matches!(stop, Ok(Step::NoBuffers | Step::Backlog));
-        if let Some(link) = stream.link() {
-            link.skip = skip;
-        }
         match stop {
             Err(broken) => self.link_failed(id, BackendFailure::Framing, &broken, listeners, cx),
             Ok(Step::NoBuffers) => self.starve(id, cx),
@@ -83,6 +82,43 @@ impl Relay {
             }
             Ok(_) => {}
         }
+    }
+
+    /// Takes a link's frames straight from the receive buffer, if nothing waits before them. Returns
+    /// the rest, for [`read_link`](Self::read_link), which meets again whatever stopped this.
+    pub(super) fn read_in_place<'a>(
+        &mut self,
+        id: usize,
+        bytes: &'a [u8],
+        listeners: &mut Listeners,
+        cx: &mut Context,
+    ) -> &'a [u8] {
+        let stream = &mut self.streams[id];
+        let is_next = stream.phase == Phase::Up && stream.pipe.is_transparent();
+        let Some(link) = stream.link().filter(|_| is_next) else { return bytes };
+        expect_flows(bytes.get(link.skip..).unwrap_or_default(), listeners);
+        &bytes[self.read_frames(id, bytes, listeners, cx).0..]
+    }
+
+    /// Returns how much of `input` is dealt with, and why not more.
+    fn read_frames(
+        &mut self,
+        id: usize,
+        input: &[u8],
+        listeners: &mut Listeners,
+        cx: &mut Context,
+    ) -> (usize, Result<Step, Broken>) {
+        let mut next = self.streams[id].link().map_or(0, |link| link.skip);
+        let stop = loop {
+            match self.read_frame(id, input.get(next..).unwrap_or_default(), listeners, cx) {
+                Ok(Step::Took(len)) => next += len,
+                stop => break stop,
+            }
+        };
+        if let Some(link) = self.streams[id].link() {
+            link.skip = next.saturating_sub(input.len());
+        }
+        (next.min(input.len()), stop)
     }
 
     fn read_frame(

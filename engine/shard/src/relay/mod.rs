@@ -121,11 +121,18 @@ impl Relay {
         listeners: &mut Listeners,
         cx: &mut Context,
     ) {
-        let Some(stream) = self.streams.get_mut(id) else { return };
+        let Some(stream) = self.streams.get(id) else { return };
         // Anything else happened before we closed the socket, in this same turn.
         if !stream.has_socket() && event != StreamEvent::Closed {
             return;
         }
+        let event = match event {
+            StreamEvent::Data(bytes) => {
+                StreamEvent::Data(self.read_in_place(id, bytes, listeners, cx))
+            }
+            event => event,
+        };
+        let stream = &mut self.streams[id];
         stream.pipe.note(event, &mut cx.outbox);
         match event {
             StreamEvent::Closed => self.socket_closed(id, cx),
