@@ -6,7 +6,15 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
+use super::ring::Completion;
 use crate::mapping::Mapping;
+
+/// The kernel goes round all the buffers that it is offered. So it is offered only as many as hold
+/// about this much, and they stay in the processor's cache.
+const CACHED_BYTES: usize = 256 << 10;
+const LEAST_OFFERED: usize = 8;
+/// The mean fill follows about this many receives.
+const MEAN_SPAN: usize = 16;
 
 #[derive(Debug)]
 pub(super) struct BufferRing {
@@ -15,8 +23,9 @@ pub(super) struct BufferRing {
     count: u16,
     size: usize,
     tail: u16,
-    /// Buffers that are ours until the next turn.
+    /// Buffers that are ours at least until the next turn, with the latest last.
     taken: Vec<u16>,
+    mean_fill: usize,
 }
 
 impl BufferRing {
@@ -41,24 +50,37 @@ impl BufferRing {
                 0,
             )?
         };
-        Ok(Self { memory, entries, count, size, tail: 0, taken: (0..count).collect() })
+        Ok(Self {
+            memory,
+            entries,
+            count,
+            size,
+            tail: 0,
+            taken: (0..count).collect(),
+            mean_fill: 0,
+        })
     }
 
-    pub(super) fn count(&self) -> usize {
-        self.count.into()
+    /// The buffers that the kernel has.
+    pub(super) fn offered(&self) -> usize {
+        usize::from(self.count) - self.taken.len()
     }
 
-    /// The offset of the buffer that a completion with these flags has filled, if any.
-    pub(super) fn take(&mut self, flags: u32) -> Option<usize> {
-        let id = io_uring::cqueue::buffer_select(flags)?;
+    /// The offset of the buffer that the completion has filled, if any.
+    pub(super) fn take(&mut self, completion: &Completion) -> Option<usize> {
+        let id = io_uring::cqueue::buffer_select(completion.flags)?;
+        let fill = completion.result.max(0) as usize;
+        self.mean_fill = (self.mean_fill * (MEAN_SPAN - 1) + fill) / MEAN_SPAN;
         self.taken.push(id);
         Some(usize::from(id) * self.size)
     }
 
-    /// Gives the taken buffers back to the kernel.
+    /// Gives taken buffers back to the kernel.
     pub(super) fn refill(&mut self) {
         let entries = self.entries.pointer(0).cast::<BufRingEntry>();
-        for id in self.taken.drain(..) {
+        let wanted = (CACHED_BYTES / self.mean_fill.max(1)).max(LEAST_OFFERED);
+        let kept = self.taken.len().saturating_sub(wanted.saturating_sub(self.offered()));
+        for id in self.taken.drain(kept..) {
             // SAFETY: the index is within the ring. The kernel reads entries only while this thread is
             // in io_uring_enter, since its work for the ring is deferred until then.
             let entry = unsafe { &mut *entries.add(usize::from(self.tail & (self.count - 1))) };

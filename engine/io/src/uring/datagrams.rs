@@ -68,6 +68,10 @@ impl Datagrams {
         for id in self.unwanted.drain(..).filter(|id| self.armed[usize::from(id.0)]) {
             ring.cancel(Op::ReceiveTrain, id.0.into())?;
         }
+        // The first may take all buffers, so each is first in turn.
+        if !self.unarmed.is_empty() {
+            self.unarmed.rotate_left(1);
+        }
         for id in self.unarmed.drain(..) {
             let Some(socket) = attached.udp_to_read(id) else { continue };
             if std::mem::replace(&mut self.armed[usize::from(id.0)], true) {
@@ -157,7 +161,7 @@ impl Datagrams {
             self.unarmed.push(id);
         }
         let (Some(start), Ok(len)) =
-            (self.buffers.take(completion.flags), usize::try_from(completion.result))
+            (self.buffers.take(completion), usize::try_from(completion.result))
         else {
             return match -completion.result {
                 libc::ENOBUFS => {

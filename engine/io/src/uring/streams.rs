@@ -30,6 +30,8 @@ struct Stream {
     writing: Option<(Vec<u8>, usize)>,
     /// A receive is in the kernel.
     reading: bool,
+    /// That receive has brought data.
+    has_read: bool,
     /// It is connected, and reading has not ended.
     readable: bool,
     paused: bool,
@@ -62,6 +64,8 @@ pub(super) struct Streams {
     streams: Vec<Stream>,
     /// Streams that may need a receive, those that found no buffer among them. First come, first served.
     unarmed: VecDeque<usize>,
+    /// Those whose receive brought data go behind these, or a busy one could take all buffers each time.
+    served: Vec<usize>,
 }
 
 impl Streams {
@@ -70,7 +74,7 @@ impl Streams {
     pub(super) unsafe fn new(ring: &Ring) -> io::Result<Self> {
         // SAFETY: the caller's promise.
         let buffers = unsafe { BufferRing::new(&ring.uring, GROUP, BUFFERS, BUFFER_LEN)? };
-        Ok(Self { buffers, streams: Vec::new(), unarmed: VecDeque::new() })
+        Ok(Self { buffers, streams: Vec::new(), unarmed: VecDeque::new(), served: Vec::new() })
     }
 
     pub(super) fn has_backlog(&self) -> bool {
@@ -80,10 +84,11 @@ impl Streams {
     /// Arms no more receives than there are buffers, since the others could only fail.
     pub(super) fn arm(&mut self, ring: &mut Ring) -> io::Result<()> {
         self.buffers.refill();
-        for index in self.unarmed.drain(..self.unarmed.len().min(self.buffers.count())) {
+        self.unarmed.extend(self.served.drain(..));
+        for index in self.unarmed.drain(..self.unarmed.len().min(self.buffers.offered())) {
             let stream = &mut self.streams[index];
             if stream.readable && !stream.reading && !stream.paused && !stream.closing {
-                stream.reading = true;
+                (stream.reading, stream.has_read) = (true, false);
                 let entry = if stream.multishot {
                     opcode::RecvMulti::new(stream.fd(), GROUP).build()
                 } else {
@@ -196,9 +201,9 @@ impl Streams {
         completion: &Completion,
         turn: &mut Turn<'_>,
     ) -> Option<StreamEvent<'static>> {
-        let (stream, start) =
-            (&mut self.streams[completion.index], self.buffers.take(completion.flags));
+        let (stream, start) = (&mut self.streams[completion.index], self.buffers.take(completion));
         stream.reading = completion.has_more();
+        stream.has_read |= start.is_some();
         match (completion.result, start) {
             (len @ 1.., Some(start)) if !stream.closing => {
                 turn.arrivals
@@ -218,8 +223,10 @@ impl Streams {
                 }
             },
         }
-        if !stream.reading {
-            self.unarmed.push_back(completion.index);
+        match (stream.reading, stream.has_read) {
+            (true, _) => {}
+            (false, true) => self.served.push(completion.index),
+            (false, false) => self.unarmed.push_back(completion.index),
         }
         None
     }

@@ -142,6 +142,20 @@ pub(crate) fn a_burst_beyond_the_buffers_loses_nothing<I: BackEnd>() {
     assert_eq!(driver.io.counters().ring_exhaustions > 0, I::HAS_RING);
 }
 
+pub(crate) fn a_flooded_socket_leaves_buffers_to_another<I: BackEnd>() {
+    let (sockets, client) = ([(); 2].map(|()| bind(ANY_PORT)), client(ANY_PORT));
+    let (mut driver, large) = (Driver::<I>::new(sockets.clone()), pattern(60_000));
+    for turn in 0..60 {
+        (0..20).for_each(|_| _ = client.send_to(&large, sockets[0].local_addr()).unwrap());
+        if turn == 40 {
+            client.send_to(b"quiet", sockets[1].local_addr()).unwrap();
+        }
+        driver.turn();
+        driver.datagrams.retain(|datagram| datagram.0.0 == 1);
+    }
+    assert_eq!(driver.datagrams.len(), 1);
+}
+
 pub(crate) fn kernel_drops_are_counted<I: BackEnd>() {
     let mut options = UdpOptions::default();
     options.receive_buffer = 4096;

@@ -32,6 +32,7 @@ on_both! {
     datagrams::an_invalid_destination_is_counted_and_spares_the_rest,
     datagrams::a_wildcard_socket_replies_from_the_address_written_to,
     datagrams::a_burst_beyond_the_buffers_loses_nothing,
+    datagrams::a_flooded_socket_leaves_buffers_to_another,
     datagrams::kernel_drops_are_counted,
     datagrams::the_kernel_steers_as_the_gateway_computes,
     datagrams::a_wait_ends_by_its_timeout_or_by_the_waker,
@@ -43,6 +44,7 @@ on_both! {
     streams::data_before_a_reset_is_delivered,
     streams::a_reset_is_seen_as_one,
     streams::many_streams_are_all_served,
+    streams::a_busy_stream_leaves_buffers_to_another,
     streams::connections_are_accepted,
 }
 

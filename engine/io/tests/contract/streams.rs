@@ -118,6 +118,21 @@ pub(crate) fn many_streams_are_all_served<I: BackEnd>() {
     }
 }
 
+pub(crate) fn a_busy_stream_leaves_buffers_to_another<I: BackEnd>() {
+    let (mut driver, mut busy) = connected::<I>(Reads::Continuous);
+    let (mut quiet, large) = (connect(&mut driver, 1, Reads::Paced), pattern(1 << 20));
+    busy.set_nonblocking(true).unwrap();
+    for turn in 0..100 {
+        while busy.write(&large).is_ok() {}
+        if turn == 80 {
+            quiet.write_all(b"quiet").unwrap();
+        }
+        driver.turn();
+        driver.streams.remove(&0);
+    }
+    assert_eq!(driver.streams[&1].data, b"quiet");
+}
+
 pub(crate) fn connections_are_accepted<I: BackEnd>() {
     let socket =
         bind_group(ANY_PORT, Steering::by_kernel(1), &UdpOptions::default()).unwrap().remove(0);
