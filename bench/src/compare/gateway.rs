@@ -2,6 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
@@ -41,13 +42,20 @@ pub(super) fn start_with_runtime(
     sections: &str,
 ) -> anyhow::Result<(Process, SocketAddr)> {
     let admin = free_tcp_address()?;
+    let control = control_socket(lab, admin);
     let config = format!(
-        "[runtime]\nshards = 1\nio = \"{io}\"\n{runtime}\n[admin]\nlisten = \"{admin}\"\n\n{sections}"
+        "[runtime]\nshards = 1\nio = \"{io}\"\n{runtime}\n\
+         [admin]\nlisten = \"{admin}\"\ncontrol = {control:?}\n\n{sections}"
     );
     let mut command = Command::new(&lab.tpgate);
     command.args(["run", "--config"]).arg(lab.write_file("tpgate.toml", &config)?);
     let is_ready = || get(admin, "/readyz").is_ok();
     Ok((lab.serve("tpgate", &command, Core::Server, is_ready)?, admin))
+}
+
+/// Where the gateway with this admin address takes `tpgate ctl`.
+pub(super) fn control_socket(lab: &Lab, admin: SocketAddr) -> PathBuf {
+    lab.folder().join(format!("{}.sock", admin.port()))
 }
 
 /// The sections for one listener in UDP, before a backend in mux mode.

@@ -1,6 +1,7 @@
 //! A server that echoes, with the backend that it needs for that.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream, UdpSocket};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -154,6 +155,16 @@ impl Rig {
     pub(super) fn metric(&self, name: &str, label: &str) -> anyhow::Result<f64> {
         let admin = self.admin.context("only tpgate has metrics")?;
         gateway::metric(admin, &format!("tpgate_{name}"), label)
+    }
+
+    /// The output of `tpgate ctl`.
+    pub(super) fn ctl(&self, lab: &Lab, arguments: &[&str]) -> anyhow::Result<Vec<u8>> {
+        let socket = gateway::control_socket(lab, self.admin.context("only tpgate has ctl")?);
+        let mut command = Command::new(&lab.tpgate);
+        command.args(["ctl", "--socket"]).arg(socket).args(arguments);
+        let mut ctl = lab.start("ctl", &command, Core::Others)?;
+        lab.wait(PATIENCE, || ctl.has_finished())?;
+        ctl.output()
     }
 
     pub(super) fn open_flows(&self) -> anyhow::Result<f64> {

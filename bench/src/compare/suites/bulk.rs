@@ -8,47 +8,59 @@ use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite};
 use crate::compare::window;
 
 const SDU: u32 = 16_384;
-const GATEWAY: Bulk = Bulk(Server::Tpgate(Tpgate {
+/// 16 PDUs, where the other is 17.
+const SDU_OF_ONE_WINDOW: u32 = 16_000;
+const GATEWAY: Server = Server::Tpgate(Tpgate {
     listener: "protocol = 'cattp'\ncattp = { window = 16, max_pdu = 1024 }",
     ..Tpgate::CATTP
-}));
-const NGINX: Bulk = Bulk(Server::Nginx);
+});
 
-#[derive(Debug)]
-struct Bulk(Server);
+#[derive(Clone, Copy, Debug)]
+struct Bulk {
+    server: Server,
+    sdu: u32,
+}
 
 pub(super) fn suite() -> Suite {
+    let pairs = [SDU, SDU_OF_ONE_WINDOW]
+        .map(|sdu| [GATEWAY, Server::Nginx].map(|server| Bulk { server, sdu }));
+    let ratio = |[gateway, nginx]: [Bulk; 2]| Ratio {
+        of: gateway.name(),
+        to: nginx.name(),
+        target: Some(Bound::AtLeast(5.0)),
+    };
     Suite {
         name: "bulk",
-        method: "32 cards have SDUs of 16 KiB echoed in PDUs of 1,024 bytes, with a window of 16.\n\
-                 nginx relays as many datagrams with the same data to a UDP echo. A byte counts once\n\
-                 for both ways. The cards send GSO trains, which tpgate takes whole and nginx does not.",
+        method: "32 cards have SDUs of 16 KiB, or of 16,000 bytes, echoed in PDUs of 1,024 bytes with\n\
+                 a window of 16. Only the smaller ones fit into one window. nginx relays as many\n\
+                 datagrams with the same data to a UDP echo. A byte counts once for both ways. The\n\
+                 cards send GSO trains, which tpgate takes whole and nginx does not.",
         unit: "megabytes echoed per CPU-second",
         rounds: 3,
         duration: Duration::from_secs(2),
-        contenders: vec![Box::new(GATEWAY), Box::new(NGINX)],
-        ratios: vec![Ratio {
-            of: GATEWAY.name(),
-            to: NGINX.name(),
-            target: Some(Bound::AtLeast(5.0)),
-        }],
+        contenders: pairs.as_flattened().iter().map(|&it| Box::new(it) as _).collect(),
+        ratios: pairs.map(ratio).into(),
         ..Suite::default()
     }
 }
 
 impl Contender for Bulk {
     fn name(&self) -> String {
-        self.0.name()
+        match self.sdu {
+            SDU => self.server.name(),
+            sdu => format!("{}-{sdu}", self.server.name()),
+        }
     }
 
     fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
-        self.0.check(lab)
+        self.server.check(lab)
     }
 
     fn measure(&self, lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
-        let window = if matches!(self.0, Server::Tpgate(_)) { "window = 16" } else { "" };
-        let scenario = format!("flows = 32\nsize = {SDU}\n[[profile]]\nmax_pdu = 1024\n{window}");
-        let (_, sample) = window::measure(lab, &mut self.0.start(lab)?, &scenario, duration)?;
-        Ok(Sample { value: sample.value * f64::from(SDU) / 1e6, ..sample })
+        let sdu = self.sdu;
+        let window = if matches!(self.server, Server::Tpgate(_)) { "window = 16" } else { "" };
+        let scenario = format!("flows = 32\nsize = {sdu}\n[[profile]]\nmax_pdu = 1024\n{window}");
+        let (_, sample) = window::measure(lab, &mut self.server.start(lab)?, &scenario, duration)?;
+        Ok(Sample { value: sample.value * f64::from(sdu) / 1e6, ..sample })
     }
 }

@@ -1,4 +1,4 @@
-//! Flows that only stay connected: their memory, their timers, and the CPU time of doing nothing.
+//! Flows that only stay connected: their memory, and the CPU time of doing nothing.
 
 use std::fs;
 use std::time::{Duration, Instant};
@@ -11,7 +11,7 @@ use crate::compare::process::Process;
 use crate::compare::rig::{Rig, Tpgate};
 use crate::compare::suite::{Better, Bound, Contender, Sample, Suite, Target};
 
-const MILLION: u32 = 1_000_000;
+pub(super) const MILLION: u32 = 1_000_000;
 /// What the gateway, the load and the backend need for a flow together, with room to spare.
 const BYTES_FOR_A_FLOW: u64 = 1200;
 
@@ -20,13 +20,10 @@ struct Memory {
     millions: u32,
 }
 
-#[derive(Debug)]
-struct Keepalives;
-
 #[derive(Clone, Copy, Debug)]
 struct Cpu(Tpgate);
 
-fn at_most(contender: &dyn Contender, most: f64) -> Target {
+pub(super) fn at_most(contender: &dyn Contender, most: f64) -> Target {
     Target { of: contender.name(), detail: None, bound: Bound::AtMost(most) }
 }
 
@@ -42,21 +39,6 @@ pub(super) fn memory() -> Suite {
         rounds: 1,
         contenders: sizes.map(|size| Box::new(size) as Box<dyn Contender>).into(),
         targets: sizes.map(|size| at_most(&size, 400.0)).into(),
-        ..Suite::default()
-    }
-}
-
-pub(super) fn longest_turn() -> Suite {
-    Suite {
-        name: "longest-turn",
-        method: "A million cards connect as fast as they can, and 10 s later their keep-alives fall\n\
-                 due at the same pace. The figure is the longest work between two waits of the shard,\n\
-                 from /metrics. It is wall-clock time, so anything else on that core adds to it.",
-        unit: "microseconds",
-        better: Better::Less,
-        rounds: 1,
-        contenders: vec![Box::new(Keepalives)],
-        targets: vec![at_most(&Keepalives, 10_000.0)],
         ..Suite::default()
     }
 }
@@ -80,7 +62,7 @@ pub(super) fn cpu() -> Suite {
 }
 
 /// Opens the flows, which stay for as long as the result does.
-fn hold(lab: &Lab, rig: &mut Rig, flows: u32) -> anyhow::Result<Process> {
+pub(super) fn hold(lab: &Lab, rig: &mut Rig, flows: u32) -> anyhow::Result<Process> {
     let scenario = "rate = 0\nduration = '2h'\niccids = '8999900000000000000..8999900000099999999'\n\
                     [[profile]]\nkeepalive = '0s'";
     let mut load = rig.load(lab, &format!("--flows {flows}"), scenario)?;
@@ -131,36 +113,6 @@ impl Contender for Memory {
                 ("resident_mb", resident / 1e6),
                 ("opened_per_s", f64::from(flows) / start.elapsed().as_secs_f64()),
                 ("longest_turn_us", rig.metric("shard_longest_turn_microseconds", "")?),
-            ],
-        })
-    }
-}
-
-impl Contender for Keepalives {
-    fn name(&self) -> String {
-        Tpgate::CATTP.name.to_owned()
-    }
-
-    fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
-        check_memory(MILLION).and(Tpgate::CATTP.check(lab))
-    }
-
-    fn measure(&self, lab: &Lab, _: Duration) -> anyhow::Result<Sample> {
-        let listener = "protocol = 'cattp'\ncattp.keepalive = '10s'";
-        let mut rig = Tpgate { listener, ..Tpgate::CATTP }.start(lab)?;
-        let mut load = hold(lab, &mut rig, MILLION)?;
-        let longest = |rig: &Rig| rig.metric("shard_longest_turn_microseconds", "");
-        let received = |rig: &Rig| rig.metric("packets_received_total", "");
-        let (while_growing, all_answered) = (longest(&rig)?, received(&rig)? + f64::from(MILLION));
-        rig.wait_until(lab, &mut load, |rig| Ok(received(rig)? >= all_answered))?;
-        let lost = rig.metric("flows_closed_total", "")?;
-        ensure!(lost == 0.0, "{lost} flows were lost");
-        Ok(Sample {
-            value: longest(&rig)?,
-            details: vec![
-                ("while_growing", while_growing),
-                ("turns", rig.metric("shard_turns_total", "")?),
-                ("above_10_ms", rig.metric("shard_long_turns_total", "")?),
             ],
         })
     }

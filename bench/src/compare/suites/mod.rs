@@ -7,6 +7,7 @@ mod generator;
 mod idle;
 mod latency;
 mod long_link;
+mod longest_turn;
 mod many_flows;
 mod overload;
 mod protocols;
@@ -26,7 +27,7 @@ pub(super) fn all() -> Vec<Suite> {
         latency::suite(),
         idle::memory(),
         many_flows::suite(),
-        idle::longest_turn(),
+        longest_turn::suite(),
         checksum::suite(),
         two_shards::suite(),
         overload::suite(),
