@@ -3,7 +3,7 @@
 #![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
 
 use std::hash::{Hash, Hasher};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use tpgate_io::Path;
 use tpgate_transport::FlowName;
@@ -37,6 +37,13 @@ pub(crate) fn widen(address: IpAddr) -> Ipv6Addr {
     }
 }
 
+/// The reverse of [`widen`]. It compares words where `to_ipv4_mapped` compares each byte.
+#[inline]
+fn narrow(address: Ipv6Addr) -> Option<Ipv4Addr> {
+    let bits = address.to_bits();
+    (bits >> 32 == 0xFFFF).then(|| Ipv4Addr::from_bits(bits as u32))
+}
+
 impl<N: FlowName> FlowKey<N> {
     /// The key of the flow with these ends.
     pub fn new(path: &Path, name: N) -> Self {
@@ -52,11 +59,12 @@ impl<N: FlowName> FlowKey<N> {
 
     pub(crate) fn path(&self) -> Path {
         let Remote { address, udp_port, .. } = self.remote;
-        let peer = match address.to_ipv4_mapped() {
+        let peer = match narrow(address) {
             Some(address) => (address, udp_port).into(),
             None => SocketAddrV6::new(address, udp_port, 0, self.local.scope).into(),
         };
-        Path { peer, local: self.local.address.to_canonical() }
+        let local = self.local.address;
+        Path { peer, local: narrow(local).map_or(local.into(), IpAddr::V4) }
     }
 
     pub(crate) fn name(&self) -> N {
@@ -66,6 +74,10 @@ impl<N: FlowName> FlowKey<N> {
     /// The key of another flow between the same carrier addresses.
     pub(crate) fn renamed(&self, name: N) -> Self {
         Self { remote: Remote { name, ..self.remote }, ..*self }
+    }
+
+    pub(crate) fn without_udp_port(&self) -> Self {
+        Self { remote: Remote { udp_port: 0, ..self.remote }, ..*self }
     }
 
     /// What stays the same when a flow dialled from a wildcard address learns its own.
@@ -79,7 +91,7 @@ impl<N: Hash> Hash for FlowKey<N> {
     #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let (peer, local) = (self.remote.address, self.local.address);
-        match (peer.to_ipv4_mapped(), local.to_ipv4_mapped()) {
+        match (narrow(peer), narrow(local)) {
             (Some(peer), Some(local)) => {
                 hasher.write_u64(u64::from(peer.to_bits()) << 32 | u64::from(local.to_bits()));
             }

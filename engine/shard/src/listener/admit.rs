@@ -86,7 +86,7 @@ impl<P: Protocol> Endpoint<P> {
         relay: &Relay,
         cx: &mut Context,
     ) -> Result<(), Refusal> {
-        let (packet, mut key) = (&arrival.packet, arrival.key);
+        let (packet, mut key) = (&arrival.packet, *arrival.key);
         let backend = self.choose_backend(arrival, relay, cx)?;
         if let Err(refusal) = self.check_handshakes(cx) {
             if self.offer_cookie(arrival, cx) {
@@ -126,12 +126,12 @@ impl<P: Protocol> Endpoint<P> {
     /// Not held to the limit of replies to strangers, or a flood would keep honest peers out all the
     /// same. Returns whether the protocol had one.
     fn offer_cookie(&mut self, arrival: &Arrival<'_, P>, cx: &mut Context) -> bool {
-        let (secret, now) = (self.secret_of(&arrival.key), cx.now);
+        let (secret, now) = (self.secret_of(arrival.key), cx.now);
         let offered = 0 < self.networks.send(self.number, &arrival.way, cx, |out, _| {
             P::offer_cookie(&self.protocol, &arrival.packet, secret, now, out);
         });
         if offered {
-            self.displace(&arrival.key);
+            self.displace(arrival.key);
             self.cookies_valid_until = now + COOKIE_SEASON;
             cx.counters[self.number].cookies_sent += 1;
         }
@@ -140,7 +140,7 @@ impl<P: Protocol> Endpoint<P> {
 
     /// Returns whether the packet opened a flow.
     fn redeem_cookie(&mut self, arrival: &Arrival<'_, P>, relay: &Relay, cx: &mut Context) -> bool {
-        let (packet, key) = (&arrival.packet, arrival.key);
+        let (packet, key) = (&arrival.packet, *arrival.key);
         if cx.now < self.cookies_valid_until
             && let Some(mut flow) =
                 P::redeem_cookie(&self.protocol, packet, self.secret_of(&key), cx.now)

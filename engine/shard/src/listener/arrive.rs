@@ -19,8 +19,8 @@ use crate::relay::Relay;
 pub(super) struct Arrival<'a, P: Protocol> {
     pub(super) packet: P::Packet<'a>,
     pub(super) bytes: &'a [u8],
-    pub(super) key: FlowKey<P::Name>,
-    pub(super) way: Way,
+    pub(super) key: &'a FlowKey<P::Name>,
+    pub(super) way: Way<'a>,
 }
 
 impl<P: Protocol> Endpoint<P> {
@@ -52,7 +52,7 @@ impl<P: Protocol> Endpoint<P> {
         let keys = batch.iter().filter_map(|datagram| {
             let bytes = &datagram.bytes[..P::separate(datagram.bytes)];
             let packet = P::parse(&self.protocol, bytes, true).ok()?;
-            Some(Self::key_of(datagram.path, P::name(&packet)))
+            Some(Self::key_of(&datagram.path, P::name(&packet)))
         });
         self.wheel.prefetch(&self.table.prefetch(keys));
     }
@@ -67,9 +67,9 @@ impl<P: Protocol> Endpoint<P> {
         cx: &mut Context,
     ) -> Result<(), DropReason> {
         let packet = self.parse(bytes, intact, &datagram.path, cx)?;
-        let way = Way::of_datagram(self.settings.carrier, datagram.path);
-        let key = Self::key_of(datagram.path, P::name(&packet));
-        let mut arrival = Arrival::<P> { packet, bytes, key, way };
+        let way = Way::of_datagram(self.settings.carrier, &datagram.path);
+        let key = Self::key_of(&datagram.path, P::name(&packet));
+        let mut arrival = Arrival::<P> { packet, bytes, key: &key, way };
         if let Some(slot) = self.find(&key)
             && self.belongs(&arrival, slot, cx)
         {
@@ -140,7 +140,7 @@ impl<P: Protocol> Endpoint<P> {
     ) -> Result<(), DropReason> {
         if cx.tap.is_some() {
             let identity =
-                self.table.get_mut(slot).map(|(entry, ..)| entry.flow.identity().clone());
+                self.table.value_mut(slot).map(|(entry, _)| entry.flow.identity().clone());
             self.capture(arrival, &identity.unwrap_or_default(), cx);
         }
         let Some(entry) = self.touch_slot(slot) else { return Err(DropReason::NoFlow) };
@@ -161,14 +161,14 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     pub(super) fn origin_of<'a>(&'a self, arrival: &'a Arrival<'_, P>) -> Origin<'a> {
-        Origin::new::<P>(FlowId(0), &arrival.way.path, arrival.key.name(), &self.settings)
+        Origin::new::<P>(FlowId(0), arrival.way.path, arrival.key.name(), &self.settings)
     }
 
     pub(super) fn capture(&self, arrival: &mut Arrival<'_, P>, identity: &Identity, cx: &Context) {
         let peers = self.origin_of(arrival).peers();
         if let Some(tap) = cx.tap.as_ref().filter(|tap| tap.wants(self.number, peers, identity)) {
             arrival.way.is_tapped = true;
-            tap.copy(self.number, arrival.way.path, false, arrival.bytes);
+            tap.copy(self.number, *arrival.way.path, false, arrival.bytes);
         }
     }
 
@@ -206,7 +206,7 @@ impl<P: Protocol> Endpoint<P> {
             let mask = free.fold(0, |mask, it| mask | 1 << it.wrapping_sub(offered.first));
             vacancies = Vacancies { mask, ..offered };
         }
-        self.displace(&arrival.key);
+        self.displace(arrival.key);
         cx.counters[self.number].handed_over += 1;
         cx.handover
             .pass_on(datagram, vacancies, &mut cx.outbox)

@@ -60,7 +60,7 @@ impl<P: Protocol> Endpoint<P> {
             Carrier::Tun => self.pick_port(|port| FlowKey::new(&Path::DEVICE, name(port)), cx),
             // It keeps the server's port, for its next connection.
             Carrier::Tpkt => self.pick_port(|port| FlowKey::new(&path, name(port)), cx),
-            _ => self.pick_port(|port| Self::key_of(path, name(port)), cx),
+            _ => self.pick_port(|port| Self::key_of(&path, name(port)), cx),
         };
         let key = key.ok_or(Refusal::Full)?;
         self.check_handshakes(cx)?;

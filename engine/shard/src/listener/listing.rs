@@ -45,9 +45,10 @@ impl<P: Protocol> Endpoint<P> {
         cx: &Context,
     ) -> Option<FlowInfo> {
         let (entry, key, generation) = self.table.get_mut(slot)?;
-        let way = self.networks.way_of(slot, &mut entry.flow, &key, self.settings.carrier);
+        let mut path = key.path();
+        let way = self.networks.way_of(slot, &mut entry.flow, &mut path, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
-        let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
+        let origin = Origin::new::<P>(id, way.path, key.name(), &self.settings);
         let is_meant = filter.matches(self.number, origin.peers(), entry.flow.identity());
         (is_meant && !entry.session.is_released())
             .then(|| relay.describe(&entry.flow, &entry.session, &origin, cx))

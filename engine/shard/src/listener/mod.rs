@@ -232,12 +232,12 @@ impl<P: Protocol> Endpoint<P> {
     }
 
     fn entry(&mut self, id: FlowId) -> Option<&mut Entry<P>> {
-        let (entry, _, generation) = self.table.get_mut(id.slot())?;
+        let (entry, generation) = self.table.value_mut(id.slot())?;
         (generation == id.generation()).then_some(entry)
     }
 
     fn touch_slot(&mut self, slot: u32) -> Option<&mut Entry<P>> {
-        let (entry, ..) = self.table.get_mut(slot)?;
+        let (entry, _) = self.table.value_mut(slot)?;
         if !std::mem::replace(&mut entry.touched, true) {
             self.touched.push(slot, entry.flow.precedence());
         }

@@ -189,7 +189,7 @@ impl Networks {
         }
     }
 
-    pub(super) fn has_room(&self, way: &Way) -> bool {
+    pub(super) fn has_room(&self, way: &Way<'_>) -> bool {
         let network = way.network.filter(|_| way.carrier == Carrier::Tpkt);
         network.is_none_or(|network| self.all[network as usize].has_room())
     }

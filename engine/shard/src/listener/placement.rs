@@ -14,15 +14,13 @@ use crate::relay::Session;
 
 impl<P: Protocol> Endpoint<P> {
     /// A reference holds on all network connections with a peer, while a request belongs to its own.
-    pub(super) fn key_of(mut path: Path, name: P::Name) -> FlowKey<P::Name> {
-        if P::IS_ASSIGNED && name.ports().local != 0 {
-            path.peer.set_port(0);
-        }
-        FlowKey::new(&path, name)
+    pub(super) fn key_of(path: &Path, name: P::Name) -> FlowKey<P::Name> {
+        let key = FlowKey::new(path, name);
+        if P::IS_ASSIGNED && name.ports().local != 0 { key.without_udp_port() } else { key }
     }
 
     pub(super) fn referenced(path: Path, local: u16, peer: u16) -> FlowKey<P::Name> {
-        Self::key_of(path, FlowName::new(Ports { local, peer }, path.local, path.peer.ip()))
+        Self::key_of(&path, FlowName::new(Ports { local, peer }, path.local, path.peer.ip()))
     }
 
     /// Whether a new flow of this shard can have the key.
@@ -35,7 +33,8 @@ impl<P: Protocol> Endpoint<P> {
     /// Puts an assigned flow on a network connection.
     pub(super) fn assign(&mut self, slot: u32, network: u32, cx: &Context) {
         let has_networks = self.has_networks();
-        if let Some(flow) = self.table.get_mut(slot).and_then(|(entry, ..)| entry.flow.assigned()) {
+        if let Some(flow) = self.table.value_mut(slot).and_then(|(entry, _)| entry.flow.assigned())
+        {
             flow.assign(network, cx.now);
             if has_networks {
                 self.networks.settle(slot, Some(network as usize), cx.now);
@@ -59,7 +58,7 @@ impl<P: Protocol> Endpoint<P> {
         self.table.link(slot, *key);
         // So that no later dial takes the same port.
         self.aliases.insert(wildcard, slot);
-        self.table.get_mut(slot)?.0.relinked = true;
+        self.table.value_mut(slot)?.0.relinked = true;
         Some(slot)
     }
 

@@ -6,23 +6,22 @@ use tpgate_transport::{Buffers, Protocol, tpkt};
 use super::networks::Networks;
 use crate::Carrier;
 use crate::context::Context;
-use crate::key::FlowKey;
 
 const UDP_HEADER: usize = 8;
 
 /// How a packet came, or is to go.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Way {
+pub(super) struct Way<'a> {
     pub(super) carrier: Carrier,
-    pub(super) path: Path,
+    pub(super) path: &'a Path,
     /// The number of a TCP connection, or else the peer's UDP port.
     pub(super) network: Option<u32>,
     /// Whether it is being captured.
     pub(super) is_tapped: bool,
 }
 
-impl Way {
-    pub(super) fn of_datagram(carrier: Carrier, path: Path) -> Self {
+impl<'a> Way<'a> {
+    pub(super) fn of_datagram(carrier: Carrier, path: &'a Path) -> Self {
         Self { carrier, path, network: Some(path.peer.port().into()), is_tapped: false }
     }
 
@@ -38,23 +37,24 @@ impl Way {
 }
 
 impl Networks {
-    pub(super) fn way_of<P: Protocol>(
+    /// `path` is that of the flow's key, and gets the port that the key of an assigned flow lacks.
+    pub(super) fn way_of<'a, P: Protocol>(
         &self,
         slot: u32,
         flow: &mut P,
-        key: &FlowKey<P::Name>,
+        path: &'a mut Path,
         carrier: Carrier,
-    ) -> Way {
-        let mut way = Way::of_datagram(carrier, key.path());
+    ) -> Way<'a> {
+        let mut network = Some(path.peer.port().into());
         match flow.assigned() {
             Some(_) if carrier == Carrier::Tpkt => {
-                way.network = self.home(slot).map(|network| network as u32);
-                way.path.peer.set_port(self.last_port(slot));
+                network = self.home(slot).map(|network| network as u32);
+                path.peer.set_port(self.last_port(slot));
             }
-            Some(flow) => way.path.peer.set_port(flow.network().unwrap_or_default() as u16),
+            Some(flow) => path.peer.set_port(flow.network().unwrap_or_default() as u16),
             None => {}
         }
-        way
+        Way { carrier, path, network, is_tapped: false }
     }
 
     /// Sends what `write` appends, and returns its length. Without a connection it is lost, as it
@@ -62,7 +62,7 @@ impl Networks {
     pub(super) fn send(
         &mut self,
         listener: usize,
-        way: &Way,
+        way: &Way<'_>,
         cx: &mut Context,
         write: impl FnOnce(&mut Vec<u8>, &mut Buffers),
     ) -> usize {
@@ -71,7 +71,7 @@ impl Networks {
             let start = out.len();
             write(out, buffers);
             if let Some(tap) = tap.as_ref().filter(|_| way.is_tapped && out.len() > start) {
-                tap.copy(listener, way.path, true, &out[start..]);
+                tap.copy(listener, *way.path, true, &out[start..]);
             }
         };
         let len = match (way.carrier, way.network) {
@@ -82,7 +82,7 @@ impl Networks {
                 write(&mut Vec::new());
                 0
             }
-            _ => outbox.datagram(SocketId(listener as u16), &way.path, write),
+            _ => outbox.datagram(SocketId(listener as u16), way.path, write),
         };
         let counters = &mut cx.counters[listener];
         counters.packets_out += u64::from(len > 0);

@@ -47,9 +47,10 @@ impl<P: Protocol> Endpoint<P> {
         let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
         entry.touched = false;
         let (flow, session) = (&mut entry.flow, &mut entry.session);
-        let mut way = self.networks.way_of(slot, flow, &key, self.settings.carrier);
+        let mut path = key.path();
+        let mut way = self.networks.way_of(slot, flow, &mut path, self.settings.carrier);
         let id = FlowId::new(self.number, slot, generation);
-        let origin = Origin::new::<P>(id, &way.path, key.name(), &self.settings);
+        let origin = Origin::new::<P>(id, way.path, key.name(), &self.settings);
         let due = relay.serve(flow, session, &origin, cx);
         way.is_tapped = cx
             .tap
@@ -65,16 +66,18 @@ impl<P: Protocol> Endpoint<P> {
         }
 
         // Further closed flows are forgotten at once.
-        let max_closing = cx.share(cx.limits.max_flows.min(crate::MAX_FLOWS));
-        let counters = &mut cx.counters[self.number];
+        let max_closing = || cx.share(cx.limits.max_flows.min(crate::MAX_FLOWS));
         // New TCP connections go to the next process, so none will bring such a flow a packet.
         let is_cut_off = cx.stage == Stage::Succeeded
             && way.carrier == Carrier::Tpkt
             && self.networks.home(slot).is_none();
-        let may_linger =
-            cx.stage < Stage::Draining && !is_cut_off && counters.closing <= max_closing;
-        if session.is_released() && (flow.is_finished() || !may_linger) {
-            counters.closing -= 1;
+        let may_linger = || {
+            cx.stage < Stage::Draining
+                && !is_cut_off
+                && cx.counters[self.number].closing <= max_closing()
+        };
+        if session.is_released() && (flow.is_finished() || !may_linger()) {
+            cx.counters[self.number].closing -= 1;
             self.remove(slot, cx);
         } else {
             self.wheel.set(slot, flow.deadline().into_iter().chain(due).min());
@@ -94,7 +97,7 @@ fn transmit<P: Protocol>(
     flow: &mut P,
     session: &mut Session,
     listener: usize,
-    way: &Way,
+    way: &Way<'_>,
     networks: &mut Networks,
     cx: &mut Context,
 ) -> bool {

@@ -214,28 +214,28 @@ impl<P: Protocol> Endpoint<P> {
         cx: &mut Context,
     ) -> Result<(), Stop> {
         let network = &self.networks.all[index];
-        let (alone, key_path) = (network.alone, network.key_path());
+        let (alone, path, key_path) = (network.alone, network.path, network.key_path());
         let way = Way {
             carrier: Carrier::Tpkt,
-            path: network.path,
+            path: &path,
             network: Some(index as u32),
             is_tapped: false,
         };
         let mut intact = [false];
         P::verify(&[bytes], &mut intact);
-        let packet = self.parse(bytes, intact[0], &way.path, cx).map_err(|reason| {
+        let packet = self.parse(bytes, intact[0], &path, cx).map_err(|reason| {
             cx.counters[self.number].drops.count(reason);
             self.networks.send(self.number, &way, cx, |out, _| P::reject(bytes, out));
             Stop::Broken
         })?;
         let key = FlowKey::new(&key_path, P::name(&packet));
-        let mut arrival = Arrival::<P> { packet, bytes, key, way };
+        let mut arrival = Arrival::<P> { packet, bytes, key: &key, way };
         let slot =
             alone.or_else(|| self.find(&key).filter(|&slot| self.belongs(&arrival, slot, cx)));
         let network = &self.networks.all[index];
         let outcome = match slot {
             Some(slot) => {
-                let flow = self.table.get_mut(slot).and_then(|(entry, ..)| entry.flow.assigned());
+                let flow = self.table.value_mut(slot).and_then(|(entry, _)| entry.flow.assigned());
                 if flow.is_some_and(|flow| !flow.takes_input()) && network.can_wait() {
                     return Err(Stop::NoRoom);
                 }

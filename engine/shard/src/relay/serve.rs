@@ -139,6 +139,7 @@ impl Relay {
     }
 
     /// Returns whether there were any.
+    #[inline]
     fn take_events(
         &mut self,
         flow: &mut impl Flow,
@@ -149,53 +150,66 @@ impl Relay {
         let mut any = false;
         while let Some(event) = flow.poll_event() {
             any = true;
-            let counters = &mut cx.counters[origin.id.listener()];
-            if session.life == Life::Opening {
-                counters.half_open -= 1;
-            }
-            match event {
-                Event::Opened => {
-                    counters.open += 1;
-                    (session.life, session.was_open) = (Life::Open, true);
-                    counters.handshakes.record(cx.now - session.ledger.began);
-                    (session.ledger.bytes_in, session.ledger.bytes_out) = (0, 0);
-                    if let Tie::Pending { backend } = session.tie {
-                        counters.accepted += 1;
-                        self.tie(backend as usize, flow, session, origin, cx);
-                    } else {
-                        counters.dialled += 1;
-                    }
-                    let link = session.stream().and_then(|id| self.streams[id].link());
-                    if link.is_some_and(|link| link.hello.confirm) {
-                        flow.require_confirmation();
-                    }
-                }
-                Event::Acknowledged { sdus, bytes } => {
-                    counters.sdus_out += u64::from(sdus);
-                    session.ledger.bytes_out += u64::from(bytes);
-                    if let Some(round_trip) = flow.round_trip() {
-                        counters.round_trips.record(round_trip);
-                    }
-                    match &mut session.tie {
-                        Tie::Connection { unacknowledged, .. } => *unacknowledged -= bytes,
-                        Tie::Link { channel, .. } => channel.acknowledge(sdus, bytes),
-                        Tie::Pending { .. } | Tie::Released(_) => {}
-                    }
-                }
-                Event::Ended { ending, undelivered } => {
-                    counters.open -= usize::from(session.was_open);
-                    counters.closing += 1;
-                    counters.undelivered_out += u64::from(undelivered);
-                    session.undelivered |= undelivered > 0;
-                    session.life = Life::Ended(ending);
-                    session.ledger.note_progress(cx.now);
-                }
-                _ => {}
-            }
+            self.take_event(event, flow, session, origin, cx);
         }
         any
     }
 
+    fn take_event(
+        &mut self,
+        event: Event,
+        flow: &mut impl Flow,
+        session: &mut Session,
+        origin: &Origin<'_>,
+        cx: &mut Context,
+    ) {
+        let counters = &mut cx.counters[origin.id.listener()];
+        if session.life == Life::Opening {
+            counters.half_open -= 1;
+        }
+        match event {
+            Event::Opened => {
+                counters.open += 1;
+                (session.life, session.was_open) = (Life::Open, true);
+                counters.handshakes.record(cx.now - session.ledger.began);
+                (session.ledger.bytes_in, session.ledger.bytes_out) = (0, 0);
+                if let Tie::Pending { backend } = session.tie {
+                    counters.accepted += 1;
+                    self.tie(backend as usize, flow, session, origin, cx);
+                } else {
+                    counters.dialled += 1;
+                }
+                let link = session.stream().and_then(|id| self.streams[id].link());
+                if link.is_some_and(|link| link.hello.confirm) {
+                    flow.require_confirmation();
+                }
+            }
+            Event::Acknowledged { sdus, bytes } => {
+                counters.sdus_out += u64::from(sdus);
+                session.ledger.bytes_out += u64::from(bytes);
+                if let Some(round_trip) = flow.round_trip() {
+                    counters.round_trips.record(round_trip);
+                }
+                match &mut session.tie {
+                    Tie::Connection { unacknowledged, .. } => *unacknowledged -= bytes,
+                    Tie::Link { channel, .. } => channel.acknowledge(sdus, bytes),
+                    Tie::Pending { .. } | Tie::Released(_) => {}
+                }
+            }
+            Event::Ended { ending, undelivered } => {
+                counters.open -= usize::from(session.was_open);
+                counters.closing += 1;
+                counters.undelivered_out += u64::from(undelivered);
+                session.undelivered |= undelivered > 0;
+                session.life = Life::Ended(ending);
+                session.ledger.note_progress(cx.now);
+            }
+            _ => {}
+        }
+    }
+
+    /// Inlined, it has its addresses worked out for every event.
+    #[inline(never)]
     fn tie(
         &mut self,
         backend: usize,

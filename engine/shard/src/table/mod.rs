@@ -63,7 +63,10 @@ impl<N: FlowName, V> Table<N, V> {
 
     /// The slot that holds `key`.
     pub fn find(&self, key: &FlowKey<N>) -> Option<u32> {
-        let matches = |slot| self.key(slot) == *key;
+        let matches = |slot| {
+            let Slot { remote, local, .. } = &self.slots[slot as usize];
+            *remote == key.remote && *self.locals.get(*local) == key.local
+        };
         if !self.recent.get().is_some_and(matches) {
             self.recent.set(self.index.find(keyed_hash(self.hasher, key), matches));
         }
@@ -125,6 +128,13 @@ impl<N: FlowName, V> Table<N, V> {
         let Slot { remote, local, generation, value } = self.slots.get_mut(slot as usize)?;
         let value = value.as_mut()?;
         Some((value, FlowKey { remote: *remote, local: *self.locals.get(*local) }, *generation))
+    }
+
+    /// A slot's value and generation.
+    #[inline]
+    pub(crate) fn value_mut(&mut self, slot: u32) -> Option<(&mut V, u32)> {
+        let Slot { generation, value, .. } = self.slots.get_mut(slot as usize)?;
+        Some((value.as_mut()?, *generation))
     }
 
     /// Frees the key of a slot that is in use for another value. The slot keeps its own.
