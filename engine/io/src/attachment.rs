@@ -238,7 +238,7 @@ impl Attached {
             || self.bypasses.iter().any(Bypass::has_frames)
         {
             Some(Duration::ZERO)
-        } else if self.bypasses.iter().any(Bypass::has_unsent) {
+        } else if self.bypasses.iter().any(Bypass::has_leftovers) {
             Some(wait.map_or(RESEND_WAIT, |wait| wait.min(RESEND_WAIT)))
         } else {
             wait

@@ -82,8 +82,8 @@ impl Bypass {
         self.sockets.iter().any(XdpSocket::has_frames)
     }
 
-    pub(crate) fn has_unsent(&self) -> bool {
-        self.sockets.iter().any(XdpSocket::has_unsent)
+    pub(crate) fn has_leftovers(&self) -> bool {
+        self.sockets.iter().any(XdpSocket::has_leftovers)
     }
 
     pub(crate) fn is_half_full(&self) -> bool {

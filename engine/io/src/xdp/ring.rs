@@ -62,11 +62,12 @@ impl<T: Copy> Ring<T> {
         self.word(FLAGS).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 
-    /// As its producer. Each ring has room for all the frames that can be on it.
-    pub(super) fn produce(&mut self, entries: impl ExactSizeIterator<Item = T>) {
-        assert!(entries.len() <= (self.len - self.waiting()) as usize);
+    /// As its producer, takes as many of `entries` as fit. A ring as long as all its frames can still
+    /// be full, since the kernel hands a frame back before it frees the frame's entry (`xsk_flush`).
+    pub(super) fn produce(&mut self, entries: &mut Vec<T>) {
+        let room = self.len.saturating_sub(self.waiting()) as usize;
         let mut position = self.word(PRODUCER).load(Ordering::Relaxed);
-        for entry in entries {
+        for entry in entries.drain(..room.min(entries.len())) {
             // SAFETY: the entry is within the ring, and ours until the producer has passed it.
             unsafe { self.entry(position).write(entry) };
             position = position.wrapping_add(1);
@@ -83,5 +84,28 @@ impl<T: Copy> Ring<T> {
             take(unsafe { self.entry(start.wrapping_add(step)).read() });
         }
         self.word(CONSUMER).store(start.wrapping_add(count), Ordering::Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn entries_wait_until_the_consumer_has_freed_their_places() {
+        let memory = Mapping::new(4096).unwrap();
+        let mut ring = Ring { memory, offsets: [0, 4, 16, 8], len: 4, entries: PhantomData };
+        let (mut entries, mut consumed) = (vec![1u64, 2, 3, 4], Vec::new());
+        ring.produce(&mut entries);
+        entries.extend([5, 6]);
+        ring.produce(&mut entries);
+        assert_eq!(entries, [5, 6]);
+        for left in [1, 0] {
+            ring.consume(1, |entry| consumed.push(entry));
+            ring.produce(&mut entries);
+            assert_eq!(entries.len(), left);
+        }
+        ring.consume(u32::MAX, |entry| consumed.push(entry));
+        assert_eq!(consumed, [1, 2, 3, 4, 5, 6]);
     }
 }

@@ -33,7 +33,7 @@ pub(super) struct XdpSocket {
     socket: Socket,
     frames: Mapping,
     frame_len: usize,
-    /// Received frames that are ours until the next turn.
+    /// Received frames that are ours at least until the next turn.
     taken: Vec<u64>,
     free: Vec<u64>,
     queued: Vec<xdp_desc>,
@@ -85,7 +85,7 @@ impl XdpSocket {
                 queued: Vec::with_capacity(half as usize),
             }
         };
-        this.fill.produce(this.taken.drain(..));
+        this.fill.produce(&mut this.taken);
         // With neither mode asked for, the kernel tries zero-copy and falls back to copying.
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
@@ -129,7 +129,7 @@ impl XdpSocket {
     /// Gives the frames of the last turn back to the kernel.
     pub(super) fn refill(&mut self) {
         if !self.taken.is_empty() {
-            self.fill.produce(self.taken.drain(..));
+            self.fill.produce(&mut self.taken);
             if self.fill.needs_wakeup() {
                 // SAFETY: no buffer is given. It only wakes the driver.
                 unsafe {
@@ -182,13 +182,18 @@ impl XdpSocket {
         self.queued.push(xdp_desc { addr, len: write(frame) as u32, options: 0 });
     }
 
-    pub(super) fn has_unsent(&self) -> bool {
+    /// After a refill and a flush, whether they have to be tried again.
+    pub(super) fn has_leftovers(&self) -> bool {
+        self.has_unsent() || !self.queued.is_empty() || !self.taken.is_empty()
+    }
+
+    fn has_unsent(&self) -> bool {
         self.transmit.waiting() > 0 && self.transmit.needs_wakeup()
     }
 
     /// In copy mode the kernel sends a few frames for each call.
     pub(super) fn flush(&mut self) {
-        self.transmit.produce(self.queued.drain(..));
+        self.transmit.produce(&mut self.queued);
         let mut waiting = u32::MAX;
         while self.has_unsent() && self.transmit.waiting() < waiting {
             waiting = self.transmit.waiting();
