@@ -3,13 +3,13 @@
 
 #![no_main]
 
-#[allow(dead_code)]
+#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
 #[path = "../../engine/io/src/tun/coalesce.rs"]
 mod coalesce;
-#[allow(dead_code)]
+#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
 #[path = "../../engine/io/src/xdp/frame.rs"]
 mod frame;
-#[allow(dead_code)]
+#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
 #[path = "../../engine/io/src/netlink.rs"]
 mod netlink;
 

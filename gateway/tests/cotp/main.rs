@@ -8,7 +8,7 @@ mod peer;
 mod support;
 
 #[macro_use]
-#[allow(dead_code)]
+#[allow(dead_code, reason = "the relay tests use the rest of their rig")]
 #[path = "../relay/rig.rs"]
 mod rig;
 

@@ -56,6 +56,23 @@ fn ipv6_and_dual_stack_work() {
 }
 
 #[test]
+#[ignore = "needs io_uring"]
+fn busy_polling_does_not_sleep_until_its_time_is_over() {
+    use std::time::{Duration, Instant};
+    use tpgate_io::{Attachment, Io, Uring};
+
+    let mut driver = driver::Driver::<Uring>::new(None::<Attachment>);
+    let mut sleeps = |busy_poll, wait| {
+        driver.io.set_busy_poll(busy_poll);
+        let start = Instant::now();
+        driver.io.turn(&mut driver.outbox, Some(wait)).unwrap();
+        start.elapsed() >= wait
+    };
+    assert!(!sleeps(Duration::MAX, driver::PATIENCE));
+    assert!(sleeps(Duration::ZERO, Duration::from_millis(20)));
+}
+
+#[test]
 fn a_second_group_cannot_join_the_first() {
     use std::io::ErrorKind::AddrInUse;
     use tpgate_io::{Steering, UdpOptions, bind_group, listen_group};
