@@ -1,54 +1,5 @@
-//! `tpgate-bench`: a load tester, a link emulator and tpgate's benchmarks.
+//! The `tpgate-bench` program.
 
-#![forbid(unsafe_code)]
-
-mod backend;
-mod compare;
-mod link;
-mod load;
-mod report;
-mod result;
-mod scenario;
-
-use std::process::ExitCode;
-
-use clap::{Parser, Subcommand};
-
-/// The command could not do its job. Status 1 is for a test that ran and failed.
-const TROUBLE: u8 = 2;
-
-/// Load tests and benchmarks for tpgate and for other servers of its protocols
-#[derive(Parser)]
-#[command(version)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Load a server with simulated cards, and measure how many it serves and how fast
-    Load(Box<load::Args>),
-    /// Serve as an echo, sink or scripted backend behind the gateway
-    Backend(backend::Args),
-    /// Measure tpgate beside other programs on this machine, in interleaved runs
-    Compare(compare::Args),
-    /// Emulate a slow, long or lossy link, as a UDP relay or between two TUN devices
-    Link(link::Args),
-    /// Turn the results of load tests into one HTML page
-    Report(report::Args),
-}
-
-fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
-        Command::Load(args) => load::run(*args),
-        Command::Backend(args) => backend::run(args),
-        Command::Compare(args) => compare::run(args),
-        Command::Link(args) => link::run(args),
-        Command::Report(args) => report::run(args),
-    };
-    outcome.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
-        ExitCode::from(TROUBLE)
-    })
+fn main() -> std::process::ExitCode {
+    tpgate_bench::main()
 }

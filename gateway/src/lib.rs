@@ -1,0 +1,92 @@
+//! The `tpgate` program: command line, configuration, control thread and admin endpoints.
+//!
+//! This library is the program's body, and has no API.
+
+#![forbid(unsafe_code)]
+
+mod address;
+mod admin;
+mod check;
+mod client;
+mod config;
+mod connect;
+mod ctl;
+mod demo;
+mod doctor;
+mod logging;
+mod manuals;
+mod records;
+mod run;
+mod runtime;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use config::{Config, ConfigError};
+
+/// The status that clap gives a wrong command line.
+const EXIT_USAGE: u8 = 2;
+
+/// A transport gateway: CAT_TP, SCPS-TP, ISO 8073 and EFCP flows to ordinary TCP services.
+#[derive(Debug, Parser)]
+#[command(version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Run a gateway, echo backends and simulated peers on loopback, and check every byte
+    Demo,
+    /// Run the gateway until SIGTERM or SIGINT. SIGHUP reloads, and SIGUSR2 upgrades
+    Run(ConfigFile),
+    /// Validate a configuration file
+    Check(ConfigFile),
+    /// Check this host against a configuration, and print the command that mends each finding
+    Doctor(doctor::Options),
+    /// Send standard input to a peer as SDUs, and write its SDUs to standard output
+    Connect(connect::Options),
+    /// Control a running gateway
+    Ctl(ctl::Options),
+    /// Write man pages and shell completions into a folder
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
+}
+
+#[derive(Debug, Args)]
+struct ConfigFile {
+    /// The configuration, in TOML
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+/// Runs the command that the process's arguments name.
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    execute(Cli::parse().command).unwrap_or_else(|error| {
+        // With stderr gone, the status is all that is left to report with.
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+        if error.is::<ConfigError>() { EXIT_USAGE.into() } else { ExitCode::FAILURE }
+    })
+}
+
+fn execute(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Demo => demo::run().map(|()| ExitCode::SUCCESS),
+        Command::Run(file) => run::run(&file.config),
+        Command::Check(file) => {
+            check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
+            Ok(ExitCode::SUCCESS)
+        }
+        Command::Manuals { folder } => {
+            manuals::write(&Cli::command(), &folder).map(|()| ExitCode::SUCCESS)
+        }
+        Command::Doctor(options) => doctor::run(&options),
+        Command::Connect(options) => connect::run(&options),
+        Command::Ctl(options) => ctl::run(&options).map(|()| ExitCode::SUCCESS),
+    }
+}
