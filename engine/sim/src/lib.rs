@@ -16,6 +16,8 @@
 
 #![forbid(unsafe_code)]
 
+pub mod mobile;
+
 mod exchange;
 mod host;
 mod line;

@@ -1,0 +1,15 @@
+//! A model of the mobile network between one card and a server.
+//!
+//! ```text
+//! card ── modem (buffer, sleep) ── radio (rate, loss) ── core (delay, jitter) ── NAT ── server
+//! ```
+//!
+//! A [`Bearer`] describes a network, and many cards may share it. A [`Path`] is one card's state in
+//! that network. It holds no datagram and reads no clock: it says when each datagram arrives, or
+//! why it does not, and the caller keeps the bytes until then.
+
+mod bearer;
+mod path;
+
+pub use bearer::{Bearer, Nat, Sleep};
+pub use path::{Loss, Path, Uplink};
