@@ -157,6 +157,7 @@ fn an_error_names_file_line_and_remedy() {
             "test.toml:2: \"duraton\" is unknown here: did you mean \"duration\"?",
         ),
         ("\n\nduration = 30", "test.toml:3: \"30\" is not a time: write a unit"),
+        ("duration = '5M'", "test.toml:1: \"5M\" is not a time: write min or months"),
         ("duration = 30s", "test.toml:1: string values must be quoted"),
         ("size = 64..512", "a range needs quotes"),
         ("\n", "test.toml is empty"),

@@ -55,6 +55,8 @@ const MISTAKES: &[Mistake] = &[
     ("shards = 2", "pin = \"yes\"", 2, "must be a boolean", "true or false"),
     ("shards = 2", "drain_timeout = 10", 2, "must be a duration", "\"30s\""),
     ("shards = 2", "drain_timeout = \"soon\"", 2, "not a duration", "\"30s\""),
+    ("shards = 2", "drain_timeout = \"0.5M\"", 2, "write min or months", "\"30s\""),
+    ("= 8", "= \"33k\"", 9, "out of range: 33k", "from 1 to 32767"),
     ("shards = 2", "buffer_memory = \"lots\"", 2, "not a size", "\"256 KiB\""),
     ("= 2", "= 2\nbuffer_memory = \"4 MiB\"", 3, "too small for 2 shards", "\"8 MiB\""),
     ("window = 8", "max_sdu = \"64 KiB\"", 9, "65536 bytes", "from 1 to 65535"),
@@ -221,6 +223,12 @@ fn the_protocol_may_be_spelled_as_the_standard_does() {
     for spelling in ["CAT_TP", "cat-tp", "CatTP", " cattp "] {
         assert_eq!(summary(SMALL.replace("\"cattp\"", &format!("\"{spelling}\""))), summary(SMALL));
     }
+}
+
+#[test]
+fn the_spellings_of_the_load_tester_work() {
+    let keys = "shards = 2\nmax_flows = '1M'\nbuffer_memory = '1_000 MiB'";
+    assert_eq!(summary(SMALL.replace("shards = 2", keys)), summary(SMALL));
 }
 
 #[test]

@@ -71,7 +71,7 @@ fn suite_names() -> PossibleValuesParser {
 }
 
 fn whole_seconds(text: &str) -> anyhow::Result<Duration> {
-    let duration = humantime::parse_duration(text)?;
+    let duration = tpgate_text::parse_duration(text)?;
     ensure!(
         duration.subsec_nanos() == 0 && (1..=3600).contains(&duration.as_secs()),
         "expected whole seconds, from 1s to 1h"

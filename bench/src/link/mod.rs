@@ -22,10 +22,10 @@ use emulator::{Emulator, Ends};
 #[command(group = clap::ArgGroup::new("mode").required(true).args(["to", "tun"]))]
 pub(crate) struct Args {
     /// Relay UDP datagrams to this server
-    #[arg(long, value_name = "IP:PORT")]
+    #[arg(long, value_name = "HOST:PORT", value_parser = resolve)]
     to: Option<SocketAddr>,
     /// Where the relay's clients send to
-    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:0", conflicts_with = "tun")]
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0", value_parser = resolve, conflicts_with = "tun")]
     listen: SocketAddr,
     /// Join two TUN devices instead, creating them if need be. Forward is from NEAR to FAR
     #[arg(long, num_args = 2, value_names = ["NEAR", "FAR"], action = clap::ArgAction::Set)]
@@ -34,13 +34,18 @@ pub(crate) struct Args {
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Stop after this time [default: at Ctrl-C or SIGTERM]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = tpgate_text::parse_duration)]
     duration: Option<Duration>,
     /// Print the counters as one JSON object
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     properties: Box<options::Properties>,
+}
+
+/// A literal address is kept as it is, so an IPv4-mapped one still gets an IPv6 socket.
+fn resolve(text: &str) -> anyhow::Result<SocketAddr> {
+    text.parse().or_else(|_| Ok(tpgate_text::Address::parse(text)?.resolve_one()?))
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {

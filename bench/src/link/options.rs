@@ -1,8 +1,9 @@
-//! The link's properties as they are typed.
+//! The flags that describe the emulated link.
 
 use std::time::Duration;
 
 use anyhow::ensure;
+use tpgate_text::{parse_bit_rate, parse_duration, parse_share, parse_size};
 
 use super::model::{Outage, Profile};
 
@@ -32,7 +33,7 @@ pub(super) struct Properties {
     #[arg(long, requires = "jitter")]
     reorder: bool,
     /// The share of packets that is lost, such as 1%
-    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = each_way(percent))]
+    #[arg(long, value_name = "PERCENT", default_value = "0", value_parser = each_way(parse_share))]
     loss: EachWay<f64>,
     /// Bit error rate, such as 1e-7. A packet with a wrong bit is lost
     #[arg(long, value_name = "RATIO", default_value = "0", value_parser = each_way(ratio))]
@@ -66,54 +67,30 @@ impl Properties {
     }
 }
 
-fn each_way<T>(
-    parse: fn(&str) -> Result<T, String>,
-) -> impl Fn(&str) -> Result<EachWay<T>, String> + Clone {
+fn each_way<T, E>(
+    parse: fn(&str) -> Result<T, E>,
+) -> impl Fn(&str) -> Result<EachWay<T>, E> + Clone {
     move |text| {
         let (forward, back) = text.split_once(',').unwrap_or((text, text));
         Ok([parse(forward.trim())?, parse(back.trim())?])
     }
 }
 
-/// A number and one of `units`, in any case.
-fn quantity(text: &str, units: &[(&str, f64)]) -> Option<f64> {
-    let number = text.trim_end_matches(char::is_alphabetic);
-    let unit = &text[number.len()..];
-    let (_, factor) = units.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit))?;
-    let value = number.trim().parse::<f64>().ok()? * factor;
-    (0.0..=MAX_QUANTITY).contains(&value).then_some(value.round())
-}
-
-/// "bps" is left out: it means bytes to `tc`, and bits to everyone else.
 fn rate(text: &str) -> Result<u64, String> {
-    let units = [("bit", 1.0), ("kbit", 1e3), ("Mbit", 1e6), ("Gbit", 1e9)];
-    quantity(text.strip_suffix("/s").unwrap_or(text), &units)
-        .filter(|&rate| rate >= 1.0)
-        .map(|rate| rate as u64)
-        .ok_or_else(|| "expected a rate from 1bit to 1000Gbit, such as 64kbit or 20Mbit".into())
+    match parse_bit_rate(text)?.round() {
+        rate @ 1.0..=MAX_QUANTITY => Ok(rate as u64),
+        _ => Err("expected a rate from 1bit to 1000Gbit, such as 64kbit or 20Mbit".into()),
+    }
 }
 
 fn size(text: &str) -> Result<u64, String> {
-    let units =
-        [("", 1.0), ("B", 1.0), ("kB", 1e3), ("MB", 1e6), ("KiB", 1024.0), ("MiB", 1_048_576.0)];
-    quantity(text, &units)
-        .map(|bytes| bytes as u64)
-        .ok_or_else(|| "expected a size in B, kB, MB, KiB or MiB, such as 750kB".into())
+    let bytes = parse_size(text)?.round();
+    if bytes <= MAX_QUANTITY { Ok(bytes as u64) } else { Err("the largest size is 1TB".into()) }
 }
 
 fn time(text: &str) -> Result<Duration, String> {
-    let time = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let time = parse_duration(text)?;
     if time <= MAX_TIME { Ok(time) } else { Err("the longest time is 365 days".into()) }
-}
-
-/// The sign is required, because 0.1 could mean 10% or 0.1%.
-fn percent(text: &str) -> Result<f64, String> {
-    text.strip_suffix('%')
-        .or((text == "0").then_some(text))
-        .and_then(|number| number.trim().parse::<f64>().ok())
-        .filter(|percent| (0.0..=100.0).contains(percent))
-        .map(|percent| percent / 100.0)
-        .ok_or_else(|| "expected a percentage from 0% to 100%, with its sign, such as 0.1%".into())
 }
 
 fn ratio(text: &str) -> Result<f64, String> {
@@ -165,6 +142,8 @@ mod tests {
         let [forward, back] =
             profiles("--rate 1Gbit --queue 1.5MB,2KiB --outage 10s+2s/1min").unwrap();
         assert_eq!((forward.queue, back.queue), (1_500_000, 2048));
+        let [slow, _] = profiles("--rate 9.6kbps --queue 0.7Ki").unwrap();
+        assert_eq!((slow.rate, slow.queue), (Some(9600), 717));
         let [start, length, period] = [10, 2, 60].map(Duration::from_secs);
         assert_eq!(back.outages, [Outage { start, length, period: Some(period) }]);
     }
@@ -173,7 +152,7 @@ mod tests {
     fn refuses_what_is_ambiguous_or_impossible() {
         for (line, hint) in [
             ("--rate 20", "20Mbit"),
-            ("--rate 20Mbps", "20Mbit"),
+            ("--rate 20MB/s", "20Mbit"),
             ("--rate 0bit", "20Mbit"),
             ("--rate 1Mbit,2Mbit,3Mbit", "20Mbit"),
             ("--loss 0.1", "with its sign"),

@@ -1,12 +1,10 @@
-//! The URL that is tested, and what its protocol has to be told beside it.
+//! The server under test: its URL, and the flags that only some protocols have.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 
 use anyhow::{Context, bail, ensure};
+use tpgate_text::{self as text, Url};
 use tpgate_transport::cotp::Class;
-
-const FORMS: &str = "write cattp://, scps:// or efcp://HOST:PORT[/PORT], cotp://HOST:PORT[/TSAP], \
-                     or udp:// or tcp://HOST:PORT";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Scheme {
@@ -61,39 +59,34 @@ pub(super) struct Target {
 
 impl Target {
     pub(super) fn resolve(url: &str, dialect: Dialect) -> anyhow::Result<Self> {
-        let (name, rest) =
-            url.split_once("://").with_context(|| format!("{url:?} is not a URL: {FORMS}"))?;
-        let (scheme, carrier) = match name.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
-            "cattp" => (Scheme::Cattp, Carrier::Udp),
-            "scps" | "scpstp" => (Scheme::Scps, Carrier::Udp),
-            "cotp" => (Scheme::Cotp, dialect.cotp_carrier()?),
-            "efcp" => (Scheme::Efcp, Carrier::Udp),
-            "udp" => (Scheme::Plain, Carrier::Udp),
-            "tcp" => (Scheme::Plain, Carrier::Tpkt),
-            _ => bail!("{name:?} is not a known protocol: {FORMS}"),
+        let parsed = Url::parse_load_target(url).with_context(|| format!("cannot load {url:?}"))?;
+        let (scheme, carrier) = match parsed.scheme {
+            text::Scheme::Cattp => (Scheme::Cattp, Carrier::Udp),
+            text::Scheme::Scps => (Scheme::Scps, Carrier::Udp),
+            text::Scheme::Cotp => (Scheme::Cotp, dialect.cotp_carrier()?),
+            text::Scheme::Efcp => (Scheme::Efcp, Carrier::Udp),
+            text::Scheme::Udp => (Scheme::Plain, Carrier::Udp),
+            text::Scheme::Tcp => (Scheme::Plain, Carrier::Tpkt),
+            other => bail!("the load tester does not speak {other:?}"),
         };
         dialect.check(scheme)?;
-        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
-        let address = resolve(authority)?;
-        let (port, called_tsap) = match (scheme, path) {
-            (_, "") => (address.port(), Vec::new()),
-            (Scheme::Cotp, tsap) => (address.port(), parse_tsap(tsap)?),
-            (Scheme::Plain, _) => bail!("{name}:// has no transport port: {FORMS}"),
-            (_, port) => {
-                let number = port.parse().ok();
-                (number.with_context(|| format!("{port:?} is not a port: {FORMS}"))?, Vec::new())
-            }
-        };
+        // Nothing tells which family a UDP server listens on, and IPv4 is the likelier.
+        let mut address = parsed.address.resolve_one()?;
+        address.set_ip(address.ip().to_canonical());
+        ensure!(
+            address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast(),
+            "{address} is not one server's address: give one such as 127.0.0.1:6001"
+        );
         let usual_class = if carrier == Carrier::Udp { Class::Four } else { Class::Zero };
         Ok(Self {
             url: url.to_owned(),
             scheme,
             address,
             carrier,
-            port,
+            port: parsed.transport_port,
             class: dialect.class.unwrap_or(usual_class),
-            called_tsap,
-            calling_tsap: parse_tsap(&dialect.calling_tsap.unwrap_or_default())?,
+            called_tsap: parsed.tsap,
+            calling_tsap: text::parse_octets(&dialect.calling_tsap.unwrap_or_default())?,
             qos: dialect.qos,
             retransmission: dialect.retransmission,
         })
@@ -103,7 +96,7 @@ impl Target {
         self.carrier == Carrier::Tpkt
     }
 
-    /// What the URL does not say.
+    /// The settings that the URL does not show, for the report.
     pub(super) fn describe(&self) -> Vec<(&'static str, String)> {
         let calling = Some(&self.calling_tsap).filter(|tsap| !tsap.is_empty());
         let rows = [
@@ -142,37 +135,8 @@ impl Dialect {
     }
 }
 
-fn resolve(authority: &str) -> anyhow::Result<SocketAddr> {
-    let addresses = authority
-        .to_socket_addrs()
-        .with_context(|| format!("cannot resolve {authority:?} as HOST:PORT"))?;
-    // Nothing tells which family a UDP server listens on, and IPv4 is the likelier.
-    let first = addresses.min_by_key(SocketAddr::is_ipv6);
-    let mut address = first.with_context(|| format!("{authority} has no address"))?;
-    address.set_ip(address.ip().to_canonical());
-    ensure!(
-        address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast(),
-        "{address} is not one server's address: give one such as 127.0.0.1:6001"
-    );
-    Ok(address)
-}
-
 fn parse_class(text: &str) -> Result<Class, &'static str> {
     text.parse().ok().and_then(Class::from_number).ok_or("the classes are 0 to 4")
-}
-
-/// As the gateway's configuration writes one.
-fn parse_tsap(text: &str) -> anyhow::Result<Vec<u8>> {
-    if let Some(text) = text.strip_prefix("text:") {
-        return Ok(text.into());
-    }
-    hex::decode(text.trim_start_matches("0x").replace(['.', ':', ' '], "")).ok().with_context(
-        || {
-            format!(
-                "{text:?} is not a TSAP: write hexadecimal as in 0102 or 01.02, or as in text:MMS"
-            )
-        },
-    )
 }
 
 #[cfg(test)]

@@ -8,8 +8,7 @@ mod plots;
 mod tables;
 pub(crate) mod text;
 
-use std::fs::{self, File};
-use std::io::Read;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -19,7 +18,7 @@ use serde::Deserialize;
 use crate::result::{FORMAT_VERSION, RunResult};
 
 /// A day of one-second intervals takes about 25 MB.
-const MAX_FILE: u64 = 256 << 20;
+const MAX_FILE_MIB: u32 = 256;
 const NOT_A_RESULT: &str = "it is not the output of `tpgate-bench load --json`";
 
 #[derive(Debug, clap::Args)]
@@ -63,17 +62,14 @@ fn read(path: &Path) -> anyhow::Result<RunResult> {
         format_version: u64,
     }
 
-    let mut json = Vec::new();
-    File::open(path)?.take(MAX_FILE + 1).read_to_end(&mut json)?;
-    ensure!(json.len() as u64 <= MAX_FILE, "it is larger than {} MiB", MAX_FILE >> 20);
-    let json = json.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&json);
-    let Version { format_version } = serde_json::from_slice(json).context(NOT_A_RESULT)?;
+    let json = tpgate_text::file::read_lossy(path, MAX_FILE_MIB)?;
+    let Version { format_version } = serde_json::from_str(&json).context(NOT_A_RESULT)?;
     ensure!(
         format_version <= FORMAT_VERSION.into(),
         "it has format version {format_version}, and this tpgate-bench reads up to \
          {FORMAT_VERSION}: use a newer tpgate-bench"
     );
-    serde_json::from_slice(json).context(NOT_A_RESULT)
+    serde_json::from_str(&json).context(NOT_A_RESULT)
 }
 
 /// Runs of one scenario have the same name, so they go by their files.

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use csv::StringRecord;
 use tpgate_transport::Identity;
 
-const MAX_FILE: u64 = 1 << 30;
+const MAX_FILE_MIB: u32 = 1024;
 /// A spreadsheet keeps this many digits of a number, and turns the others into zeros.
 const SPREADSHEET_DIGITS: usize = 15;
 const AS_TEXT: &str = "import the original again with that column formatted as text";
@@ -18,7 +18,7 @@ pub(crate) enum Iccids {
         first: u128,
         count: u128,
     },
-    /// Not empty.
+    /// Never empty.
     List(Vec<Identity>),
 }
 
@@ -29,7 +29,8 @@ impl Iccids {
         let (Ok(start), Ok(end)) = (first.trim().parse::<u128>(), last.trim().parse::<u128>())
         else {
             let path = folder.join(source);
-            let text = super::text::read(&path, MAX_FILE)?;
+            let text = tpgate_text::file::read_lossy(&path, MAX_FILE_MIB)
+                .with_context(|| format!("cannot read {}", path.display()))?;
             return from_csv(&text, column).map(Self::List).context(path.display().to_string());
         };
         ensure!(column.is_none(), "a range has no columns: leave out the ICCID column");
@@ -44,7 +45,7 @@ impl Iccids {
         Ok(Self::Range { first: start, count: end - start + 1 })
     }
 
-    /// They begin again after the last.
+    /// The identity of card `n`. With more cards than ICCIDs, the list wraps around.
     pub(crate) fn nth(&self, n: u64) -> Identity {
         match self {
             Self::Range { first, count } => {
@@ -76,7 +77,10 @@ fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
     let (mut record, mut all_rounded) = (StringRecord::new(), true);
     while reader.read_record(&mut record)? {
         let row = row_of(&record, text);
-        if filled(&record) == 0 || record[0].starts_with("# ") || header.as_ref() == Some(&record) {
+        if filled_cells(&record) == 0
+            || record[0].starts_with("# ")
+            || header.as_ref() == Some(&record)
+        {
             continue;
         }
         let holds_iccid = record.iter().position(resembles_iccid);
@@ -95,7 +99,7 @@ fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
         }
         let cell = record.get(*column.get_or_insert(holds_iccid.unwrap_or(0))).unwrap_or_default();
         let digits = ungrouped(cell);
-        list.push(Identity::from_iccid(&digits).ok_or_else(|| complaint(row, cell))?);
+        list.push(Identity::from_iccid(&digits).ok_or_else(|| not_an_iccid(row, cell))?);
         all_rounded &= digits.bytes().skip(SPREADSHEET_DIGITS).all(|digit| digit == b'0');
     }
     ensure!(!list.is_empty(), "it holds no ICCID: they have 17 to 20 digits and start with 89");
@@ -107,11 +111,11 @@ fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
     Ok(list)
 }
 
-fn filled(record: &StringRecord) -> usize {
+fn filled_cells(record: &StringRecord) -> usize {
     record.iter().filter(|cell| !cell.trim().is_empty()).count()
 }
 
-/// The reader's position is before the empty lines that it skipped.
+/// The record's row in the file. The reader's own position lies before any empty lines that it skipped.
 fn row_of(record: &StringRecord, text: &str) -> u64 {
     record.position().map_or(0, |position| {
         let rest = &text.as_bytes()[position.byte() as usize..];
@@ -119,7 +123,7 @@ fn row_of(record: &StringRecord, text: &str) -> u64 {
     })
 }
 
-/// The one that most rows have. A comma loses a tie, since it may be a decimal mark.
+/// Guesses the delimiter that most rows have. A comma loses a tie, since it may be a decimal mark.
 fn delimiter(text: &str) -> u8 {
     let rows_with = |&delimiter: &u8| {
         let has = |line: &&str| {
@@ -136,13 +140,13 @@ fn heading(record: &StringRecord, name: Option<&str>) -> Option<usize> {
     let letters = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let wanted = letters(name.unwrap_or("iccid"));
     // A lone cell that only mentions the word is a title.
-    let may_be_longer = name.is_none() && filled(record) > 1;
+    let may_be_longer = name.is_none() && filled_cells(record) > 1;
     let exact = record.iter().position(|cell| letters(cell) == wanted);
     exact
         .or_else(|| record.iter().position(|cell| may_be_longer && letters(cell).contains(&wanted)))
 }
 
-/// In ASCII, without spaces, the filler F, and the marks that keep a cell as text.
+/// The cell with ASCII digits, and without spaces, the filler F or the marks that keep it as text.
 fn bare(cell: &str) -> String {
     let is_mark = |c: &char| c.is_whitespace() || "'\"=-\u{200B}\u{FEFF}".contains(*c);
     let narrow = |c| match c {
@@ -153,7 +157,7 @@ fn bare(cell: &str) -> String {
     text.trim_end_matches(['F', 'f']).to_owned()
 }
 
-/// Also without the marks between thousands, and without a fraction that is zero.
+/// As [`bare`], and also without thousands separators or a fraction that is zero.
 fn ungrouped(cell: &str) -> String {
     let text = bare(cell).replace(',', ".");
     let whole = text.strip_suffix(".0").or(text.strip_suffix(".00")).unwrap_or(&text);
@@ -171,7 +175,7 @@ fn resembles_iccid(cell: &str) -> bool {
     is_scientific(cell) || (digits.starts_with("89") && digits.len() > SPREADSHEET_DIGITS)
 }
 
-fn complaint(row: u64, cell: &str) -> anyhow::Error {
+fn not_an_iccid(row: u64, cell: &str) -> anyhow::Error {
     let shown: String = cell.trim().chars().take(40).collect();
     if is_scientific(cell) {
         anyhow!(

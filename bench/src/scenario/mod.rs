@@ -6,7 +6,6 @@ mod options;
 mod payload;
 mod script;
 mod source;
-mod text;
 mod threshold;
 mod values;
 
@@ -30,32 +29,32 @@ const MAX_FLOWS: u64 = 100_000_000;
 const MAX_RATE: f64 = 1e8;
 const MAX_PROFILES: usize = 256;
 
-/// What decides when cards act.
+/// The load model: what decides when cards send or connect.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Drive {
-    /// A card sends when it has its reply and has thought.
+    /// A card sends once it has the last reply and its think time has passed.
     Closed,
-    /// Requests a second.
+    /// An open loop, at this many requests a second.
     Requests(f64),
-    /// Sessions a second.
+    /// An open loop, at this many new sessions a second.
     Arrivals(f64),
 }
 
-/// A kind of card. What is `None` is the protocol's default.
+/// A kind of card. A field that is `None` takes the protocol's default.
 #[derive(Clone, Debug)]
 pub(crate) struct Profile {
     pub(crate) weight: u64,
     pub(crate) window: Option<u16>,
     pub(crate) max_pdu: Option<u16>,
     pub(crate) max_sdu: Option<u16>,
-    /// How much later than the others it sends each packet.
+    /// An extra wait before each packet that such a card sends.
     pub(crate) delay: Pause,
     pub(crate) retransmit_timeout: Option<Duration>,
     pub(crate) retries: Option<u8>,
-    /// Zero for none.
+    /// Zero turns keepalives off.
     pub(crate) keepalive: Option<Duration>,
     pub(crate) link: Option<Link>,
-    /// Bits a second, for all of its cards together.
+    /// Bits a second, shared by all cards of this profile.
     pub(crate) link_rate: Option<u64>,
 }
 
@@ -90,7 +89,7 @@ pub(crate) struct Scenario {
     pub(crate) handshakes: usize,
     pub(crate) connect_rate: Option<u64>,
     pub(crate) script: Script,
-    /// At least one.
+    /// Never empty.
     pub(crate) profiles: Vec<Profile>,
     pub(crate) iccids: Option<Arc<Iccids>>,
     pub(crate) impairments: Impairments,
@@ -151,7 +150,7 @@ impl Scenario {
         })
     }
 
-    /// Only the dialogue of a file, for which its list of cards need not exist.
+    /// Loads only the script of a scenario file, so the file's list of cards need not exist.
     pub(crate) fn load_script(file: &Path) -> anyhow::Result<Script> {
         let (source, options) = Source::read(Some(file), Options::default())?;
         script(&options, &source)

@@ -9,7 +9,9 @@ use tpgate_transport::scps::Preset;
 
 use super::script::{Message, Repeat, Step};
 use super::threshold::Threshold;
-use super::values::{Count, Pause, Rate, Share, Sizes, Stage, Time, deserialize_from_text};
+use super::values::{
+    BitRate, Count, Pause, Rate, Share, Sizes, Stage, Time, deserialize_from_text,
+};
 
 deserialize_from_text!(Pacing, Link);
 
@@ -126,7 +128,7 @@ pub(crate) struct Options {
     #[arg(long = "threshold", value_name = "GOAL", value_delimiter = ',')]
     pub(super) thresholds: Option<Vec<Threshold>>,
 
-    /// Checked before the file is read as a whole.
+    /// `Source` checks the version first, so serde only has to accept the key.
     #[arg(skip)]
     #[serde(rename = "version")]
     _version: Option<Count>,
@@ -150,11 +152,11 @@ pub(super) struct ProfileOptions {
     pub(super) retries: Option<Count>,
     pub(super) keepalive: Option<Time>,
     pub(super) link: Option<Link>,
-    pub(super) link_rate: Option<Count>,
+    pub(super) link_rate: Option<BitRate>,
 }
 
 impl Options {
-    /// Puts `flags` in place of these, and returns the keys that they set.
+    /// Overwrites each option that `flags` has, and returns the keys of those options.
     pub(super) fn overrule(&mut self, flags: Self) -> Vec<&'static str> {
         let mut keys = Vec::new();
         macro_rules! take {

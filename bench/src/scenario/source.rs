@@ -3,12 +3,13 @@
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use anyhow::{anyhow, ensure};
+use anyhow::{Context, anyhow, ensure};
 use toml::de::DeTable;
+use tpgate_text::file;
 
 use super::options::Options;
 
-const MAX_FILE: u64 = 16 << 20;
+const MAX_FILE_MIB: u32 = 16;
 
 /// A scenario file, or none, and the flags that overrule it.
 #[derive(Debug, Default)]
@@ -22,8 +23,10 @@ impl Source {
     pub(super) fn read(path: Option<&Path>, flags: Options) -> anyhow::Result<(Self, Options)> {
         let mut source = Self::default();
         if let Some(path) = path {
+            let text = file::read_lossy(path, MAX_FILE_MIB)
+                .with_context(|| format!("cannot read {}", path.display()))?;
             // Text that is copied from a web page has no-break spaces, which TOML does not allow.
-            source.text = super::text::read(path, MAX_FILE)?.replace('\u{A0}', " ");
+            source.text = text.replace('\u{A0}', " ");
             source.path = path.to_owned();
             ensure!(
                 !source.text.trim().is_empty(),
@@ -58,7 +61,7 @@ impl Source {
         toml::from_str(&self.text).map_err(explain)
     }
 
-    /// What a relative path under `key` starts from.
+    /// The folder where a relative path under `key` starts: the file's, unless a flag gave the path.
     pub(super) fn folder_of(&self, key: &str) -> &Path {
         self.path.parent().filter(|_| !self.flags.contains(&key)).unwrap_or(Path::new(""))
     }
@@ -73,10 +76,8 @@ impl Source {
     }
 
     pub(super) fn error_at(&self, offset: usize, message: impl Display) -> anyhow::Error {
-        let index = self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        let line = self.text.lines().nth(index).unwrap_or_default().trim();
-        let line: String = line.chars().filter(|c| !c.is_control()).take(100).collect();
-        anyhow!("{}:{}: {message}\n    {line}", self.path.display(), index + 1)
+        let (number, line) = file::line_at(&self.text, offset);
+        anyhow!("{}:{number}: {message}\n    {line}", self.path.display())
     }
 }
 

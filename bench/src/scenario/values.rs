@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use serde::de::{self, Visitor};
+use tpgate_text::{
+    parse_bit_rate, parse_count, parse_duration, parse_rate, parse_share, parse_size,
+};
 
 /// Keeps every sum of times far from overflow in 64 bits of nanoseconds.
 const MAX_TIME: Duration = Duration::from_secs(366 * 86_400);
 const MAX_SIZE: f64 = (1 << 30) as f64;
-const MAX_NUMBER: f64 = 1e12;
 
 /// Lets types be read from TOML strings and numbers through their `FromStr`.
 macro_rules! deserialize_from_text {
@@ -25,8 +27,9 @@ macro_rules! deserialize_from_text {
     )*};
 }
 pub(super) use deserialize_from_text;
-deserialize_from_text!(Count, Rate, Time, Share, Sizes, Pause, Stage);
+deserialize_from_text!(Count, Rate, BitRate, Time, Share, Sizes, Pause, Stage);
 
+/// Hands a TOML string or number to `T::from_str`.
 pub(super) struct Text<T>(pub(super) PhantomData<T>);
 
 impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
@@ -49,18 +52,6 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
     }
 }
 
-/// A number that is not negative, times one of `units`.
-fn scaled(text: &str, units: &[(&str, f64)]) -> Option<f64> {
-    let text = text.trim().replace('_', "");
-    let with_unit = units.iter().find_map(|&(unit, scale)| Some((text.strip_suffix(unit)?, scale)));
-    let (digits, scale) = with_unit.unwrap_or((&text, 1.0));
-    Some(digits.trim().parse::<f64>().ok()? * scale).filter(|n| (0.0..=MAX_NUMBER).contains(n))
-}
-
-fn whole(number: f64) -> Option<u64> {
-    ((number - number.round()).abs() < 1e-6).then_some(number.round() as u64)
-}
-
 /// A number of events a second.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Rate(pub(crate) f64);
@@ -69,9 +60,7 @@ impl FromStr for Rate {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        scaled(text.trim_end_matches("/s"), &[("k", 1e3), ("K", 1e3), ("M", 1e6)])
-            .map(Self)
-            .ok_or_else(|| format!("{text:?} is not a rate: write 0.5, 2000 or 50k"))
+        Ok(Self(parse_rate(text)?))
     }
 }
 
@@ -83,14 +72,31 @@ impl FromStr for Count {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let count = text.parse().ok().and_then(|Rate(number)| whole(number));
-        count
+        parse_count(text)
+            .ok()
             .filter(|&count| count > 0)
             .map(Self)
             .ok_or_else(|| format!("{text:?} is not a whole number from 1: write 500, 10k or 1M"))
     }
 }
 
+/// Bits a second, from 1 to 10¹². The unit is optional, since the key says what the number is.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BitRate(pub(crate) u64);
+
+impl FromStr for BitRate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Count(rate) = match parse_bit_rate(text) {
+            Ok(rate) => rate.round().to_string().parse()?,
+            Err(error) => text.parse().map_err(|_| error)?,
+        };
+        Ok(Self(rate))
+    }
+}
+
+/// A duration of up to 366 days.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Time(pub(crate) Duration);
 
@@ -98,10 +104,9 @@ impl FromStr for Time {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match humantime::parse_duration(text.trim()) {
-            Ok(time) if time <= MAX_TIME => Ok(Self(time)),
-            Ok(_) => Err(format!("{text:?} is too long: the most is 366 days")),
-            Err(_) => Err(format!("{text:?} is not a time: write a unit, as in 250us, 5ms or 30s")),
+        match parse_duration(text)? {
+            time if time <= MAX_TIME => Ok(Self(time)),
+            _ => Err(format!("{text:?} is too long: the most is 366 days")),
         }
     }
 }
@@ -112,7 +117,7 @@ impl Display for Time {
     }
 }
 
-/// A part of the whole, where 1 is all. It needs the percent sign, since `1` could mean either.
+/// A part of the whole, from 0 to 1. It is written as a percentage.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Share(pub(crate) f64);
 
@@ -120,12 +125,7 @@ impl FromStr for Share {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let percent = text.trim().strip_suffix('%').or((text == "0").then_some(text));
-        percent
-            .and_then(|percent| scaled(percent, &[]))
-            .filter(|&percent| percent <= 100.0)
-            .map(|percent| Self(percent / 100.0))
-            .ok_or_else(|| format!("{text:?} is not a share: write from \"0%\" to \"100%\""))
+        Ok(Self(parse_share(text)?))
     }
 }
 
@@ -189,31 +189,24 @@ impl Sizes {
     }
 }
 
-/// Which choice holds `ticket`, when each holds as many tickets as its weight.
-pub(crate) fn pick(weights: impl Iterator<Item = u64>, ticket: u64) -> usize {
-    let mut tickets = 0;
+/// The index of the choice that `draw` falls on. It is a number below the sum of the weights.
+pub(crate) fn pick(weights: impl Iterator<Item = u64>, draw: u64) -> usize {
+    let mut sum = 0;
     let ends = weights.map(|weight| {
-        tickets += weight;
-        tickets
+        sum += weight;
+        sum
     });
-    ends.take_while(|&end| end <= ticket).count()
+    ends.take_while(|&end| end <= draw).count()
 }
 
 impl FromStr for Sizes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        const UNITS: [(&str, f64); 6] = [
-            ("KiB", 1024.0),
-            ("MiB", 1_048_576.0),
-            ("GiB", MAX_SIZE),
-            ("kB", 1e3),
-            ("MB", 1e6),
-            ("B", 1.0),
-        ];
         let size = |text| {
-            let size = scaled(text, &UNITS).filter(|size| (1.0..=MAX_SIZE).contains(size))?;
-            Some(whole(size)? as u32)
+            let size = parse_size(text).ok().filter(|size| (1.0..=MAX_SIZE).contains(size))?;
+            // `1.024` is more likely a thousand with a separator than one byte.
+            ((size - size.round()).abs() < 1e-6).then_some(size.round() as u32)
         };
         // Weights are required in a list, or `1,024` would be two sizes.
         let is_list = text.contains(',');
@@ -295,7 +288,7 @@ impl Display for Pause {
     }
 }
 
-/// A draw with a mean of 1.
+/// A draw from the exponential distribution with a mean of 1.
 pub(crate) fn exponential(rng: &mut Rng) -> f64 {
     -(1.0 - rng.f64()).ln()
 }
@@ -315,6 +308,10 @@ mod tests {
         assert_eq!("50k/s".parse(), Ok(Rate(50_000.0)));
         assert_eq!("0.5 %".parse(), Ok(Share(0.005)));
         assert_eq!("4 KiB".parse(), Ok(Sizes::exactly(4096)));
+        assert_eq!("4kb".parse(), Ok(Sizes::exactly(4000)));
+        for text in ["20M", "20_000_000", "20 Mbit/s"] {
+            assert_eq!(text.parse().map(|BitRate(rate)| rate), Ok(20_000_000));
+        }
     }
 
     #[test]
@@ -322,12 +319,13 @@ mod tests {
         for text in ["0", "1.5", "-1", "NaN", "inf", "1,000", ""] {
             assert!(text.parse::<Count>().is_err(), "{text}");
         }
-        for text in ["0", "1,024", "9..8", "2GiB", "64:0,128:1"] {
+        for text in ["0", "1,024", "1.024", "9..8", "2GiB", "64:0,128:1"] {
             assert!(text.parse::<Sizes>().is_err(), "{text}");
         }
         assert!("1".parse::<Share>().is_err());
         assert!("101%".parse::<Share>().is_err());
         assert!("30".parse::<Time>().is_err());
+        assert!("5M".parse::<Time>().is_err());
         assert!("2s..1s".parse::<Pause>().is_err());
     }
 

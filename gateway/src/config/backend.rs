@@ -7,12 +7,12 @@ use tpgate_relay::Framing;
 use tpgate_shard::{
     BackendSettings, Balance, ConnectionSettings, MIN_CREDIT, Mode, MuxSettings, ServerSettings,
 };
+use tpgate_text::Address;
 
 use super::error::Problem;
 use super::table::Table;
 use super::value::{MILLISECOND, Value};
 use super::{schema, tls};
-use crate::address::Address;
 
 const MAX_LINKS: usize = 64;
 const MAX_CREDIT: u32 = 1 << 30;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-const LONGEST_EXCERPT: usize = 120;
+use tpgate_text::file::{line_at, printable};
 
 /// A fault at a byte offset of the text, or with the file as a whole.
 #[derive(Debug)]
@@ -22,19 +22,7 @@ impl Problem {
     }
 
     pub(super) fn locate(self, file: &str, text: &str) -> ConfigError {
-        let line = self.offset.map(|offset| {
-            let index = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-            (
-                index + 1,
-                text.lines()
-                    .nth(index)
-                    .unwrap_or_default()
-                    .trim()
-                    .chars()
-                    .take(LONGEST_EXCERPT)
-                    .collect(),
-            )
-        });
+        let line = self.offset.map(|offset| line_at(text, offset));
         ConfigError { file: file.to_owned(), line, cause: self.cause, remedy: self.remedy }
     }
 }
@@ -54,20 +42,13 @@ impl fmt::Display for ConfigError {
         match &self.line {
             None => writeln!(f, "{file}: {cause}")?,
             Some((number, text)) if text.is_empty() => writeln!(f, "{file}:{number}: {cause}")?,
-            Some((number, text)) => {
-                writeln!(f, "{file}:{number}: {cause}\n{number:>5} | {}", printable(text))?
-            }
+            Some((number, text)) => writeln!(f, "{file}:{number}: {cause}\n{number:>5} | {text}")?,
         }
         write!(f, "remedy: {}", printable(&self.remedy))
     }
 }
 
 impl std::error::Error for ConfigError {}
-
-/// Keeps a file's control characters away from the terminal.
-fn printable(text: &str) -> String {
-    text.replace('\t', " ").replace(char::is_control, "\u{fffd}")
-}
 
 /// The remedy for a word that is none of `known`.
 pub(super) fn suggest(word: &str, known: &[&str]) -> String {

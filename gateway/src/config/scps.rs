@@ -181,7 +181,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
     Ok(link)
 }
 
-/// Bits a second. A capital B would mean bytes, so only spellings that cannot be mistaken are taken.
+/// Bits a second, or `None` for `"off"`.
 fn read_rate(value: Value<'_>) -> Result<Option<u64>, Problem> {
     let Some(text) = value.as_text() else {
         return value.integer(MIN_RATE as u64..=MAX_RATE as u64).map(Some);
@@ -189,22 +189,9 @@ fn read_rate(value: Value<'_>) -> Result<Option<u64>, Problem> {
     if text.eq_ignore_ascii_case("off") {
         return Ok(None);
     }
-    let (number, unit) =
-        text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
-    let prefix = ["bit/s", "bits/s", "bit", "bps", "b/s"]
-        .iter()
-        .find_map(|suffix| unit.strip_suffix(suffix));
-    let scale = prefix.and_then(|prefix| {
-        ["", "k", "m", "g"].iter().position(|known| prefix.eq_ignore_ascii_case(known))
-    });
-    let rate = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .zip(scale)
-        .map(|(number, scale)| number * 1000f64.powi(scale as i32));
     let remedy = r#"write bits a second from 100 to 1000 Gbit/s, as in "20 Mbit/s" or "9.6 kbit/s", or "off""#;
-    let rate = rate.filter(|rate| (MIN_RATE..=MAX_RATE).contains(rate));
+    let rate =
+        tpgate_text::parse_bit_rate(text).ok().filter(|rate| (MIN_RATE..=MAX_RATE).contains(rate));
     rate.map(|rate| Some(rate.round() as u64))
         .ok_or_else(|| value.problem(format!("{text:?} is not a rate"), remedy))
 }

@@ -80,8 +80,9 @@ fn read_certificates(
 fn read_file(value: Value<'_>, folder: &Path) -> Result<Vec<u8>, Problem> {
     let path = folder.join(value.text("ca.pem")?);
     let remedy = format!("check that {} exists, and that this user may read it", path.display());
-    let bytes = source::read_bounded(&path).map_err(|error| unusable(value, &error, &remedy))?;
-    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
+    let bytes = tpgate_text::file::read(&path, source::MAX_FILE_MIB)
+        .map_err(|error| unusable(value, &error, &remedy))?;
+    Ok(tpgate_text::file::decode_lossy(&bytes).into_bytes())
 }
 
 fn unusable(value: Value<'_>, error: &dyn Display, remedy: &str) -> Problem {

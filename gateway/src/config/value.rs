@@ -1,20 +1,19 @@
 //! One TOML value, read as the type that its key calls for.
 
 use std::fmt::Display;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use bytesize::ByteSize;
 use humantime::format_duration;
 use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::DeValue;
+use tpgate_text::{Address, parse_count, parse_duration, parse_octets, parse_size};
 
 use super::error::{Problem, suggest};
 use super::schema::Section;
 use super::table::Table;
-use crate::address::{self, Address};
 
 pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 86_400);
@@ -128,6 +127,12 @@ impl<'a> Value<'a> {
     where
         T: TryFrom<i128> + PartialOrd + Display,
     {
+        // Only a number with a factor, such as "1M", needs quotes.
+        if let Some(text) = self.as_text().filter(|text| text.ends_with(['k', 'K', 'M']))
+            && let Ok(count) = parse_count(text)
+        {
+            return self.within(&range, Some(count.into()), text);
+        }
         let (least, most) = (range.start(), range.end());
         let wrong = || {
             self.wrong_type(
@@ -136,12 +141,20 @@ impl<'a> Value<'a> {
             )
         };
         let integer = self.value.as_integer().ok_or_else(wrong)?;
-        let number = i128::from_str_radix(integer.as_str(), integer.radix())
-            .ok()
-            .and_then(|n| T::try_from(n).ok());
+        self.within(&range, i128::from_str_radix(integer.as_str(), integer.radix()).ok(), integer)
+    }
+
+    /// `number` is `None` if it has overflowed, and `found` is how an error shows it.
+    fn within<T: TryFrom<i128> + PartialOrd + Display>(
+        self,
+        range: &RangeInclusive<T>,
+        number: Option<i128>,
+        found: impl Display,
+    ) -> Result<T, Problem> {
+        let number = number.and_then(|number| T::try_from(number).ok());
         number
             .filter(|number| range.contains(number))
-            .ok_or_else(|| self.out_of_range(integer, least, most))
+            .ok_or_else(|| self.out_of_range(found, range.start(), range.end()))
     }
 
     pub(super) fn bytes<T>(self, range: RangeInclusive<T>) -> Result<T, Problem>
@@ -153,11 +166,9 @@ impl<'a> Value<'a> {
             return self.integer(range);
         }
         let text = self.as_text().ok_or_else(|| self.wrong_type("a size", REMEDY))?;
-        let size: ByteSize =
-            text.parse().map_err(|_| self.problem(format!("{text:?} is not a size"), REMEDY))?;
-        let found = format!("{text} is {} bytes", size.as_u64());
-        let bytes = T::try_from(size.as_u64().into()).ok().filter(|bytes| range.contains(bytes));
-        bytes.ok_or_else(|| self.out_of_range(found, range.start(), range.end()))
+        // A fraction of a byte is dropped.
+        let size = parse_size(text).map_err(|error| self.problem(error.cause, REMEDY))? as u64;
+        self.within(&range, Some(size.into()), format!("{text} is {size} bytes"))
     }
 
     pub(super) fn duration(self, least: Duration) -> Result<Duration, Problem> {
@@ -171,8 +182,9 @@ impl<'a> Value<'a> {
         const REMEDY: &str =
             r#"write a number with its unit in quotes, such as "250ms", "30s" or "1h 30m""#;
         let text = self.as_text().ok_or_else(|| self.wrong_type("a duration", REMEDY))?;
-        let invalid = |error| self.problem(format!("{text:?} is not a duration: {error}"), REMEDY);
-        let duration = humantime::parse_duration(text).map_err(invalid)?;
+        let duration = parse_duration(text).map_err(|error| {
+            self.problem(format!("{text:?} is not a duration: {}", error.remedy), REMEDY)
+        })?;
         if !range.contains(&duration) {
             return Err(self.out_of_range(
                 text,
@@ -208,10 +220,7 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn octets(self) -> Result<Vec<u8>, Problem> {
-        let text = self.text("0102")?;
-        address::octets(text).ok_or_else(|| {
-            self.problem(format!("{text:?} is not a string of octets"), address::OCTETS_REMEDY)
-        })
+        parse_octets(self.text("0102")?).map_err(|error| self.problem(error.cause, error.remedy))
     }
 
     pub(super) fn duration_or_off(self) -> Result<Option<Duration>, Problem> {
@@ -249,8 +258,9 @@ impl<'a> Value<'a> {
         let text = self.text(example)?;
         let remedy =
             format!("write host and port, as in \"{example}\", with an IPv6 address in brackets");
-        address::parse(text)
-            .map_err(|fault| self.problem(format!("{text:?} is not an address: {fault}"), remedy))
+        Address::parse(text).map_err(|error| {
+            self.problem(format!("{text:?} is not an address: {}", error.cause), remedy)
+        })
     }
 
     /// As [`local_address`](Self::local_address), but the port may be left out, and is then 0.
@@ -262,19 +272,10 @@ impl<'a> Value<'a> {
 
     /// An address to listen on. A host name is resolved now, to IPv4 if it has both kinds.
     pub(super) fn local_address(self, example: &str) -> Result<SocketAddr, Problem> {
-        match self.address(example)? {
-            Address::Ip(address) => Ok(address),
-            Address::Name(host, port) => {
-                let remedy = format!("write one of this host's IP addresses, as in \"{example}\"");
-                let found = (host.as_str(), port)
-                    .to_socket_addrs()
-                    .ok()
-                    .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
-                found.ok_or_else(|| {
-                    self.problem(format!("the host name `{host}` does not resolve"), remedy)
-                })
-            }
-        }
+        let remedy = format!("write one of this host's IP addresses, as in \"{example}\"");
+        self.address(example)?
+            .resolve_one()
+            .map_err(|error| self.problem(error.to_string(), remedy))
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) struct Options {
     #[arg(short, long)]
     count: Option<u64>,
     /// Stop after this time [default: at Ctrl-C]
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", value_parser = tpgate_text::parse_duration)]
     duration: Option<Duration>,
 }
 

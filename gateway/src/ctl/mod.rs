@@ -58,7 +58,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Action::Ask(request) => options.print(request).map(drop),
         Action::Find { peer } => {
             let mut selection = Selection::default();
-            let is_address = protocol::parse_peer(peer).is_some();
+            let is_address = tpgate_text::parse_ip_and_port(peer).is_some();
             *if is_address { &mut selection.address } else { &mut selection.identity } =
                 Some(peer.clone());
             options.print(&Request::Flows { selection, limit: None }).and_then(|count| {

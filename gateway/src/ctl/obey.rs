@@ -11,8 +11,8 @@ use tpgate_transport::scps::Route;
 use tracing::info;
 
 use super::protocol::{
-    self, ListenerStatus, Packet, Reply, Request, RouteState, Selection, Servers, ShardStatus,
-    Signal, Status, Traffic,
+    ListenerStatus, Packet, Reply, Request, RouteState, Selection, Servers, ShardStatus, Signal,
+    Status, Traffic,
 };
 use super::server::write;
 use crate::runtime::{Shared, routes};
@@ -92,7 +92,7 @@ impl Servant {
             })?);
         }
         if let Some(text) = &selection.address {
-            let (address, port) = protocol::parse_peer(text)
+            let (address, port) = tpgate_text::parse_ip_and_port(text)
                 .with_context(|| format!("{text:?} is not an IP address"))?;
             (filter.address, filter.port) = (Some(address), port);
         }

@@ -195,11 +195,3 @@ pub(crate) struct Packet {
     /// In hexadecimal, without the carrier's headers.
     pub(crate) bytes: String,
 }
-
-/// An IP address, with or without a port.
-pub(crate) fn parse_peer(text: &str) -> Option<(IpAddr, Option<u16>)> {
-    let with_port = text.parse().map(|it: SocketAddr| (it.ip(), Some(it.port())));
-    let (address, port) =
-        with_port.or_else(|_| text.trim_matches(['[', ']']).parse().map(|it| (it, None))).ok()?;
-    Some((address.to_canonical(), port))
-}

@@ -19,7 +19,7 @@ const RETRIES: u32 = 2;
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
     /// The time between two views
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = tpgate_text::parse_duration)]
     interval: Duration,
     /// Stop after this many views [default: at Ctrl-C]
     #[arg(long)]
