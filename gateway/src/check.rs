@@ -38,19 +38,14 @@ pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io
             None => writeln!(out, "  {rest} are refused")?,
         }
     }
-    for (index, backend) in
-        settings.backends.iter().enumerate().filter(|(_, backend)| !backend.servers.is_empty())
-    {
+    let backends = settings.backends.iter().enumerate();
+    for (index, backend) in backends.filter(|(_, backend)| !backend.servers.is_empty()) {
         let mode = if matches!(backend.mode, Mode::Mux(_)) { "mux" } else { "connection" };
         let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
         let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };
         let tls = if backend.tls.is_some() { " with TLS" } else { "" };
-        writeln!(
-            out,
-            "backend {}: {mode} mode{tls} to {}{note}",
-            backend.name,
-            servers.join(", ")
-        )?;
+        let (name, servers) = (&backend.name, servers.join(", "));
+        writeln!(out, "backend {name}: {mode} mode{tls} to {servers}{note}")?;
     }
     match config.admin {
         Some(address) => writeln!(out, "admin: http://{address}"),

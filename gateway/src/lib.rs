@@ -1,6 +1,8 @@
 //! The `tpgate` program: command line, configuration, control thread and admin endpoints.
 //!
-//! This library is the program's body, and has no API.
+//! This library is the program's body, and has no API. Imports point one way: the commands use
+//! `runtime`, which starts the servers in `admin` and `ctl`. All three see the running shards through
+//! `shared` and `health`, and `config` uses none of them.
 
 #![forbid(unsafe_code)]
 
@@ -11,13 +13,16 @@ mod client;
 mod config;
 mod connect;
 mod ctl;
+mod ctl_protocol;
 mod demo;
 mod doctor;
+mod health;
 mod logging;
 mod manuals;
 mod records;
 mod run;
 mod runtime;
+mod shared;
 
 use std::io::{self, Write};
 use std::path::PathBuf;

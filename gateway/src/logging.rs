@@ -24,7 +24,7 @@ enum Message {
     Flush(Sender<()>),
 }
 
-/// Dropping it waits a moment for the queued lines to be written.
+/// The log's thread. Dropping this handle waits briefly for the queued lines to be written.
 pub(crate) struct Logger(Sender<Message>);
 
 impl Logger {
@@ -70,7 +70,7 @@ impl Drop for Logger {
 }
 
 pub(crate) fn set_level(level: LevelFilter) {
-    // It fails only when no logger has been started.
+    // This has no effect when no logger has been started.
     LEVEL.get().map(|handle| handle.reload(level));
 }
 

@@ -12,7 +12,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use tpgate_shard::{FlowInfo, FlowState};
 
 use crate::config::Log;
-use crate::ctl::protocol::FlowRecord;
+use crate::ctl_protocol::FlowRecord;
 use crate::logging;
 
 /// Records that may wait for the file. Further ones are counted and dropped.
@@ -23,7 +23,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 const ISSUER_DIGITS: usize = 6;
 const SHORTEST_ICCID: usize = 17;
 
-/// The thread ends when the last sender has gone.
+/// The thread that writes the records. It ends when the last sender is dropped.
 pub(crate) struct Recorder {
     pub(crate) sender: Sender<FlowInfo>,
     done: Receiver<()>,
@@ -32,12 +32,9 @@ pub(crate) struct Recorder {
 impl Recorder {
     pub(crate) fn start(log: &Log) -> Result<Option<Self>> {
         let Some(path) = &log.flows else { return Ok(None) };
-        let mut file = open(path).with_context(|| {
-            format!(
-                "cannot open {} for `flows`; choose a folder that the gateway may write to",
-                path.display()
-            )
-        })?;
+        let remedy = "choose a folder that the gateway may write to";
+        let mut file = open(path)
+            .with_context(|| format!("cannot open {} for `flows`; {remedy}", path.display()))?;
         let ((sender, records), (finish, done)) = (bounded(QUEUED_RECORDS), bounded(0));
         let masks = log.mask_identities;
         thread::Builder::new().name("records".into()).spawn(move || {
@@ -45,7 +42,7 @@ impl Recorder {
                 let batch =
                     std::iter::once(first).chain(records.try_iter().take(RECORDS_PER_WRITE));
                 let lines: Vec<_> = batch.map(|info| line(&info, masks)).collect();
-                // In one write, since during an upgrade two processes append.
+                // One write keeps the lines whole while two processes append, as they do in an upgrade.
                 let is_lost = file.write_all(lines.concat().as_bytes()).is_err();
                 lines.iter().for_each(|_| logging::count_if_lost(is_lost));
             }
@@ -54,14 +51,14 @@ impl Recorder {
         Ok(Some(Self { sender, done }))
     }
 
-    /// Waits a moment for what is queued, once the shards have gone.
+    /// Waits briefly for the queued records to be written. Call it after the shards have stopped.
     pub(crate) fn finish(self) {
         drop(self.sender);
         let _ = self.done.recv_timeout(FLUSH_TIMEOUT);
     }
 }
 
-/// For reading too, or opening a FIFO would wait for its reader.
+/// Opens the file for reading too, since opening a FIFO only for writing would wait for a reader.
 fn open(path: &Path) -> io::Result<Box<dyn Write + Send>> {
     if path == Path::new("-") {
         return Ok(Box::new(io::stdout()));

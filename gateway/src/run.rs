@@ -14,16 +14,19 @@ use tracing::{error, info, warn};
 
 use crate::config::Config;
 use crate::logging::Logger;
-use crate::runtime::{Gateway, Inheritance, Program};
+use crate::runtime::Gateway;
+use crate::runtime::inheritance::Inheritance;
+use crate::runtime::upgrade::Program;
 
 /// How long the resets of aborted flows may take to reach the backends.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
-const TIDY_INTERVAL: Duration = Duration::from_millis(250);
+/// How often a listener that a reload has removed is checked for flows.
+const RETIRED_POLL: Duration = Duration::from_millis(250);
 
 pub(crate) fn run(path: &Path) -> Result<ExitCode> {
     let config = Config::load(path)?;
     let _logger = Logger::start(&config.log).context("cannot start logging")?;
-    Ok(match live(config, path) {
+    Ok(match run_gateway(config, path) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             error!("{error:#}");
@@ -32,7 +35,7 @@ pub(crate) fn run(path: &Path) -> Result<ExitCode> {
     })
 }
 
-fn live(config: Config, path: &Path) -> Result<()> {
+fn run_gateway(config: Config, path: &Path) -> Result<()> {
     let signals = watch_signals().context("cannot handle signals")?;
     let program = Program::find().context("cannot find this program's file")?;
     let mut gateway = Gateway::start(config, Inheritance::receive()?)?;
@@ -70,10 +73,11 @@ fn serve(
 ) -> Result<()> {
     let notices = gateway.notices();
     let mut deadline = None;
-    while !(gateway.is_dismissed() || (deadline.is_some() && gateway.is_finished())) {
+    while !(gateway.must_stop() || (deadline.is_some() && gateway.is_finished())) {
+        let retired = if gateway.has_retired_sockets() { after(RETIRED_POLL) } else { never() };
         select! {
             recv(notices) -> notice => gateway.handle(notice?)?,
-            recv(if gateway.is_untidy() { after(TIDY_INTERVAL) } else { never() }) -> _ => gateway.tidy(),
+            recv(retired) -> _ => gateway.close_retired_sockets(),
             recv(deadline.map_or_else(never, crossbeam::channel::at)) -> _ => break,
             recv(signals) -> signal => match signal? {
                 SIGHUP if deadline.is_some() => gateway.reload(path),
@@ -109,7 +113,7 @@ fn wait(gateway: &mut Gateway, signals: &Receiver<i32>, timeout: Duration) -> Re
     Ok(())
 }
 
-/// It does nothing unless systemd has started us.
+/// Has no effect unless systemd started this process.
 fn tell_systemd(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         warn!(%error, "cannot notify systemd");

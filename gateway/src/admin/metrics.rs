@@ -14,9 +14,9 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
 use tpgate_shard::{BackendReport, Histogram, ListenerReport, Report, Settings};
 
-use crate::ctl::protocol::ServerStatus;
-use crate::logging;
-use crate::runtime::{Shared, routes};
+use crate::ctl_protocol::ServerStatus;
+use crate::shared::{Shared, routes};
+use crate::{health, logging};
 
 pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -119,12 +119,8 @@ pub(super) fn encode(
     answered: Vec<bool>,
 ) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("tpgate");
-    registry.register_collector(Box::new(Scrape {
-        settings: shared.settings(),
-        shared,
-        reports,
-        answered,
-    }));
+    let settings = shared.settings();
+    registry.register_collector(Box::new(Scrape { shared, settings, reports, answered }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map(|()| body)
 }
@@ -134,10 +130,7 @@ impl Collector for Scrape {
         let (settings, out) = (&self.settings, &mut encoder);
         for (metric, source) in LISTENER {
             let samples = settings.listeners.iter().enumerate().flat_map(|(index, listener)| {
-                source.sum(
-                    &[("listener", &listener.name)],
-                    self.reports.iter().filter_map(move |r| r.listeners.get(index)),
-                )
+                source.sum(&[("listener", &listener.name)], self.of_listener(index))
             });
             metric.write(out, samples)?;
         }
@@ -145,10 +138,8 @@ impl Collector for Scrape {
         self.write_protocols(out)?;
         for (metric, source) in BACKEND {
             let samples = settings.backends.iter().enumerate().flat_map(|(index, backend)| {
-                source.sum(
-                    &[("backend", &backend.name)],
-                    self.reports.iter().filter_map(move |r| r.backends.get(index)),
-                )
+                let reports = self.reports.iter().filter_map(|report| report.backends.get(index));
+                source.sum(&[("backend", &backend.name)], reports)
             });
             metric.write(out, samples)?;
         }
@@ -161,8 +152,13 @@ impl Collector for Scrape {
 }
 
 impl Scrape {
+    /// Each shard's report on one listener.
+    fn of_listener(&self, index: usize) -> impl Iterator<Item = &ListenerReport> + Clone {
+        self.reports.iter().filter_map(move |report| report.listeners.get(index))
+    }
+
     fn write_servers(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
-        let servers = super::servers(&self.settings, &self.reports);
+        let servers = health::servers(&self.settings, &self.reports);
         let each = |read: fn(&ServerStatus) -> u64| {
             servers.iter().map(move |it| {
                 (vec![("backend", it.backend.clone()), ("server", it.server.clone())], read(it))
@@ -170,11 +166,8 @@ impl Scrape {
         };
         Gauge("backend_server_up", "Whether every shard can reach the server")
             .write(out, each(|it| it.up.into()))?;
-        Gauge(
-            "backend_server_draining",
-            "Whether an operator or a reload keeps new flows from the server",
-        )
-        .write(out, each(|it| it.draining.into()))?;
+        let help = "Whether an operator or a reload keeps new flows from the server";
+        Gauge("backend_server_draining", help).write(out, each(|it| it.draining.into()))?;
         Gauge("backend_server_flows", "The server's flows").write(out, each(|it| it.flows))
     }
 
@@ -183,8 +176,7 @@ impl Scrape {
             let mut encoder = out.encode_descriptor(name, help, None, MetricType::Histogram)?;
             for (index, listener) in self.settings.listeners.iter().enumerate() {
                 let mut total = Histogram::default();
-                let reports = self.reports.iter().filter_map(|report| report.listeners.get(index));
-                reports.for_each(|report| total.merge(times(report)));
+                self.of_listener(index).for_each(|report| total.merge(times(report)));
                 let seconds =
                     |bound: Option<Duration>| bound.map_or(f64::INFINITY, |it| it.as_secs_f64());
                 let buckets: Vec<_> =
@@ -203,38 +195,26 @@ impl Scrape {
     fn write_protocols(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
         let mut metrics = BTreeMap::<_, Vec<Sample>>::new();
         for (index, listener) in self.settings.listeners.iter().enumerate() {
-            let shards = self
-                .reports
-                .iter()
-                .filter_map(|report| Some(&report.listeners.get(index)?.protocol));
+            let shards = self.of_listener(index).map(|report| &report.protocol);
             for (position, counter) in shards.clone().next().into_iter().flatten().enumerate() {
                 let total = shards.clone().map(|counters| counters[position].value).sum();
                 let name = format!("{}_{}", listener.protocol.name(), counter.name);
-                metrics
-                    .entry((name, counter.help))
-                    .or_default()
-                    .push((vec![("listener", listener.name.clone())], total));
+                let labels = vec![("listener", listener.name.clone())];
+                metrics.entry((name, counter.help)).or_default().push((labels, total));
             }
         }
         metrics
             .into_iter()
             .try_for_each(|((name, help), samples)| Counter(&name, help).write(out, samples))?;
-        let states: Vec<Sample> = routes(&self.settings)
-            .map(|(listener, route)| {
-                (
-                    vec![
-                        ("listener", listener.to_owned()),
-                        ("route", route.settings().name.clone()),
-                    ],
-                    route.is_available().into(),
-                )
-            })
-            .collect();
+        let states = routes(&self.settings).map(|(listener, route)| {
+            let labels = [("listener", listener.into()), ("route", route.settings().name.clone())];
+            (labels.into(), route.is_available().into())
+        });
+        let states: Vec<Sample> = states.collect();
         if states.is_empty() {
-            Ok(())
-        } else {
-            Gauge("scps_route_up", "0 while an outage is signalled").write(out, states)
+            return Ok(());
         }
+        Gauge("scps_route_up", "0 while an outage is signalled").write(out, states)
     }
 
     fn write_process(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {
@@ -254,7 +234,7 @@ impl Scrape {
         Gauge("draining", "Whether the gateway is shutting down")
             .write(out, [(vec![], self.shared.is_draining().into())])?;
         Gauge("last_change_failed", "Whether the last reload or upgrade failed")
-            .write(out, [(vec![], self.shared.is_stale().into())])?;
+            .write(out, [(vec![], self.shared.last_change_failed().into())])?;
         Counter("log_lines_dropped", "Log lines and flow records that their file did not take")
             .write(out, [(vec![], logging::dropped_lines())])?;
         Gauge("build_info", "The version, as a label").write(out, [(version, 1)])
@@ -273,19 +253,15 @@ impl<R: Default> Source<R> {
     }
 
     fn sum<'r>(
-        &self,
+        &'r self,
         labels: &[(&'static str, &str)],
         reports: impl Iterator<Item = &'r R>,
-    ) -> Vec<Sample>
-    where
-        R: 'r,
-    {
+    ) -> Vec<Sample> {
         let mut totals = self.read(&R::default());
         for report in reports {
-            totals
-                .iter_mut()
-                .zip(self.read(report))
-                .for_each(|(total, (_, value))| total.1 += value);
+            for ((_, total), (_, value)) in totals.iter_mut().zip(self.read(report)) {
+                *total += value;
+            }
         }
         let with = |own| {
             labels.iter().copied().chain(own).map(|(key, value)| (key, value.to_owned())).collect()
@@ -304,28 +280,18 @@ impl Metric<'_> {
             Counter(name, help) => (name, help, MetricType::Counter),
             Gauge(name, help) => (name, help, MetricType::Gauge),
         };
-        for_each_sample(
-            out.encode_descriptor(name, help, None, kind)?,
-            samples,
-            |mut encoder, value| match self {
-                Counter(..) => ConstCounter::new(value).encode(encoder),
-                Gauge(..) => encoder.encode_gauge(&value),
-            },
-        )
-    }
-}
-
-/// A metric without labels has one sample, which is written without braces.
-fn for_each_sample(
-    mut encoder: MetricEncoder<'_>,
-    samples: impl IntoIterator<Item = Sample>,
-    write: impl Fn(MetricEncoder<'_>, u64) -> fmt::Result,
-) -> fmt::Result {
-    for (labels, value) in samples {
-        if labels.is_empty() {
-            return write(encoder, value);
+        let write = |mut encoder: MetricEncoder<'_>, value: u64| match self {
+            Counter(..) => ConstCounter::new(value).encode(encoder),
+            Gauge(..) => encoder.encode_gauge(&value),
+        };
+        let mut encoder = out.encode_descriptor(name, help, None, kind)?;
+        for (labels, value) in samples {
+            // A metric without labels has one sample, which is written without braces.
+            if labels.is_empty() {
+                return write(encoder, value);
+            }
+            write(encoder.encode_family(&labels)?, value)?;
         }
-        write(encoder.encode_family(&labels)?, value)?;
+        Ok(())
     }
-    Ok(())
 }

@@ -10,10 +10,11 @@ use std::time::{Duration, Instant};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token};
 
-use super::{Endpoints, http};
-use crate::runtime::Shared;
+use super::endpoints::Endpoints;
+use super::http;
+use crate::shared::Shared;
 
-/// One more displaces the oldest, so silent clients cannot lock a probe out.
+/// A further client displaces the oldest, so silent clients cannot lock a probe out.
 pub(crate) const MAX_CLIENTS: usize = 64;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 /// What a client may send after its request before it is cut off.
@@ -31,7 +32,7 @@ pub(crate) struct Server {
     /// Tokens only grow, so the first client is the oldest.
     clients: BTreeMap<Token, Client>,
     last_token: Token,
-    /// Given up for clients when flows have taken all other descriptors: a full gateway is healthy.
+    /// Descriptors in reserve, so that probes are still answered when flows have taken all the others.
     spares: Vec<OwnedFd>,
     endpoints: Endpoints,
 }
@@ -51,11 +52,11 @@ impl Server {
             spares: Vec::new(),
             endpoints,
         };
-        server.restock();
+        server.refill_spares();
         Ok(server)
     }
 
-    fn restock(&mut self) {
+    fn refill_spares(&mut self) {
         while self.spares.len() < SPARE_DESCRIPTORS
             && let Ok(spare) = self.listener.as_fd().try_clone_to_owned()
         {
@@ -66,18 +67,10 @@ impl Server {
     pub(crate) fn run(mut self) -> io::Result<()> {
         let mut events = Events::with_capacity(MAX_CLIENTS + 1);
         loop {
-            let deadline = self
-                .clients
-                .values()
-                .next()
-                .map(|oldest| oldest.deadline)
-                .into_iter()
-                .chain(self.accept_at)
-                .min();
-            match self
-                .poll
-                .poll(&mut events, deadline.map(|at| at.saturating_duration_since(Instant::now())))
-            {
+            let oldest = self.clients.values().next().map(|client| client.deadline);
+            let deadline = oldest.into_iter().chain(self.accept_at).min();
+            let timeout = deadline.map(|at| at.saturating_duration_since(Instant::now()));
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 result => result?,
             }
@@ -92,11 +85,11 @@ impl Server {
             if self.accept_at.is_some_and(|at| at <= now) {
                 self.accept_at = self.accept().map(|wait| now + wait);
             }
-            self.restock();
+            self.refill_spares();
         }
     }
 
-    /// Returns how soon to try again, if more may be waiting.
+    /// Accepts some clients. If more may be waiting, it returns how soon to accept again.
     fn accept(&mut self) -> Option<Duration> {
         // The process that has taken over answers on the same socket.
         if self.endpoints.shared.is_superseded() {
@@ -104,7 +97,7 @@ impl Server {
         }
         for _ in 0..ACCEPTS_PER_TURN {
             match self.listener.accept() {
-                Ok((stream, _)) => self.admit(stream),
+                Ok((stream, _)) => self.add_client(stream),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 // Most likely there is no descriptor left.
@@ -115,32 +108,22 @@ impl Server {
         Some(Duration::ZERO)
     }
 
-    fn admit(&mut self, mut stream: TcpStream) {
+    fn add_client(&mut self, mut stream: TcpStream) {
         if self.clients.len() == MAX_CLIENTS {
             self.clients.pop_first();
         }
         self.last_token.0 += 1;
-        if self
-            .poll
-            .registry()
-            .register(&mut stream, self.last_token, Interest::READABLE | Interest::WRITABLE)
-            .is_ok()
-        {
-            let client = Client {
-                stream,
-                deadline: Instant::now() + CLIENT_TIMEOUT,
-                phase: Phase::Reading(Vec::new()),
-            };
-            self.clients.insert(self.last_token, client);
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        if self.poll.registry().register(&mut stream, self.last_token, interest).is_ok() {
+            let (deadline, phase) = (Instant::now() + CLIENT_TIMEOUT, Phase::Reading(Vec::new()));
+            self.clients.insert(self.last_token, Client { stream, deadline, phase });
         }
     }
 
     fn serve(&mut self, token: Token) {
         let Some(client) = self.clients.get_mut(&token) else { return };
-        if !client
-            .advance(&mut self.endpoints)
-            .is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
-        {
+        let outcome = client.advance(&mut self.endpoints);
+        if !outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
             self.clients.remove(&token);
         }
     }

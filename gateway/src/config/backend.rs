@@ -98,7 +98,7 @@ fn read_mode(table: &Table<'_>) -> Result<Mode, Problem> {
             None => Ok(Mode::Connection(connection)),
         };
     }
-    // Defaults that are spelled out ask for nothing, so one line switches the mode.
+    // Connection mode's keys may stay at their defaults, so changing `mode` alone is enough.
     if connection.framing != Framing::default() {
         return no_effect("framing", "mux", "connection");
     }

@@ -2,44 +2,15 @@
 
 use std::net::SocketAddr;
 
-use tpgate_shard::{Carrier, ListenerSettings, MAX_LISTENERS, Mode, ProtocolSettings};
+use tpgate_shard::{Carrier, ListenerSettings, Mode, ProtocolSettings};
 
 use super::error::Problem;
 use super::table::Table;
 use super::transport::{Transport, Users};
 use super::value::Value;
-use super::{Config, outbound, route, schema};
+use super::{Config, route, schema};
 
-/// Adds the listeners of both kinds to a configuration that has its backends.
-pub(super) fn add_all(root: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
-    let (listeners, outbounds) =
-        (root.sections(&schema::LISTENER)?, root.sections(&schema::OUTBOUND)?);
-    if listeners.is_empty() && outbounds.is_empty() {
-        let remedy = "add a [[listener]] section with `protocol`, `bind` and `backend`";
-        return Err(root.problem("the file has no listener", remedy));
-    }
-    if let Some(extra) = listeners.iter().chain(&outbounds).nth(MAX_LISTENERS) {
-        let cause = format!("there are more than {MAX_LISTENERS} listeners");
-        return Err(extra.problem(cause, "bind a wildcard address, or run a second gateway"));
-    }
-    listeners.iter().try_for_each(|table| add(table, config))?;
-    outbounds.iter().try_for_each(|table| outbound::add(table, config))?;
-    for (socket, listener) in config.sockets.iter_mut().zip(&config.settings.listeners) {
-        socket.udp.v6_only = leaves_ipv4_to_another(listener.bind, &config.settings.listeners);
-    }
-    Ok(())
-}
-
-fn leaves_ipv4_to_another(bind: SocketAddr, listeners: &[ListenerSettings]) -> bool {
-    let takes_ipv4 = |other: &ListenerSettings| {
-        matches!(other.carrier, Carrier::Udp | Carrier::Xdp)
-            && other.bind.is_ipv4()
-            && other.bind.port() == bind.port()
-    };
-    bind.is_ipv6() && bind.port() != 0 && listeners.iter().any(takes_ipv4)
-}
-
-fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
     let (earlier, backends) = (&config.settings.listeners, &config.settings.backends);
     let transport = Transport::read(table)?;
     let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, transport, earlier)?;
@@ -82,20 +53,14 @@ fn read_access(table: &Table<'_>, listener: &mut ListenerSettings) -> Result<(),
     let ProtocolSettings::Efcp(efcp) = &listener.protocol else { return Ok(()) };
     if listener.allow.is_empty() && !listener.bind.ip().is_loopback() {
         let cause = "EFCP has no handshake, so any forged packet would open a flow";
-        return Err(table.problem_at(
-            &["bind"],
-            cause,
-            r#"name the peers, as in allow = ["192.0.2.0/24"]"#,
-        ));
+        let remedy = r#"name the peers, as in allow = ["192.0.2.0/24"]"#;
+        return Err(table.problem_at(&["bind"], cause, remedy));
     }
     let most = efcp.syntax.max_cep_id();
     if listener.routes.iter().any(|route| u32::from(*route.ports.start()) > most) {
         let remedy = format!("use CEP-ids up to {most}, or widen `cep_id`");
-        return Err(table.problem_at(
-            &["route"],
-            "a route is for CEP-ids that the syntax cannot hold",
-            remedy,
-        ));
+        let cause = "a route is for CEP-ids that the syntax cannot hold";
+        return Err(table.problem_at(&["route"], cause, remedy));
     }
     Ok(())
 }
@@ -130,6 +95,7 @@ pub(super) fn read_bind(
     }
 }
 
+/// If two listeners would get the same `default` name, the second has its position appended.
 pub(super) fn read_name(
     table: &Table<'_>,
     default: &str,
@@ -142,11 +108,8 @@ pub(super) fn read_name(
     }
     table.set("name", &mut name, |value| value.check_name(value.text("cards")?))?;
     if is_taken(&name) {
-        return Err(table.problem_at(
-            &["name"],
-            format!("two listeners are named `{name}`"),
-            "give each its own name",
-        ));
+        let cause = format!("two listeners are named `{name}`");
+        return Err(table.problem_at(&["name"], cause, "give each its own name"));
     }
     Ok(name)
 }

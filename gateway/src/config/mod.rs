@@ -1,4 +1,7 @@
 //! The configuration file: from its bytes to checked settings.
+//!
+//! [`load`] hands each section to the module of that name, which reads it through [`table`] and
+//! [`value`]. [`schema`] lists the keys.
 
 mod backend;
 mod cattp;
@@ -6,6 +9,7 @@ mod cotp;
 mod efcp;
 mod error;
 mod listener;
+mod load;
 mod outbound;
 mod route;
 mod runtime;
@@ -21,19 +25,15 @@ mod value;
 mod tests;
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
-
-use toml::de::DeTable;
+use std::path::PathBuf;
 
 use tpgate_shard::Settings;
 
 pub(crate) use error::ConfigError;
-use error::Problem;
 pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
-use table::Table;
 pub(crate) use transport::{Socket, carrier_name};
 
-/// Everything that one gateway is told.
+/// A checked configuration.
 #[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub(crate) runtime: Runtime,
@@ -43,45 +43,11 @@ pub(crate) struct Config {
     pub(crate) log: Log,
     /// Ports may still be 0 here, and servers with host names have no addresses yet.
     pub(crate) settings: Settings,
-    /// For each listener.
+    /// The socket options of each listener, in the order of `settings.listeners`.
     pub(crate) sockets: Vec<Socket>,
 }
 
 impl Config {
-    pub(crate) fn load(path: &Path) -> Result<Self, ConfigError> {
-        let file = path.display().to_string();
-        let bytes = source::read(path).map_err(|problem| problem.locate(&file, ""))?;
-        let text =
-            source::decode(&bytes).map_err(|(problem, text)| problem.locate(&file, &text))?;
-        Self::parse(&file, &text)
-    }
-
-    /// `file` is for errors, and relative paths start at its folder.
-    pub(crate) fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
-        Self::read(text, Path::new(file).parent().unwrap_or(Path::new("")))
-            .map_err(|problem| problem.locate(file, text))
-    }
-
-    fn read(text: &str, folder: &Path) -> Result<Self, Problem> {
-        let document =
-            DeTable::parse(text).map_err(|error| source::syntax_problem(&error, text))?;
-        let root = Table::new(document.get_ref(), 0, &schema::ROOT)?;
-        let mut settings = Settings::default();
-        let runtime = runtime::read(&root.section(&schema::RUNTIME)?, &mut settings.limits)?;
-        runtime::read_sources(&root.section(&schema::SOURCES)?, &mut settings.limits)?;
-        let admin = root
-            .get("admin")
-            .map(|value| runtime::read_admin(&value.table(&schema::ADMIN)?, folder))
-            .transpose()?;
-        let (admin, control) = admin.unzip();
-        let log = runtime::read_log(&root.section(&schema::LOG)?, folder)?;
-        settings.backends = backend::read_all(&root, folder)?;
-        let mut config =
-            Self { runtime, admin, control: control.flatten(), log, settings, sockets: Vec::new() };
-        listener::add_all(&root, &mut config)?;
-        Ok(config)
-    }
-
     fn shard_memory(&self) -> usize {
         self.settings.limits.buffer_memory / self.runtime.shards
     }

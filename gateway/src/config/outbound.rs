@@ -23,32 +23,19 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     if transport.protocol == Protocol::Cotp {
         table.refuse(&["port"], "for COTP, which has `called_tsap`")?;
     }
+    let earlier = &config.settings.listeners;
     let bind = match (table.get("bind"), transport.carrier) {
         (None, Carrier::Udp | Carrier::Tpkt) => (any_address_for(peer.ip()), 0).into(),
-        _ => listener::read_bind(
-            table.require("bind", r#""192.0.2.2""#)?,
-            transport,
-            &config.settings.listeners,
-        )?,
+        _ => listener::read_bind(table.require("bind", r#""192.0.2.2""#)?, transport, earlier)?,
     };
     if bind.is_ipv4() != peer.is_ipv4() {
-        return Err(table.problem_at(
-            &["bind"],
-            "`bind` and `peer` are of different IP versions",
-            "use the same for both",
-        ));
+        let cause = "`bind` and `peer` are of different IP versions";
+        return Err(table.problem_at(&["bind"], cause, "use the same for both"));
     }
-    let name = listener::read_name(
-        table,
-        &format!("outbound-{}", accept.port()),
-        &config.settings.listeners,
-    )?;
+    let name = listener::read_name(table, &format!("outbound-{}", accept.port()), earlier)?;
     if config.settings.backends.iter().any(|backend| backend.name == name) {
-        return Err(table.problem_at(
-            &["name"],
-            format!("a backend is named `{name}` too"),
-            "give each its own name",
-        ));
+        let cause = format!("a backend is named `{name}` too");
+        return Err(table.problem_at(&["name"], cause, "give each its own name"));
     }
     let users = Users { plain: Some("an outbound listener".into()), dial: true };
     let mut listener = transport.read_listener(table, name, bind, &users, config.shard_memory())?;
@@ -67,11 +54,9 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
     socket.accept = Some(accept);
     config.sockets.push(socket);
-    config.settings.backends.push(BackendSettings::new(
-        &listener.name,
-        Vec::new(),
-        Mode::Connection(connection),
-    ));
+    // The accepted connections are served like those of a backend that has no servers.
+    let backend = BackendSettings::new(&listener.name, Vec::new(), Mode::Connection(connection));
+    config.settings.backends.push(backend);
     listener.outbound = Some(outbound);
     config.settings.listeners.push(listener);
     Ok(())
@@ -88,16 +73,10 @@ fn any_address_for(peer: IpAddr) -> IpAddr {
 
 fn read_accept(value: Value<'_>, config: &Config) -> Result<SocketAddr, Problem> {
     let accept = value.local_address("127.0.0.1:8000")?;
-    if config
-        .sockets
-        .iter()
-        .filter_map(|other| other.accept)
-        .any(|other| listener::overlap(accept, other))
-    {
-        return Err(value.problem(
-            format!("{accept} is already taken by another [[outbound]] or a TPKT listener"),
-            "use another port",
-        ));
+    let mut taken = config.sockets.iter().filter_map(|other| other.accept);
+    if taken.any(|other| listener::overlap(accept, other)) {
+        let cause = format!("{accept} is already taken by another [[outbound]] or a TPKT listener");
+        return Err(value.problem(cause, "use another port"));
     }
     Ok(accept)
 }
@@ -111,15 +90,14 @@ fn read_peer(value: Value<'_>, carrier: Carrier) -> Result<SocketAddr, Problem> 
     }?;
     peer.set_ip(peer.ip().to_canonical());
     if (has_port && peer.port() == 0) || peer.ip().is_unspecified() || peer.ip().is_multicast() {
-        return Err(value.problem(
-            format!("{peer} is no peer's address"),
-            "write the address and port that the peer listens on",
-        ));
+        let remedy = "write the address and port that the peer listens on";
+        return Err(value.problem(format!("{peer} is no peer's address"), remedy));
     }
     Ok(peer)
 }
 
-/// Ours stays unspecified on a wildcard socket, until the runtime asks the kernel.
+/// The addresses of SCPS-TP's IP header inside UDP. On a wildcard socket the local one stays
+/// unspecified, and the runtime asks the kernel for it.
 fn read_inner_addresses(
     table: &Table<'_>,
     mut local: IpAddr,
@@ -127,26 +105,17 @@ fn read_inner_addresses(
 ) -> Result<(IpAddr, IpAddr), Problem> {
     let address = |value: Value<'_>| {
         let text = value.text("192.0.2.1")?;
-        let address = text
-            .parse()
-            .ok()
-            .filter(|address: &IpAddr| !address.is_unspecified() && !address.is_multicast());
-        address.ok_or_else(|| {
-            value.problem(
-                format!("{text:?} is not a host's IP address"),
-                r#"write one without a port, as in "192.0.2.1""#,
-            )
-        })
+        let address =
+            text.parse().ok().filter(|ip: &IpAddr| !ip.is_unspecified() && !ip.is_multicast());
+        let remedy = r#"write one without a port, as in "192.0.2.1""#;
+        address.ok_or_else(|| value.problem(format!("{text:?} is not a host's IP address"), remedy))
     };
     table.set("inner_local", &mut local, address)?;
     table.set("inner_peer", &mut peer, address)?;
     if local.is_ipv4() != peer.is_ipv4() {
         let cause = "the inner addresses are of different IP versions";
-        return Err(table.problem_at(
-            &["inner_local", "inner_peer"],
-            cause,
-            "set both `inner_local` and `inner_peer`",
-        ));
+        let remedy = "set both `inner_local` and `inner_peer`";
+        return Err(table.problem_at(&["inner_local", "inner_peer"], cause, remedy));
     }
     Ok((local, peer))
 }

@@ -52,7 +52,7 @@ pub(super) fn add(
     })
 }
 
-/// The first route that matches wins, so one that an earlier one hides is a mistake.
+/// Adds a route, unless an earlier one would take its flows: the first route that matches wins.
 fn push(
     route: Route,
     at: Value<'_>,

@@ -12,12 +12,12 @@ use super::error::Problem;
 use super::table::Table;
 use super::value::Value;
 
-/// The default buffer memory gives this many shards their least share.
+/// The default `buffer_memory` is just enough for this many shards.
 const MAX_SHARDS: usize = 256;
 const MAX_BUFFER_MEMORY: usize = 1 << 40;
 const MIN_SOURCE_MEMORY: usize = 64 << 10;
 const MAX_SOURCE_MEMORY: usize = 1 << 37;
-/// What `sockaddr_un` holds.
+/// The longest path that `sockaddr_un` holds.
 const LONGEST_SOCKET_PATH: usize = 107;
 const MAX_BATCH_WAIT: Duration = Duration::from_millis(10);
 const ADMIN_PORT: u16 = 9464;

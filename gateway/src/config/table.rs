@@ -33,13 +33,8 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn require(&self, key: &str, example: &str) -> Result<Value<'a>, Problem> {
-        let missing = || {
-            self.problem(
-                format!("{} has no `{key}`", self.section.header),
-                format!("add {key} = {example}"),
-            )
-        };
-        self.get(key).ok_or_else(missing)
+        let cause = format!("{} has no `{key}`", self.section.header);
+        self.get(key).ok_or_else(|| self.problem(cause, format!("add {key} = {example}")))
     }
 
     /// Replaces the default in `field` if the key is there.
@@ -55,7 +50,7 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    /// Fails on the first of `keys` that is there.
+    /// Fails if the table has any of `keys`, which would have no effect in this `circumstance`.
     pub(super) fn refuse(&self, keys: &[&str], circumstance: &str) -> Result<(), Problem> {
         match keys.iter().find_map(|key| self.get(key)) {
             Some(value) => Err(value
@@ -79,7 +74,7 @@ impl<'a> Table<'a> {
         Problem::at(self.offset, cause, remedy)
     }
 
-    /// A protocol's own verdict on its settings. Its `key` may be one that the section lacks.
+    /// Reports an error from a protocol's own check of its settings. `key` need not be in this section.
     pub(super) fn unworkable(&self, key: &str, cause: &str, remedy: &str) -> Problem {
         let keys = self.section.has(key).then_some(key);
         self.problem_at(keys.as_slice(), format!("`{key}` cannot work: {cause}"), remedy)
@@ -96,6 +91,23 @@ impl<'a> Table<'a> {
             Some(value) => value.problem(cause, remedy),
             None => self.problem(cause, remedy),
         }
+    }
+}
+
+impl<'a> Value<'a> {
+    pub(super) fn table(self, section: &'static Section) -> Result<Table<'a>, Problem> {
+        let remedy = format!("put its keys under the header {}", section.header);
+        let entries = self.value.as_table().ok_or_else(|| self.wrong_type("a section", remedy))?;
+        Table::new(entries, self.offset, section)
+    }
+
+    pub(super) fn tables(self, section: &'static Section) -> Result<Vec<Table<'a>>, Problem> {
+        if !self.value.is_array() {
+            let remedy =
+                format!("start each with the header {}, in double brackets", section.header);
+            return Err(self.wrong_type("a list of sections", remedy));
+        }
+        self.items().into_iter().map(|item| item.table(section)).collect()
     }
 }
 

@@ -13,7 +13,6 @@ use tpgate_text::{Address, parse_count, parse_duration, parse_octets, parse_size
 
 use super::error::{Problem, suggest};
 use super::schema::Section;
-use super::table::Table;
 
 pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 86_400);
@@ -22,8 +21,8 @@ const LONGEST_NAME: usize = 64;
 #[derive(Clone, Copy)]
 pub(super) struct Value<'a> {
     key: &'a str,
-    value: &'a DeValue<'a>,
-    offset: usize,
+    pub(super) value: &'a DeValue<'a>,
+    pub(super) offset: usize,
 }
 
 impl<'a> Value<'a> {
@@ -39,7 +38,7 @@ impl<'a> Value<'a> {
         Problem::at(self.offset, cause, remedy)
     }
 
-    fn wrong_type(self, wanted: &str, remedy: impl Into<String>) -> Problem {
+    pub(super) fn wrong_type(self, wanted: &str, remedy: impl Into<String>) -> Problem {
         let found = self.value.type_str();
         let article = if found.starts_with(['a', 'i']) { "an" } else { "a" };
         self.problem(format!("`{}` must be {wanted}, but is {article} {found}", self.key), remedy)
@@ -52,34 +51,11 @@ impl<'a> Value<'a> {
         )
     }
 
-    pub(super) fn table(self, section: &'static Section) -> Result<Table<'a>, Problem> {
-        let wrong = || {
-            self.wrong_type(
-                "a section",
-                format!("put its keys under the header {}", section.header),
-            )
-        };
-        Table::new(self.value.as_table().ok_or_else(wrong)?, self.offset, section)
-    }
-
-    pub(super) fn tables(self, section: &'static Section) -> Result<Vec<Table<'a>>, Problem> {
-        if !self.value.is_array() {
-            let remedy =
-                format!("start each with the header {}, in double brackets", section.header);
-            return Err(self.wrong_type("a list of sections", remedy));
-        }
-        self.items().into_iter().map(|item| item.table(section)).collect()
-    }
-
     /// The entries of a table whose keys are the user's own, in the order of the file.
     pub(super) fn entries(self, section: &Section) -> Result<Vec<Self>, Problem> {
-        let wrong = || {
-            self.wrong_type(
-                "named sections",
-                format!("start each with a header {}", section.header),
-            )
-        };
-        let table = self.value.as_table().ok_or_else(wrong)?;
+        let remedy = format!("start each with a header {}", section.header);
+        let table =
+            self.value.as_table().ok_or_else(|| self.wrong_type("named sections", remedy))?;
         let mut entries: Vec<_> =
             table.iter().map(|(key, value)| Self::new(key.get_ref(), value)).collect();
         entries.sort_by_key(|entry| entry.offset);
@@ -104,7 +80,7 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// Names go into logs, metric labels and mux frames.
+    /// A name appears in logs, metric labels and mux frames, so it must need no escaping.
     pub(super) fn check_name(self, name: &str) -> Result<String, Problem> {
         if (1..=LONGEST_NAME).contains(&name.len())
             && !name.contains(|c: char| c.is_control() || "\"\\".contains(c))
@@ -134,13 +110,9 @@ impl<'a> Value<'a> {
             return self.within(&range, Some(count.into()), text);
         }
         let (least, most) = (range.start(), range.end());
-        let wrong = || {
-            self.wrong_type(
-                "an integer",
-                format!("write a number from {least} to {most}, without quotes"),
-            )
-        };
-        let integer = self.value.as_integer().ok_or_else(wrong)?;
+        let remedy = format!("write a number from {least} to {most}, without quotes");
+        let integer =
+            self.value.as_integer().ok_or_else(|| self.wrong_type("an integer", remedy))?;
         self.within(&range, i128::from_str_radix(integer.as_str(), integer.radix()).ok(), integer)
     }
 
@@ -186,25 +158,19 @@ impl<'a> Value<'a> {
             self.problem(format!("{text:?} is not a duration: {}", error.remedy), REMEDY)
         })?;
         if !range.contains(&duration) {
-            return Err(self.out_of_range(
-                text,
-                format_duration(*range.start()),
-                format_duration(*range.end()),
-            ));
+            let [least, most] = [*range.start(), *range.end()].map(format_duration);
+            return Err(self.out_of_range(text, least, most));
         }
         Ok(duration)
     }
 
-    fn is_off(self) -> bool {
-        self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off"))
-    }
-
-    /// `"off"`, or what `read` makes of it.
+    /// `None` for `"off"`, and otherwise what `read` makes of the value.
     pub(super) fn or_off<T>(
         self,
         read: impl FnOnce(Self) -> Result<T, Problem>,
     ) -> Result<Option<T>, Problem> {
-        (!self.is_off()).then(|| read(self)).transpose()
+        let is_off = self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off"));
+        (!is_off).then(|| read(self)).transpose()
     }
 
     /// An address alone is a network of one.
@@ -224,34 +190,18 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn duration_or_off(self) -> Result<Option<Duration>, Problem> {
-        if self.is_off() {
-            return Ok(None);
-        }
         let remedy = r#"write a duration of 1ms to 30days in quotes, such as "30s", or "off""#;
-        let invalid = |_| {
-            self.problem(
-                format!("`{}` is neither a duration in range nor \"off\"", self.key),
-                remedy,
-            )
-        };
-        self.duration(MILLISECOND).map(Some).map_err(invalid)
+        let cause = format!("`{}` is neither a duration in range nor \"off\"", self.key);
+        self.or_off(|value| value.duration(MILLISECOND)).map_err(|_| self.problem(cause, remedy))
     }
 
     /// One of `choices`, in any case and with or without `-` and `_`.
     pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, Problem> {
         let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
         let text = self.text(names[0])?;
-        let unknown = || {
-            self.problem(
-                format!("unknown value {text:?} for `{}`", self.key),
-                suggest(text, &names),
-            )
-        };
-        choices
-            .iter()
-            .find(|(name, _)| is_spelling_of(text, name))
-            .map(|(_, choice)| *choice)
-            .ok_or_else(unknown)
+        let found = choices.iter().find(|(name, _)| is_spelling_of(text, name));
+        let cause = format!("unknown value {text:?} for `{}`", self.key);
+        found.map(|(_, choice)| *choice).ok_or_else(|| self.problem(cause, suggest(text, &names)))
     }
 
     pub(super) fn address(self, example: &str) -> Result<Address, Problem> {

@@ -12,7 +12,8 @@ use anyhow::{Context, Result, ensure};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::pcap::Pcap;
-use super::protocol::{Reply, Request, Selection};
+use super::replies::Replies;
+use crate::ctl_protocol::{Reply, Request, Selection};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Options {
@@ -29,7 +30,7 @@ pub(super) struct Options {
     duration: Option<Duration>,
 }
 
-pub(super) fn run(ctl: &super::Options, options: &Options) -> Result<()> {
+pub(super) fn run(socket: &Path, json: bool, options: &Options) -> Result<()> {
     let to_stdout = options.write == Path::new("-");
     ensure!(
         !to_stdout || !io::stdout().is_terminal(),
@@ -39,8 +40,8 @@ pub(super) fn run(ctl: &super::Options, options: &Options) -> Result<()> {
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, interrupted.clone())?;
     }
-    let mut replies = ctl.ask(&Request::Packets(options.selection.clone()))?;
-    // The first says that it has begun, so a refused request overwrites no file.
+    let mut replies = Replies::to(socket, &Request::Packets(options.selection.clone()))?;
+    // The first reply says that the capture has begun, so a refused request overwrites no file.
     replies.next()?;
     let file: Box<dyn Write> = if to_stdout {
         Box::new(io::stdout())
@@ -70,15 +71,12 @@ pub(super) fn run(ctl: &super::Options, options: &Options) -> Result<()> {
             _ => {}
         }
     }
-    let summary = match ctl.json {
+    let summary = match json {
         true => {
             serde_json::json!({ "capture": { "packets": packets, "missed": missed } }).to_string()
         }
         false => format!("{packets} packets captured, {missed} missed"),
     };
-    Ok(if to_stdout {
-        writeln!(io::stderr(), "{summary}")
-    } else {
-        writeln!(io::stdout(), "{summary}")
-    }?)
+    let out: &mut dyn Write = if to_stdout { &mut io::stderr() } else { &mut io::stdout() };
+    Ok(writeln!(out, "{summary}")?)
 }

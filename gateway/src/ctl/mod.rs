@@ -1,24 +1,21 @@
-//! `tpgate ctl`: both ends of the gateway's Unix socket.
+//! `tpgate ctl`, and the gateway's side of its Unix socket, which is in [`server`] and [`handler`].
 
 mod capture;
-mod obey;
+mod handler;
 mod pcap;
 mod print;
-pub(crate) mod protocol;
+mod replies;
 mod server;
 mod top;
 
-use std::io::{self, BufRead, BufReader, BufWriter, Write};
-use std::os::unix::net::UnixStream;
+use std::io::{self, BufWriter, Write};
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, ensure};
 
-use protocol::{Reply, Request, Selection};
+use crate::ctl_protocol::{Reply, Request, Selection};
+use replies::Replies;
 pub(crate) use server::{Server, SocketFile};
-
-const TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -66,10 +63,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 Ok(())
             })
         }
-        Action::Top(top) => top::run(options, top),
-        Action::Capture(capture) => capture::run(options, capture),
+        Action::Top(top) => top::run(&options.socket, options.json, top),
+        Action::Capture(capture) => capture::run(&options.socket, options.json, capture),
     };
-    // As with `head` behind a pipe.
+    // A reader that stops early, such as `head`, is no error.
     let is_unread = |error: &anyhow::Error| {
         error.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe)
     };
@@ -77,21 +74,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 impl Options {
-    fn ask(&self, request: &Request) -> Result<Replies> {
-        let path = self.socket.display();
-        let mut stream = UnixStream::connect(&self.socket).with_context(|| {
-            format!("cannot connect to {path}; give --socket the `control` path of a running gateway, as its user")
-        })?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
-        // A gateway that has closed has said why.
-        let _ = stream.write_all((serde_json::to_string(request)? + "\n").as_bytes());
-        Ok(Replies { reader: BufReader::new(stream), line: String::new() })
-    }
-
-    /// Returns the number of replies.
+    /// Prints the replies to a request, and returns their number.
     fn print(&self, request: &Request) -> Result<u64> {
         let (mut replies, mut out, mut count) =
-            (self.ask(request)?, BufWriter::new(io::stdout()), 0);
+            (Replies::to(&self.socket, request)?, BufWriter::new(io::stdout()), 0);
         while let Some(reply) = replies.next()? {
             match reply {
                 Reply::Missed(_) => continue,
@@ -105,27 +91,5 @@ impl Options {
         }
         out.flush()?;
         Ok(count)
-    }
-}
-
-struct Replies {
-    reader: BufReader<UnixStream>,
-    /// The last one, as it came.
-    line: String,
-}
-
-impl Replies {
-    fn next(&mut self) -> Result<Option<Reply>> {
-        self.line.clear();
-        let len = self
-            .reader
-            .read_line(&mut self.line)
-            .map_err(|error| anyhow!("the gateway does not answer: {error}"))?;
-        ensure!(len > 0, "the gateway has gone before the end of its reply");
-        match serde_json::from_str(&self.line).context("the reply makes no sense")? {
-            Reply::Error(error) => bail!(error),
-            Reply::End => Ok(None),
-            reply => Ok(Some(reply)),
-        }
     }
 }

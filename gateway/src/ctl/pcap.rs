@@ -15,12 +15,12 @@ use pcap_file::pcapng::blocks::interface_description::{
 };
 use tpgate_transport::tpkt;
 
-use super::protocol::Packet;
+use crate::ctl_protocol::Packet;
 
 const HOP_LIMIT: u8 = 64;
 /// A TPKT can be longer than an IP packet holds.
 const SEGMENT: usize = 32 << 10;
-/// Directions of TCP connections whose numbering is kept. Beyond that all begin again.
+/// The most TCP directions whose sequence numbers are tracked. Beyond this, all start from 0 again.
 const MAX_STREAMS: usize = 1 << 20;
 /// The library writes nanoseconds.
 const RESOLUTION: u8 = 9;
@@ -29,7 +29,7 @@ const OUTBOUND: u32 = 2;
 
 pub(super) struct Pcap<W: Write> {
     writer: PcapNgWriter<W>,
-    /// The bytes so far from one address to another.
+    /// For each TCP direction, the bytes written so far, which give its next sequence number.
     streams: HashMap<(SocketAddr, SocketAddr), u32>,
 }
 

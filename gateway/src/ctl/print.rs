@@ -1,4 +1,4 @@
-//! Replies as text. Whatever a peer has sent is digits or hexadecimal by now.
+//! Replies as text. Nothing needs escaping: a peer's bytes arrive as digits or hexadecimal.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use humantime::format_duration;
 
-use super::protocol::{FlowRecord, Reply, RouteState, ServerStatus, Status, Traffic};
+use crate::ctl_protocol::{FlowRecord, Reply, RouteState, ServerStatus, Status, Traffic};
 
 const TRAFFIC: [&str; 7] =
     ["FLOWS", "OPENED", "PACKETS IN", "PACKETS OUT", "SDUS", "RESENT", "DROPPED"];
@@ -47,7 +47,7 @@ fn seconds(millis: u64) -> String {
     format_duration(Duration::from_secs(millis / 1000)).to_string()
 }
 
-/// With an earlier status it shows rates a second, and else totals.
+/// Shows rates a second if there is an earlier status to compare with, and otherwise totals.
 pub(super) fn status(
     now: &Status,
     before: Option<&Status>,
@@ -76,11 +76,8 @@ pub(super) fn status(
     };
     let listeners = now.listeners.iter().map(|it| {
         let before = before.and_then(|all| all.listeners.iter().find(|old| old.name == it.name));
-        let names = vec![
-            it.name.clone(),
-            format!("{}/{}", it.protocol, it.carrier),
-            it.address.to_string(),
-        ];
+        let protocol = format!("{}/{}", it.protocol, it.carrier);
+        let names = vec![it.name.clone(), protocol, it.address.to_string()];
         [names, figures(it.traffic, before.map(|old| old.traffic))].concat()
     });
     table(&[&["LISTENER", "PROTOCOL", "ADDRESS"], &TRAFFIC[..]].concat(), 3, listeners, out)?;
@@ -115,7 +112,7 @@ fn routes(all: &[RouteState], out: &mut impl Write) -> io::Result<()> {
     table(&["LISTENER", "ROUTE", "PREFIX", "STATE", "BIT/S"], 4, rows, out)
 }
 
-/// A million rows are not held to measure them, so the widths are fixed.
+/// The columns have fixed widths, since measuring them would mean holding a million rows.
 pub(super) fn flow_row(it: &FlowRecord, is_first: bool, out: &mut impl Write) -> io::Result<()> {
     let mut row = |[flow, listener, identity, peer, state, age, received, sent]: [&str; 8]| {
         writeln!(
@@ -128,19 +125,13 @@ pub(super) fn flow_row(it: &FlowRecord, is_first: bool, out: &mut impl Write) ->
     }
     let identity = if it.identity.is_empty() { "-" } else { &it.identity };
     let (received, sent) = (it.bytes_from_peer.to_string(), it.bytes_to_peer.to_string());
-    row([
-        &it.flow,
-        &it.listener,
-        identity,
-        &it.peer.to_string(),
-        &it.state,
-        &seconds(it.duration_ms),
-        &received,
-        &sent,
-    ])
+    let (peer, age) = (it.peer.to_string(), seconds(it.duration_ms));
+    row([&it.flow, &it.listener, identity, &peer, &it.state, &age, &received, &sent])
 }
 
 fn flow(it: &FlowRecord, out: &mut impl Write) -> io::Result<()> {
+    let backend = it.backend.as_ref().zip(it.server.as_ref());
+    let bytes = format!("{} from the peer, {} to it", it.bytes_from_peer, it.bytes_to_peer);
     let lines = [
         ("flow", Some(it.flow.clone())),
         ("listener", Some(format!("{} ({})", it.listener, it.protocol))),
@@ -148,22 +139,13 @@ fn flow(it: &FlowRecord, out: &mut impl Write) -> io::Result<()> {
         ("peer", Some(format!("{}, port {}", it.peer, it.peer_port))),
         ("source", (it.source != it.peer.ip()).then(|| it.source.to_string())),
         ("local", Some(format!("{}, port {}", it.local, it.local_port))),
-        (
-            "backend",
-            it.backend.as_ref().zip(it.server.as_ref()).map(|(name, at)| format!("{name} at {at}")),
-        ),
+        ("backend", backend.map(|(name, at)| format!("{name} at {at}"))),
         ("state", Some(it.state.clone())),
         ("reason", it.reason.clone()),
         ("began", Some(format!("{}, {} ago", it.began, seconds(it.duration_ms)))),
-        (
-            "bytes",
-            Some(format!("{} from the peer, {} to it", it.bytes_from_peer, it.bytes_to_peer)),
-        ),
+        ("bytes", Some(bytes)),
         ("retransmissions", Some(it.retransmissions.to_string())),
-        (
-            "round trip",
-            it.round_trip_us.map(|micros| format!("{:?}", Duration::from_micros(micros))),
-        ),
+        ("round trip", it.round_trip_us.map(|us| format!("{:?}", Duration::from_micros(us)))),
     ];
     let mut lines = lines.into_iter().filter_map(|(name, value)| Some((name, value?)));
     lines.try_for_each(|(name, value)| writeln!(out, "{name:<16} {value}"))

@@ -12,9 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::obey::Servant;
-use super::protocol::Reply;
-use crate::runtime::Shared;
+use super::handler::Handler;
+use crate::ctl_protocol::{Reply, write};
+use crate::shared::Shared;
 
 const MAX_REQUEST: u64 = 4096;
 const MAX_CLIENTS: usize = 16;
@@ -25,35 +25,35 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub(crate) struct Server {
     listener: UnixListener,
-    servant: Arc<Servant>,
+    handler: Arc<Handler>,
 }
 
 /// Removes the socket's file when it is dropped, unless another process has put its own there.
 pub(crate) struct SocketFile {
     path: PathBuf,
     inode: u64,
-    /// While the socket is open, no other file gets its number.
+    /// Keeping the socket open keeps the inode's number from being reused.
     _listener: UnixListener,
 }
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
         if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
-            // One that stays is replaced at the next start.
+            // If the file stays, the next start replaces it.
             let _ = fs::remove_file(&self.path);
         }
     }
 }
 
 impl Server {
-    /// `displaces` a socket that another process listens on.
+    /// With `replace`, it takes the path even from a process that still listens there.
     pub(crate) fn bind(
         path: &Path,
-        displaces: bool,
+        replace: bool,
         shared: Arc<Shared>,
         io: &'static str,
     ) -> Result<(Self, SocketFile)> {
-        let listener = listen(path, displaces).with_context(|| {
+        let listener = listen(path, replace).with_context(|| {
             format!("cannot make the control socket {}; choose a free path in a folder that the gateway may write to", path.display())
         })?;
         let file = SocketFile {
@@ -61,30 +61,21 @@ impl Server {
             inode: fs::metadata(path)?.ino(),
             _listener: listener.try_clone()?,
         };
-        Ok((
-            Self {
-                listener,
-                servant: Arc::new(Servant { shared, io, capturing: Mutex::default() }),
-            },
-            file,
-        ))
+        let handler = Arc::new(Handler { shared, io, capturing: Mutex::default() });
+        Ok((Self { listener, handler }, file))
     }
 
-    /// A client's failure is its own, and descriptors and threads may come free.
+    /// Serves each client on a thread. If descriptors or threads run out, it pauses and goes on.
     pub(crate) fn run(&self) -> Result<()> {
         for client in self.listener.incoming() {
-            let servant = self.servant.clone();
+            let handler = self.handler.clone();
             let served = client.and_then(|mut client| {
-                if Arc::strong_count(&servant) > MAX_CLIENTS + 1 {
-                    return write(
-                        &mut client,
-                        &Reply::Error(format!("{MAX_CLIENTS} other clients are connected")),
-                    );
+                if Arc::strong_count(&handler) > MAX_CLIENTS + 1 {
+                    let busy = format!("{MAX_CLIENTS} other clients are connected");
+                    return write(&mut client, &Reply::Error(busy));
                 }
-                thread::Builder::new()
-                    .name("ctl".into())
-                    .spawn(move || serve(&client, &servant))
-                    .map(drop)
+                let thread = thread::Builder::new().name("ctl".into());
+                thread.spawn(move || serve(&client, &handler)).map(drop)
             });
             if served.is_err() {
                 thread::sleep(ACCEPT_RETRY);
@@ -94,38 +85,31 @@ impl Server {
     }
 }
 
-fn listen(path: &Path, displaces: bool) -> io::Result<UnixListener> {
+fn listen(path: &Path, replace: bool) -> io::Result<UnixListener> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
     let is_dead = || {
         UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
     };
-    if is_socket && (displaces || is_dead()) {
+    if is_socket && (replace || is_dead()) {
         fs::remove_file(path)?;
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&SockAddr::unix(path)?)?;
-    // Before it listens, so that nobody else ever connects.
+    // The mode is set before the socket listens, so no other user can ever connect.
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     socket.listen(MAX_CLIENTS as i32)?;
     Ok(std::os::fd::OwnedFd::from(socket).into())
 }
 
-fn serve(client: &UnixStream, servant: &Servant) -> io::Result<()> {
+fn serve(client: &UnixStream, handler: &Handler) -> io::Result<()> {
     client.set_read_timeout(Some(REQUEST_TIMEOUT))?;
     client.set_write_timeout(Some(WRITE_TIMEOUT))?;
     let (mut line, mut out) = (Vec::new(), BufWriter::new(client));
     BufReader::new(client.take(MAX_REQUEST)).read_until(b'\n', &mut line)?;
-    let outcome = (serde_json::from_slice(&line)
-        .context("this gateway does not understand the request"))
-    .and_then(|request| servant.obey(request, &mut out));
-    write(
-        &mut out,
-        &outcome.map_or_else(|error| Reply::Error(format!("{error:#}")), |()| Reply::End),
-    )?;
+    let request =
+        serde_json::from_slice(&line).context("this gateway does not understand the request");
+    let outcome = request.and_then(|request| handler.handle(request, &mut out));
+    let last = outcome.map_or_else(|error| Reply::Error(format!("{error:#}")), |()| Reply::End);
+    write(&mut out, &last)?;
     out.flush()
-}
-
-pub(super) fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {
-    serde_json::to_writer(&mut *out, reply)?;
-    writeln!(out)
 }

@@ -1,13 +1,15 @@
 //! `tpgate ctl top`: the status again and again, with rates.
 
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use super::print;
-use super::protocol::{Reply, Request, Status};
+use super::replies::Replies;
+use crate::ctl_protocol::{self, Reply, Request, Status};
 
 const HOME: &str = "\x1b[H";
 const CLEAR_LINE: &str = "\x1b[K";
@@ -26,16 +28,16 @@ pub(super) struct Options {
     count: Option<u64>,
 }
 
-pub(super) fn run(ctl: &super::Options, options: &Options) -> Result<()> {
-    let mut before = status(ctl)?;
+pub(super) fn run(socket: &Path, json: bool, options: &Options) -> Result<()> {
+    let mut before = status(socket)?;
     for _ in 0..options.count.unwrap_or(u64::MAX) {
         let next = || {
             thread::sleep(options.interval.max(SHORTEST_INTERVAL));
-            status(ctl)
+            status(socket)
         };
         let now = (0..RETRIES).fold(next(), |outcome, _| outcome.or_else(|_| next()))?;
-        if ctl.json {
-            super::server::write(&mut io::stdout(), &Reply::Status(now.clone()))?;
+        if json {
+            ctl_protocol::write(&mut io::stdout(), &Reply::Status(now.clone()))?;
         } else {
             let mut view = Vec::new();
             print::status(&now, (before.pid == now.pid).then_some(&before), &mut view)?;
@@ -46,8 +48,8 @@ pub(super) fn run(ctl: &super::Options, options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn status(ctl: &super::Options) -> Result<Status> {
-    let Some(Reply::Status(status)) = ctl.ask(&Request::Status)?.next()? else {
+fn status(socket: &Path) -> Result<Status> {
+    let Some(Reply::Status(status)) = Replies::to(socket, &Request::Status)?.next()? else {
         bail!("the reply is no status")
     };
     Ok(status)

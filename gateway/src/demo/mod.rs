@@ -13,9 +13,9 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel::unbounded;
 use tpgate_shard::{CloseReason, ListenerReport};
 
-use crate::admin;
 use crate::client::Carrier;
 use crate::config::Config;
+use crate::health;
 use crate::logging::Logger;
 use crate::runtime::Gateway;
 use peer::{Account, Kind, MAX_PDU, Peer};
@@ -32,7 +32,7 @@ pub(crate) fn run() -> Result<()> {
     let _logger = Logger::start(&config.log)?;
     let mut gateway = Gateway::start(config, None)?;
     wait_until(&mut gateway, "the gateway to reach its backends", |gateway| {
-        admin::obstacles(&gateway.shared().settings(), &gateway.shared().reports()).is_empty()
+        health::obstacles(&gateway.shared().settings(), &gateway.shared().reports()).is_empty()
     })?;
 
     let out = &mut io::stdout();

@@ -1,6 +1,12 @@
 //! The outcome of one check.
 
+use bytesize::ByteSize;
 use serde::{Serialize, Serializer};
+
+use super::fact::{Fact, UNLIMITED};
+
+/// `None` if the configuration gives the check nothing to do. An error is an unreadable fact.
+pub(super) type Outcome = Fact<Option<Verdict>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Status {
@@ -67,4 +73,8 @@ pub(super) fn unknown(why: &str) -> Verdict {
 pub(super) fn quoted(text: &str) -> String {
     let is_plain = text.chars().all(|it| it.is_ascii_alphanumeric() || "/._-@".contains(it));
     if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
+pub(super) fn size(bytes: u64) -> String {
+    if bytes == UNLIMITED { "unlimited".to_owned() } else { ByteSize(bytes).to_string() }
 }

@@ -1,18 +1,16 @@
 //! Facts about the host and this process, mostly from /proc and /sys.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::{env, fs};
+use std::{env, fs, io};
 
 use tpgate_io::Uring;
 
-use super::Fact;
+use super::fact::{Fact, UNLIMITED, after, read, read_if_present};
 use super::needs::Needs;
 use super::tools::{self, Device, Firewall};
 
 pub(super) const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
-pub(super) const UNLIMITED: u64 = u64::MAX;
 
 #[derive(Debug)]
 pub(super) struct Host {
@@ -26,10 +24,10 @@ pub(super) struct Host {
     pub(super) tun_refusal: Option<io::Error>,
     pub(super) capabilities: Fact<Capabilities>,
     pub(super) first_unprivileged_port: Fact<u64>,
-    /// The hard limit, which the gateway raises the soft one to.
+    /// The hard RLIMIT_NOFILE. The gateway raises its soft limit to this.
     pub(super) descriptors: Fact<u64>,
     pub(super) nr_open: Fact<u64>,
-    /// The soft limit.
+    /// The soft RLIMIT_MEMLOCK.
     pub(super) locked_memory: Fact<u64>,
     pub(super) rmem_max: Fact<u64>,
     pub(super) wmem_max: Fact<u64>,
@@ -43,17 +41,17 @@ pub(super) struct Host {
     /// `None` where the kernel has no such feature, here and below.
     pub(super) conntrack: Fact<Option<Conntrack>>,
     pub(super) huge_pages: Fact<Option<String>>,
-    /// Of those of `cpus` that have one.
+    /// The frequency governor of each of `cpus` that has one.
     pub(super) governors: Fact<BTreeMap<usize, String>>,
     pub(super) has_irqbalance: Fact<bool>,
-    /// Those of the xdp listeners.
+    /// The network devices of the xdp listeners.
     pub(super) devices: BTreeMap<String, Device>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Capabilities {
     pub(super) effective: u64,
-    /// Inside a user namespace they do not count for BPF, locked memory or socket buffers.
+    /// False in a user namespace, where capabilities do not count for BPF, locked memory or socket buffers.
     pub(super) are_host_wide: bool,
 }
 
@@ -105,29 +103,12 @@ impl Host {
     }
 }
 
-fn read_if_present(path: impl AsRef<Path>) -> Fact<Option<String>> {
-    match fs::read(&path) {
-        Ok(bytes) => Ok(Some(String::from_utf8_lossy(&bytes).into_owned())),
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(format!("cannot read {}: {error}", path.as_ref().display())),
-    }
-}
-
-pub(super) fn read(path: &str) -> Fact<String> {
-    read_if_present(path)?.ok_or_else(|| format!("{path} is not visible from here"))
-}
-
 fn parsed<T>(path: &str, parse: impl FnOnce(&str) -> Option<T>) -> Fact<T> {
     parse(&read(path)?).ok_or_else(|| format!("{path} has an unknown format"))
 }
 
 fn sysctl(name: &str) -> Fact<u64> {
     parsed(&format!("/proc/sys/{name}"), |text| number(text, 0))
-}
-
-/// The rest of the first line that starts with `label`.
-pub(super) fn after<'a>(text: &'a str, label: &str) -> Option<&'a str> {
-    text.lines().find_map(|line| line.strip_prefix(label)).map(str::trim)
 }
 
 fn number(text: &str, column: usize) -> Option<u64> {
@@ -167,7 +148,8 @@ fn cgroup_memory() -> Fact<Option<(u64, PathBuf)>> {
     Ok(limits.into_iter().filter(|&(limit, _)| limit < 1 << 62).min())
 }
 
-/// From this process's cgroup upwards. The controller is in version 1 if it is listed there.
+/// The files with a memory limit, from this process's cgroup up to the root. They are those of
+/// cgroup version 1 if `groups` lists a memory controller.
 fn memory_limit_files(groups: &str, mounts: &str) -> Option<Vec<PathBuf>> {
     let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
     let version_1 = groups.lines().find_map(|line| {

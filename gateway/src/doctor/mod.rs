@@ -4,6 +4,7 @@
 //! [`checks`] compares the two without any I/O.
 
 mod checks;
+mod fact;
 mod finding;
 mod host;
 mod needs;
@@ -20,7 +21,7 @@ use finding::{Finding, Status};
 use host::Host;
 use needs::Needs;
 
-/// The least that is a configuration, so that all else has its default.
+/// The smallest valid configuration, which is checked when no file is given.
 const DEFAULTS: &str = r#"
 [[listener]]
 protocol = "cattp"
@@ -30,9 +31,6 @@ backend = "default"
 [backend.default]
 servers = ["127.0.0.1:7000"]
 "#;
-
-/// Something about the host, or why it could not be read.
-type Fact<T> = Result<T, String>;
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {

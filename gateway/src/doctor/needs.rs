@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tpgate_shard::{Carrier, Mode, ProtocolSettings};
 
 use crate::config::{self, Config, IoChoice};
-use crate::runtime;
+use crate::runtime::sockets;
 
 const CATTP_FLOW_BYTES: u64 = 400;
 const OTHER_FLOW_BYTES: u64 = 1024;
@@ -16,10 +16,10 @@ pub(super) struct Needs {
     pub(super) pin: bool,
     pub(super) io: IoChoice,
     pub(super) max_flows: u64,
-    /// Of the costliest protocol in use, since any listener may take all flows.
+    /// A flow's memory in the costliest protocol in use, since any listener may take all flows.
     pub(super) flow_bytes: u64,
     pub(super) buffer_memory: u64,
-    /// Without these the gateway does not start.
+    /// The file descriptors without which the gateway does not start.
     pub(super) descriptors: u64,
     pub(super) has_descriptor_per_flow: bool,
     /// The name and the number of servers of the smallest backend in connection mode.
@@ -27,7 +27,7 @@ pub(super) struct Needs {
     /// The largest of any UDP socket.
     pub(super) receive_buffer: Option<u64>,
     pub(super) send_buffer: Option<u64>,
-    /// Of all fixed ports, UDP and TCP.
+    /// The lowest of all UDP and TCP ports that are not 0.
     pub(super) lowest_port: Option<u16>,
     /// The fixed ports whose datagrams pass through the kernel's stack.
     pub(super) udp_ports: BTreeSet<u16>,
@@ -56,7 +56,7 @@ impl Needs {
             max_flows: settings.limits.max_flows as u64,
             flow_bytes: if is_cattp { CATTP_FLOW_BYTES } else { OTHER_FLOW_BYTES },
             buffer_memory: settings.limits.buffer_memory as u64,
-            descriptors: runtime::descriptors_needed(config),
+            descriptors: sockets::descriptors_needed(config),
             has_descriptor_per_flow: connection_backend.is_some() || accepts().next().is_some(),
             connection_backend,
             receive_buffer: udp().map(|(_, socket)| socket.udp.receive_buffer as u64).max(),

@@ -7,8 +7,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use super::Fact;
-use super::host::{after, read};
+use super::fact::{Fact, after, read};
 
 #[derive(Debug)]
 pub(super) struct Device {
@@ -101,7 +100,7 @@ fn queues(channels: &str) -> Option<Queues> {
     (count > 0).then_some(Queues { count, max, kind })
 }
 
-/// Knows single ports and lists of them. A range or a named set exempts nothing here.
+/// Understands single ports and lists of them. A port in a range or a named set is not seen as exempt.
 fn read_rules(rules: &str, ports: &BTreeSet<u16>) -> Firewall {
     const TRACKING: [&str; 6] = ["ct", "nat", "snat", "dnat", "masquerade", "\"conntrack\""];
     let exempts = |field: &str, port: u16| {

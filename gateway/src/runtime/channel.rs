@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
@@ -22,11 +22,11 @@ pub(crate) enum Message {
     /// for each listener and shard in turn, the carrier and the TCP listener.
     Offer(Offer),
     Descriptor,
-    /// New to old: it can serve.
+    /// New to old: the new process is able to serve.
     Ready,
-    /// Old to new: it does.
+    /// Old to new: the new process now takes the new flows.
     Go,
-    /// New to old: a third process has taken over from it, or has failed after that.
+    /// New to old: true when a third process has taken over, and false when that one has failed.
     Superseded(bool),
     /// Either way: its sender is shutting down.
     Stop,
@@ -37,12 +37,13 @@ pub(crate) struct Offer {
     pub(super) shards: usize,
     /// Whether every backend has a server up, in which case the new process has to as well.
     pub(super) is_ready: bool,
-    /// As configured.
+    /// The admin server's address as configured, so its port may be 0.
     pub(super) admin: Option<SocketAddr>,
-    /// By position.
+    /// In the order of the old process's settings.
     pub(super) listeners: Vec<OfferedListener>,
-    /// Backends and their servers.
+    /// The backend's and the server's name, for each server that an operator has drained.
     pub(super) draining: Vec<(String, String)>,
+    /// The SCPS-TP routes for which an outage is signalled.
     pub(super) routes_out: Vec<String>,
 }
 
@@ -55,7 +56,7 @@ pub(super) struct OfferedListener {
     pub(super) has_acceptor: bool,
 }
 
-/// One end of a pair of packet sockets.
+/// One end of the SOCK_SEQPACKET pair between the two processes.
 #[derive(Clone, Debug)]
 pub(crate) struct Channel(pub(super) Arc<Socket>);
 
@@ -67,31 +68,19 @@ impl Channel {
             control.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
         }
         let bytes = serde_json::to_vec(message)?;
-        let send = || {
-            rustix::net::sendmsg(
-                &self.0,
-                &[IoSlice::new(&bytes)],
-                &mut control,
-                SendFlags::NOSIGNAL,
-            )
-        };
+        let data = [IoSlice::new(&bytes)];
+        let send = || sendmsg(&self.0, &data, &mut control, SendFlags::NOSIGNAL);
         Ok(rustix::io::retry_on_intr(send).map(drop)?)
     }
 
-    /// Skips messages of later releases.
+    /// Skips a message that it cannot read, which may be one of a later release.
     pub(super) fn receive(&self) -> io::Result<(Message, Option<OwnedFd>)> {
         let mut bytes = vec![0; MAX_MESSAGE];
         loop {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
             let mut control = RecvAncillaryBuffer::new(&mut space);
-            let receive = || {
-                rustix::net::recvmsg(
-                    &self.0,
-                    &mut [IoSliceMut::new(&mut bytes)],
-                    &mut control,
-                    RecvFlags::CMSG_CLOEXEC,
-                )
-            };
+            let mut data = [IoSliceMut::new(&mut bytes)];
+            let receive = || recvmsg(&self.0, &mut data, &mut control, RecvFlags::CMSG_CLOEXEC);
             let len = rustix::io::retry_on_intr(receive)?.bytes;
             if len == 0 {
                 return Err(io::Error::new(ErrorKind::UnexpectedEof, "the other process has gone"));

@@ -11,16 +11,18 @@ use tpgate_io::{Acceptor, Attachment, TunDevice, UdpSocket};
 use tpgate_shard::Carrier;
 use tracing::error;
 
+use super::Gateway;
 use super::channel::{Channel, Message, Offer};
+use super::notice::{Notice, spawn};
 use super::sockets::Bound;
-use super::{Gateway, Notice, routes};
 use crate::config::{Config, Socket};
+use crate::shared::routes;
 
-/// Set for a process whose standard input is the channel to the old one.
+/// This environment variable tells a process that its standard input is the channel to the old one.
 pub(super) const VARIABLE: &str = "TPGATE_UPGRADE";
-const BACKEND_PATIENCE: Duration = Duration::from_secs(10);
+const BACKEND_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A carrier and a TCP listener.
+/// One shard's descriptors for one listener: the datagram socket or TUN queue, and the TCP listener.
 type Descriptors = (Option<OwnedFd>, Option<OwnedFd>);
 
 pub(crate) struct Inheritance {
@@ -33,7 +35,7 @@ pub(crate) struct Inheritance {
 }
 
 impl Inheritance {
-    /// `None` unless this process was started by an upgrade.
+    /// Receives the old process's offer. Returns `None` unless an upgrade started this process.
     pub(crate) fn receive() -> Result<Option<Self>> {
         if std::env::var_os(VARIABLE).is_none() {
             return Ok(None);
@@ -89,19 +91,15 @@ impl Inheritance {
             }
         };
         let shards = fds.drain(..).map(attach).collect::<io::Result<_>>()?;
-        Ok(Some(Bound {
-            key: key.into(),
-            options: options.clone(),
-            address: listener.address,
-            shards,
-        }))
+        let (key, options) = (key.into(), options.clone());
+        Ok(Some(Bound { key, options, address: listener.address, shards }))
     }
 
     pub(super) fn take_admin(&mut self, config: &Config) -> Option<TcpListener> {
         self.admin.take().filter(|_| self.offer.admin == config.admin).map(Into::into)
     }
 
-    /// Each shard's link, with our position for each listener of the old process.
+    /// Each shard's socket from the old process, with a map from that process's listeners to ours.
     pub(super) fn take_links(&mut self, bound: &[Bound]) -> Vec<(OwnedFd, Vec<Option<usize>>)> {
         let offered = self.offer.listeners.iter();
         let live = offered.map(|old| (old.has_carrier || old.has_acceptor).then_some(&old.key));
@@ -112,10 +110,8 @@ impl Inheritance {
 }
 
 impl Gateway {
-    pub(super) fn take_over(
-        &mut self,
-        Inheritance { channel, offer, .. }: Inheritance,
-    ) -> Result<()> {
+    pub(super) fn take_over(&mut self, inheritance: Inheritance) -> Result<()> {
+        let Inheritance { channel, offer, .. } = inheritance;
         let mut settings = self.config.settings.clone();
         for backend in &mut settings.backends {
             for server in &mut backend.servers {
@@ -126,21 +122,21 @@ impl Gateway {
         let out =
             routes(&settings).filter(|(_, it)| offer.routes_out.contains(&it.settings().name));
         out.for_each(|(_, route)| route.set_available(false));
-        let patience = if offer.is_ready { BACKEND_PATIENCE } else { BACKEND_PATIENCE / 10 };
-        let obstacles = self.await_backends(&settings, patience);
+        let timeout = if offer.is_ready { BACKEND_TIMEOUT } else { BACKEND_TIMEOUT / 10 };
+        let obstacles = self.await_backends(&settings, timeout);
         ensure!(obstacles.is_empty() || !offer.is_ready, "{}", obstacles.join("; "));
         self.shared.publish(settings, |_| Vec::new())?;
         // A shard that has answered has the settings, and so refuses nothing that is passed to it.
         self.shared.reports();
         channel.send(&Message::Ready, None)?;
         ensure!(matches!(channel.receive()?.0, Message::Go), "the old process is shutting down");
-        // The flows come here now, so going on without it is the lesser harm.
+        // New flows already come here, so serving without a control socket is better than failing.
         if let Err(error) = self.serve_control(true) {
             error!("{error:#}");
         }
         let notify = self.notify.clone();
         self.predecessor = Some(channel.clone());
-        super::spawn("predecessor".into(), &self.notify, move || {
+        spawn("predecessor".into(), &self.notify, move || {
             while channel.receive().is_ok() {}
             Ok(notify.send(Notice::PredecessorGone)?)
         })

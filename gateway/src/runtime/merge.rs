@@ -1,29 +1,29 @@
-//! New settings laid over the running ones, so that everything keeps its position.
+//! Merges a reload's settings into the running ones.
+//!
+//! Flows refer to listeners, backends and servers by position. So each keeps its position, and one
+//! that the file no longer has is only marked as retired.
 
 use std::sync::Arc;
 
 use tpgate_shard::{BackendSettings, ListenerSettings, ProtocolSettings, Settings};
 use tpgate_transport::scps::Route;
 
-/// `positions` has the place of each new listener: one of the running ones, or the next free one.
+/// `positions` has each new listener's position: that of a running listener, or the next free one.
 pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> Settings {
     let mut merged = running.clone();
     merged.limits = new.limits;
     merged.listeners.iter_mut().for_each(|listener| listener.retired = true);
-    merged
-        .backends
-        .iter_mut()
-        .flat_map(|it| &mut it.servers)
-        .for_each(|server| server.retired = true);
+    let servers = merged.backends.iter_mut().flat_map(|it| &mut it.servers);
+    servers.for_each(|server| server.retired = true);
     let backends: Vec<_> =
         new.backends.into_iter().map(|it| place_backend(it, &mut merged.backends)).collect();
     for (mut listener, &position) in new.listeners.into_iter().zip(positions) {
         let routes = listener.routes.iter_mut().map(|route| &mut route.backend);
-        let others = listener
-            .backend
-            .iter_mut()
-            .chain(listener.outbound.iter_mut().map(|it| &mut it.backend));
-        routes.chain(others).for_each(|backend| *backend = backends[*backend]);
+        let outbound = listener.outbound.iter_mut().map(|it| &mut it.backend);
+        routes
+            .chain(&mut listener.backend)
+            .chain(outbound)
+            .for_each(|backend| *backend = backends[*backend]);
         match merged.listeners.get_mut(position) {
             Some(place) => *place = keep_routes(listener, place),
             None => merged.listeners.push(listener),
@@ -31,25 +31,26 @@ pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> S
     }
     for (position, listener) in merged.listeners.iter_mut().enumerate().filter(|(_, it)| it.retired)
     {
-        set_apart(&mut listener.name, position);
+        mark_retired_name(&mut listener.name, position);
     }
     for (position, backend) in merged.backends.iter_mut().enumerate() {
         if !backends.contains(&position) {
-            set_apart(&mut backend.name, position);
+            mark_retired_name(&mut backend.name, position);
         }
     }
     merged
 }
 
 /// A retired name may be given to something new, and metrics have to tell the two apart.
-fn set_apart(name: &mut String, position: usize) {
+fn mark_retired_name(name: &mut String, position: usize) {
     let suffix = format!("~{position}");
     if !name.ends_with(&suffix) {
         name.push_str(&suffix);
     }
 }
 
-/// Streams cannot change their mode or begin TLS, so such a backend starts anew.
+/// Returns the backend's position. Open connections cannot change their mode or begin TLS, so a backend
+/// with such a change gets a new position.
 fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> usize {
     let is_same = |old: &BackendSettings| {
         let kind = |it: &BackendSettings| (it.tls.is_some(), it.servers.is_empty());
@@ -76,7 +77,8 @@ fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> us
     position
 }
 
-/// An unchanged SCPS-TP route goes on sharing its rate with its flows. A changed one stays out.
+/// Reuses each unchanged SCPS-TP route, so that old and new flows share its rate. A changed route
+/// inherits an outage that was signalled under its name.
 fn keep_routes(mut new: ListenerSettings, old: &ListenerSettings) -> ListenerSettings {
     if let (ProtocolSettings::Scps(new), ProtocolSettings::Scps(old)) =
         (&mut new.protocol, &old.protocol)
@@ -149,7 +151,7 @@ mod tests {
             ["a x:1", "a y:1 draining", "a z:1", "b w:1"]
         );
         assert_eq!(merged.listeners[0].backend, Some(0));
-        let route = |settings| Arc::as_ptr(crate::runtime::routes(settings).next().unwrap().1);
+        let route = |settings| Arc::as_ptr(crate::shared::routes(settings).next().unwrap().1);
         assert_eq!(route(&merged), route(&running));
     }
 

@@ -1,76 +1,55 @@
 //! A running gateway: its sockets and threads.
+//!
+//! [`Gateway`] belongs to the control thread. [`start`], [`reload`] and [`upgrade`] each add one step
+//! of its life, and [`inheritance`] is an upgrade as the new process sees it.
 
-mod channel;
-mod inheritance;
+pub(crate) mod channel;
+pub(crate) mod inheritance;
 mod merge;
+mod notice;
 mod reload;
 mod resolver;
 mod shard;
-mod shared;
-mod sockets;
-mod upgrade;
+pub(crate) mod sockets;
+mod start;
+pub(crate) mod upgrade;
 
 use std::net::TcpListener;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{io, thread};
 
-use anyhow::{Context, Result, anyhow, bail};
-use crossbeam::channel::{Receiver, Sender, unbounded};
+use anyhow::{Result, bail};
+use crossbeam::channel::{Receiver, Sender};
 use tpgate_io::Waker;
-use tpgate_shard::{Command, Group, Settings};
+use tpgate_shard::{Command, Settings};
 use tracing::{info, warn};
 
-use crate::config::{self, Config};
+use crate::config::Config;
 use crate::records::Recorder;
-use crate::{admin, ctl};
+use crate::shared::Shared;
+use crate::{ctl, health};
 use channel::{Channel, Message};
-pub(crate) use inheritance::Inheritance;
-pub(crate) use shared::{Shared, routes};
+use notice::{IoKind, Notice, spawn};
 use sockets::Bound;
-pub(crate) use sockets::descriptors_needed;
-pub(crate) use upgrade::Program;
-use upgrade::{News, Successor};
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 const READINESS_POLL: Duration = Duration::from_millis(5);
-
-/// What a thread tells the control thread.
-#[derive(Debug)]
-pub(crate) enum Notice {
-    /// A shard serves.
-    Started(IoKind),
-    /// `io = "auto"` could not have io_uring.
-    FellBack(io::Error),
-    /// A shard that takes no new flows has nothing left, or serves again after that.
-    Finished,
-    Unfinished,
-    /// A shard has left its loop.
-    Stopped,
-    Failed(anyhow::Error),
-    /// Something about the process that is to take over.
-    Successor(News),
-    PredecessorGone,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum IoKind {
-    Uring,
-    Epoll,
-}
 
 /// The control thread's handle. Pass everything from [`notices`](Self::notices) to
 /// [`handle`](Self::handle); end with `drain`, perhaps `abort`, and `stop`.
 pub(crate) struct Gateway {
     shared: Arc<Shared>,
-    /// As it was last loaded. The settings in force are the shared ones.
+    /// The file as it was last loaded. The settings in force are in `shared`.
     config: Config,
-    /// For each listener of those.
+    /// The sockets of each listener of the settings in force.
     bound: Vec<Bound>,
     wakers: Vec<Waker>,
     notify: Sender<Notice>,
     notices: Receiver<Notice>,
+    /// The I/O back end of each shard that has started.
     started: Vec<IoKind>,
     has_fallen_back: bool,
     finished: usize,
@@ -79,116 +58,47 @@ pub(crate) struct Gateway {
     /// Removes the control socket when the gateway ends.
     control: Option<ctl::SocketFile>,
     recorder: Option<Recorder>,
+    /// Dropping this ends the resolver's thread.
     resolver: Option<Sender<()>>,
     predecessor: Option<Channel>,
     successor: Option<Successor>,
-    /// The process that took over is stopping, or has died after a further one took over.
-    is_dismissed: bool,
+    /// Whether this process has to stop: its successor is stopping, or has died after a third took over.
+    must_stop: bool,
+}
+
+/// The new process of an upgrade, as the old one sees it.
+struct Successor {
+    channel: Channel,
+    pid: u32,
+    /// This end of the socket over which each shard passes packets on, until the shards take them.
+    links: Vec<OwnedFd>,
+    /// Whether a third process has taken over from it in turn.
+    is_superseded: bool,
 }
 
 impl Gateway {
-    /// Returns once every shard serves.
-    pub(crate) fn start(mut config: Config, mut inheritance: Option<Inheritance>) -> Result<Self> {
-        sockets::raise_descriptor_limit(&config)?;
-        inheritance.iter().try_for_each(|it| it.check(&config))?;
-        let mut bound = sockets::bind_listeners(&mut config, |key, socket| {
-            inheritance.as_mut().map_or(Ok(None), |it| it.take_sockets(key, socket))
-        })?;
-        sockets::add_xdp(&config, &mut bound)?;
-        let admin = match inheritance.as_mut().and_then(|it| it.take_admin(&config)) {
-            None => config.admin.map(sockets::bind_admin).transpose()?,
-            inherited => inherited,
-        };
-        let wakers =
-            (0..config.runtime.shards).map(|_| Waker::new()).collect::<io::Result<Vec<_>>>();
-        let wakers = wakers.context("cannot create an eventfd")?;
-        // It begins no flow until it has taken over, since a failure before that would lose it.
-        let mut settings = config.settings.clone();
-        settings.listeners.iter_mut().for_each(|listener| listener.retired = inheritance.is_some());
-        let (notify, notices) = unbounded();
-        let mut gateway = Self {
-            shared: Arc::new(Shared::new(settings, Group::new(wakers.clone()))),
-            recorder: Recorder::start(&config.log)?,
-            config,
-            bound,
-            wakers,
-            notify,
-            notices,
-            started: Vec::new(),
-            has_fallen_back: false,
-            finished: 0,
-            stopped: 0,
-            admin,
-            control: None,
-            resolver: None,
-            predecessor: None,
-            successor: None,
-            is_dismissed: false,
-        };
-        gateway.start_shards(inheritance.as_mut())?;
-        match inheritance {
-            Some(inheritance) => gateway.take_over(inheritance)?,
-            None => gateway.serve_control(false)?,
-        }
-        if let Some(listener) = &gateway.admin {
-            let server = admin::Server::new(listener.try_clone()?, gateway.shared.clone())
-                .context("cannot serve HTTP")?;
-            spawn("admin".into(), &gateway.notify, move || Ok(server.run()?))?;
-        }
-        gateway.announce()?;
-        Ok(gateway)
-    }
-
-    fn start_shards(&mut self, inheritance: Option<&mut Inheritance>) -> Result<()> {
-        self.send_records();
-        let links = inheritance.map(|it| it.take_links(&self.bound)).unwrap_or_default();
-        let (runtime, links) = (&self.config.runtime, links.into_iter());
-        shard::spawn_all(&self.shared, runtime, &self.bound, links, &self.wakers, &self.notify)?;
-        while self.started.len() < self.shared.shards() {
-            self.handle(self.notices.recv()?)?;
-        }
-        self.resolver = Some(resolver::spawn(&self.shared, &self.notify)?);
-        Ok(())
-    }
-
     fn send_records(&self) {
         self.command(|_| Command::Records(self.recorder.as_ref().map(|it| it.sender.clone())));
     }
 
-    /// `displaces` a socket that another process listens on.
-    fn serve_control(&mut self, displaces: bool) -> Result<()> {
+    /// With `replace`, it takes the control socket's path even from a process that still listens there.
+    fn serve_control(&mut self, replace: bool) -> Result<()> {
         let Some(path) = &self.config.control else { return Ok(()) };
-        let (server, file) =
-            ctl::Server::bind(path, displaces, self.shared.clone(), self.io_name())?;
+        let (server, file) = ctl::Server::bind(path, replace, self.shared.clone(), self.io_name())?;
         self.control = Some(file);
         spawn("control".into(), &self.notify, move || server.run())
     }
 
-    /// Waits until every backend that `settings` use has a server up, and else says which have none.
-    fn await_backends(&self, settings: &Settings, patience: Duration) -> Vec<String> {
-        let deadline = Instant::now() + patience;
+    /// Waits until every backend in use has a server up. After `timeout` it returns the obstacles.
+    fn await_backends(&self, settings: &Settings, timeout: Duration) -> Vec<String> {
+        let deadline = Instant::now() + timeout;
         loop {
-            let obstacles = admin::obstacles(settings, &self.shared.reports());
+            let obstacles = health::obstacles(settings, &self.shared.reports());
             if obstacles.is_empty() || Instant::now() >= deadline {
                 return obstacles;
             }
             thread::sleep(READINESS_POLL);
         }
-    }
-
-    fn announce(&self) -> Result<()> {
-        let settings = self.shared.settings();
-        for (index, backend) in settings.backends.iter().enumerate() {
-            if !backend.servers.is_empty() && !config::is_used(&settings, index) {
-                warn!(backend = %backend.name, "no listener uses this backend");
-            }
-        }
-        (0..self.bound.len()).for_each(|listener| self.announce_listener(listener));
-        if let Some(listener) = &self.admin {
-            info!(address = %listener.local_addr()?, "admin listening");
-        }
-        info!(version = %env!("CARGO_PKG_VERSION"), shards = self.shared.shards(), io = %self.io_name(), "started");
-        Ok(())
     }
 
     fn announce_listener(&self, listener: usize) {
@@ -228,7 +138,8 @@ impl Gateway {
             Notice::FellBack(_) => {}
             Notice::Finished => self.finished += 1,
             Notice::Unfinished => self.finished -= 1,
-            Notice::Successor(news) => self.hear_of_successor(news),
+            Notice::FromSuccessor(message) => self.handle_successor_message(message),
+            Notice::SuccessorGone(cause) => self.handle_successor_exit(&cause),
             Notice::PredecessorGone => self.predecessor = None,
             Notice::Stopped => self.stopped += 1,
             Notice::Failed(error) => bail!(error),
@@ -240,8 +151,8 @@ impl Gateway {
         self.finished == self.shared.shards() && self.predecessor.is_none()
     }
 
-    pub(crate) fn is_dismissed(&self) -> bool {
-        self.is_dismissed
+    pub(crate) fn must_stop(&self) -> bool {
+        self.must_stop
     }
 
     pub(crate) fn drain(&self) {
@@ -260,7 +171,7 @@ impl Gateway {
         }
     }
 
-    /// Ends the shards' loops, without waiting long for one that is stuck.
+    /// Ends the shards' loops. A shard that is stuck is left behind after [`STOP_TIMEOUT`].
     pub(crate) fn stop(mut self) -> Result<()> {
         self.shared.stopping.store(true, Ordering::SeqCst);
         self.wakers.iter().for_each(Waker::wake);
@@ -272,40 +183,5 @@ impl Gateway {
         }
         self.recorder.into_iter().for_each(Recorder::finish);
         Ok(())
-    }
-}
-
-/// Starts a thread whose error or panic becomes [`Notice::Failed`].
-fn spawn(
-    name: String,
-    notify: &Sender<Notice>,
-    work: impl FnOnce() -> Result<()> + Send + 'static,
-) -> Result<()> {
-    let (notify, context) = (notify.clone(), format!("the {name} thread failed"));
-    let supervised = move || {
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
-        if let Err(error) = outcome.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
-            let _ = notify.send(Notice::Failed(error.context(context)));
-        }
-    };
-    let spawned = thread::Builder::new().name(name).spawn(supervised);
-    spawned.map(drop).context("cannot start a thread; raise RLIMIT_NPROC or the cgroup's pids.max")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn failure_of(work: fn() -> Result<()>) -> String {
-        let (notify, notices) = unbounded();
-        spawn("shard-3".into(), &notify, work).unwrap();
-        let Ok(Notice::Failed(error)) = notices.recv() else { panic!("no failure was reported") };
-        format!("{error:#}")
-    }
-
-    #[test]
-    fn the_control_thread_hears_of_errors_and_panics() {
-        assert_eq!(failure_of(|| bail!("ring broke")), "the shard-3 thread failed: ring broke");
-        assert_eq!(failure_of(|| panic!("a bug")), "the shard-3 thread failed: it panicked");
     }
 }

@@ -9,21 +9,21 @@ use anyhow::{Result, bail, ensure};
 use tpgate_shard::{Carrier, Command, MAX_LISTENERS, Settings};
 use tracing::{error, info};
 
-use super::shared::lock;
 use super::sockets::{self, Bound};
-use super::{Gateway, merge, resolver, routes};
+use super::{Gateway, merge, resolver};
 use crate::config::Config;
 use crate::logging;
 use crate::records::Recorder;
+use crate::shared::{lock, routes};
 
 /// How long new servers have to come up before the old ones get no more flows.
-const BACKEND_PATIENCE: Duration = Duration::from_secs(2);
+const BACKEND_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Gateway {
-    /// All of the file takes effect, or none of it.
+    /// Loads the file again. Either all of it takes effect, or none of it.
     pub(crate) fn reload(&mut self, path: &Path) {
         let outcome = Config::load(path).map_err(Into::into).and_then(|config| self.apply(config));
-        self.shared.is_stale.store(outcome.is_err(), Ordering::Relaxed);
+        self.shared.last_change_failed.store(outcome.is_err(), Ordering::Relaxed);
         match outcome {
             Ok(()) => info!("reloaded"),
             Err(error) => error!(
@@ -50,16 +50,16 @@ impl Gateway {
             "this process has had {MAX_LISTENERS} listeners; upgrade it with SIGUSR2"
         );
 
+        // The new servers connect first, so that they are up when the listeners switch to them.
         let merged = merge::merge(&running, config.settings.clone(), &positions);
         shared.publish(merge::prepare(&running, &merged), |_| Vec::new())?;
         self.resolver = Some(resolver::spawn(&shared, &self.notify)?);
-        self.await_backends(&merged, BACKEND_PATIENCE);
+        self.await_backends(&merged, BACKEND_TIMEOUT);
         let mut former = lock(&shared.former_routes);
         former.retain(|route| route.strong_count() > 0);
         let is_kept = |old| routes(&merged).any(|(_, route)| Arc::ptr_eq(route, old));
-        former.extend(
-            routes(&running).filter(|(_, old)| !is_kept(old)).map(|(_, old)| Arc::downgrade(old)),
-        );
+        let replaced = routes(&running).filter(|(_, old)| !is_kept(old));
+        former.extend(replaced.map(|(_, old)| Arc::downgrade(old)));
         drop(former);
         shared.publish(merged, |shard| {
             added.iter().map(|&it| (it, all[it].shards[shard].clone())).collect()
@@ -111,17 +111,14 @@ impl Gateway {
         Ok(())
     }
 
-    pub(crate) fn is_untidy(&self) -> bool {
+    pub(crate) fn has_retired_sockets(&self) -> bool {
         let settings = self.shared.settings();
-        settings
-            .listeners
-            .iter()
-            .zip(&self.bound)
-            .any(|(it, bound)| it.retired && !bound.shards.is_empty())
+        let mut listeners = settings.listeners.iter().zip(&self.bound);
+        listeners.any(|(it, bound)| it.retired && !bound.shards.is_empty())
     }
 
     /// Closes the sockets of retired listeners whose flows have ended.
-    pub(crate) fn tidy(&mut self) {
+    pub(crate) fn close_retired_sockets(&mut self) {
         let settings = self.shared.settings();
         for (number, bound) in self.bound.iter_mut().enumerate() {
             let is_empty = |report: &Option<tpgate_shard::Report>| {
@@ -142,7 +139,8 @@ impl Gateway {
     }
 }
 
-/// Gives each new listener's position, all sockets by position, and the positions with new ones.
+/// Gives each listener of a new file its position among the running ones. Returns those positions,
+/// the sockets of all listeners by position, and the positions whose sockets are new.
 fn place(running: &[Bound], new: Vec<Bound>) -> (Vec<usize>, Vec<Bound>, Vec<usize>) {
     let (mut positions, mut all, mut added) = (Vec::new(), running.to_vec(), Vec::new());
     for bound in new {

@@ -10,7 +10,8 @@ use crossbeam::channel::{Sender, bounded};
 use tpgate_shard::Command;
 use tracing::{info, warn};
 
-use super::{Notice, Shared};
+use super::notice::{self, Notice};
+use crate::shared::Shared;
 
 const REFRESH: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -22,25 +23,22 @@ struct Name {
     backend: usize,
     server: usize,
     text: String,
-    /// What every shard has been told, sorted.
+    /// The addresses that every shard has been given, sorted.
     known: Vec<SocketAddr>,
-    /// The last wait, while lookups fail.
+    /// The last back-off interval, while lookups fail.
     retry: Option<Duration>,
     due: Instant,
 }
 
-/// The thread ends when the result is dropped.
+/// Starts a thread that resolves the names again and again, until the returned sender is dropped.
 pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sender<()>> {
     let mut names = Vec::new();
     for (backend, settings) in shared.settings().backends.iter().enumerate() {
-        let unresolved = settings
-            .servers
-            .iter()
-            .enumerate()
-            .filter(|(_, server)| server.addresses.is_empty() && !server.retired);
-        names.extend(
-            unresolved.map(|(server, settings)| Name::new(backend, server, &settings.name)),
-        );
+        for (server, it) in settings.servers.iter().enumerate() {
+            if it.addresses.is_empty() && !it.retired {
+                names.push(Name::new(backend, server, &it.name));
+            }
+        }
     }
     let (keep, kept) = bounded(0);
     if names.is_empty() {
@@ -48,7 +46,7 @@ pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sen
     }
     let (first_pass, first_pass_over) = bounded::<()>(0);
     let shared = shared.clone();
-    super::spawn("resolver".into(), notify, move || {
+    notice::spawn("resolver".into(), notify, move || {
         names.iter_mut().for_each(|name| name.resolve(&shared));
         drop(first_pass);
         while let Some(name) = names.iter_mut().min_by_key(|name| name.due)
@@ -64,25 +62,15 @@ pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sen
 
 impl Name {
     fn new(backend: usize, server: usize, text: &str) -> Self {
-        Self {
-            backend,
-            server,
-            text: text.to_owned(),
-            known: Vec::new(),
-            retry: None,
-            due: Instant::now(),
-        }
+        let (text, due) = (text.to_owned(), Instant::now());
+        Self { backend, server, text, known: Vec::new(), retry: None, due }
     }
 
     fn resolve(&mut self, shared: &Shared) {
         let (backend, server) = (self.backend, self.server);
         let answer = self.text.to_socket_addrs().map(Iterator::collect);
-        let publish = |addresses: &[SocketAddr]| {
-            shared.broadcast(|_| Command::Addresses {
-                backend,
-                server,
-                addresses: addresses.to_vec(),
-            })
+        let publish = |found: &[SocketAddr]| {
+            shared.broadcast(|_| Command::Addresses { backend, server, addresses: found.into() })
         };
         let wait = self.learn(answer, publish);
         self.due = Instant::now() + wait;
@@ -101,7 +89,7 @@ impl Name {
             Ok(addresses) => addresses,
             Err(error) => return self.fail(&error),
         };
-        // A resolver that only rotates its answers has no news.
+        // The same addresses in another order are no change.
         let mut sorted = addresses.clone();
         sorted.sort_unstable();
         if sorted != self.known && !publish(&addresses) {

@@ -12,11 +12,12 @@ use tpgate_io::{Attachment, Epoll, Io, Uring, Waker};
 use tpgate_shard::Shard;
 use tracing::warn;
 
+use super::notice::{IoKind, Notice, spawn};
 use super::sockets::Bound;
-use super::{IoKind, Notice, Shared};
 use crate::config::{IoChoice, Runtime};
+use crate::shared::Shared;
 
-struct Worker {
+struct ShardThread {
     shared: Arc<Shared>,
     index: usize,
     cpu: Option<usize>,
@@ -43,7 +44,7 @@ pub(super) fn spawn_all(
         getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
         let cpu = cpus.next().filter(|_| runtime.pin);
         let (shared, waker) = (shared.clone(), waker.clone());
-        let worker = Worker {
+        let thread = ShardThread {
             shared,
             index,
             cpu,
@@ -54,15 +55,15 @@ pub(super) fn spawn_all(
             runtime: runtime.clone(),
             notify: notify.clone(),
         };
-        super::spawn(format!("shard-{index}"), notify, move || worker.run())?;
+        spawn(format!("shard-{index}"), notify, move || thread.run())?;
     }
     Ok(())
 }
 
-impl Worker {
+impl ShardThread {
     fn run(mut self) -> Result<()> {
         let choice = self.runtime.io;
-        // First of all, so that the shard's memory comes from its own NUMA node.
+        // Pinning comes first, so that the shard's memory comes from its own NUMA node.
         if let Some(id) = self.cpu
             && !core_affinity::set_for_current(CoreId { id })
         {
@@ -91,7 +92,7 @@ impl Worker {
     fn serve(&mut self, mut io: impl Io, kind: IoKind) -> Result<()> {
         let mut shard =
             Shard::new(&self.shared.settings(), self.shared.group.clone(), self.index, self.secret);
-        // The back end has them now, and a reload may close them.
+        // The I/O back end holds the sockets now. Copies here would keep them open after a reload.
         self.sockets.clear();
         if let Some((socket, listeners)) = self.predecessor.take() {
             shard.succeed(socket, listeners, &mut io);

@@ -22,7 +22,7 @@ const SHARD_DESCRIPTORS: usize = 4;
 const ISO_TP4: u8 = 29;
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
 
-/// Those without which the gateway does not start.
+/// The number of file descriptors without which the gateway does not start.
 pub(crate) fn descriptors_needed(config: &Config) -> u64 {
     let settings = &config.settings;
     let links = settings.backends.iter().map(|backend| match &backend.mode {
@@ -55,8 +55,8 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
 /// One listener's sockets.
 #[derive(Clone, Debug)]
 pub(super) struct Bound {
-    /// What they were asked to be. Listeners with the same key can have the same sockets, in this
-    /// release and in others.
+    /// Describes the sockets as configured. A reload or an upgrade reuses them for the listener with
+    /// the same key, so its format must not change between releases.
     pub(super) key: String,
     pub(super) options: Socket,
     /// The listener's address, with its real port.
@@ -69,16 +69,14 @@ pub(super) fn key(listener: &ListenerSettings, socket: &Socket) -> String {
     let (protocol, carrier) = (listener.protocol.name(), config::carrier_name(listener.carrier));
     let (bind, device) = (listener.bind, socket.device.as_deref().unwrap_or("-"));
     let accept = socket.accept.map_or("-".into(), |accept| accept.to_string());
-    // Several may ask for any free port.
+    // Several listeners may ask for port 0, and then only their names tell them apart.
     let is_any = matches!(listener.carrier, Carrier::Udp | Carrier::Xdp | Carrier::Tpkt)
         && socket.accept.unwrap_or(bind).port() == 0;
-    format!(
-        "{protocol} {carrier} {bind} {device} {accept} {}",
-        if is_any { &listener.name } else { "-" }
-    )
+    let name = if is_any { &listener.name } else { "-" };
+    format!("{protocol} {carrier} {bind} {device} {accept} {name}")
 }
 
-/// Binds what `existing` does not have, and writes the real addresses into the settings.
+/// Binds the sockets that `existing` does not supply, and writes the real addresses into the settings.
 pub(super) fn bind_listeners(
     config: &mut Config,
     mut existing: impl FnMut(&str, &Socket) -> Result<Option<Bound>>,
@@ -120,13 +118,9 @@ fn bind(
     let group = match (listener.carrier, &socket.device) {
         (Carrier::Tpkt, _) => vec![Attachment::default(); count],
         (Carrier::Tun, Some(device)) => {
-            let queues = once_free(|| {
-                tpgate_io::open_tun(device, address.ip(), largest_packet(listener), count)
-            });
-            attach(
-                queues
-                    .with_context(|| format!("cannot open the TUN device {device} for {what}"))?,
-            )
+            let open = || tpgate_io::open_tun(device, address.ip(), tun_mtu(listener), count);
+            let failure = || format!("cannot open the TUN device {device} for {what}");
+            attach(retry_while_busy(open).with_context(failure)?)
         }
         (Carrier::Ip, _) => {
             let sockets = tpgate_io::bind_raw_group(address.ip(), ISO_TP4, count, &socket.udp);
@@ -135,38 +129,32 @@ fn bind(
             })?)
         }
         _ => attach(
-            once_free(|| bind_udp(listener, &socket.udp, count))
+            retry_while_busy(|| bind_udp(listener, &socket.udp, count))
                 .map_err(|error| bind_error(what, address, "u", &error))?,
         ),
     };
     let Some(accept) = socket.accept else { return Ok(group) };
-    let acceptors = once_free(|| tpgate_io::listen_group(accept, count))
+    let acceptors = retry_while_busy(|| tpgate_io::listen_group(accept, count))
         .map_err(|error| bind_error(what, accept, "t", &error))?;
     if listener.outbound.is_none() {
         listener.bind = acceptors[0].local_addr();
     }
-    Ok(group
-        .into_iter()
-        .zip(acceptors)
-        .map(|(socket, acceptor)| socket.accepting(acceptor))
-        .collect())
+    let pairs = group.into_iter().zip(acceptors);
+    Ok(pairs.map(|(socket, acceptor)| socket.accepting(acceptor)).collect())
 }
 
 /// A device has one XDP program, so its listeners share that and the queues.
 pub(super) fn add_xdp(config: &Config, bound: &mut [Bound]) -> Result<()> {
     let (listeners, shards) = (&config.settings.listeners, config.runtime.shards);
     let mut devices = BTreeMap::<&str, Vec<usize>>::new();
-    for (number, socket) in config
-        .sockets
-        .iter()
-        .enumerate()
-        .filter(|&(number, _)| listeners[number].carrier == Carrier::Xdp)
-    {
-        devices.entry(socket.device.as_deref().unwrap_or_default()).or_default().push(number);
+    for (number, socket) in config.sockets.iter().enumerate() {
+        if listeners[number].carrier == Carrier::Xdp {
+            devices.entry(socket.device.as_deref().unwrap_or_default()).or_default().push(number);
+        }
     }
     for (device, numbers) in devices {
         let addresses: Vec<_> = numbers.iter().map(|&number| listeners[number].bind).collect();
-        let queues = once_free(|| tpgate_io::open_xdp(device, &addresses, shards))
+        let queues = retry_while_busy(|| tpgate_io::open_xdp(device, &addresses, shards))
             .with_context(|| format!("cannot use AF_XDP on {device}"))?;
         let count: usize = queues.iter().map(XdpQueues::count).sum();
         let mode = if queues[0].is_zero_copy() { "zero-copy" } else { "copy" };
@@ -185,7 +173,7 @@ pub(super) fn add_xdp(config: &Config, bound: &mut [Bound]) -> Result<()> {
 
 /// The kernel takes an io_uring instance apart only after its process has gone, so a gateway that was
 /// just killed holds its sockets a moment longer.
-fn once_free<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+fn retry_while_busy<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
         match open() {
@@ -200,7 +188,7 @@ fn once_free<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     }
 }
 
-fn largest_packet(listener: &ListenerSettings) -> u16 {
+fn tun_mtu(listener: &ListenerSettings) -> u16 {
     let ProtocolSettings::Scps(scps) = &listener.protocol else { return u16::MAX };
     // Below this the kernel takes IPv6 off the device.
     let least = if listener.bind.is_ipv6() { 1280 } else { 0 };
@@ -264,21 +252,15 @@ pub(super) fn bind_admin(address: SocketAddr) -> Result<TcpListener> {
 fn bind_error(what: &str, address: SocketAddr, ss_flag: &str, error: &io::Error) -> anyhow::Error {
     let port = address.port();
     let remedy = match error.kind() {
-        ErrorKind::AddrInUse => {
-            format!(
-                "choose another port, or stop the program that `ss -{ss_flag}lpn sport = :{port}` shows"
-            )
-        }
-        ErrorKind::AddrNotAvailable => {
-            "use an address that `ip address` shows, or 0.0.0.0 for all".to_owned()
-        }
+        ErrorKind::AddrInUse => &format!(
+            "choose another port, or stop the program that `ss -{ss_flag}lpn sport = :{port}` shows"
+        ),
+        ErrorKind::AddrNotAvailable => "use an address that `ip address` shows, or 0.0.0.0 for all",
         ErrorKind::PermissionDenied if port < 1024 => {
-            "use a port from 1024 up, or grant CAP_NET_BIND_SERVICE".to_owned()
+            "use a port from 1024 up, or grant CAP_NET_BIND_SERVICE"
         }
-        _ if address.is_ipv6() => {
-            "check that this host has IPv6, or use an IPv4 address".to_owned()
-        }
-        _ => "check the address, and that no security policy forbids the socket".to_owned(),
+        _ if address.is_ipv6() => "check that this host has IPv6, or use an IPv4 address",
+        _ => "check the address, and that no security policy forbids the socket",
     };
     anyhow!("cannot bind {what} to {address}: {error}; remedy: {remedy}")
 }

@@ -18,48 +18,32 @@ use tracing::{error, info};
 
 use super::channel::{Channel, Message, Offer, OfferedListener};
 use super::inheritance::VARIABLE;
-use super::{Gateway, Notice, routes};
+use super::notice::{Notice, spawn};
+use super::{Gateway, Successor};
+use crate::shared::routes;
 
 /// How long the new process may take for each step until it is ready.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The path by which this program was started. What is there later may be another binary.
+/// The path by which this program was started. An upgrade runs whatever binary is there by then.
 pub(crate) struct Program(PathBuf);
 
 impl Program {
-    /// A link in the path is followed anew each time, unless a search of PATH found the program.
+    /// Keeps symbolic links unresolved, so that an upgrade follows a changed link. That is not possible
+    /// for a program that was found through PATH.
     pub(crate) fn find() -> io::Result<Self> {
-        let named = env::args_os()
-            .next()
-            .map(PathBuf::from)
-            .filter(|it| it.components().count() > 1 && it.is_file());
+        let named = env::args_os().next().map(PathBuf::from);
+        let named = named.filter(|it| it.components().count() > 1 && it.is_file());
         named.map_or_else(env::current_exe, std::path::absolute).map(Self)
     }
-}
-
-#[derive(Debug)]
-pub(crate) enum News {
-    Said(Message),
-    /// Why it has gone.
-    Gone(String),
-}
-
-pub(super) struct Successor {
-    channel: Channel,
-    pid: u32,
-    /// Our end of each shard's link, until the shards get them.
-    links: Vec<OwnedFd>,
-    is_superseded: bool,
 }
 
 impl Gateway {
     pub(crate) fn upgrade(&mut self, program: &Program) {
         if let Err(error) = self.start_successor(program) {
-            self.shared.is_stale.store(true, Ordering::Relaxed);
-            error!(
-                cause = format!("{error:#}"),
-                "the upgrade has failed, and this process goes on"
-            );
+            self.shared.last_change_failed.store(true, Ordering::Relaxed);
+            let cause = format!("{error:#}");
+            error!(cause, "the upgrade has failed, and this process goes on");
         }
     }
 
@@ -91,9 +75,9 @@ impl Gateway {
         let (channel, offer, notify) = (Channel(Arc::new(ours)), self.offer(), self.notify.clone());
         let successor =
             Successor { channel: channel.clone(), pid: child.id(), links, is_superseded: false };
-        super::spawn("upgrade".into(), &self.notify, move || {
-            let error = converse(&channel, offer, (fds, sockets), &notify).err();
-            Ok(notify.send(Notice::Successor(News::Gone(bury(child, error))))?)
+        spawn("upgrade".into(), &self.notify, move || {
+            let error = offer_and_listen(&channel, offer, (fds, sockets), &notify).err();
+            Ok(notify.send(Notice::SuccessorGone(reap(child, error)))?)
         })?;
         self.successor = Some(successor);
         Ok(())
@@ -124,39 +108,36 @@ impl Gateway {
         }
     }
 
-    pub(super) fn hear_of_successor(&mut self, news: News) {
+    pub(super) fn handle_successor_message(&mut self, message: Message) {
         let Some(successor) = &mut self.successor else { return };
-        match news {
-            // We were told to stop meanwhile, so it is not wanted.
-            News::Said(Message::Ready) if self.shared.is_draining() => {
+        match message {
+            // This process was told to stop meanwhile, so the new one has to stop too.
+            Message::Ready if self.shared.is_draining() => {
                 drop(successor.channel.send(&Message::Stop, None))
             }
-            News::Said(Message::Ready) => {
+            Message::Ready => {
                 let mut links = std::mem::take(&mut successor.links).into_iter();
                 self.shared.broadcast(|_| links.next().map_or(Command::Sweep, Command::HandOver));
                 let _ = sd_notify::notify(&[NotifyState::MainPid(successor.pid)]);
-                // If it has died, that is the next news.
+                // If the new process has died, `SuccessorGone` follows.
                 let _ = successor.channel.send(&Message::Go, None);
                 info!(pid = successor.pid, "handed over");
                 self.set_superseded(true);
             }
-            News::Said(Message::Superseded(is_superseded)) => {
-                successor.is_superseded = is_superseded
-            }
-            News::Said(Message::Stop) => self.is_dismissed = true,
-            News::Said(_) => {}
-            News::Gone(cause) => self.outlive_successor(&cause),
+            Message::Superseded(is_superseded) => successor.is_superseded = is_superseded,
+            Message::Stop => self.must_stop = true,
+            _ => {}
         }
     }
 
-    fn outlive_successor(&mut self, cause: &str) {
+    pub(super) fn handle_successor_exit(&mut self, cause: &str) {
         if self.successor.take().is_some_and(|it| it.is_superseded) {
             // A third process now reads the sockets too, and we have no link to it.
             error!(cause, "the process between this one and the newest has gone");
-            self.is_dismissed = true;
+            self.must_stop = true;
             self.abort();
-        } else if !self.is_dismissed && !self.shared.is_draining() {
-            self.shared.is_stale.store(true, Ordering::Relaxed);
+        } else if !self.must_stop && !self.shared.is_draining() {
+            self.shared.last_change_failed.store(true, Ordering::Relaxed);
             if self.shared.is_superseded() {
                 let _ =
                     sd_notify::notify(&[NotifyState::MainPid(process::id()), NotifyState::Ready]);
@@ -174,14 +155,15 @@ impl Gateway {
         self.tell_predecessor(&Message::Superseded(is_superseded));
     }
 
-    /// One that has gone needs to know nothing.
+    /// An error is ignored, since it only means that the old process has ended.
     pub(super) fn tell_predecessor(&self, message: &Message) {
         self.predecessor.iter().for_each(|channel| drop(channel.send(message, None)));
     }
 }
 
-/// Ends only with an error, at the latest when the other process does.
-fn converse(
+/// Sends the offer and its descriptors, then passes on the new process's messages until an error.
+/// The end of that process is such an error.
+fn offer_and_listen(
     channel: &Channel,
     offer: Offer,
     (fds, sockets): (Vec<OwnedFd>, Vec<Attachment>),
@@ -200,12 +182,12 @@ fn converse(
     loop {
         let (message, _) = channel.receive()?;
         channel.0.set_read_timeout(None)?;
-        notify.send(Notice::Successor(News::Said(message)))?;
+        notify.send(Notice::FromSuccessor(message))?;
     }
 }
 
-/// Makes sure that the process has ended, and says how.
-fn bury(mut child: process::Child, error: Option<anyhow::Error>) -> String {
+/// Waits for the new process to end, or kills it if it has timed out. Returns the cause for the log.
+fn reap(mut child: process::Child, error: Option<anyhow::Error>) -> String {
     let error = error.and_then(|error| error.downcast::<io::Error>().ok());
     if error.is_some_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
         let _ = child.kill().and_then(|()| child.wait());

@@ -1,7 +1,6 @@
 //! The CPUs that the shards run on.
 
-use super::Outcome;
-use crate::doctor::finding::{ok, warning};
+use crate::doctor::finding::{Outcome, ok, warning};
 use crate::doctor::host::{HUGE_PAGES, Host, governor_file};
 use crate::doctor::needs::Needs;
 
@@ -25,7 +24,7 @@ pub(super) fn shards(needs: &Needs, host: &Host) -> Outcome {
 pub(super) fn huge_pages(_: &Needs, host: &Host) -> Outcome {
     Ok(Some(match host.huge_pages.clone()?.as_deref() {
         None => ok("the kernel shows no transparent huge pages to set"),
-        // A large flow table asks for them.
+        // A large flow table asks for huge pages with madvise.
         Some(mode @ ("always" | "madvise")) => ok(format!("the mode is {mode}")),
         Some(mode) => warning(
             format!(

@@ -1,8 +1,7 @@
 //! The device of an xdp listener.
 
-use super::Outcome;
-use crate::doctor::Fact;
-use crate::doctor::finding::{Verdict, failure, ok, quoted, warning};
+use crate::doctor::fact::Fact;
+use crate::doctor::finding::{Outcome, Verdict, failure, ok, quoted, warning};
 use crate::doctor::needs::Needs;
 use crate::doctor::tools::{Device, Link, Queues};
 

@@ -2,15 +2,14 @@
 
 use std::io::ErrorKind;
 
-use super::Outcome;
 use crate::config::IoChoice;
-use crate::doctor::Fact;
-use crate::doctor::finding::{failure, ok, quoted, warning};
+use crate::doctor::fact::Fact;
+use crate::doctor::finding::{Outcome, failure, ok, quoted, warning};
 use crate::doctor::host::Host;
 use crate::doctor::needs::Needs;
 
 const XDP_KERNEL: (u32, u32) = (5, 9);
-/// For deferred task work.
+/// The first version in which io_uring has deferred task work.
 const URING_KERNEL: (u32, u32) = (6, 1);
 
 /// The name, and the bit in linux/capability.h.

@@ -1,9 +1,8 @@
 //! Descriptors and memory.
 
 use super::kernel::{IPC_LOCK, has_host_wide};
-use super::{Outcome, size};
 use crate::config::IoChoice;
-use crate::doctor::finding::{failure, ok, quoted, warning};
+use crate::doctor::finding::{Outcome, failure, ok, quoted, size, warning};
 use crate::doctor::host::Host;
 use crate::doctor::needs::Needs;
 
@@ -46,7 +45,7 @@ pub(super) fn locked_memory(needs: &Needs, host: &Host) -> Outcome {
     Ok(Some(if limit < for_xdp {
         failure(reason, remedy)
     } else if limit < wanted {
-        // Not every kernel counts rings.
+        // Not every kernel counts io_uring's rings as locked memory.
         warning(format!("{reason}, so io_uring may be refused"), remedy)
     } else {
         ok(reason)

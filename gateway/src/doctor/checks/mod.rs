@@ -1,4 +1,4 @@
-//! The judging: needs against facts, with no I/O.
+//! The checks, which compare a configuration's needs with facts about the host. They do no I/O.
 
 mod cpu;
 mod device;
@@ -9,15 +9,10 @@ mod network;
 #[cfg(test)]
 mod tests;
 
-use bytesize::ByteSize;
-
-use super::Fact;
-use super::finding::{Finding, Verdict, unknown};
-use super::host::{Host, UNLIMITED};
+use super::finding::{Finding, Outcome, unknown};
+use super::host::Host;
 use super::needs::Needs;
 
-/// `None` if the configuration gives the check nothing to do. An error is an unreadable fact.
-type Outcome = Fact<Option<Verdict>>;
 type Check = fn(&Needs, &Host) -> Outcome;
 
 const CHECKS: [(&str, Check); 18] = [
@@ -48,8 +43,4 @@ pub(super) fn judge(needs: &Needs, host: &Host) -> Vec<Finding> {
         Some(outcome.unwrap_or_else(|why| Some(unknown(&why)))?.named(name))
     };
     of_host.chain(of_devices).filter_map(finding).collect()
-}
-
-fn size(bytes: u64) -> String {
-    if bytes == UNLIMITED { "unlimited".to_owned() } else { ByteSize(bytes).to_string() }
 }

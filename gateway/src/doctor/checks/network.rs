@@ -1,9 +1,8 @@
 //! The kernel's network stack.
 
 use super::kernel::{NET_ADMIN, has_host_wide};
-use super::{Outcome, size};
-use crate::doctor::Fact;
-use crate::doctor::finding::{ok, warning};
+use crate::doctor::fact::Fact;
+use crate::doctor::finding::{Outcome, ok, size, warning};
 use crate::doctor::host::Host;
 use crate::doctor::needs::Needs;
 

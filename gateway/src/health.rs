@@ -1,33 +1,28 @@
-//! What keeps a gateway from being healthy or ready, one sentence each.
+//! Health and readiness, judged from the shards' reports.
 
 use tpgate_shard::{Report, Settings};
 
 use crate::config;
-use crate::ctl::protocol::ServerStatus;
+use crate::ctl_protocol::ServerStatus;
 
-pub(super) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
+pub(crate) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
     let silent = reports.iter().enumerate().filter(|(_, report)| report.is_none());
     silent.map(|(shard, _)| format!("shard {shard} does not answer")).collect()
 }
 
-/// Why a new flow might be refused. The kernel picks its shard, so every shard counts.
+/// The reasons why a new flow might be refused, one sentence each. The kernel may give that flow to
+/// any shard, so each shard has to be ready.
 pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<String> {
     let mut obstacles = silent_shards(reports);
-    for (index, backend) in
-        settings.backends.iter().enumerate().filter(|(index, _)| config::is_used(settings, *index))
-    {
+    for (index, backend) in settings.backends.iter().enumerate() {
         let is_down = |report: &&Report| {
             let up = report.backends.get(index).into_iter().flat_map(|it| &it.servers_up);
             !up.zip(&backend.servers).any(|(&is_up, it)| is_up && !it.draining && !it.retired)
         };
         let down = reports.iter().flatten().filter(is_down).count();
-        if down > 0 {
-            let servers: Vec<_> = backend
-                .servers
-                .iter()
-                .filter(|it| !it.retired)
-                .map(|server| server.name.as_str())
-                .collect();
+        if down > 0 && config::is_used(settings, index) {
+            let current = backend.servers.iter().filter(|it| !it.retired);
+            let servers: Vec<_> = current.map(|server| server.name.as_str()).collect();
             let (name, shards, servers) = (&backend.name, reports.len(), servers.join(", "));
             obstacles.push(format!(
                 "backend {name} has no server up on {down} of {shards} shards: {servers}"
@@ -37,7 +32,7 @@ pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<
     obstacles
 }
 
-/// Every server but those that a reload has removed and that have no flows left.
+/// The state of each backend server. One that a reload has removed is listed while it has flows.
 pub(crate) fn servers(settings: &Settings, reports: &[Report]) -> Vec<ServerStatus> {
     let mut all = Vec::new();
     for (index, backend) in settings.backends.iter().enumerate() {

@@ -1,5 +1,6 @@
 //! What crosses the control socket: one request, then replies, each a line of JSON.
 
+use std::io::{self, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
@@ -89,9 +90,9 @@ pub(crate) enum Reply {
     Routes(Vec<RouteState>),
     LogLevel(String),
     Packet(Packet),
-    /// The packets that a capture has missed so far. It also shows that a long reply goes on.
+    /// The number of packets that a capture has missed so far. Any long reply sends it as a heartbeat.
     Missed(u64),
-    /// Last, unless there is an `Error`.
+    /// The last reply to a request that succeeded. One that fails ends with `Error`.
     End,
     Error(String),
 }
@@ -110,7 +111,7 @@ pub(crate) struct Status {
     pub(crate) servers: Vec<ServerStatus>,
 }
 
-/// `flows` is for now, and the others are totals.
+/// `flows` is the present number. The other fields are totals since the start.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Traffic {
     pub(crate) flows: u64,
@@ -186,12 +187,18 @@ pub(crate) struct RouteState {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Packet {
-    /// Since 1970.
+    /// The time of the capture, in microseconds since 1970.
     pub(crate) micros: u64,
     pub(crate) carrier: String,
     pub(crate) peer: SocketAddr,
     pub(crate) local: SocketAddr,
     pub(crate) outgoing: bool,
-    /// In hexadecimal, without the carrier's headers.
+    /// The packet in hexadecimal, without the carrier's headers.
     pub(crate) bytes: String,
+}
+
+/// Writes one reply as a line.
+pub(crate) fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {
+    serde_json::to_writer(&mut *out, reply)?;
+    writeln!(out)
 }

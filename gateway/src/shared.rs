@@ -1,10 +1,10 @@
-//! What all threads of a gateway see.
+//! The state that a gateway's control threads share, and their way to ask and command the shards.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use crossbeam::channel::{Sender, bounded};
 use tpgate_shard::{Command, Group, ProtocolSettings, Report, Settings};
 use tpgate_transport::scps::Route;
@@ -13,38 +13,36 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
 pub(crate) struct Shared {
-    /// With the ports that were really bound.
+    /// The settings in force, with the ports that were really bound.
     settings: Mutex<Arc<Settings>>,
-    /// Held by whoever changes them, from reading to publishing.
+    /// A thread that changes the settings holds this lock, from reading them to publishing them.
     editing: Mutex<()>,
-    /// SCPS-TP routes that a reload has replaced, as long as flows use them.
-    pub(super) former_routes: Mutex<Vec<Weak<Route>>>,
-    pub(super) group: Arc<Group>,
+    /// SCPS-TP routes that a reload has replaced. Signals still reach them while flows use them.
+    pub(crate) former_routes: Mutex<Vec<Weak<Route>>>,
+    pub(crate) group: Arc<Group>,
     pub(crate) started: Instant,
-    pub(super) draining: AtomicBool,
-    pub(super) superseded: AtomicBool,
-    pub(super) stopping: AtomicBool,
-    /// Whether the last reload or upgrade failed.
-    pub(super) is_stale: AtomicBool,
+    pub(crate) draining: AtomicBool,
+    pub(crate) superseded: AtomicBool,
+    pub(crate) stopping: AtomicBool,
+    /// A change is a reload or an upgrade.
+    pub(crate) last_change_failed: AtomicBool,
 }
 
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Every SCPS-TP route, with its listener's name.
 pub(crate) fn routes(settings: &Settings) -> impl Iterator<Item = (&str, &Arc<Route>)> {
-    settings.listeners.iter().flat_map(|listener| {
-        let scps =
-            if let ProtocolSettings::Scps(scps) = &listener.protocol { Some(scps) } else { None };
-        scps.into_iter()
-            .flat_map(|scps| scps.all_routes())
-            .map(|route| (listener.name.as_str(), route))
-    })
+    let of_scps = settings.listeners.iter().filter_map(|listener| match &listener.protocol {
+        ProtocolSettings::Scps(scps) => Some((listener.name.as_str(), scps)),
+        _ => None,
+    });
+    of_scps.flat_map(|(name, scps)| scps.all_routes().map(move |route| (name, route)))
 }
 
 impl Shared {
-    pub(super) fn new(settings: Settings, group: Group) -> Self {
+    pub(crate) fn new(settings: Settings, group: Group) -> Self {
         Self {
             settings: Mutex::new(Arc::new(settings)),
             editing: Mutex::default(),
@@ -54,7 +52,7 @@ impl Shared {
             draining: AtomicBool::default(),
             superseded: AtomicBool::default(),
             stopping: AtomicBool::default(),
-            is_stale: AtomicBool::default(),
+            last_change_failed: AtomicBool::default(),
         }
     }
 
@@ -74,13 +72,13 @@ impl Shared {
         self.draining.load(Ordering::Relaxed)
     }
 
-    /// Whether another process takes the new flows.
+    /// Whether an upgrade has made another process take the new flows.
     pub(crate) fn is_superseded(&self) -> bool {
         self.superseded.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn is_stale(&self) -> bool {
-        self.is_stale.load(Ordering::Relaxed)
+    pub(crate) fn last_change_failed(&self) -> bool {
+        self.last_change_failed.load(Ordering::Relaxed)
     }
 
     /// Each shard's report, or `None` if it does not answer in time.
@@ -94,6 +92,7 @@ impl Shared {
         answers.into_iter().map(|answer| answer?.recv_deadline(deadline).ok()).collect()
     }
 
+    /// Sends one shard a command that has a reply, and waits for the reply.
     pub(crate) fn ask<T>(
         &self,
         shard: usize,
@@ -102,23 +101,23 @@ impl Shared {
         let (reply, answer) = bounded(1);
         let sent = self.group.send(shard, command(reply)).ok();
         let answer = sent.and_then(|()| answer.recv_timeout(REPLY_TIMEOUT).ok());
-        answer.ok_or_else(|| anyhow::anyhow!("shard {shard} does not answer"))
+        answer.with_context(|| format!("shard {shard} does not answer"))
     }
 
-    /// Returns whether every shard had room for it.
+    /// Sends each shard a command, and returns whether all their mailboxes had room.
     pub(crate) fn broadcast(&self, mut command: impl FnMut(usize) -> Command) -> bool {
         (0..self.shards()).filter(|&shard| self.group.send(shard, command(shard)).is_err()).count()
             == 0
     }
 
-    /// Keeps others from changing the settings, once every shard has shown that it takes commands.
+    /// Locks the settings for a change. It fails if a shard does not answer, which would miss the change.
     pub(crate) fn edit(&self) -> Result<MutexGuard<'_, ()>> {
         let editing = lock(&self.editing);
         ensure!(self.reports().iter().all(Option::is_some), "a shard does not answer");
         Ok(editing)
     }
 
-    /// `sockets` gives each shard its sockets for listeners that have none.
+    /// Puts `settings` in force. `sockets` gives a shard's sockets for the listeners that are new.
     pub(crate) fn publish(
         &self,
         settings: Settings,

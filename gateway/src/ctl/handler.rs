@@ -10,27 +10,27 @@ use tpgate_shard::{Captured, Command, Cursor, Filter, ListenerReport, Report, Ta
 use tpgate_transport::scps::Route;
 use tracing::info;
 
-use super::protocol::{
+use crate::ctl_protocol::{
     ListenerStatus, Packet, Reply, Request, RouteState, Selection, Servers, ShardStatus, Signal,
-    Status, Traffic,
+    Status, Traffic, write,
 };
-use super::server::write;
-use crate::runtime::{Shared, routes};
-use crate::{admin, config, logging, records};
+use crate::shared::{Shared, routes};
+use crate::{config, health, logging, records};
 
 /// Packets that may wait for a capture's reader. Further ones are counted as missed.
 const QUEUED_PACKETS: usize = 4096;
-/// How often a long reply shows life, and so notices that its reader has gone.
+/// How often a long reply writes something. Only a write shows that the client has gone.
 const HEARTBEAT: Duration = Duration::from_millis(100);
 
-pub(super) struct Servant {
+pub(super) struct Handler {
     pub(super) shared: Arc<Shared>,
     pub(super) io: &'static str,
+    /// Only one capture runs at a time, and holds this lock.
     pub(super) capturing: Mutex<()>,
 }
 
-impl Servant {
-    pub(super) fn obey(&self, request: Request, out: &mut impl Write) -> Result<()> {
+impl Handler {
+    pub(super) fn handle(&self, request: Request, out: &mut impl Write) -> Result<()> {
         let reply = match request {
             Request::Flows { selection, limit } => return self.list(&selection, limit, out),
             Request::Packets(selection) => return self.capture(&selection, out),
@@ -52,12 +52,10 @@ impl Servant {
     fn status(&self) -> Status {
         let (settings, answers) = (self.shared.settings(), self.shared.reports());
         let reports: Vec<Report> = answers.iter().flatten().cloned().collect();
+        let buffer_bytes = |it: &Report| (it.inbound_bytes + it.outbound_bytes) as u64;
         let shards = answers.iter().map(|report| ShardStatus {
             up: report.is_some(),
-            buffer_bytes: report
-                .iter()
-                .map(|it| (it.inbound_bytes + it.outbound_bytes) as u64)
-                .sum(),
+            buffer_bytes: report.iter().map(buffer_bytes).sum(),
             traffic: traffic(report.iter().flat_map(|it| &it.listeners)),
         });
         let listeners = settings.listeners.iter().enumerate().filter_map(|(index, listener)| {
@@ -76,10 +74,10 @@ impl Servant {
             io: self.io.into(),
             uptime_ms: self.shared.started.elapsed().as_millis() as u64,
             draining: self.shared.is_draining(),
-            obstacles: admin::obstacles(&settings, &answers),
+            obstacles: health::obstacles(&settings, &answers),
             shards: shards.collect(),
             listeners: listeners.collect(),
-            servers: admin::servers(&settings, &reports),
+            servers: health::servers(&settings, &reports),
         }
     }
 
@@ -105,17 +103,15 @@ impl Servant {
         Ok(filter)
     }
 
-    /// A shard fills one page a turn, and only once the last has been written.
+    /// Lists flows page by page. The next page is asked for only once the client has taken the last.
     fn list(&self, selection: &Selection, limit: Option<u64>, out: &mut impl Write) -> Result<()> {
         let (filter, mut left) = (self.filter(selection)?, limit.unwrap_or(u64::MAX));
         for shard in 0..self.shared.shards() {
             let mut next = Some(Cursor::default());
             while let Some(from) = next.filter(|_| left > 0) {
-                let page = self.shared.ask(shard, |reply| Command::Flows {
-                    filter: filter.clone(),
-                    from,
-                    reply,
-                })?;
+                let filter = filter.clone();
+                let page =
+                    self.shared.ask(shard, |reply| Command::Flows { filter, from, reply })?;
                 for flow in page.flows.iter().take(left.try_into().unwrap_or(usize::MAX)) {
                     write(out, &Reply::Flow(records::record(flow).into()))?;
                     left -= 1;
@@ -147,37 +143,28 @@ impl Servant {
     fn drain(&self, Servers { backend, server }: &Servers, draining: bool) -> Result<Reply> {
         let _editing = self.shared.edit()?;
         let mut settings = Arc::unwrap_or_clone(self.shared.settings());
-        let pool = settings
-            .backends
-            .iter_mut()
-            .filter(|it| it.name == *backend)
-            .flat_map(|it| &mut it.servers);
+        let backends = settings.backends.iter_mut().filter(|it| it.name == *backend);
+        let pool = backends.flat_map(|it| &mut it.servers);
         let meant =
             pool.filter(|it| !it.retired && server.as_ref().is_none_or(|name| *name == it.name));
         let count = meant.map(|it| it.draining = draining).count();
         ensure!(count > 0, "there is no such backend or server; `tpgate ctl status` lists them");
         self.shared.publish(settings, |_| Vec::new())?;
         info!(backend, server, draining, "drain changed");
-        Ok(Reply::Servers(
-            self.status().servers.into_iter().filter(|it| it.backend == *backend).collect(),
-        ))
+        let servers = self.status().servers.into_iter().filter(|it| it.backend == *backend);
+        Ok(Reply::Servers(servers.collect()))
     }
 
     fn routes(&self, name: Option<&str>) -> Reply {
         let state = |(listener, route): (&str, &Arc<Route>)| RouteState {
             listener: listener.to_owned(),
             route: route.settings().name.clone(),
-            prefix: route
-                .settings()
-                .prefix
-                .map(|prefix| format!("{}/{}", prefix.address, prefix.len)),
+            prefix: route.settings().prefix.map(|it| format!("{}/{}", it.address, it.len)),
             rate: route.settings().rate,
             up: route.is_available(),
         };
-        let states = routes(&self.shared.settings()).map(state).collect::<Vec<_>>();
-        Reply::Routes(
-            states.into_iter().filter(|it| name.is_none_or(|name| name == it.route)).collect(),
-        )
+        let is_wanted = |it: &RouteState| name.is_none_or(|name| name == it.route);
+        Reply::Routes(routes(&self.shared.settings()).map(state).filter(is_wanted).collect())
     }
 
     fn signal(&self, name: &str, signal: Signal) -> Result<Reply> {
@@ -209,11 +196,8 @@ impl Servant {
             std::thread::sleep(3 * HEARTBEAT);
             self.capturing.try_lock()
         };
-        let _only = self
-            .capturing
-            .try_lock()
-            .or_else(retry)
-            .map_err(|_| anyhow!("another capture is running"))?;
+        let lock = self.capturing.try_lock().or_else(retry);
+        let _capturing = lock.map_err(|_| anyhow!("another capture is running"))?;
         let (sender, packets) = bounded(QUEUED_PACKETS);
         let tap = Tap::new(self.filter(selection)?, sender);
         self.shared.broadcast(|_| Command::Capture(Some(tap.clone())));
@@ -222,7 +206,7 @@ impl Servant {
         outcome
     }
 
-    /// Goes on until the reader has gone.
+    /// Writes the captured packets until the client has gone.
     fn relay_packets(
         &self,
         tap: &Tap,
