@@ -1,4 +1,4 @@
-//! What the backend says, whatever carries it.
+//! The backend's replies, apart from the mode that carries them.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -8,9 +8,9 @@ use fastrand::Rng;
 
 use crate::scenario::{Cursor, Message, Payload, Script};
 
-/// The most that a script may say without being asked again.
-const MAX_SPEECH: u64 = 64 << 20;
-/// What a waiting reply costs beside its bytes.
+/// The most bytes that a script may send between two requests.
+const MAX_BURST: u64 = 64 << 20;
+/// The memory that a queued reply takes beside its bytes.
 const OVERHEAD: usize = 64;
 
 #[derive(Debug)]
@@ -24,12 +24,12 @@ pub(super) enum Behaviour {
 pub(super) enum Reply<B> {
     Sdu(B),
     Close,
-    /// The peer has left the script.
+    /// Resets the flow, because the peer has sent something that the script does not have.
     Fail,
 }
 
 impl Reply<&[u8]> {
-    pub(super) fn keep(self) -> Reply<Vec<u8>> {
+    pub(super) fn into_owned(self) -> Reply<Vec<u8>> {
         match self {
             Self::Sdu(sdu) => Reply::Sdu(sdu.to_vec()),
             Self::Close => Reply::Close,
@@ -39,7 +39,7 @@ impl Reply<&[u8]> {
 }
 
 impl Reply<Vec<u8>> {
-    pub(super) fn view(&self) -> Reply<&[u8]> {
+    pub(super) fn as_borrowed(&self) -> Reply<&[u8]> {
         match self {
             Self::Sdu(sdu) => Reply::Sdu(sdu),
             Self::Close => Reply::Close,
@@ -54,118 +54,118 @@ impl Reply<Vec<u8>> {
 
 /// How far one flow has come in the script.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Dialogue {
+pub(super) struct Progress {
     cursor: Cursor,
     received: usize,
 }
 
 impl Behaviour {
     pub(super) fn scripted(script: Script) -> anyhow::Result<Self> {
-        let mut speech = 0u64;
+        let mut burst = 0u64;
         for step in &script.steps {
             let reply = u64::from(step.expect.largest()) + OVERHEAD as u64;
-            let unasked = speech.saturating_add(reply.saturating_mul(step.repeat.0));
-            speech = if step.sends() { reply } else { unasked };
+            let unprompted = burst.saturating_add(reply.saturating_mul(step.repeat.0));
+            burst = if step.sends() { reply } else { unprompted };
             ensure!(
-                speech <= MAX_SPEECH,
+                burst <= MAX_BURST,
                 "the server would say more than 64 MiB at once: put steps that send in between"
             );
         }
         Ok(Self::Scripted(script))
     }
 
-    pub(super) fn open(&self, rng: &mut Rng, mut say: impl FnMut(Reply<&[u8]>)) -> Dialogue {
-        let mut dialogue = Dialogue::default();
+    pub(super) fn open(&self, rng: &mut Rng, mut send: impl FnMut(Reply<&[u8]>)) -> Progress {
+        let mut progress = Progress::default();
         if let Self::Scripted(script) = self {
-            dialogue.speak_unasked(script, rng, &mut say);
+            progress.send_unprompted(script, rng, &mut send);
         }
-        dialogue
+        progress
     }
 
     #[inline]
-    pub(super) fn hear(
+    pub(super) fn receive(
         &self,
-        dialogue: &mut Dialogue,
+        progress: &mut Progress,
         sdu: &[u8],
         rng: &mut Rng,
-        mut say: impl FnMut(Reply<&[u8]>),
+        mut send: impl FnMut(Reply<&[u8]>),
     ) {
         match self {
-            Self::Echo => say(Reply::Sdu(sdu)),
+            Self::Echo => send(Reply::Sdu(sdu)),
             Self::Sink => {}
             Self::Scripted(script) => {
                 // On a stream, one SDU may hold the end of a request and the start of the next.
                 let mut rest = sdu;
                 while let Some(part) = rest
-                    .split_off(..dialogue.wanted(script).min(rest.len()))
+                    .split_off(..progress.missing_bytes(script).min(rest.len()))
                     .filter(|part| !part.is_empty())
                 {
-                    dialogue.hear(script, part, rng, &mut say);
+                    progress.receive(script, part, rng, &mut send);
                 }
             }
         }
     }
 }
 
-impl Dialogue {
-    /// The bytes that the request still lacks, as far as that is known. At least 1.
-    fn wanted(&self, script: &Script) -> usize {
+impl Progress {
+    /// The bytes that the request still lacks: at least 1, and `usize::MAX` if its size varies.
+    fn missing_bytes(&self, script: &Script) -> usize {
         let len = script.step(self.cursor).and_then(|step| step.send.fixed_len());
         len.map_or(usize::MAX, |len| (len as usize).saturating_sub(self.received).max(1))
     }
 
-    fn hear(
+    fn receive(
         &mut self,
         script: &Script,
         sdu: &[u8],
         rng: &mut Rng,
-        say: &mut impl FnMut(Reply<&[u8]>),
+        send: &mut impl FnMut(Reply<&[u8]>),
     ) {
         let step = script.step(self.cursor);
         let Some((step, complete)) =
             step.and_then(|step| Some((step, step.send.accepts(self.received, sdu)?)))
         else {
-            return say(Reply::Fail);
+            return send(Reply::Fail);
         };
         if step.expect == Message::Echo {
-            say(Reply::Sdu(sdu));
+            send(Reply::Sdu(sdu));
         }
         self.received = if complete { 0 } else { self.received + sdu.len() };
         if complete {
-            speak(&step.expect, rng, say);
+            send_message(&step.expect, rng, send);
             script.advance(&mut self.cursor);
-            self.speak_unasked(script, rng, say);
+            self.send_unprompted(script, rng, send);
         }
     }
 
-    fn speak_unasked(
+    fn send_unprompted(
         &mut self,
         script: &Script,
         rng: &mut Rng,
-        say: &mut impl FnMut(Reply<&[u8]>),
+        send: &mut impl FnMut(Reply<&[u8]>),
     ) {
         while let Some(step) = script.step(self.cursor) {
             if step.sends() {
                 return;
             }
-            speak(&step.expect, rng, say);
+            send_message(&step.expect, rng, send);
             script.advance(&mut self.cursor);
         }
         if script.server_closes {
-            say(Reply::Close);
+            send(Reply::Close);
         }
     }
 }
 
-fn speak(message: &Message, rng: &mut Rng, say: &mut impl FnMut(Reply<&[u8]>)) {
+fn send_message(message: &Message, rng: &mut Rng, send: &mut impl FnMut(Reply<&[u8]>)) {
     match message {
         Message::Nothing | Message::Echo => {}
-        Message::Literal(bytes) => say(Reply::Sdu(bytes)),
+        Message::Literal(bytes) => send(Reply::Sdu(bytes)),
         Message::Sized(sizes) => {
             let payload = Payload { len: sizes.draw(rng), serial: rng.u64(..) };
             let mut bytes = Vec::with_capacity(payload.len as usize);
             payload.write(0..payload.len as usize, &mut bytes);
-            say(Reply::Sdu(&bytes));
+            send(Reply::Sdu(&bytes));
         }
     }
 }
@@ -179,7 +179,7 @@ pub(super) struct Delayed {
 
 impl Delayed {
     pub(super) fn push(&mut self, due: Instant, flow: u64, reply: Reply<&[u8]>) {
-        let reply = reply.keep();
+        let reply = reply.into_owned();
         self.bytes += reply.cost();
         self.replies.push_back((due, flow, reply));
     }
@@ -204,7 +204,7 @@ pub(super) struct Service {
 }
 
 impl Service {
-    /// When the replies to what has just been read are due, unless that is at once.
+    /// When a reply to the present input is due, or `None` if there is no delay.
     pub(super) fn due(&self) -> Option<Instant> {
         (!self.delay.is_zero()).then(|| Instant::now() + self.delay)
     }

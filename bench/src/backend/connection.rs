@@ -9,29 +9,29 @@ use mio::net::TcpStream;
 use socket2::SockRef;
 
 use super::behaviour::{Delayed, Reply, Service};
+use super::framed::FramedStream;
 use super::mux::Link;
-use super::single::Single;
 
 /// A connection is not read while more than this waits to be written.
 const MAX_BACKLOG: usize = 64 << 20;
 
 #[derive(Clone, Debug)]
-pub(super) enum Wire {
-    Single(Single),
+pub(super) enum Codec {
+    Framed(FramedStream),
     Mux(Link),
 }
 
 #[derive(Debug)]
 pub(super) struct Connection {
     stream: TcpStream,
-    wire: Wire,
-    /// The beginning of a frame.
+    codec: Codec,
+    /// The start of a frame whose rest has not arrived.
     input: Vec<u8>,
     output: Vec<u8>,
     written: usize,
     pub(super) delayed: Delayed,
-    /// The time for which the server has this connection in its queue.
-    pub(super) alarm: Option<Instant>,
+    /// This connection's entry in the server's timers.
+    pub(super) timer: Option<Instant>,
     pub(super) readable: bool,
     /// FIN has arrived, so a short read does not mean that there is no more to learn.
     pub(super) fin_is_queued: bool,
@@ -40,23 +40,23 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(stream: TcpStream, mut wire: Wire, service: &mut Service) -> Self {
+    pub(super) fn new(stream: TcpStream, mut codec: Codec, service: &mut Service) -> Self {
         let (mut output, mut delayed, due) = (Vec::new(), Delayed::default(), service.due());
-        match &mut wire {
-            Wire::Mux(_) => Link::greet(&mut output),
-            Wire::Single(single) => {
-                let say = |reply: Reply<&[u8]>| single.say(reply, due, &mut delayed, &mut output);
-                single.dialogue = service.behaviour.open(&mut service.rng, say);
+        match &mut codec {
+            Codec::Mux(_) => Link::write_hello(&mut output),
+            Codec::Framed(framed) => {
+                let send = |reply: Reply<&[u8]>| framed.send(reply, due, &mut delayed, &mut output);
+                framed.progress = service.behaviour.open(&mut service.rng, send);
             }
         }
         Self {
             stream,
-            wire,
+            codec,
             input: Vec::new(),
             output,
             written: 0,
             delayed,
-            alarm: None,
+            timer: None,
             readable: false,
             fin_is_queued: false,
             at_end: false,
@@ -84,7 +84,7 @@ impl Connection {
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                // The gateway passes on a card's reset.
+                // This is no fault: the gateway passes on a card's reset as a TCP reset.
                 Err(_) => return Ok(false),
             }
         }
@@ -99,9 +99,9 @@ impl Connection {
         }
         let input = if in_place { fresh } else { &self.input };
         let (delayed, out) = (&mut self.delayed, &mut self.output);
-        let used = match &mut self.wire {
-            Wire::Single(single) => single.receive(input, service, delayed, out),
-            Wire::Mux(link) => link.receive(input, service, delayed, out),
+        let used = match &mut self.codec {
+            Codec::Framed(framed) => framed.receive(input, service, delayed, out),
+            Codec::Mux(link) => link.receive(input, service, delayed, out),
         }
         .context("do --mode, --framing and --proxy-protocol agree with the gateway?")?;
         if in_place {
@@ -115,11 +115,11 @@ impl Connection {
     fn release_delayed(&mut self) {
         let Some(now) = self.delayed.next_due().map(|_| Instant::now()) else { return };
         while let Some((flow, reply)) = self.delayed.pop(now) {
-            match &mut self.wire {
-                Wire::Single(single) => {
-                    single.say(reply.view(), None, &mut self.delayed, &mut self.output)
+            match &mut self.codec {
+                Codec::Framed(framed) => {
+                    framed.send(reply.as_borrowed(), None, &mut self.delayed, &mut self.output)
                 }
-                Wire::Mux(link) => link.send(flow, reply.view(), &mut self.output),
+                Codec::Mux(link) => link.send(flow, reply.as_borrowed(), &mut self.output),
             }
         }
     }
@@ -144,12 +144,12 @@ impl Connection {
         if !self.output.is_empty() || self.delayed.next_due().is_some() {
             return Ok(true);
         }
-        match self.wire {
-            Wire::Single(Single { ending: Some(Reply::Fail), .. }) => {
+        match self.codec {
+            Codec::Framed(FramedStream { ending: Some(Reply::Fail), .. }) => {
                 SockRef::from(&self.stream).set_linger(Some(Duration::ZERO))?;
                 return Ok(false);
             }
-            Wire::Single(Single { ending: Some(_), .. }) if !self.sent_fin => {
+            Codec::Framed(FramedStream { ending: Some(_), .. }) if !self.sent_fin => {
                 self.sent_fin = true;
                 self.stream.shutdown(Shutdown::Write)?;
             }

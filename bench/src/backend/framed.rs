@@ -1,28 +1,27 @@
-//! A connection in connection mode.
+//! Connection mode: one flow on a TCP connection, with framed SDUs.
 
 use std::time::Instant;
 
 use anyhow::ensure;
 use tpgate_relay::Framing;
 
-use super::behaviour::{Delayed, Dialogue, Reply, Service};
+use super::behaviour::{Delayed, Progress, Reply, Service};
 
 const MAX_SDU: usize = 16 << 20;
 const PROXY_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 
-/// Its one flow.
 #[derive(Clone, Debug)]
-pub(super) struct Single {
+pub(super) struct FramedStream {
     framing: Framing,
     awaits_proxy_header: bool,
-    pub(super) dialogue: Dialogue,
-    /// `Close` or `Fail`, once it has been said.
+    pub(super) progress: Progress,
+    /// `Close` or `Fail`, once it has been sent.
     pub(super) ending: Option<Reply<()>>,
 }
 
-impl Single {
+impl FramedStream {
     pub(super) fn new(framing: Framing, awaits_proxy_header: bool) -> Self {
-        Self { framing, awaits_proxy_header, dialogue: Dialogue::default(), ending: None }
+        Self { framing, awaits_proxy_header, progress: Progress::default(), ending: None }
     }
 
     /// Serves the whole SDUs of `input`, and returns their length.
@@ -43,17 +42,17 @@ impl Single {
             }
             self.awaits_proxy_header = false;
         }
-        let mut dialogue = self.dialogue;
+        let mut progress = self.progress;
         while let Some((sdu, len)) = self.framing.split(&input[used..], MAX_SDU)? {
             used += len;
-            let say = |reply: Reply<&[u8]>| self.say(reply, due, delayed, out);
-            service.behaviour.hear(&mut dialogue, sdu, &mut service.rng, say);
+            let send = |reply: Reply<&[u8]>| self.send(reply, due, delayed, out);
+            service.behaviour.receive(&mut progress, sdu, &mut service.rng, send);
         }
-        self.dialogue = dialogue;
+        self.progress = progress;
         Ok(used)
     }
 
-    pub(super) fn say(
+    pub(super) fn send(
         &mut self,
         reply: Reply<&[u8]>,
         due: Option<Instant>,

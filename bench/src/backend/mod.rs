@@ -2,9 +2,9 @@
 
 mod behaviour;
 mod connection;
+mod framed;
 mod mux;
 mod server;
-mod single;
 
 use std::io::Write;
 use std::net::ToSocketAddrs;
@@ -17,7 +17,7 @@ use tpgate_relay::Framing;
 
 use crate::scenario::{Scenario, Time};
 use behaviour::Behaviour;
-use connection::Wire;
+use connection::Codec;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -59,13 +59,13 @@ enum FramingName {
 }
 
 impl Args {
-    fn wire(&self) -> anyhow::Result<Wire> {
+    fn codec(&self) -> anyhow::Result<Codec> {
         if let Mode::Mux = self.mode {
             ensure!(
                 self.framing.is_none() && !self.proxy_protocol,
                 "--framing and --proxy-protocol are for --mode connection"
             );
-            return Ok(Wire::Mux(mux::Link::default()));
+            return Ok(Codec::Mux(mux::Link::default()));
         }
         let framing = match self.framing {
             Some(FramingName::U32) | None => Framing::U32,
@@ -73,7 +73,7 @@ impl Args {
             Some(FramingName::BerTlv) => Framing::BerTlv,
             Some(FramingName::Raw) => Framing::Raw,
         };
-        Ok(Wire::Single(single::Single::new(framing, self.proxy_protocol)))
+        Ok(Codec::Framed(framed::FramedStream::new(framing, self.proxy_protocol)))
     }
 
     fn behaviour(&self) -> anyhow::Result<Behaviour> {
@@ -87,12 +87,12 @@ impl Args {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let (wire, behaviour) = (args.wire()?, args.behaviour()?);
+    let (codec, behaviour) = (args.codec()?, args.behaviour()?);
     tpgate_io::raise_descriptor_limit(0)?;
     let listener =
         listen(&args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
     let address = listener.local_addr()?;
-    let server = server::Server::new(listener, wire, behaviour, args.delay.0)?;
+    let server = server::Server::new(listener, codec, behaviour, args.delay.0)?;
     writeln!(std::io::stdout(), "listening on {address}")?;
     server.run()?;
     Ok(ExitCode::SUCCESS)
@@ -102,7 +102,7 @@ fn listen(address: &str) -> anyhow::Result<mio::net::TcpListener> {
     let address = address.to_socket_addrs()?.next().context("the name has no address")?;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    // Accepted sockets inherit it.
+    // Accepted sockets inherit TCP_NODELAY.
     socket.set_tcp_nodelay(true)?;
     socket.bind(&address.into())?;
     // The kernel cuts this down to net.core.somaxconn.

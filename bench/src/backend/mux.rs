@@ -1,4 +1,4 @@
-//! A link in mux mode.
+//! Mux mode: many flows on one TCP link, each with its own credit.
 
 use std::collections::VecDeque;
 
@@ -6,7 +6,7 @@ use anyhow::ensure;
 use hashbrown::HashMap;
 use tpgate_relay::mux::{Flags, Frame, Hello, Open, Reason, write_data_header};
 
-use super::behaviour::{Delayed, Dialogue, Reply, Service};
+use super::behaviour::{Delayed, Progress, Reply, Service};
 
 /// The bytes of one link that may wait for credit. The link has to be read for credit to arrive, so
 /// the flow that goes beyond this is closed.
@@ -14,12 +14,12 @@ const MAX_WAITING: usize = 256 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Link {
-    greeted: bool,
-    flows: HashMap<u64, (Dialogue, Sender)>,
+    has_hello: bool,
+    flows: HashMap<u64, (Progress, Sender)>,
     waiting_bytes: usize,
 }
 
-/// Our direction of one flow.
+/// The direction of one flow from this backend to the peer.
 #[derive(Clone, Debug)]
 struct Sender {
     credit: u64,
@@ -29,7 +29,7 @@ struct Sender {
 }
 
 impl Link {
-    pub(super) fn greet(out: &mut Vec<u8>) {
+    pub(super) fn write_hello(out: &mut Vec<u8>) {
         Frame::Hello(Hello::default()).write(0, out);
     }
 
@@ -45,21 +45,21 @@ impl Link {
         let Service { behaviour, rng, .. } = service;
         while let Some((flow, frame, len)) = Frame::split(&input[used..])? {
             used += len;
-            self.greeted |= matches!(frame, Frame::Hello(_));
-            ensure!(self.greeted, "the first frame is not HELLO");
+            self.has_hello |= matches!(frame, Frame::Hello(_));
+            ensure!(self.has_hello, "the first frame is not HELLO");
             let waiting = &mut self.waiting_bytes;
-            let mut say = |sender: &mut Sender, reply: Reply<&[u8]>| match due {
+            let mut send = |sender: &mut Sender, reply: Reply<&[u8]>| match due {
                 Some(due) => delayed.push(due, flow, reply),
                 None => sender.send(flow, reply, waiting, out),
             };
             match (frame, self.flows.get_mut(&flow)) {
-                (Frame::Data { sdu, .. }, Some((dialogue, sender))) => {
-                    behaviour.hear(dialogue, sdu, rng, |reply| say(sender, reply));
+                (Frame::Data { sdu, .. }, Some((progress, sender))) => {
+                    behaviour.receive(progress, sdu, rng, |reply| send(sender, reply));
                 }
                 (Frame::Open(open), None) => {
                     let mut sender = Sender::new(&open);
-                    let dialogue = behaviour.open(rng, |reply| say(&mut sender, reply));
-                    self.flows.insert(flow, (dialogue, sender));
+                    let progress = behaviour.open(rng, |reply| send(&mut sender, reply));
+                    self.flows.insert(flow, (progress, sender));
                 }
                 (Frame::Credit(bytes), Some((_, sender))) => {
                     sender.credit = sender.credit.saturating_add(bytes.into());
@@ -104,7 +104,7 @@ impl Sender {
                 self.close(flow, Reason::BACKEND_ERROR, "too much waits for credit", out);
             }
             _ => {
-                let reply = reply.keep();
+                let reply = reply.into_owned();
                 *waiting += reply.cost();
                 self.waiting.push_back(reply);
             }
@@ -113,14 +113,14 @@ impl Sender {
 
     fn send_waiting(&mut self, flow: u64, waiting: &mut usize, out: &mut Vec<u8>) {
         while let Some(reply) = self.waiting.pop_front() {
-            if !self.closed && !self.write(flow, reply.view(), out) {
+            if !self.closed && !self.write(flow, reply.as_borrowed(), out) {
                 return self.waiting.push_front(reply);
             }
             *waiting -= reply.cost();
         }
     }
 
-    /// Returns whether the credit allowed it.
+    /// Writes the reply and returns true, unless the flow lacks the credit for it.
     #[inline]
     fn write(&mut self, flow: u64, reply: Reply<&[u8]>, out: &mut Vec<u8>) -> bool {
         match reply {

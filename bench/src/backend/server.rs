@@ -15,13 +15,13 @@ use rustix::time::{
 use slab::Slab;
 
 use super::behaviour::{Behaviour, Service};
-use super::connection::{Connection, Wire};
+use super::connection::{Codec, Connection};
 
 const LISTENER: Token = Token(usize::MAX);
 const TIMER: Token = Token(usize::MAX - 1);
 const READ_SIZE: usize = 256 << 10;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-const COMPLAINT_PAUSE: Duration = Duration::from_secs(5);
+const WARNING_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Server {
     poll: Poll,
@@ -29,19 +29,19 @@ pub(super) struct Server {
     /// The timeout of epoll counts whole milliseconds, which is too coarse for the delay.
     timer: OwnedFd,
     timer_due: Option<Instant>,
-    alarms: BTreeSet<(Instant, usize)>,
+    timers: BTreeSet<(Instant, usize)>,
     connections: Slab<Connection>,
     /// The state that each connection starts with.
-    wire: Wire,
+    codec: Codec,
     service: Service,
     scratch: Vec<u8>,
-    last_complaint: Option<Instant>,
+    last_warning: Option<Instant>,
 }
 
 impl Server {
     pub(super) fn new(
         mut listener: TcpListener,
-        wire: Wire,
+        codec: Codec,
         behaviour: Behaviour,
         delay: Duration,
     ) -> io::Result<Self> {
@@ -55,12 +55,12 @@ impl Server {
             listener,
             timer,
             timer_due: None,
-            alarms: BTreeSet::new(),
+            timers: BTreeSet::new(),
             connections: Slab::new(),
-            wire,
+            codec,
             service: Service { behaviour, delay, rng: fastrand::Rng::with_seed(1) },
             scratch: vec![0; READ_SIZE],
-            last_complaint: None,
+            last_warning: None,
         })
     }
 
@@ -87,12 +87,12 @@ impl Server {
                 }
             }
             if must_accept && let Err(error) = self.accept_all(&mut work) {
-                self.complain(format_args!("cannot accept: {error}"));
+                self.warn(format_args!("cannot accept: {error}"));
             } else {
                 must_accept = false;
             }
-            let now = self.alarms.first().map(|_| Instant::now());
-            work.extend(self.alarms.iter().take_while(|(due, _)| Some(*due) <= now).map(|a| a.1));
+            let now = self.timers.first().map(|_| Instant::now());
+            work.extend(self.timers.iter().take_while(|(due, _)| Some(*due) <= now).map(|a| a.1));
             work.sort_unstable();
             work.dedup();
             work.retain(|&key| self.serve(key));
@@ -110,36 +110,36 @@ impl Server {
             let (key, interest) =
                 (self.connections.vacant_key(), Interest::READABLE | Interest::WRITABLE);
             self.poll.registry().register(&mut stream, Token(key), interest)?;
-            self.connections.insert(Connection::new(stream, self.wire.clone(), &mut self.service));
+            self.connections.insert(Connection::new(stream, self.codec.clone(), &mut self.service));
             work.push(key);
         }
     }
 
-    /// Returns whether there is more to read at once.
+    /// Serves one connection, and returns whether it has more to read at once.
     fn serve(&mut self, key: usize) -> bool {
         let connection = &mut self.connections[key];
         let outcome = connection.serve(&mut self.service, &mut self.scratch);
         let goes_on = matches!(outcome, Ok(true));
-        let alarm = connection.delayed.next_due().filter(|_| goes_on);
-        if alarm != connection.alarm {
-            if let Some(old) = std::mem::replace(&mut connection.alarm, alarm) {
-                self.alarms.remove(&(old, key));
+        let timer = connection.delayed.next_due().filter(|_| goes_on);
+        if timer != connection.timer {
+            if let Some(old) = std::mem::replace(&mut connection.timer, timer) {
+                self.timers.remove(&(old, key));
             }
-            self.alarms.extend(alarm.map(|due| (due, key)));
+            self.timers.extend(timer.map(|due| (due, key)));
         }
         if goes_on {
             return connection.wants_to_read();
         }
         self.connections.remove(key);
         if let Err(error) = outcome {
-            self.complain(format_args!("closed a connection: {}: {error}", error.root_cause()));
+            self.warn(format_args!("closed a connection: {}: {error}", error.root_cause()));
         }
         false
     }
 
     /// Setting a timerfd also clears it, so it is never read.
     fn set_timer(&mut self) -> io::Result<()> {
-        let due = self.alarms.first().map(|&(due, _)| due);
+        let due = self.timers.first().map(|&(due, _)| due);
         if let Some(due) = due.filter(|_| due != self.timer_due) {
             // Zero would stop the timer.
             let wait = due.saturating_duration_since(Instant::now()).max(Duration::from_nanos(1));
@@ -151,9 +151,9 @@ impl Server {
         Ok(())
     }
 
-    fn complain(&mut self, message: std::fmt::Arguments<'_>) {
-        if self.last_complaint.is_none_or(|last| last.elapsed() >= COMPLAINT_PAUSE) {
-            self.last_complaint = Some(Instant::now());
+    fn warn(&mut self, message: std::fmt::Arguments<'_>) {
+        if self.last_warning.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            self.last_warning = Some(Instant::now());
             eprintln!("{message}");
         }
     }

@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::model::{Channel, Profile};
-use super::summary::{Summary, WaySummary};
+use super::summary::{DirectionSummary, Summary};
 
 /// Packets read from one descriptor before those that are due get their turn.
 pub(super) const BATCH: usize = 32;
@@ -20,24 +20,24 @@ pub(super) const MAX_PACKET: usize = 1 << 16;
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Way {
+pub(super) enum Direction {
     Forward,
     Back,
 }
 
-pub(super) const WAYS: [Way; 2] = [Way::Forward, Way::Back];
+pub(super) const DIRECTIONS: [Direction; 2] = [Direction::Forward, Direction::Back];
 
 /// Where packets enter and leave the link. Nothing here blocks.
-pub(super) trait Ends {
+pub(super) trait Endpoints {
     type Packet;
 
     /// One of these is readable when [`read`](Self::read) has work.
     fn descriptors(&self) -> Vec<BorrowedFd<'_>>;
 
     /// Passes on some of the waiting packets, each with its length on the wire.
-    fn read(&mut self, take: impl FnMut(Way, Self::Packet, usize)) -> anyhow::Result<()>;
+    fn read(&mut self, take: impl FnMut(Direction, Self::Packet, usize)) -> anyhow::Result<()>;
 
-    fn write(&mut self, way: Way, packet: Self::Packet) -> io::Result<()>;
+    fn write(&mut self, way: Direction, packet: Self::Packet) -> io::Result<()>;
 }
 
 #[derive(Debug)]
@@ -48,14 +48,14 @@ struct Lane<P> {
     max_lateness: Duration,
 }
 
-pub(super) struct Emulator<E: Ends> {
+pub(super) struct Emulator<E: Endpoints> {
     ends: E,
     lanes: [Lane<E::Packet>; 2],
     seed: u64,
     start: Instant,
 }
 
-impl<E: Ends> Emulator<E> {
+impl<E: Endpoints> Emulator<E> {
     pub(super) fn new(ends: E, profiles: [Profile; 2], seed: u64) -> Self {
         let mut seeds = fastrand::Rng::with_seed(seed);
         let lanes = profiles.map(|profile| Lane {
@@ -75,7 +75,7 @@ impl<E: Ends> Emulator<E> {
                     self.lanes[way as usize].channel.send(self.start.elapsed(), packet, len);
                 })?;
             }
-            WAYS.into_iter().for_each(|way| self.deliver(way));
+            DIRECTIONS.into_iter().for_each(|way| self.deliver(way));
         }
         Ok(())
     }
@@ -91,7 +91,7 @@ impl<E: Ends> Emulator<E> {
         }
     }
 
-    fn deliver(&mut self, way: Way) {
+    fn deliver(&mut self, way: Direction) {
         let lane = &mut self.lanes[way as usize];
         let now = self.start.elapsed();
         while let Some((packet, due)) = lane.channel.receive(now) {
@@ -106,7 +106,7 @@ impl<E: Ends> Emulator<E> {
         let [forward, back] = self.lanes.each_ref().map(|lane| {
             let counters = lane.channel.counters();
             let mean = lane.total_lateness.as_micros() / u128::from(counters.delivered.max(1));
-            WaySummary {
+            DirectionSummary {
                 counters,
                 refused: lane.refused,
                 mean_lateness_us: mean as u64,

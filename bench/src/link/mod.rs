@@ -16,7 +16,7 @@ use std::time::Duration;
 use anyhow::bail;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use emulator::{Emulator, Ends};
+use emulator::{Emulator, Endpoints};
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("mode").required(true).args(["to", "tun"]))]
@@ -71,7 +71,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 /// The counters are printed even if the link fails.
 fn emulate(
-    mut emulator: Emulator<impl Ends>,
+    mut emulator: Emulator<impl Endpoints>,
     args: &Args,
     stop: &AtomicBool,
 ) -> anyhow::Result<ExitCode> {

@@ -10,22 +10,22 @@ use super::model::Counters;
 pub(super) struct Summary {
     pub(super) seconds: f64,
     pub(super) seed: u64,
-    pub(super) forward: WaySummary,
-    pub(super) back: WaySummary,
+    pub(super) forward: DirectionSummary,
+    pub(super) back: DirectionSummary,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct WaySummary {
+pub(super) struct DirectionSummary {
     #[serde(flatten)]
     pub(super) counters: Counters,
-    /// Those of the delivered packets that the kernel would not take.
+    /// Packets that the model delivered, but that the kernel would not send.
     pub(super) refused: u64,
     /// How long after the model's time packets really left.
     pub(super) mean_lateness_us: u64,
     pub(super) max_lateness_us: u64,
 }
 
-impl WaySummary {
+impl DirectionSummary {
     fn rows(&self) -> [(&'static str, u64); 12] {
         [
             ("packets received", self.counters.received),

@@ -6,13 +6,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use anyhow::{Context, ensure};
 use tun_rs::{DeviceBuilder, SyncDevice};
 
-use super::emulator::{BATCH, Ends, MAX_PACKET, WAYS, Way};
+use super::emulator::{BATCH, DIRECTIONS, Direction, Endpoints, MAX_PACKET};
 
 /// Deep enough that a burst reaches the link's own queue, where its losses are counted.
 const DEVICE_QUEUE: u32 = 10_000;
 
 pub(super) struct Devices {
-    /// By the direction of the packets that are read from them.
+    /// The near device, which forward packets are read from, and the far one.
     devices: [(String, SyncDevice); 2],
     buffer: Vec<u8>,
 }
@@ -37,15 +37,15 @@ fn open(name: &str) -> anyhow::Result<(String, SyncDevice)> {
     Ok((name.to_owned(), device))
 }
 
-impl Ends for Devices {
+impl Endpoints for Devices {
     type Packet = Vec<u8>;
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
         self.devices.iter().map(|(_, device)| device.as_fd()).collect()
     }
 
-    fn read(&mut self, mut take: impl FnMut(Way, Vec<u8>, usize)) -> anyhow::Result<()> {
-        for (way, (name, device)) in WAYS.into_iter().zip(&self.devices) {
+    fn read(&mut self, mut take: impl FnMut(Direction, Vec<u8>, usize)) -> anyhow::Result<()> {
+        for (way, (name, device)) in DIRECTIONS.into_iter().zip(&self.devices) {
             for _ in 0..BATCH {
                 let len = match device.recv(&mut self.buffer) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
@@ -57,7 +57,7 @@ impl Ends for Devices {
         Ok(())
     }
 
-    fn write(&mut self, way: Way, packet: Vec<u8>) -> io::Result<()> {
+    fn write(&mut self, way: Direction, packet: Vec<u8>) -> io::Result<()> {
         let (_, device) = &self.devices[1 - way as usize];
         device.send(&packet).map(drop)
     }

@@ -11,10 +11,10 @@ use anyhow::{Context, ensure};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use slab::Slab;
 
-use super::emulator::{BATCH, Ends, MAX_PACKET, Way};
+use super::emulator::{BATCH, Direction, Endpoints, MAX_PACKET};
 
 const MAX_CLIENTS: usize = 16_384;
-/// A mapping that has been silent for this long gives way, once there is no room for a new one.
+/// When there is no room for a new client, mappings that have been idle for this long are removed.
 const IDLE: Duration = Duration::from_secs(60);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 const SOCKET_BUFFER: usize = 8 << 20;
@@ -106,13 +106,13 @@ impl Relay {
     }
 
     /// An error is an empty socket, or an ICMP message about an earlier datagram. Neither matters.
-    fn receive(&mut self, token: u64) -> Option<(Way, Datagram)> {
+    fn receive(&mut self, token: u64) -> Option<(Direction, Datagram)> {
         let (way, (len, client)) = if token == LISTENER {
-            (Way::Forward, self.listener.recv_from(&mut self.buffer).ok()?)
+            (Direction::Forward, self.listener.recv_from(&mut self.buffer).ok()?)
         } else {
             let mapping = self.mappings.get_mut(token as usize)?;
             mapping.used = Instant::now();
-            (Way::Back, (mapping.socket.recv(&mut self.buffer).ok()?, mapping.client))
+            (Direction::Back, (mapping.socket.recv(&mut self.buffer).ok()?, mapping.client))
         };
         Some((way, Datagram { client, payload: self.buffer[..len].to_vec() }))
     }
@@ -127,14 +127,14 @@ fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket)
 }
 
-impl Ends for Relay {
+impl Endpoints for Relay {
     type Packet = Datagram;
 
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
         vec![self.epoll.0.as_fd()]
     }
 
-    fn read(&mut self, mut take: impl FnMut(Way, Datagram, usize)) -> anyhow::Result<()> {
+    fn read(&mut self, mut take: impl FnMut(Direction, Datagram, usize)) -> anyhow::Result<()> {
         let ip_and_udp_headers = if self.server.is_ipv4() { 28 } else { 48 };
         let mut events = [EpollEvent::empty(); BATCH];
         let ready = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
@@ -147,14 +147,14 @@ impl Ends for Relay {
         Ok(())
     }
 
-    fn write(&mut self, way: Way, Datagram { client, payload }: Datagram) -> io::Result<()> {
+    fn write(&mut self, way: Direction, Datagram { client, payload }: Datagram) -> io::Result<()> {
         match way {
-            Way::Forward => {
+            Direction::Forward => {
                 let mapping = self.mapping(client)?;
                 mapping.used = Instant::now();
                 mapping.socket.send(&payload).map(drop)
             }
-            Way::Back => self.listener.send_to(&payload, client).map(drop),
+            Direction::Back => self.listener.send_to(&payload, client).map(drop),
         }
     }
 }

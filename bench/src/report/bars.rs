@@ -23,7 +23,7 @@ pub(crate) struct Bar {
 #[derive(Clone, Debug)]
 pub(crate) struct BarChart {
     pub(crate) width: u32,
-    /// Of the axis.
+    /// The axis's title.
     pub(crate) title: String,
     /// From top to bottom.
     pub(crate) bars: Vec<Bar>,

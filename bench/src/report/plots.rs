@@ -23,7 +23,8 @@ fn latency_axis(lines: &[Line]) -> Axis {
     Axis::logarithmic("", points(lines).map(|(_, y)| y), microseconds)
 }
 
-/// Each further nine takes the same width. The slowest of n exchanges stands at 1 - 1/n.
+/// Latency by percentile, with 90%, 99% and 99.9% evenly spaced. The slowest of n exchanges stands
+/// at 1 - 1/n.
 pub(super) fn percentiles(runs: &[RunResult]) -> Option<Chart> {
     let lines = lines(runs, |run| {
         let end = (run.latency_us.count.max(1) as f64).log10();
