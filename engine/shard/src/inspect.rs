@@ -1,15 +1,11 @@
-//! What an operator can see of single flows and their packets.
+//! What an operator can see of single flows.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
-use crossbeam::channel::Sender;
-use tpgate_io::Path;
 use tpgate_transport::{Identity, Ports};
 
-use crate::CloseReason;
+use crate::report::CloseReason;
 
 /// One flow at one moment.
 #[derive(Clone, Debug)]
@@ -17,7 +13,7 @@ use crate::CloseReason;
 pub struct FlowInfo {
     /// The shard that has it.
     pub shard: usize,
-    /// Its number there, which is the one that a mux backend sees.
+    /// Its number on that shard, which is the one that a mux backend sees.
     pub id: u64,
     /// Its listener's name.
     pub listener: String,
@@ -25,7 +21,7 @@ pub struct FlowInfo {
     pub protocol: &'static str,
     /// The peer's address, as its backend is told.
     pub peer: SocketAddr,
-    /// Our address, likewise.
+    /// Our address, as its backend is told.
     pub local: SocketAddr,
     /// The address that lists and limits go by. For SCPS-TP in UDP it is the outer one.
     pub source: IpAddr,
@@ -39,7 +35,7 @@ pub struct FlowInfo {
     pub backend: Option<String>,
     /// That server's name.
     pub server: Option<String>,
-    /// That moment.
+    /// When this description was made.
     pub time: SystemTime,
     /// The time since its first packet.
     pub age: Duration,
@@ -61,13 +57,13 @@ pub enum FlowState {
     Opening,
     /// Carrying data.
     Open,
-    /// Delivering the last of it.
+    /// Delivering its last data.
     Closing,
     /// Over.
     Ended(CloseReason),
 }
 
-/// Which flows are meant: those that meet all of its conditions. The default has none.
+/// Selects the flows that meet all of its conditions. The default selects every flow.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Filter {
@@ -88,12 +84,12 @@ impl Filter {
         peers: [SocketAddr; 2],
         identity: &Identity,
     ) -> bool {
-        let is_meant = |peer: &SocketAddr| {
+        let is_match = |peer: &SocketAddr| {
             self.address.is_none_or(|wanted| wanted == peer.ip())
                 && self.port.is_none_or(|wanted| wanted == peer.port())
         };
         self.listener.is_none_or(|wanted| wanted == listener)
-            && peers.iter().any(is_meant)
+            && peers.iter().any(is_match)
             && identity.starts_with(&self.identity)
     }
 }
@@ -105,71 +101,12 @@ pub struct Cursor {
     pub(crate) slot: u32,
 }
 
-/// As many of a shard's flows as one turn looks at. There may be none, and still more to come.
+/// The part of a listing that one turn produces. A page may be empty and still have a successor.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct FlowPage {
-    /// Those that matched.
+    /// The flows that matched.
     pub flows: Vec<FlowInfo>,
-    /// Where to go on.
+    /// Where the next page starts.
     pub next: Option<Cursor>,
-}
-
-/// A copy of a packet, as the protocol saw it: without the carrier's headers.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Captured {
-    /// When the shard handled it.
-    pub time: SystemTime,
-    /// The listener's position in the settings.
-    pub listener: usize,
-    /// The carrier's addresses. Our port is the listener's.
-    pub path: Path,
-    /// Whether the gateway sent it.
-    pub is_outgoing: bool,
-    /// The packet.
-    pub bytes: Vec<u8>,
-}
-
-/// Where a shard copies packets to.
-#[derive(Clone, Debug)]
-pub struct Tap {
-    filter: Filter,
-    packets: Sender<Captured>,
-    missed: Arc<AtomicU64>,
-}
-
-impl Tap {
-    /// Copies the packets of the flows that `filter` means, and those without a flow that it can
-    /// judge.
-    pub fn new(filter: Filter, packets: Sender<Captured>) -> Self {
-        Self { filter, packets, missed: Arc::default() }
-    }
-
-    /// The packets for which the channel had no room, from all clones together.
-    pub fn missed(&self) -> u64 {
-        self.missed.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn wants(
-        &self,
-        listener: usize,
-        peers: [SocketAddr; 2],
-        identity: &Identity,
-    ) -> bool {
-        self.filter.matches(listener, peers, identity)
-    }
-
-    pub(crate) fn copy(&self, listener: usize, path: Path, is_outgoing: bool, bytes: &[u8]) {
-        let packet = Captured {
-            time: SystemTime::now(),
-            listener,
-            path,
-            is_outgoing,
-            bytes: bytes.to_vec(),
-        };
-        if self.packets.try_send(packet).is_err() {
-            self.missed.fetch_add(1, Ordering::Relaxed);
-        }
-    }
 }

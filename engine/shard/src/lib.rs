@@ -5,32 +5,40 @@
 
 #![forbid(unsafe_code)]
 
-mod close;
-mod context;
-mod directory;
-mod flow_id;
-mod group;
-mod handover;
-mod histogram;
-mod inspect;
-mod key;
-mod listener;
-mod origin;
-mod pipe;
-mod rate;
-mod relay;
+// A module imports only from the paragraphs above its own. `tests/layers.rs` checks that.
 mod report;
 mod settings;
-mod shard;
-mod sources;
-mod table;
 mod wheel;
 
-pub use close::CloseReason;
+mod flow;
+
+mod inspect;
+mod tcp;
+
+mod capture;
+mod upgrade;
+
+mod group;
+
+mod env;
+
+mod session;
+
+mod relay;
+
+mod listener;
+
+mod carrier;
+
+mod shard;
+
+pub use capture::{Captured, Tap};
 pub use group::{Command, Group};
-pub use histogram::Histogram;
-pub use inspect::{Captured, Cursor, Filter, FlowInfo, FlowPage, FlowState, Tap};
-pub use report::{BackendFailure, BackendReport, ListenerReport, ProtocolCounter, Report, Tally};
+pub use inspect::{Cursor, Filter, FlowInfo, FlowPage, FlowState};
+pub use report::{
+    BackendFailure, BackendReport, CloseReason, Histogram, ListenerReport, ProtocolCounter, Report,
+    Tally,
+};
 pub use settings::{
     BackendSettings, Balance, Carrier, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS,
     MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
@@ -42,7 +50,6 @@ pub use shard::Shard;
 #[cfg(feature = "unstable-internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::key::FlowKey;
-    pub use crate::table::Table;
+    pub use crate::flow::{FlowKey, Table};
     pub use crate::wheel::Wheel;
 }

@@ -11,8 +11,8 @@ const LEVEL_BITS: u32 = 6;
 const SLOTS: usize = 1 << LEVEL_BITS;
 /// Enough for every tick that an `Instant` can name.
 const LEVELS: usize = 10;
-/// Lists are rings through a head node. Those of the slots come first, then that of the timers
-/// whose slot has come up.
+/// Each list is a ring through a head node. The slots' heads are the first nodes, and after them
+/// comes this head, of the timers whose slot has come up.
 const DUE: u32 = (LEVELS * SLOTS) as u32;
 const FIRST_TIMER: u32 = DUE + 1;
 
@@ -72,17 +72,17 @@ impl Wheel {
         }
         if let Some(tick) = tick {
             self.nodes[index as usize].tick = tick;
-            self.file(index);
+            self.schedule(index);
             self.armed += 1;
         }
     }
 
-    /// Starts to bring a timer into the cache.
+    /// Prefetches one timer.
     pub(crate) fn prefetch_timer(&self, timer: u32) {
         self.nodes.get((timer + FIRST_TIMER) as usize).into_iter().for_each(tpgate_io::prefetch);
     }
 
-    /// Brings into the cache what setting these timers will touch.
+    /// Prefetches these timers and their neighbours, which setting them will write to.
     pub(crate) fn prefetch(&self, timers: &[u32]) {
         let nodes =
             || timers.iter().filter_map(|&timer| self.nodes.get((timer + FIRST_TIMER) as usize));
@@ -110,7 +110,7 @@ impl Wheel {
                     self.armed -= 1;
                     return Some(index - FIRST_TIMER);
                 }
-                self.file(index);
+                self.schedule(index);
             } else if let Some((head, start)) = self.next_slot().filter(|&(_, start)| start <= now)
             {
                 self.elapsed = start;
@@ -137,7 +137,7 @@ impl Wheel {
     }
 
     /// A timer's level is the highest digit in which its tick differs from the present.
-    fn file(&mut self, index: u32) {
+    fn schedule(&mut self, index: u32) {
         let tick = self.nodes[index as usize].tick;
         let head = if tick <= self.elapsed {
             DUE

@@ -1,123 +1,113 @@
-//! The second half of a turn: each flow that had input relays, sends and sets its timer, once.
+//! The second half of a turn: each flow that was woken relays, sends and sets its timer, once.
 
 use tpgate_transport::{Protocol, Sent};
 
-use super::Endpoint;
-use super::networks::Networks;
-use super::send::Way;
-use crate::Carrier;
-use crate::context::{Context, Stage};
-use crate::flow_id::FlowId;
-use crate::origin::Origin;
-use crate::relay::{Relay, Session};
+use super::endpoint::{Endpoint, PacketCarrier, ReturnPath, Turn};
+use crate::env::{Env, Stage};
+use crate::flow::{FlowId, FlowKey, Origin};
+use crate::session::FlowMut;
+use crate::settings::MAX_FLOWS;
+use crate::tcp::Sockets;
 
-/// The work that one turn does beyond its input, so that it stays short when a million timers are
-/// due or a million flows lose their link.
+/// The timers that one turn looks at, so that it stays short when a million are due.
 const TIMER_BUDGET: usize = 1024;
-/// Timers that fire in one turn. Most send a packet that draws an answer, so with more than a turn
-/// reads, a wave of keep-alives would overflow the socket and feed on its own retransmissions.
+/// The timers that fire in one turn. Most send a packet that draws an answer. If more fired than a turn
+/// reads, a wave of keep-alives would overflow the socket and cause its own retransmissions.
 const FIRE_BUDGET: usize = 32;
-const SWEEP_BUDGET: u32 = 1024;
-/// Once a listener has queued this much for sending, its other flows wait for the next turn.
+/// Once a listener has queued this many bytes for sending, its other flows wait for the next turn.
 const SEND_BUDGET: usize = 1 << 20;
 
-impl<P: Protocol> Endpoint<P> {
-    pub(super) fn serve_all(&mut self, relay: &mut Relay, cx: &mut Context) {
-        let mut budget = TIMER_BUDGET;
+impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
+    pub(super) fn serve_flows(&mut self, turn: &mut Turn) {
+        let (now, mut budget) = (turn.env.now, TIMER_BUDGET);
         for _ in 0..FIRE_BUDGET {
-            let Some(slot) = self.wheel.pop(cx.now, &mut budget) else { break };
-            if let Some(entry) = self.touch_slot(slot) {
-                entry.flow.handle_timeout(cx.now, &mut cx.buffers);
+            let Some(slot) = self.flows.timers.pop(now, &mut budget) else { break };
+            if let Some(entry) = self.flows.wake(slot) {
+                entry.transport.handle_timeout(now, turn.buffers);
             }
         }
-        for _ in 0..self.sweep.min(SWEEP_BUDGET) {
-            self.sweep -= 1;
-            self.sweep_slot = self.sweep_slot.checked_sub(1).unwrap_or(self.sweep_end - 1);
-            self.touch_slot(self.sweep_slot);
-        }
-        let send_limit = cx.outbox.datagram_bytes() + SEND_BUDGET;
-        while cx.outbox.datagram_bytes() < send_limit
-            && let Some(slot) = self.touched.pop()
+        self.flows.continue_sweep();
+        let send_limit = turn.sockets.outbox.datagram_bytes() + SEND_BUDGET;
+        while turn.sockets.outbox.datagram_bytes() < send_limit
+            && let Some(slot) = self.flows.run_queue.pop()
         {
-            self.serve_flow(slot, relay, cx);
+            self.serve_flow(slot, turn);
         }
     }
 
-    fn serve_flow(&mut self, slot: u32, relay: &mut Relay, cx: &mut Context) {
-        let Some((entry, key, generation)) = self.table.get_mut(slot) else { return };
-        entry.touched = false;
-        let (flow, session) = (&mut entry.flow, &mut entry.session);
-        let mut path = key.path();
-        let mut way = self.networks.way_of(slot, flow, &mut path, self.settings.carrier);
-        let id = FlowId::new(self.number, slot, generation);
-        let origin = Origin::new::<P>(id, way.path, key.name(), &self.settings);
-        let due = relay.serve(flow, session, &origin, cx);
-        way.is_tapped = cx
-            .tap
-            .as_ref()
-            .is_some_and(|tap| tap.wants(self.number, origin.peers(), flow.identity()));
-        // An ended flow frees its buffers as it sends its last, so it does not wait for room.
-        while (!P::IS_ASSIGNED || session.has_ended() || self.networks.has_room(&way))
-            && transmit(flow, session, self.number, &way, &mut self.networks, cx)
-        {}
-        flow.take_counters(&mut self.protocol_totals);
-        if P::IS_ASSIGNED && way.carrier == Carrier::Tpkt {
-            self.networks.follow(slot, flow, key.path(), cx.now);
-        }
+    fn serve_flow(&mut self, slot: u32, turn: &mut Turn) {
+        let Some((entry, key, generation)) = self.flows.table.get_mut(slot) else { return };
+        entry.is_awake = false;
+        let (env, id, mut path) =
+            (turn.env, FlowId::new(self.number, slot, generation), key.path());
+        let connection = self.carrier.locate(slot, &mut entry.transport, &mut path);
+        let origin = Origin::new::<P>(id, &path, key.name(), &env.listeners[self.number]);
+        let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, env);
 
-        // Further closed flows are forgotten at once.
-        let max_closing = || cx.share(cx.limits.max_flows.min(crate::MAX_FLOWS));
-        // New TCP connections go to the next process, so none will bring such a flow a packet.
-        let is_cut_off = cx.stage == Stage::Succeeded
-            && way.carrier == Carrier::Tpkt
-            && self.networks.home(slot).is_none();
-        let may_linger = || {
-            cx.stage < Stage::Draining
-                && !is_cut_off
-                && cx.counters[self.number].closing <= max_closing()
-        };
-        if session.is_released() && (flow.is_finished() || !may_linger()) {
-            cx.counters[self.number].closing -= 1;
-            self.remove(slot, cx);
-        } else {
-            self.wheel.set(slot, flow.deadline().into_iter().chain(due).min());
-            if !entry.aliased
-                && let Some(alias) = entry.flow.alias()
-            {
-                entry.aliased = true;
-                let alias = key.renamed(alias);
-                self.note_alias(alias, slot, cx);
-            }
+        let due = turn.relay.on(turn.sockets, env).serve(&mut flow, binding, &origin);
+
+        let capture = env.tap.as_ref().and_then(|tap| {
+            tap.select(self.number, origin.peers(), flow.transport.identity().as_bytes())
+        });
+        let peer = ReturnPath { path: &path, connection, capture };
+        // An ended flow frees its buffers as it sends its last packets, so it does not wait for room.
+        while (self.carrier.has_room(&peer) || flow.session.has_ended())
+            && transmit(&mut flow, &peer, &mut self.carrier, turn.sockets)
+        {}
+        flow.transport.take_counters(&mut self.protocol_totals);
+
+        let is_reachable = self.carrier.served(slot, flow.transport, &key, env);
+        if binding.is_done(flow.session)
+            && (flow.transport.is_finished()
+                || !is_reachable
+                || !may_linger(flow.counters.closing, env))
+        {
+            return self.remove(slot, &key, env);
         }
+        let deadline = flow.transport.deadline().into_iter().chain(due).min();
+        self.flows.timers.set(slot, deadline);
+        self.learn_alias(slot, &key);
+    }
+
+    fn remove(&mut self, slot: u32, key: &FlowKey<P::Name>, env: &Env) {
+        self.counters.closing -= 1;
+        self.carrier.removed(slot, env.now);
+        self.forget_reference(slot);
+        self.flows.remove(slot, key);
     }
 }
 
-/// Returns whether the flow had a packet.
-fn transmit<P: Protocol>(
-    flow: &mut P,
-    session: &mut Session,
-    listener: usize,
-    way: &Way<'_>,
-    networks: &mut Networks,
-    cx: &mut Context,
+/// Whether an ended flow may stay to absorb late packets. No more do so than may be open.
+fn may_linger(closing: usize, env: &Env) -> bool {
+    env.stage < Stage::Draining && closing <= env.share(env.limits.max_flows.min(MAX_FLOWS))
+}
+
+/// Sends a flow's next packet within the amplification limit, and returns whether it had one.
+#[inline]
+fn transmit<P: Protocol, C: PacketCarrier<P>>(
+    flow: &mut FlowMut<P>,
+    to: &ReturnPath,
+    carrier: &mut C,
+    sockets: &mut Sockets,
 ) -> bool {
-    let (now, mut sent, mut is_withheld) = (cx.now, None, false);
-    networks.send(listener, way, cx, |out, buffers| {
+    let FlowMut { transport, session, counters, buffers, env, .. } = flow;
+    let overhead = (!C::IS_STREAM && session.is_unvalidated()).then(|| carrier.overhead(to.path));
+    let (mut sent, mut is_withheld) = (None, false);
+    to.send(carrier, counters, sockets, |out| {
         let start = out.len();
-        sent = flow.poll_transmit(now, buffers, out);
-        is_withheld = sent.is_some()
-            && way.carrier != Carrier::Tpkt
-            && !session.may_send(out.len() - start + way.overhead());
-        if is_withheld {
+        sent = transport.poll_transmit(env.now, buffers, out);
+        if let Some(overhead) = sent.and(overhead)
+            && !session.spend_amplification(out.len() - start + overhead)
+        {
+            is_withheld = true;
             out.truncate(start);
         }
     });
-    let counters = &mut cx.counters[listener];
     if is_withheld {
         counters.replies_withheld += 1;
     } else if sent == Some(Sent::Again) {
         counters.retransmissions += 1;
-        session.ledger.retransmissions = session.ledger.retransmissions.saturating_add(1);
+        session.retransmissions = session.retransmissions.saturating_add(1);
     }
     sent.is_some()
 }

@@ -1,213 +1,203 @@
-//! The backend side of a shard: which TCP stream a flow is tied to, and what crosses it.
+//! The backend side of a shard: which TCP stream carries a flow, and what crosses it.
 //!
-//! Stream events only fill buffers and touch flows. A flow's data moves when the flow is served,
+//! A stream's events only fill buffers and wake flows. A flow's data moves when the flow is served,
 //! and each stream is written once, at the end of the turn.
 
-mod backend;
-mod connect;
-mod connection;
-mod ledger;
-mod linger;
-mod link;
-mod link_input;
-mod link_output;
-mod outbound;
-mod patience;
+mod health_check;
+mod mode;
+mod pool;
 mod serve;
-mod session;
-mod standing;
-mod stream;
+mod upstream;
 
-use std::collections::VecDeque;
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
 
 use slab::Slab;
-use tpgate_io::{StreamCommand, StreamEvent};
+use tpgate_io::{StreamEvent, StreamId};
 use tpgate_transport::Instant;
 
-use crate::context::Context;
-use crate::flow_id::FlowId;
-use crate::listener::Listeners;
-use crate::wheel::Wheel;
-use crate::{ListenerSettings, Report};
-use backend::Backend;
-pub(crate) use session::Session;
-use session::Tie;
-use stream::{Phase, Role, Stream};
+use crate::env::Env;
+use crate::report::{BackendFailure, Report};
+use crate::session::Flows;
+use crate::settings::BackendSettings;
+use crate::tcp::Sockets;
+use health_check::HealthChecks;
+use mode::connection::{Connections, outbound};
+use mode::mux::Mux;
+use pool::Pool;
+use upstream::{Phase, Role, Schedule, Stream, StreamUser, Upstream};
 
-/// Streams that one turn serves for their timers, and for memory that has come free.
+/// The streams that one turn serves for their timers, and for memory that has come free.
 const TIMER_BUDGET: usize = 256;
 const STARVED_BUDGET: usize = 64;
 
+/// Everything that uses streams.
+#[derive(Default)]
+struct Users {
+    connections: Connections,
+    mux: Mux,
+    health_checks: HealthChecks,
+}
+
+impl Users {
+    fn of(&mut self, stream: &Stream) -> &mut dyn StreamUser {
+        match stream.profile.role {
+            Role::Connection => &mut self.connections,
+            Role::Link => &mut self.mux,
+            Role::HealthCheck => &mut self.health_checks,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Relay {
-    listeners: Vec<ListenerSettings>,
-    backends: Vec<Backend>,
     streams: Slab<Stream>,
-    timers: Wheel,
-    /// Streams to look at when the turn ends.
-    dirty: Vec<usize>,
-    /// Flows whose link has room again, each with that link.
-    woken: Vec<(usize, FlowId)>,
-    /// Streams with an SDU for which there was no buffer, and the memory in use at the last try.
-    starved: VecDeque<usize>,
-    starved_at: usize,
-    last_descriptor_warning: Option<Instant>,
+    pools: Vec<Pool>,
+    schedule: Schedule,
+    users: Users,
+}
+
+/// The relay together with the sockets that it works on.
+pub(crate) struct RelayMut<'a> {
+    up: Upstream<'a>,
+    users: &'a mut Users,
 }
 
 impl Relay {
+    pub(crate) fn on<'a>(&'a mut self, sockets: &'a mut Sockets, env: &'a Env) -> RelayMut<'a> {
+        let Self { streams, pools, schedule, users } = self;
+        RelayMut { up: Upstream { streams, pools, schedule, sockets, env }, users }
+    }
+
     pub(crate) fn is_up(&self, backend: usize, now: Instant) -> bool {
-        self.backends[backend].is_up(now)
+        self.pools[backend].is_up(now)
     }
 
     pub(crate) fn is_idle(&self) -> bool {
         self.streams.is_empty()
     }
 
-    /// Whether the flow's backend is not taking what it is given, such as an SDU of `next_sdu` bytes.
-    pub(crate) fn lags(&self, session: &Session, next_sdu: Option<usize>) -> bool {
-        let Some(stream) = session.stream().map(|id| &self.streams[id]) else { return false };
-        let lacks_credit = match (&stream.role, session.tie, next_sdu) {
-            (Role::Link(link), Tie::Link { channel, .. }, Some(len)) => {
-                link.hello.credit.is_some() && len > channel.allowance as usize
-            }
-            _ => false,
-        };
-        lacks_credit || stream.phase != Phase::Up || !stream.takes_output()
+    /// When the relay next has work. `outbound_bytes` is the buffer memory in use for peers.
+    pub(crate) fn deadline(&self, outbound_bytes: usize) -> Option<Instant> {
+        if self.users.mux.has_woken_flows() || self.schedule.can_feed_starved(outbound_bytes) {
+            return Some(Instant::ZERO);
+        }
+        self.schedule.timers.deadline()
     }
 
-    pub(crate) fn deadline(&self, cx: &Context) -> Option<Instant> {
-        if self.woken.is_empty() && !self.can_feed_starved(cx) {
-            self.timers.deadline()
-        } else {
-            Some(Instant::ZERO)
+    pub(crate) fn reload(&mut self, backends: &[BackendSettings]) {
+        self.pools.extend(backends.iter().skip(self.pools.len()).map(Pool::new));
+        self.pools.iter_mut().zip(backends).for_each(|(pool, settings)| pool.reload(settings));
+    }
+
+    /// Takes a server's new addresses. The streams that waited for its first one connect at once.
+    pub(crate) fn set_addresses(&mut self, backend: usize, server: usize, new: Vec<SocketAddr>) {
+        let state = self.pools.get_mut(backend).and_then(|pool| pool.servers.get_mut(server));
+        if state.is_some_and(|state| std::mem::replace(&mut state.addresses, new).is_empty()) {
+            for (id, stream) in &self.streams {
+                if (stream.backend, stream.server, stream.phase)
+                    == (backend, server, Phase::Planned)
+                {
+                    self.schedule.timers.set(id as u32, Some(Instant::ZERO));
+                }
+            }
         }
     }
 
-    fn can_feed_starved(&self, cx: &Context) -> bool {
-        !self.starved.is_empty() && cx.buffers.outbound_bytes() < self.starved_at.max(1)
+    pub(crate) fn report(&self, report: &mut Report, now: Instant) {
+        report.backends = self.pools.iter().map(|pool| pool.report(now)).collect();
+        let pipes = self.streams.iter().map(|(_, stream)| &stream.pipe);
+        let buffered: usize = pipes.map(|pipe| pipe.input.rest().len() + pipe.unwritten()).sum();
+        report.stream_bytes = buffered + self.users.mux.unfinished_bytes();
+    }
+}
+
+impl RelayMut<'_> {
+    /// Brings the links and health checks in line with the settings and the stage. Those that are
+    /// missing start now, and those that are unwanted close when they are flushed.
+    pub(crate) fn reconcile(&mut self) {
+        let mut present = HashMap::new();
+        for id in self.up.streams.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            self.up.mark_dirty(id);
+            let stream = &self.up.streams[id];
+            if stream.profile.role != Role::Connection && !stream.is_ending() {
+                *present.entry((stream.backend, stream.server)).or_insert(0) += 1;
+            }
+        }
+        for backend in 0..self.up.pools.len() {
+            for server in 0..self.up.pools[backend].servers.len() {
+                let present = present.get(&(backend, server)).copied().unwrap_or(0);
+                self.users.mux.replenish(backend, server, present, &mut self.up);
+                self.users.health_checks.replenish(backend, server, present, &mut self.up);
+            }
+        }
     }
 
     /// Goes on with what waited for room. It comes before new input, so that nothing waits for ever.
-    pub(crate) fn resume(&mut self, listeners: &mut Listeners, cx: &mut Context) {
-        for (link, id) in self.woken.drain(..) {
-            // Those behind it get their turn even if this flow has gone.
-            if let Some(stream) = self.streams.get_mut(link) {
-                stream.mark_dirty(link, &mut self.dirty);
+    pub(crate) fn resume(&mut self, flows: &mut dyn Flows) {
+        self.users.mux.resume(&mut self.up, flows);
+        if self.up.schedule.can_feed_starved(flows.outbound_bytes()) {
+            for _ in 0..self.up.schedule.starved.len().min(STARVED_BUDGET) {
+                let Some(id) = self.up.schedule.starved.pop_front() else { break };
+                self.up.streams[id].is_starved = false;
+                self.advance(id, flows);
             }
-            if let Some((_, session)) = listeners.touch(id) {
-                session.stop_waiting();
-            }
-        }
-        if self.can_feed_starved(cx) {
-            for _ in 0..self.starved.len().min(STARVED_BUDGET) {
-                let Some(id) = self.starved.pop_front() else { break };
-                self.streams[id].starved = false;
-                self.advance(id, listeners, cx);
-            }
-        }
-    }
-
-    fn starve(&mut self, id: usize, cx: &Context) {
-        self.starved_at = cx.buffers.outbound_bytes();
-        if !std::mem::replace(&mut self.streams[id].starved, true) {
-            self.starved.push_back(id);
         }
     }
 
     pub(crate) fn handle_event(
         &mut self,
         id: usize,
-        event: StreamEvent<'_>,
-        listeners: &mut Listeners,
-        cx: &mut Context,
+        mut event: StreamEvent,
+        flows: &mut dyn Flows,
     ) {
-        let Some(stream) = self.streams.get(id) else { return };
-        // Anything else happened before we closed the socket, in this same turn.
-        if !stream.has_socket() && event != StreamEvent::Closed {
-            return;
+        let user = self.users.of(&self.up.streams[id]);
+        if let StreamEvent::Data(bytes) = &mut event {
+            *bytes = &bytes[user.read_in_place(id, bytes, &mut self.up, flows)..];
         }
-        let event = match event {
-            StreamEvent::Data(bytes) => {
-                StreamEvent::Data(self.read_in_place(id, bytes, listeners, cx))
-            }
-            event => event,
-        };
-        let stream = &mut self.streams[id];
-        stream.pipe.note(event, &mut cx.outbox);
-        match event {
-            StreamEvent::Closed => self.socket_closed(id, cx),
-            StreamEvent::Connected | StreamEvent::Accepted(_) => self.connected(id, listeners, cx),
-            StreamEvent::ConnectFailed(errno) => {
-                self.connect_failed(id, &std::io::Error::from_raw_os_error(errno), cx)
-            }
-            StreamEvent::Data(_) => stream.alive_at = cx.now,
-            // Only a server that reads lets a backlog move.
-            StreamEvent::Written if stream.is_congested() => stream.alive_at = cx.now,
-            StreamEvent::Unsent(bytes) => self.linger_on_unsent(id, bytes, cx),
-            _ => {}
+        if self.up.handle_event(id, event) {
+            user.established(id, &mut self.up);
         }
-        self.check_tls(id, cx);
-        self.advance(id, listeners, cx);
+        self.advance(id, flows);
     }
 
-    pub(crate) fn handle_timeouts(&mut self, listeners: &mut Listeners, cx: &mut Context) {
+    pub(crate) fn handle_timeouts(&mut self, flows: &mut dyn Flows) {
         let mut budget = TIMER_BUDGET;
-        while let Some(id) = self.timers.pop(cx.now, &mut budget) {
+        while let Some(id) = self.up.schedule.timers.pop(self.up.env.now, &mut budget) {
             let id = id as usize;
-            match self.streams[id].phase {
-                Phase::Planned => self.connect(id, cx),
-                Phase::Connecting | Phase::Securing => {
-                    self.connect_failed(id, &std::io::ErrorKind::TimedOut.into(), cx)
-                }
-                Phase::Greeting | Phase::Up => self.check_link(id, listeners, cx),
-                Phase::Flushing { .. } => self.close(id, StreamCommand::Reset, 0, cx),
-                Phase::Lingering { .. } => {
-                    cx.outbox.command(stream::id(id), StreamCommand::QueryUnsent)
-                }
-                _ => {}
+            if self.up.handle_timeout(id) {
+                self.users.of(&self.up.streams[id]).handle_timeout(id, &mut self.up, flows);
             }
-            self.advance(id, listeners, cx);
+            self.advance(id, flows);
         }
     }
 
-    /// Acts on a change of a stream: a link's frames are read, and a connection's flow is touched.
-    fn advance(&mut self, id: usize, listeners: &mut Listeners, cx: &mut Context) {
-        let stream = &mut self.streams[id];
-        stream.mark_dirty(id, &mut self.dirty);
-        match stream.role {
-            Role::Link(_) => self.read_link(id, listeners, cx),
-            Role::Connection(flow) => drop(listeners.touch(flow)),
-            Role::Accepting(_) | Role::Probe => {}
+    fn advance(&mut self, id: usize, flows: &mut dyn Flows) {
+        self.up.mark_dirty(id);
+        self.users.of(&self.up.streams[id]).advance(id, &mut self.up, flows);
+    }
+
+    /// Takes a TCP connection that an outbound listener has accepted.
+    pub(crate) fn accept(&mut self, socket: StreamId, listener: usize, flows: &mut dyn Flows) {
+        if let Some(settings) = &self.up.env.listeners[listener].outbound {
+            outbound::accept(socket, listener, settings, &mut self.up, flows);
         }
     }
 
-    /// Writes each stream that has changed, and lets go of those that are done.
-    pub(crate) fn flush(&mut self, cx: &mut Context) {
-        while let Some(id) = self.dirty.pop() {
-            let stream = &mut self.streams[id];
-            stream.pipe.write(stream::id(id), &mut cx.outbox);
-            stream.wake_waiting_flows(id, &mut self.woken);
-            self.retire_if_unwanted(id, cx);
-            self.linger(id, cx);
-            let stream = &mut self.streams[id];
-            stream.pipe.pace_input(stream::id(id), &mut cx.outbox);
-            stream.dirty = false;
-            if matches!(stream.phase, Phase::Dead(_))
-                && stream.flows == 0
-                && !stream.closing_socket
-                && !stream.starved
-            {
-                self.timers.set(id as u32, None);
-                self.streams.remove(id);
-            }
+    pub(crate) fn accept_failed(&mut self, listener: usize, errno: i32) {
+        if let Some(settings) = &self.up.env.listeners[listener].outbound
+            && self.up.is_out_of_descriptors(&io::Error::from_raw_os_error(errno))
+        {
+            self.up.pools[settings.backend].counters.failures.count(BackendFailure::Descriptors);
         }
     }
 
-    pub(crate) fn report(&self, report: &mut Report, now: Instant) {
-        report.backends = self.backends.iter().map(|backend| backend.report(now)).collect();
-        for (_, stream) in &self.streams {
-            report.streams += usize::from(stream.has_socket() || stream.closing_socket);
-            report.stream_bytes += stream.buffered();
+    /// Writes each stream that has changed, and removes those that are done.
+    pub(crate) fn flush(&mut self) {
+        while let Some(id) = self.up.schedule.dirty.pop() {
+            let user = self.users.of(&self.up.streams[id]);
+            self.up.flush(id, user);
         }
     }
 }

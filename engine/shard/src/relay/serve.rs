@@ -1,87 +1,254 @@
-//! The life that flows of all modes have in common: from the handshake to their record.
+//! What flows of all backend modes have in common, from their handshake to their record.
 
-use std::net::IpAddr;
 use std::time::SystemTime;
 
 use tpgate_transport::{Event, Flow, Instant};
 
-use super::Relay;
-use super::backend::{Server, stable_hash};
-use super::session::{Life, Session, Tie};
-use super::stream::Phase;
-use crate::context::Context;
-use crate::origin::Origin;
-use crate::{CloseReason, FlowInfo, FlowState, Mode};
+use super::mode::{BackendMode, Pick};
+use super::pool::{self, Server};
+use super::upstream::{MAX_LINGER, Phase, Stream, Upstream};
+use super::{RelayMut, Users};
+use crate::env::Stage;
+use crate::flow::Origin;
+use crate::inspect::FlowInfo;
+use crate::report::CloseReason;
+use crate::session::{Binding, FlowMut, State};
+use crate::settings::Mode;
 
-impl Relay {
+/// Evaluates `$body` with the mode of a bound flow, and the state that the mode keeps for it. It is a
+/// macro so that each mode is called statically.
+macro_rules! with_mode {
+    ($users:expr, $binding:expr, |$mode:ident, $state:ident| $body:expr) => {{
+        let Users { connections, mux, .. } = $users;
+        match ($binding, connections, mux) {
+            (Binding::Connection($state), $mode, _) => $body,
+            (Binding::Channel($state), _, $mode) => $body,
+            (Binding::Pending { .. } | Binding::Released(_), ..) => Default::default(),
+        }
+    }};
+}
+
+impl RelayMut<'_> {
     /// Moves everything that can move between a flow and its backend. Returns when the flow has to be
     /// served again, whatever its own timers say.
+    #[inline]
     pub(crate) fn serve(
         &mut self,
-        flow: &mut impl Flow,
-        session: &mut Session,
-        origin: &Origin<'_>,
-        cx: &mut Context,
+        flow: &mut FlowMut<impl Flow>,
+        binding: &mut Binding,
+        origin: &Origin,
     ) -> Option<Instant> {
-        if session.is_released() {
+        if binding.is_done(flow.session) {
             return None;
         }
-        self.take_events(flow, session, origin, cx);
-        let deadline = loop {
-            self.serve_backend(flow, session, origin, cx);
-            let deadline = self.watch(flow, session, origin, cx);
-            // A close may have ended the flow, and then the backend is to be told.
-            if !self.take_events(flow, session, origin, cx) {
-                break deadline;
+        let mut event = flow.transport.poll_event();
+        loop {
+            while let Some(next) = event {
+                self.take_event(next, flow, binding, origin);
+                event = flow.transport.poll_event();
             }
-        };
-        if let Some(reason) = session.outcome().filter(|_| session.is_released()) {
-            self.account_for_end(flow, session, reason, origin, cx);
+            self.transfer(flow, binding, origin);
+            let deadline = self.enforce_limits(flow, binding, origin);
+            // Either step may have ended the flow, and then the backend has to be told.
+            event = flow.transport.poll_event();
+            if event.is_none() {
+                if binding.is_done(flow.session) {
+                    self.record_end(flow, binding, origin);
+                }
+                return deadline;
+            }
         }
-        deadline
     }
 
-    fn account_for_end(
-        &self,
-        flow: &impl Flow,
-        session: &Session,
-        reason: CloseReason,
-        origin: &Origin<'_>,
-        cx: &mut Context,
+    fn take_event(
+        &mut self,
+        event: Event,
+        flow: &mut FlowMut<impl Flow>,
+        binding: &mut Binding,
+        origin: &Origin,
     ) {
-        cx.group.release_flow();
-        if session.is_limited {
-            cx.group.sources.release(origin.source());
+        let FlowMut { session, counters, env, .. } = flow;
+        counters.half_open -= usize::from(session.state == State::Opening);
+        match event {
+            Event::Opened => self.open(flow, binding, origin),
+            Event::Acknowledged { sdus, bytes } => {
+                counters.sdus_out += u64::from(sdus);
+                session.bytes_out += u64::from(bytes);
+                if let Some(round_trip) = flow.transport.round_trip() {
+                    counters.round_trips.record(round_trip);
+                }
+                binding.acknowledge(sdus, bytes);
+            }
+            Event::Ended { ending, undelivered } => {
+                counters.open -= usize::from(session.was_open);
+                counters.closing += 1;
+                counters.undelivered_out += u64::from(undelivered);
+                session.undelivered |= undelivered > 0;
+                session.state = State::Ended(ending);
+                session.note_progress(env.now);
+            }
+            _ => {}
         }
-        cx.counters[origin.id.listener()].closes.count(reason);
-        if let Some(records) = cx.records.as_ref().filter(|_| session.was_open)
-            && records.try_send(self.describe(flow, session, origin, cx)).is_err()
+    }
+
+    // If this were inlined, the compiler would work out the flow's addresses for every event.
+    #[inline(never)]
+    fn open(&mut self, flow: &mut FlowMut<impl Flow>, binding: &mut Binding, origin: &Origin) {
+        let FlowMut { session, counters, env, .. } = flow;
+        counters.open += 1;
+        counters.handshakes.record(env.now - session.began);
+        (session.state, session.was_open) = (State::Open, true);
+        (session.bytes_in, session.bytes_out) = (0, 0);
+        if let Binding::Pending { backend } = *binding {
+            counters.accepted += 1;
+            *binding = self.bind(backend as usize, flow, origin);
+        } else {
+            counters.dialled += 1;
+        }
+        if let Some(stream) = binding.stream().map(|id| &self.up.streams[id])
+            && with_mode!(&*self.users, &*binding, |mode, state| mode.confirms(state, stream))
         {
-            cx.counters[origin.id.listener()].records_dropped += 1;
+            flow.transport.require_confirmation();
         }
+    }
+
+    /// Picks a server for a flow that its peer has opened.
+    fn bind(
+        &mut self,
+        mut backend: usize,
+        flow: &mut FlowMut<impl Flow>,
+        from: &Origin,
+    ) -> Binding {
+        let (up, transport, now) = (&mut self.up, &*flow.transport, flow.env.now);
+        // A reload during the handshake may have retired the backend that was chosen before it.
+        if !up.pools[backend].is_up(now) {
+            let (service, identity) = (transport.service(), transport.identity());
+            backend =
+                from.listener.backend_for(from.ports.local, service, identity).unwrap_or(backend);
+        }
+        let affinity = pool::affinity(transport.identity(), from.addresses().0.ip());
+        let is_congested = |it: &Server| it.links.iter().any(|&id| up.streams[id].is_congested());
+        let Some(server) = up.pools[backend].pick_server(affinity, &[], is_congested, now) else {
+            // With confirmation on, data that came with the handshake is never acknowledged.
+            flow.transport.require_confirmation();
+            flow.stop_receiving();
+            flow.close(CloseReason::NoBackend);
+            return Binding::Released(None);
+        };
+        let pick = Pick { backend, server, affinity };
+        match up.pools[backend].settings.mode {
+            Mode::Connection(_) => self.users.connections.bind(pick, transport, from, up),
+            Mode::Mux(_) => self.users.mux.bind(pick, transport, from, up),
+        }
+    }
+
+    /// Lets the flow's mode move its data, and releases the stream once the flow is done with it.
+    #[inline]
+    fn transfer(&mut self, flow: &mut FlowMut<impl Flow>, binding: &mut Binding, origin: &Origin) {
+        let up = &mut self.up;
+        let Some(id) = binding.stream() else {
+            if matches!(binding, Binding::Pending { .. }) && flow.session.state != State::Opening {
+                *binding = Binding::Released(None);
+            }
+            return;
+        };
+        up.mark_dirty(id);
+        let is_done = match up.streams[id].phase {
+            Phase::Up => with_mode!(&mut *self.users, &mut *binding, |mode, state| {
+                mode.serve(state, flow, origin, up)
+            }),
+            // The peer still gets what is queued for it, but nothing more is acknowledged.
+            Phase::Dead(reason) => {
+                flow.stop_receiving();
+                flow.close(reason);
+                true
+            }
+            _ => false,
+        };
+        if is_done {
+            up.count_flows(id, -1);
+            let Stream { backend, server, .. } = up.streams[id];
+            *binding = Binding::Released(Some((backend as u32, server as u32)));
+        }
+    }
+
+    /// Ends what has gone on too long, and returns when to look again.
+    #[inline]
+    fn enforce_limits(
+        &mut self,
+        flow: &mut FlowMut<impl Flow>,
+        binding: &mut Binding,
+        origin: &Origin,
+    ) -> Option<Instant> {
+        let is_charged = flow.session.is_limited && flow.session.state == State::Open;
+        let queued = if is_charged { self.unacknowledged(flow.transport, binding) } else { 0 };
+        let due = flow.enforce_limits(queued, origin);
+        if !flow.session.has_ended() {
+            let is_draining = flow.env.stage >= Stage::Draining;
+            return if is_draining { due.into_iter().chain(flow.drain()).min() } else { due };
+        }
+        // An ended flow does not wait for ever for its backend to take its last SDUs.
+        flow.next_sdu().filter(|_| !binding.is_done(flow.session))?;
+        let left = MAX_LINGER.saturating_sub(flow.session.since_progress(flow.env.now));
+        if !left.is_zero() && flow.session.reason != Some(CloseReason::Operator) {
+            return Some(flow.env.now + left);
+        }
+        flow.stop_receiving();
+        flow.session.undelivered = true;
+        self.transfer(flow, binding, origin);
+        None
+    }
+
+    /// Frees the flow's place within the limits, counts its end and sends its record.
+    #[inline(never)]
+    fn record_end(&self, flow: &mut FlowMut<impl Flow>, binding: &Binding, origin: &Origin) {
+        let (Some(reason), env) = (flow.session.outcome(), flow.env) else { return };
+        env.group.release_flow();
+        if flow.session.is_limited {
+            env.group.sources.release(origin.source());
+        }
+        flow.counters.closes.count(reason);
+        if let Some(records) = env.records.as_ref().filter(|_| flow.session.was_open) {
+            let record = self.describe(flow, binding, origin);
+            flow.counters.records_dropped += u64::from(records.try_send(record).is_err());
+        }
+    }
+
+    /// Whether the flow's backend is not taking what it is given. `next_sdu` is the length of the SDU
+    /// that waits for it.
+    pub(crate) fn is_stalled(&self, binding: &Binding, next_sdu: Option<usize>) -> bool {
+        let Some(stream) = binding.stream().map(|id| &self.up.streams[id]) else { return false };
+        let lacks_credit = |len| {
+            with_mode!(&*self.users, binding, |mode, state| mode.lacks_credit(state, len, stream))
+        };
+        stream.phase != Phase::Up || !stream.takes_output() || next_sdu.is_some_and(lacks_credit)
+    }
+
+    /// The backend's bytes that the peer has yet to acknowledge.
+    pub(crate) fn unacknowledged(&self, flow: &impl Flow, binding: &Binding) -> u32 {
+        let Some(stream) = binding.stream().map(|id| &self.up.streams[id]) else { return 0 };
+        with_mode!(&*self.users, binding, |mode, state| mode.unacknowledged(state, flow, stream))
     }
 
     pub(crate) fn describe(
         &self,
-        flow: &impl Flow,
-        session: &Session,
-        origin: &Origin<'_>,
-        cx: &Context,
+        flow: &FlowMut<impl Flow>,
+        binding: &Binding,
+        origin: &Origin,
     ) -> FlowInfo {
-        let place = match session.tie {
-            Tie::Released(place) => {
-                place.map(|(backend, server)| (backend as usize, server as usize))
-            }
-            _ => session.stream().map(|id| (self.streams[id].backend, self.streams[id].server)),
+        let FlowMut { transport, session, env, .. } = flow;
+        let Upstream { streams, pools, .. } = &self.up;
+        let server = match *binding {
+            Binding::Released(Some((backend, server))) => Some((backend as usize, server as usize)),
+            _ => binding.stream().map(|id| (streams[id].backend, streams[id].server)),
         };
-        let place = place.and_then(|(backend, server)| {
-            let backend = &self.backends[backend].settings;
+        let names = server.and_then(|(backend, server)| {
+            let backend = &pools[backend].settings;
             Some((backend.name.clone(), backend.servers.get(server)?.name.clone()))
         });
-        let ((peer, local), (backend, server)) = (origin.addresses(), place.unzip());
-        let ledger = &session.ledger;
+        let ((peer, local), (backend, server)) = (origin.addresses(), names.unzip());
         FlowInfo {
-            shard: cx.shard,
+            shard: env.shard,
             id: origin.id.0,
             listener: origin.listener.name.clone(),
             protocol: origin.protocol,
@@ -89,185 +256,16 @@ impl Relay {
             local,
             source: origin.source(),
             ports: origin.ports,
-            identity: flow.identity().clone(),
-            state: match (session.outcome(), session.life, session.reason) {
-                (Some(reason), ..) => FlowState::Ended(reason),
-                (_, Life::Opening, _) => FlowState::Opening,
-                (.., Some(_)) => FlowState::Closing,
-                _ => FlowState::Open,
-            },
+            identity: transport.identity().clone(),
+            state: session.flow_state(),
             backend,
             server,
             time: SystemTime::now(),
-            age: cx.now - ledger.began,
-            bytes_in: if session.was_open { ledger.bytes_in } else { 0 },
-            bytes_out: if session.was_open { ledger.bytes_out } else { 0 },
-            retransmissions: ledger.retransmissions,
-            round_trip: flow.round_trip(),
+            age: env.now - session.began,
+            bytes_in: if session.was_open { session.bytes_in } else { 0 },
+            bytes_out: if session.was_open { session.bytes_out } else { 0 },
+            retransmissions: session.retransmissions,
+            round_trip: transport.round_trip(),
         }
     }
-
-    pub(super) fn serve_backend(
-        &mut self,
-        flow: &mut impl Flow,
-        session: &mut Session,
-        origin: &Origin<'_>,
-        cx: &mut Context,
-    ) {
-        match session.tie {
-            Tie::Pending { .. } if session.life != Life::Opening => {
-                session.tie = Tie::Released(None)
-            }
-            Tie::Pending { .. } | Tie::Released(_) => {}
-            Tie::Connection { stream, .. } | Tie::Link { stream, .. } => {
-                let id = stream as usize;
-                let stream = &mut self.streams[id];
-                stream.mark_dirty(id, &mut self.dirty);
-                match (stream.phase, session.tie) {
-                    (Phase::Dead(reason), _) => {
-                        self.untie(id, session);
-                        abandon(flow, session, reason, origin, cx);
-                    }
-                    (Phase::Up, Tie::Link { .. }) => {
-                        self.serve_channel(id, flow, session, origin, cx)
-                    }
-                    (Phase::Up, _) => self.serve_connection(id, flow, session, origin, cx),
-                    _ => {}
-                }
-            }
-        }
-    }
-
-    /// Returns whether there were any.
-    #[inline]
-    fn take_events(
-        &mut self,
-        flow: &mut impl Flow,
-        session: &mut Session,
-        origin: &Origin<'_>,
-        cx: &mut Context,
-    ) -> bool {
-        let mut any = false;
-        while let Some(event) = flow.poll_event() {
-            any = true;
-            self.take_event(event, flow, session, origin, cx);
-        }
-        any
-    }
-
-    fn take_event(
-        &mut self,
-        event: Event,
-        flow: &mut impl Flow,
-        session: &mut Session,
-        origin: &Origin<'_>,
-        cx: &mut Context,
-    ) {
-        let counters = &mut cx.counters[origin.id.listener()];
-        if session.life == Life::Opening {
-            counters.half_open -= 1;
-        }
-        match event {
-            Event::Opened => {
-                counters.open += 1;
-                (session.life, session.was_open) = (Life::Open, true);
-                counters.handshakes.record(cx.now - session.ledger.began);
-                (session.ledger.bytes_in, session.ledger.bytes_out) = (0, 0);
-                if let Tie::Pending { backend } = session.tie {
-                    counters.accepted += 1;
-                    self.tie(backend as usize, flow, session, origin, cx);
-                } else {
-                    counters.dialled += 1;
-                }
-                let link = session.stream().and_then(|id| self.streams[id].link());
-                if link.is_some_and(|link| link.hello.confirm) {
-                    flow.require_confirmation();
-                }
-            }
-            Event::Acknowledged { sdus, bytes } => {
-                counters.sdus_out += u64::from(sdus);
-                session.ledger.bytes_out += u64::from(bytes);
-                if let Some(round_trip) = flow.round_trip() {
-                    counters.round_trips.record(round_trip);
-                }
-                match &mut session.tie {
-                    Tie::Connection { unacknowledged, .. } => *unacknowledged -= bytes,
-                    Tie::Link { channel, .. } => channel.acknowledge(sdus, bytes),
-                    Tie::Pending { .. } | Tie::Released(_) => {}
-                }
-            }
-            Event::Ended { ending, undelivered } => {
-                counters.open -= usize::from(session.was_open);
-                counters.closing += 1;
-                counters.undelivered_out += u64::from(undelivered);
-                session.undelivered |= undelivered > 0;
-                session.life = Life::Ended(ending);
-                session.ledger.note_progress(cx.now);
-            }
-            _ => {}
-        }
-    }
-
-    /// Inlined, it has its addresses worked out for every event.
-    #[inline(never)]
-    fn tie(
-        &mut self,
-        backend: usize,
-        flow: &mut impl Flow,
-        session: &mut Session,
-        origin: &Origin<'_>,
-        cx: &mut Context,
-    ) {
-        let affinity = match (flow.identity().as_bytes(), origin.addresses().0.ip()) {
-            ([], IpAddr::V4(peer)) => stable_hash(0, &peer.octets()),
-            ([], IpAddr::V6(peer)) => stable_hash(0, &peer.octets()),
-            (identity, _) => stable_hash(0, identity),
-        };
-        // A reload during the handshake may have retired the backend that was chosen before it.
-        let backend = match self.is_up(backend, cx.now) {
-            true => backend,
-            false => (origin.listener)
-                .backend_for(origin.ports.local, flow.service(), flow.identity())
-                .unwrap_or(backend),
-        };
-        let lags = |server: &Server| server.links.iter().any(|&id| self.streams[id].is_congested());
-        let Some(server) = self.backends[backend].pick_server(affinity, &[], lags, cx.now) else {
-            session.tie = Tie::Released(None);
-            // What came with the handshake is never acknowledged then.
-            flow.require_confirmation();
-            return abandon(flow, session, CloseReason::NoBackend, origin, cx);
-        };
-        session.tie = match self.backends[backend].settings.mode {
-            Mode::Connection(_) => {
-                self.open_connection(backend, server, affinity, flow, origin, cx)
-            }
-            Mode::Mux(_) => self.open_channel(backend, server),
-        };
-    }
-
-    pub(super) fn add_flow(&mut self, id: usize) {
-        let stream = &mut self.streams[id];
-        stream.flows += 1;
-        self.backends[stream.backend].count_flows(stream.server, 1);
-    }
-
-    pub(super) fn untie(&mut self, id: usize, session: &mut Session) {
-        let stream = &mut self.streams[id];
-        stream.flows -= 1;
-        self.backends[stream.backend].count_flows(stream.server, -1);
-        session.tie = Tie::Released(Some((stream.backend as u32, stream.server as u32)));
-    }
-}
-
-/// The backend is gone: the peer gets what is queued for it, and nothing more is acknowledged.
-fn abandon(
-    flow: &mut impl Flow,
-    session: &mut Session,
-    reason: CloseReason,
-    origin: &Origin<'_>,
-    cx: &mut Context,
-) {
-    cx.counters[origin.id.listener()].undelivered_in +=
-        u64::from(flow.stop_receiving(&mut cx.buffers));
-    session.close(flow, reason);
 }

@@ -1,5 +1,6 @@
 //! Where flows arrive, and which backend each goes to.
 
+use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -35,7 +36,7 @@ impl ProtocolSettings {
 
     /// How a listener's datagrams, or its TCP connections, have to be spread over `shards`.
     pub fn steering(&self, shards: usize) -> Steering {
-        // These flows come back on a new connection, which has to reach their shard.
+        // A flow of class 1 or 3 can come back on a new connection, which has to reach its shard.
         let reassigns =
             |class: &cotp::Class| matches!(class, cotp::Class::One | cotp::Class::Three);
         if matches!(self, Self::Cotp(cotp) if cotp.classes.iter().any(reassigns)) {
@@ -45,7 +46,17 @@ impl ProtocolSettings {
             .map_or(Steering::by_kernel(shards), |offset| Steering::new(shards, offset))
     }
 
-    /// Where every packet has its ports, if there is such a place.
+    /// A copy of the parameters, for a listener that knows their type.
+    pub(crate) fn to_any(&self) -> Box<dyn Any> {
+        match self.clone() {
+            Self::Cattp(settings) => Box::new(settings),
+            Self::Scps(settings) => Box::new(settings),
+            Self::Cotp(settings) => Box::new(settings),
+            Self::Efcp(settings) => Box::new(settings),
+        }
+    }
+
+    /// The offset of the ports in every packet, if the protocol has them at a fixed one.
     pub(crate) fn ports_offset(&self) -> Option<u8> {
         match self {
             Self::Cattp(_) => Some(cattp::PORTS_OFFSET),
@@ -74,7 +85,7 @@ pub struct ListenerSettings {
     pub outbound: Option<OutboundSettings>,
     /// If there are any, only these networks may begin flows.
     pub allow: Vec<IpNet>,
-    /// These may not.
+    /// These networks may not begin flows.
     pub deny: Vec<IpNet>,
     /// How long a peer may make no progress with an SDU that it has begun.
     pub stall_timeout: Option<Duration>,

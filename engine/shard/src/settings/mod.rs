@@ -54,7 +54,7 @@ pub struct Limits {
     pub flows_per_source: Option<u32>,
     /// Flows that one source may begin in a second.
     pub new_flows_per_source: Option<u32>,
-    /// Bytes from one source that are no whole SDU yet.
+    /// Bytes of one source's incomplete SDUs. The flow that exceeds the limit is reset.
     pub memory_per_source: Option<usize>,
     /// Sources that have no limits of their own, and whose addresses are taken to be genuine.
     pub exempt: Vec<IpNet>,

@@ -1,4 +1,4 @@
-//! What the control thread asks of a shard.
+//! Carries out what the control thread asks of a shard.
 
 use std::io;
 
@@ -6,15 +6,19 @@ use siphasher::sip128::SipHasher24;
 use tpgate_io::{Io, SocketId};
 
 use super::Shard;
-use crate::context::Stage;
-use crate::flow_id::FlowId;
-use crate::handover::Side;
-use crate::{CloseReason, Command, FlowInfo, MAX_LISTENERS, MIN_BUFFER_MEMORY, Settings, listener};
+use crate::carrier;
+use crate::env::Stage;
+use crate::flow::FlowId;
+use crate::group::Command;
+use crate::inspect::FlowInfo;
+use crate::report::CloseReason;
+use crate::settings::{Carrier, MAX_LISTENERS, MIN_BUFFER_MEMORY, Settings};
+use crate::tcp::{Acceptor, Owner};
 
 impl Shard {
-    /// Whoever asked for a reply may have stopped waiting.
+    /// A reply that cannot be sent is dropped, because whoever asked has stopped waiting.
     pub(super) fn obey_commands(&mut self, io: &mut impl Io) -> io::Result<()> {
-        while let Some(command) = self.cx.group.mailbox(self.cx.shard).commands.pop() {
+        while let Some(command) = self.env.group.mailbox(self.env.shard).commands.pop() {
             match command {
                 Command::Report(reply) => drop(reply.try_send(self.report(io))),
                 Command::Addresses { backend, server, addresses } => {
@@ -28,61 +32,60 @@ impl Shard {
                 }
                 Command::Detach(listener) => io.attach(SocketId(listener as u16), None)?,
                 Command::Flows { filter, from, reply } => {
-                    let listener = self.listeners.0.get_mut(from.listener);
-                    let page =
-                        listener.map(|it| it.list(&filter, from.slot, &self.relay, &self.cx));
+                    let (listeners, mut turn) = self.split();
+                    let listener = listeners.get_mut(from.listener);
+                    let page = listener.map(|it| it.list(&filter, from.slot, &mut turn));
                     drop(reply.try_send(page.unwrap_or_default()));
                 }
-                Command::Flow { id, close, reply } => {
-                    drop(reply.try_send(self.flow(FlowId(id), close)))
-                }
-                Command::Records(records) => self.cx.records = records,
-                Command::Capture(tap) => self.cx.tap = tap,
-                Command::HandOver(socket) => {
-                    self.cx.handover.open(Side::Successor, socket, &mut self.cx.outbox)
-                }
-                Command::Sweep => self.listeners.sweep(),
-                Command::Drain => self.ordered = self.ordered.max(Stage::Draining),
-                Command::Abort => self.ordered = Stage::Aborting,
+                Command::Flow { id, close, reply } => drop(reply.try_send(self.flow(id, close))),
+                Command::Records(records) => self.env.records = records,
+                Command::Capture(tap) => self.env.tap = tap,
+                Command::HandOver(to) => self.upgrade.open(Owner::Successor, to, &mut self.sockets),
+                Command::Sweep => self.listeners.iter_mut().for_each(|it| it.wake_all()),
+                Command::Drain => self.ordered_stage = self.ordered_stage.max(Stage::Draining),
+                Command::Abort => self.ordered_stage = Stage::Aborting,
             }
             self.update_stage();
         }
         Ok(())
     }
 
-    fn flow(&mut self, id: FlowId, close: bool) -> Option<FlowInfo> {
-        let info = self.listeners.0.get_mut(id.listener())?.describe(id, &self.relay, &self.cx)?;
-        if close && let Some((flow, session)) = self.listeners.touch(id) {
-            session.abort(flow, CloseReason::Operator, &mut self.cx.buffers);
+    fn flow(&mut self, id: u64, close: bool) -> Option<FlowInfo> {
+        let (id, (listeners, mut turn)) = (FlowId(id), self.split());
+        let listener = listeners.get_mut(id.listener())?;
+        let info = listener.describe(id, &mut turn)?;
+        if close && let Some((mut flow, _)) = listener.wake(id, turn.buffers, turn.env) {
+            flow.abort(CloseReason::Operator);
         }
         Some(info)
     }
 
-    pub(super) fn configure(&mut self, settings: &Settings) {
-        assert!(settings.listeners.len() <= MAX_LISTENERS, "too many listeners");
-        let mut backends = settings.listeners.iter().flat_map(|listener| listener.backends());
-        assert!(backends.all(|backend| backend < settings.backends.len()), "unknown backend");
+    pub(super) fn configure(&mut self, Settings { listeners, backends, limits }: &Settings) {
+        assert!(listeners.len() <= MAX_LISTENERS, "too many listeners");
+        let mut routed = listeners.iter().flat_map(|listener| listener.backends());
+        assert!(routed.all(|backend| backend < backends.len()), "unknown backend");
 
-        let (cx, count) = (&mut self.cx, settings.listeners.len());
-        cx.limits.clone_from(&settings.limits);
-        cx.buffers.set_limit((cx.limits.buffer_memory / cx.group.shards()).max(MIN_BUFFER_MEMORY));
-        cx.counters.resize_with(count, Default::default);
-        cx.overloaded.resize(count, false);
-        self.load_check.1.resize(count, 0);
-        let secrets = SipHasher24::new_with_key(&self.secret);
-        for (number, settings) in settings.listeners.iter().enumerate() {
-            let secret = |purpose| secrets.hash(&[number as u8, purpose]).as_bytes();
-            match self.listeners.0.get_mut(number) {
-                Some(listener) => listener.reload(settings),
-                None => self.listeners.0.push(listener::new(
-                    number,
-                    settings,
-                    [secret(0), secret(1)],
-                    cx,
-                )),
-            }
-            self.listeners.0[number].review(cx);
+        (self.env.listeners, self.env.limits) = (listeners.clone(), limits.clone());
+        let memory = limits.buffer_memory / self.env.group.shards();
+        self.buffers.set_limit(memory.max(MIN_BUFFER_MEMORY));
+        let hasher = SipHasher24::new_with_key(&self.secret);
+        for number in self.listeners.len()..listeners.len() {
+            let secrets = [0, 1].map(|purpose| hasher.hash(&[number as u8, purpose]).as_bytes());
+            self.listeners.push(carrier::new_listener(number, &secrets, &self.env));
+            self.acceptors.push(Acceptor::new(number));
         }
-        self.relay.reload(settings, cx);
+        self.relay.reload(backends);
+        self.reconcile();
+    }
+
+    /// Brings every part in line with the settings and the stage.
+    pub(super) fn reconcile(&mut self) {
+        self.listeners.iter_mut().for_each(|listener| listener.reconcile(&self.env));
+        for (acceptor, settings) in self.acceptors.iter_mut().zip(&self.env.listeners) {
+            let has_tcp_socket = settings.outbound.is_some() || settings.carrier == Carrier::Tpkt;
+            let is_serving = self.env.stage == Stage::Serving && !settings.retired;
+            acceptor.set_enabled(has_tcp_socket && is_serving, &mut self.sockets);
+        }
+        self.with_relay(|relay, _| relay.reconcile());
     }
 }

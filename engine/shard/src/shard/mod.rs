@@ -1,39 +1,40 @@
 //! The loop of one core.
 
 mod commands;
-mod succession;
+mod input;
+mod stage;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
-use slab::Slab;
-use tpgate_io::{Datagram, Io, Outbox, SocketId, StreamEvent, StreamId};
+use tpgate_io::Io;
 use tpgate_transport::{Buffers, Instant};
 
-use crate::context::{Context, Stage};
-use crate::handover::{Handover, Side};
-use crate::listener::{BATCH, Listeners};
-use crate::pipe::Owner;
-use crate::relay::Relay;
-use crate::{Group, Report, Settings};
-
-/// How often a listener's receive queue is looked at, if it has had this many packets since.
-const LOAD_INTERVAL: Duration = Duration::from_millis(2);
-const BUSY_PACKETS: u64 = 32;
+use crate::env::{Env, Stage};
+use crate::group::Group;
+use crate::listener::{Listener, ListenerFlows, Turn};
+use crate::relay::{Relay, RelayMut};
+use crate::report::Report;
+use crate::settings::Settings;
+use crate::tcp::{Acceptor, Owner, Sockets};
+use crate::upgrade::Upgrade;
 
 /// The flows and backend connections of one core.
 pub struct Shard {
-    listeners: Listeners,
+    env: Env,
+    listeners: Vec<Box<dyn Listener>>,
+    /// One for each listener. Only those with a TCP socket ever accept.
+    acceptors: Vec<Acceptor>,
     relay: Relay,
-    cx: Context,
+    buffers: Buffers,
+    sockets: Sockets,
+    upgrade: Upgrade,
     secret: [u8; 16],
     /// The stage that commands have asked for.
-    ordered: Stage,
+    ordered_stage: Stage,
     turns: u64,
-    /// When the load is next looked at, and each listener's packets at the last look.
-    load_check: (Instant, Vec<u64>),
+    next_load_check: Instant,
 }
 
 impl Shard {
@@ -44,30 +45,28 @@ impl Shard {
     /// If the settings have more than [`MAX_LISTENERS`](crate::MAX_LISTENERS), or refer to a backend
     /// that they lack.
     pub fn new(settings: &Settings, group: Arc<Group>, index: usize, secret: [u8; 16]) -> Self {
-        let cx = Context {
-            now: Instant::ZERO,
-            stage: Stage::Serving,
-            stage_began: Instant::ZERO,
-            buffers: Buffers::new(0),
-            outbox: Outbox::default(),
-            counters: Vec::new(),
-            overloaded: Vec::new(),
-            group,
-            shard: index,
-            limits: settings.limits.clone(),
-            handover: Handover::default(),
-            networks: Slab::new(),
-            records: None,
-            tap: None,
-        };
         let mut shard = Self {
-            listeners: Listeners(Vec::new()),
+            env: Env {
+                now: Instant::ZERO,
+                stage: Stage::Serving,
+                stage_began: Instant::ZERO,
+                group,
+                shard: index,
+                listeners: Vec::new(),
+                limits: settings.limits.clone(),
+                records: None,
+                tap: None,
+            },
+            listeners: Vec::new(),
+            acceptors: Vec::new(),
             relay: Relay::default(),
-            cx,
+            buffers: Buffers::new(0),
+            sockets: Sockets::default(),
+            upgrade: Upgrade::default(),
             secret,
-            ordered: Stage::Serving,
+            ordered_stage: Stage::Serving,
             turns: 0,
-            load_check: (Instant::ZERO, Vec::new()),
+            next_load_check: Instant::ZERO,
         };
         shard.configure(settings);
         shard
@@ -78,151 +77,79 @@ impl Shard {
     /// # Errors
     /// When the I/O back end is broken.
     pub fn turn(&mut self, io: &mut impl Io) -> io::Result<()> {
-        self.turn_within(io, self.wait(Instant::ZERO + io.now()))
+        let now = Instant::ZERO + io.now();
+        self.turn_within(io, self.deadline().map(|deadline| deadline - now))
     }
 
     fn turn_within(&mut self, io: &mut impl Io, wait: Option<Duration>) -> io::Result<()> {
-        io.turn(&mut self.cx.outbox, wait)?;
-        self.cx.now = Instant::ZERO + io.now();
+        io.turn(&mut self.sockets.outbox, wait)?;
+        self.env.now = Instant::ZERO + io.now();
         self.turns += 1;
 
-        self.relay.resume(&mut self.listeners, &mut self.cx);
+        // Input only updates state and wakes flows.
+        self.with_relay(|relay, flows| relay.resume(flows));
         self.check_load(io);
-        self.receive(io.datagrams());
+        self.receive_datagrams(io.datagrams());
         self.receive_strays();
-        for (stream, event) in io.stream_events() {
-            self.handle_event(stream, event);
-        }
-        self.follow_handover(io);
+        io.stream_events().for_each(|(stream, event)| self.handle_stream_event(stream, event));
+        self.follow_upgrade(io);
         self.obey_commands(io)?;
-        self.relay.handle_timeouts(&mut self.listeners, &mut self.cx);
-        for listener in &mut self.listeners.0 {
-            listener.serve(&mut self.relay, &mut self.cx);
-        }
+        self.with_relay(|relay, flows| relay.handle_timeouts(flows));
+        self.acceptors.iter_mut().for_each(|it| it.handle_timeout(self.env.now, &mut self.sockets));
+
+        // Then each flow that was woken is served once, and each stream is written once.
+        let (listeners, mut turn) = self.split();
+        listeners.iter_mut().for_each(|listener| listener.serve(&mut turn));
         self.update_stage();
-        self.relay.flush(&mut self.cx);
-        self.cx.handover.flush(&mut self.cx.outbox);
+        self.with_relay(|relay, _| relay.flush());
+        self.upgrade.successor.write(&mut self.sockets.outbox);
         Ok(())
     }
 
     /// Whether the shard was told to stop, and has no flow, connection or packet left.
     pub fn is_finished(&self) -> bool {
-        self.is_drained() && self.cx.outbox.datagram_bytes() == 0
+        self.is_drained() && self.sockets.outbox.datagram_bytes() == 0
     }
 
     /// The shard's counters.
     pub fn report(&self, io: &impl Io) -> Report {
-        let mut listeners = self.cx.counters.clone();
-        for (report, listener) in listeners.iter_mut().zip(&self.listeners.0) {
-            listener.report(report);
-        }
+        let is_for_backend = |owner: &Owner| match *owner {
+            Owner::Acceptor(listener) => self.env.listeners[listener].outbound.is_some(),
+            owner => matches!(owner, Owner::Relay(_)),
+        };
         let mut report = Report {
-            listeners,
+            listeners: self.listeners.iter().map(|listener| listener.report()).collect(),
             io: io.counters(),
-            gateway_flows: self.cx.group.flows(),
+            gateway_flows: self.env.group.flows(),
             turns: self.turns,
-            inbound_bytes: self.cx.buffers.inbound_bytes(),
-            outbound_bytes: self.cx.buffers.outbound_bytes(),
+            inbound_bytes: self.buffers.inbound_bytes(),
+            outbound_bytes: self.buffers.outbound_bytes(),
+            streams: self.sockets.owners().filter(is_for_backend).count(),
             ..Report::default()
         };
-        self.relay.report(&mut report, self.cx.now);
+        self.relay.report(&mut report, self.env.now);
         report
     }
 
-    fn has_flows(&self) -> bool {
-        self.cx
-            .counters
-            .iter()
-            .any(|listener| listener.half_open + listener.open + listener.closing > 0)
-            || !self.cx.networks.is_empty()
-    }
-
-    /// An earlier process that still runs may have packets for a later one.
-    fn is_drained(&self) -> bool {
-        let handover = &self.cx.handover;
-        self.cx.stage >= Stage::Draining
-            && self.relay.is_idle()
-            && !self.has_flows()
-            && !(handover.has(Side::Predecessor) && handover.has(Side::Successor))
-    }
-
-    fn wait(&self, now: Instant) -> Option<Duration> {
+    fn deadline(&self) -> Option<Instant> {
         // The last packets go out without a wait, so that the shard can finish.
         if self.is_drained() && !self.is_finished() {
-            return Some(Duration::ZERO);
+            return Some(Instant::ZERO);
         }
-        let deadlines = self.listeners.0.iter().filter_map(|listener| listener.deadline());
-        deadlines.chain(self.relay.deadline(&self.cx)).min().map(|deadline| deadline - now)
+        let listeners = self.listeners.iter().filter_map(|listener| listener.deadline());
+        let acceptors = self.acceptors.iter().filter_map(|acceptor| acceptor.retry_at);
+        listeners.chain(acceptors).chain(self.relay.deadline(self.buffers.outbound_bytes())).min()
     }
 
-    fn handle_event(&mut self, stream: StreamId, event: StreamEvent<'_>) {
-        let cx = &mut self.cx;
-        match Owner::of(stream) {
-            Owner::Relay(index) => self.relay.handle_event(index, event, &mut self.listeners, cx),
-            Owner::Handover(index) => cx.handover.handle_event(index, event, &mut cx.outbox),
-            Owner::Network(index) if event == StreamEvent::Closed => {
-                cx.networks.try_remove(index);
-            }
-            Owner::Network(index) => {
-                if let Some(&Some((listener, network))) = cx.networks.get(index) {
-                    self.listeners.0[listener].handle_event(network, event, &self.relay, cx);
-                }
-            }
-        }
+    /// The listeners, and the other parts that they borrow.
+    fn split(&mut self) -> (&mut [Box<dyn Listener>], Turn<'_>) {
+        let Self { listeners, env, buffers, sockets, relay, upgrade, .. } = self;
+        (listeners, Turn { env, buffers, sockets, relay, upgrade })
     }
 
-    fn check_load(&mut self, io: &impl Io) {
-        let (due, packets) = &mut self.load_check;
-        if *due <= self.cx.now {
-            *due = self.cx.now + LOAD_INTERVAL;
-            for (number, (before, counters)) in
-                packets.iter_mut().zip(&self.cx.counters).enumerate()
-            {
-                let is_busy = counters.packets_in - std::mem::replace(before, counters.packets_in)
-                    >= BUSY_PACKETS;
-                self.cx.overloaded[number] = is_busy && io.is_overloaded(SocketId(number as u16));
-            }
-        }
-    }
-
-    fn receive<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) {
-        let mut batch = ArrayVec::<Datagram<'a>, BATCH>::new();
-        for datagram in datagrams {
-            if batch.is_full() || batch.first().is_some_and(|first| first.socket != datagram.socket)
-            {
-                self.receive_batch(&batch);
-                batch.clear();
-            }
-            batch.push(datagram);
-        }
-        self.receive_batch(&batch);
-    }
-
-    fn receive_batch(&mut self, batch: &[Datagram<'_>]) {
-        let Some(number) = batch.first().map(|first| usize::from(first.socket.0)) else { return };
-        if let Some(listener) = self.listeners.0.get_mut(number) {
-            let counters = &mut self.cx.counters[number];
-            counters.packets_in += batch.len() as u64;
-            counters.bytes_in +=
-                batch.iter().map(|datagram| datagram.bytes.len() as u64).sum::<u64>();
-            listener.receive(batch, &self.relay, &mut self.cx);
-        }
-    }
-
-    /// Takes those that are queued now. Later ones come with a wake-up of their own.
-    fn receive_strays(&mut self) {
-        for _ in 0..self.cx.group.mailbox(self.cx.shard).strays.len() {
-            let Some(stray) = self.cx.group.mailbox(self.cx.shard).strays.pop() else { break };
-            let datagram = Datagram {
-                socket: stray.socket,
-                path: stray.path,
-                bytes: &stray.bytes,
-                verified: stray.verified,
-            };
-            // Another shard may have had a reload first.
-            if let Some(listener) = self.listeners.0.get_mut(usize::from(stray.socket.0)) {
-                listener.receive(&[datagram], &self.relay, &mut self.cx);
-            }
-        }
+    /// Runs `work` on the relay, with the listeners' flows at hand.
+    fn with_relay<T>(&mut self, work: impl FnOnce(&mut RelayMut, &mut ListenerFlows) -> T) -> T {
+        let Self { listeners, env, buffers, sockets, relay, .. } = self;
+        work(&mut relay.on(sockets, env), &mut ListenerFlows { listeners, buffers, env })
     }
 }

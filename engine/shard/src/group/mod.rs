@@ -1,0 +1,111 @@
+//! The little that the shards of one gateway share: a mailbox each, the counts behind the limits,
+//! and a directory.
+
+mod command;
+mod directory;
+mod rate;
+mod sources;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crossbeam::queue::ArrayQueue;
+use crossbeam::utils::CachePadded;
+use tpgate_io::{Datagram, Path, SocketId, Waker};
+use tpgate_transport::DropReason;
+
+pub use command::Command;
+use directory::Directory;
+pub(crate) use rate::RateLimiter;
+use sources::Sources;
+pub(crate) use sources::Usage;
+
+const COMMAND_CAPACITY: usize = 256;
+const STRAY_CAPACITY: usize = 1024;
+
+/// A datagram that reached another shard than its flow's.
+#[derive(Debug)]
+pub(crate) struct Stray {
+    pub(crate) socket: SocketId,
+    pub(crate) path: Path,
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) verified: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Mailbox {
+    pub(crate) commands: ArrayQueue<Command>,
+    pub(crate) strays: ArrayQueue<Stray>,
+    waker: Waker,
+}
+
+/// The shards of one gateway.
+#[derive(Debug)]
+pub struct Group {
+    mailboxes: Vec<Mailbox>,
+    /// The count for `max_flows`. It changes when a flow begins or ends, never for a packet.
+    flows: CachePadded<AtomicUsize>,
+    pub(crate) new_flows: CachePadded<RateLimiter>,
+    pub(crate) sources: Sources,
+    pub(crate) directory: Directory,
+}
+
+impl Group {
+    /// A group with one shard for each waker.
+    pub fn new(wakers: impl IntoIterator<Item = Waker>) -> Self {
+        let mailbox = |waker| Mailbox {
+            commands: ArrayQueue::new(COMMAND_CAPACITY),
+            strays: ArrayQueue::new(STRAY_CAPACITY),
+            waker,
+        };
+        Self {
+            mailboxes: wakers.into_iter().map(mailbox).collect(),
+            flows: CachePadded::default(),
+            new_flows: CachePadded::default(),
+            sources: Sources::default(),
+            directory: Directory::default(),
+        }
+    }
+
+    /// The number of shards.
+    pub fn shards(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    /// Queues a command and wakes the shard.
+    ///
+    /// # Errors
+    /// Gives the command back when the shard's queue is full.
+    pub fn send(&self, shard: usize, command: Command) -> Result<(), Command> {
+        let mailbox = &self.mailboxes[shard];
+        mailbox.commands.push(command)?;
+        mailbox.waker.wake();
+        Ok(())
+    }
+
+    pub(crate) fn mailbox(&self, shard: usize) -> &Mailbox {
+        &self.mailboxes[shard]
+    }
+
+    /// Passes a datagram to another shard, if its queue has room.
+    pub(crate) fn forward(&self, shard: usize, datagram: &Datagram) -> Result<(), DropReason> {
+        let (mailbox, &Datagram { socket, path, bytes, verified }) =
+            (&self.mailboxes[shard], datagram);
+        let queued = mailbox.strays.push(Stray { socket, path, bytes: bytes.to_vec(), verified });
+        mailbox.waker.wake();
+        queued.map_err(|_| DropReason::ShardBusy)
+    }
+
+    /// Counts one more flow, unless `limit` are counted already.
+    pub(crate) fn claim_flow(&self, limit: usize) -> bool {
+        let claim = |flows| (flows < limit).then_some(flows + 1);
+        self.flows.fetch_update(Ordering::Relaxed, Ordering::Relaxed, claim).is_ok()
+    }
+
+    pub(crate) fn flows(&self) -> usize {
+        self.flows.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn release_flow(&self) {
+        self.flows.fetch_sub(1, Ordering::Relaxed);
+    }
+}

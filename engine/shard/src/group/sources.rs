@@ -1,0 +1,131 @@
+//! Each source address's flows, rate and memory, over all shards. A flow comes here when it begins
+//! and ends, and while it holds part of an SDU or has much to send.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use tpgate_transport::{Instant, Refusal};
+
+use super::rate::RateLimiter;
+use crate::settings::Limits;
+
+/// Each part has its own lock, so shards seldom wait for each other and no map grows large.
+const PARTS: usize = 256;
+/// Rates are kept by hash alone, so that forged sources take no memory. Sources that begin flows in
+/// the same second seldom share one.
+const RATES: usize = 1 << 16;
+/// Memory is counted in units of this many bytes.
+const UNIT: usize = 64;
+
+/// Bytes of buffer memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Usage {
+    /// Bytes from the peer that are no whole SDU yet.
+    pub(crate) fragments: usize,
+    /// Bytes for the peer that it has not acknowledged.
+    pub(crate) queued: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Source {
+    flows: u32,
+    fragments: u32,
+    queued: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct Sources {
+    /// A keyed hash of the address gives 8 bits to choose the part, and 32 bits as the key in it.
+    parts: Box<[Mutex<HashMap<u32, Source>>]>,
+    rates: Box<[RateLimiter]>,
+    hasher: RandomState,
+}
+
+impl Default for Sources {
+    fn default() -> Self {
+        Self {
+            parts: (0..PARTS).map(|_| Mutex::default()).collect(),
+            rates: (0..RATES).map(|_| RateLimiter::default()).collect(),
+            hasher: RandomState::new(),
+        }
+    }
+}
+
+impl Sources {
+    fn part(&self, address: IpAddr) -> (MutexGuard<'_, HashMap<u32, Source>>, u32) {
+        let hash = match address {
+            IpAddr::V4(address) => self.hasher.hash_one(address),
+            IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
+        };
+        let part = &self.parts[(hash >> 32) as usize % PARTS];
+        (part.lock().unwrap_or_else(PoisonError::into_inner), hash as u32)
+    }
+
+    /// Counts one more flow, if the source may have it.
+    pub(crate) fn claim(
+        &self,
+        address: IpAddr,
+        limits: &Limits,
+        now: Instant,
+    ) -> Result<(), Refusal> {
+        let (mut part, key) = self.part(address);
+        let flows = part.get(&key).map_or(0, |source| source.flows);
+        if limits.flows_per_source.is_some_and(|limit| flows >= limit) {
+            return Err(Refusal::SourceFull);
+        }
+        if !self.rates[key as usize % RATES].allows(limits.new_flows_per_source, now) {
+            return Err(Refusal::RateExceeded);
+        }
+        part.entry(key).or_default().flows += 1;
+        Ok(())
+    }
+
+    pub(crate) fn release(&self, address: IpAddr) {
+        let (mut part, key) = self.part(address);
+        match part.get_mut(&key) {
+            Some(source) if source.flows > 1 => source.flows -= 1,
+            _ => drop(part.remove(&key)),
+        }
+    }
+
+    /// Notes a change in what one of a source's flows holds, and returns the source's total.
+    pub(crate) fn update(&self, address: IpAddr, before: Usage, after: Usage) -> Usage {
+        let (mut part, key) = self.part(address);
+        let Some(source) = part.get_mut(&key) else { return Usage::default() };
+        let change = |total: &mut u32, before: usize, after: usize| {
+            *total = total
+                .saturating_sub(before.div_ceil(UNIT) as u32)
+                .saturating_add(after.div_ceil(UNIT) as u32);
+            *total as usize * UNIT
+        };
+        Usage {
+            fragments: change(&mut source.fragments, before.fragments, after.fragments),
+            queued: change(&mut source.queued, before.queued, after.queued),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ipv6_source_is_a_prefix_and_leaves_nothing_behind() {
+        let (sources, limits) =
+            (Sources::default(), Limits { flows_per_source: Some(2), ..Limits::default() });
+        let addresses = ["2001:db8::1", "2001:db8::2", "2001:db8::3", "2001:db8:0:1::1"]
+            .map(|it| it.parse().unwrap());
+        let claims = addresses.map(|address| sources.claim(address, &limits, Instant::ZERO));
+        assert_eq!(claims, [Ok(()), Ok(()), Err(Refusal::SourceFull), Ok(())]);
+        let hold = |index: usize, fragments| {
+            sources
+                .update(addresses[index], Usage::default(), Usage { fragments, queued: 0 })
+                .fragments
+        };
+        assert_eq!([hold(0, 65), hold(1, 64)], [128, 192]);
+        [0, 1, 3].into_iter().for_each(|index| sources.release(addresses[index]));
+        assert!(sources.parts.iter().all(|part| part.lock().unwrap().is_empty()));
+    }
+}

@@ -1,0 +1,77 @@
+//! Backend mode `connection`: one TCP connection for each flow.
+
+pub(crate) mod outbound;
+mod transfer;
+
+use tpgate_io::Reads;
+use tpgate_relay::proxy;
+use tpgate_transport::Flow;
+
+use super::{BackendMode, Pick};
+use crate::flow::{FlowId, Origin};
+use crate::relay::upstream::{Profile, Retry, Role, Stream, StreamUser, Upstream};
+use crate::session::{Binding, Connection, FlowMut, Flows, State};
+use crate::settings::Mode;
+
+const PROFILE: Profile = Profile {
+    role: Role::Connection,
+    // There may be thousands of connections, so each reads no further than its flow takes.
+    reads: Reads::Paced,
+    retry: Retry::OtherServer,
+    high_water: 64 << 10,
+};
+
+#[derive(Default)]
+pub(crate) struct Connections;
+
+impl StreamUser for Connections {
+    fn advance(&mut self, id: usize, up: &mut Upstream, flows: &mut dyn Flows) {
+        flows.wake(FlowId(up.streams[id].token));
+    }
+}
+
+impl BackendMode for Connections {
+    type State = Connection;
+
+    fn bind(&mut self, to: Pick, flow: &impl Flow, from: &Origin, up: &mut Upstream) -> Binding {
+        let mut stream = Stream::new(&PROFILE, to.backend, to.server);
+        (stream.token, stream.affinity) = (from.id.0, to.affinity);
+        if matches!(&up.pools[to.backend].settings.mode, Mode::Connection(it) if it.proxy_protocol)
+        {
+            let (peer, local) = from.addresses();
+            proxy::write_header(&mut stream.preamble, peer, local, flow.identity().as_bytes());
+        }
+        let id = up.streams.insert(stream);
+        up.count_flows(id, 1);
+        up.connect(id);
+        Binding::Connection(Connection { stream: id as u32, unacknowledged: 0 })
+    }
+
+    fn serve(
+        &mut self,
+        connection: &mut Connection,
+        flow: &mut FlowMut<impl Flow>,
+        _: &Origin,
+        up: &mut Upstream,
+    ) -> bool {
+        let id = connection.stream as usize;
+        let stream = &mut up.streams[id];
+        let Mode::Connection(settings) = &up.pools[stream.backend].settings.mode else {
+            return false;
+        };
+        let framing = settings.framing;
+        // An outbound's client may send before its flow has opened.
+        if flow.session.state == State::Opening {
+            stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
+            return false;
+        }
+        transfer::to_backend(flow, framing, stream, &mut up.sockets.outbox);
+        transfer::to_peer(flow, framing, connection, up);
+        let outcome = flow.session.outcome().filter(|_| flow.next_sdu().is_none());
+        outcome.map(|reason| up.begin_flushing(id, reason.ends_stream_cleanly())).is_some()
+    }
+
+    fn unacknowledged(&self, connection: &Connection, _: &impl Flow, _: &Stream) -> u32 {
+        connection.unacknowledged
+    }
+}

@@ -1,0 +1,95 @@
+//! From a backend's DATA frames to whole SDUs in a flow.
+
+use tpgate_relay::mux::{Flags, Header};
+use tpgate_transport::{Flow, SendError};
+
+use super::link::Link;
+use crate::report::CloseReason;
+use crate::session::{Channel, FlowMut, HalfClose};
+
+/// The most that all flows of a link may hold in the first parts of continued SDUs.
+const MAX_UNFINISHED_BYTES: usize = 64 << 20;
+
+/// What a frame has to wait for.
+pub(super) enum Wait {
+    Payload,
+    Buffers,
+}
+
+/// Takes a DATA frame. One that breaks a limit is rejected by its header alone, so that an oversized
+/// payload is never buffered.
+#[inline]
+pub(super) fn take(
+    header: &Header,
+    payload: Option<&[u8]>,
+    link: &mut Link,
+    channel: &mut Channel,
+    flow: &mut FlowMut<dyn Flow>,
+) -> Result<(), Wait> {
+    let flags = Flags::of(header);
+    let (more, expedited) = (flags.has(Flags::MORE), flags.has(Flags::EXPEDITED));
+    let begun = link.unfinished.get(&flow.id).map_or(0, Vec::len);
+    let is_too_large = begun + header.len > flow.transport.max_sdu()
+        || (expedited && (more || header.len > flow.transport.max_expedited()));
+    let fault = match payload {
+        _ if !flow.session.is_sending() => None,
+        _ if is_too_large => Some(CloseReason::BackendSduTooLarge),
+        _ if header.len > channel.credit as usize => Some(CloseReason::CreditOverrun),
+        None => return Err(Wait::Payload),
+        Some(_) if more && link.unfinished_bytes + header.len > MAX_UNFINISHED_BYTES => {
+            Some(CloseReason::NoMemory)
+        }
+        Some(payload) => match send(payload, flags, link, flow) {
+            Ok(()) => {
+                channel.credit -= header.len as u32;
+                if channel.half_close == HalfClose::PingSent {
+                    channel.half_close = HalfClose::PingOutdated;
+                }
+                flow.note_response();
+                return Ok(());
+            }
+            Err(SendError::NoBuffers) => return Err(Wait::Buffers),
+            Err(SendError::Empty) => Some(CloseReason::EmptySdu),
+            Err(SendError::TooLarge) => Some(CloseReason::BackendSduTooLarge),
+            // The peer has ended the flow in this turn.
+            Err(_) => None,
+        },
+    };
+    link.take_unfinished(flow.id);
+    flow.session.undelivered = true;
+    flow.counters.undelivered_out += 1;
+    if let Some(reason) = fault {
+        flow.close(reason);
+    }
+    Ok(())
+}
+
+/// An SDU goes to the flow only when it is whole, so that the peer never gets a part of one.
+#[inline]
+fn send(
+    part: &[u8],
+    flags: Flags,
+    link: &mut Link,
+    flow: &mut FlowMut<dyn Flow>,
+) -> Result<(), SendError> {
+    if flags.has(Flags::EXPEDITED) {
+        return flow.transport.send_expedited(part, flow.buffers);
+    }
+    let more = flags.has(Flags::MORE);
+    let mut sdu = match link.take_unfinished(flow.id) {
+        None if !more => return flow.transport.send(part, flow.buffers),
+        begun => begun.unwrap_or_default(),
+    };
+    let begun = sdu.len();
+    sdu.extend_from_slice(part);
+    let result = if more { Ok(()) } else { flow.transport.send(&sdu, flow.buffers) };
+    if result == Err(SendError::NoBuffers) {
+        // The frame will be read again.
+        sdu.truncate(begun);
+    } else if !more {
+        return result;
+    }
+    link.unfinished_bytes += sdu.len();
+    link.unfinished.insert(flow.id, sdu);
+    result
+}

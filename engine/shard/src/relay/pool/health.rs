@@ -1,0 +1,70 @@
+//! Whether a server is up, judged by how connections to it have gone.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use tpgate_transport::Instant;
+
+use super::Pool;
+use crate::settings::Mode;
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(50);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Health {
+    /// No connection is tried before this time.
+    pub(crate) retry_at: Instant,
+    /// The server broke off after a TLS handshake, so another handshake does not prove it to be up.
+    pub(crate) has_rejected_us: bool,
+    /// This is zero while the last connection worked.
+    pub(super) backoff: Duration,
+    /// Until this time, one flow is finding out whether the server is back.
+    pub(super) trial_until: Instant,
+    logged_as_up: Option<bool>,
+}
+
+impl Pool {
+    pub(crate) fn is_up(&self, now: Instant) -> bool {
+        (0..self.servers.len()).any(|server| self.takes_flows(server, now))
+    }
+
+    pub(super) fn takes_flows(&self, server: usize, now: Instant) -> bool {
+        let settings = &self.settings.servers[server];
+        !settings.draining && !settings.retired && self.server_is_up(server, now)
+    }
+
+    pub(super) fn server_is_up(&self, server: usize, now: Instant) -> bool {
+        let server = &self.servers[server];
+        match (&self.settings.mode, self.settings.health_check) {
+            (Mode::Mux(_), _) => !server.links.is_empty(),
+            _ if server.addresses.is_empty() => false,
+            (_, Some(_)) => server.health.backoff.is_zero(),
+            // Without health checks, the first flow after the back-off finds out.
+            (_, None) => server.health.retry_at <= now,
+        }
+    }
+
+    pub(crate) fn note_up(&mut self, server: usize) {
+        let health = Health { logged_as_up: Some(true), ..Health::default() };
+        if std::mem::replace(&mut self.servers[server].health, health).logged_as_up != Some(true) {
+            let server = &self.settings.servers[server].name;
+            tracing::info!(backend = self.settings.name, server, "server is up");
+        }
+    }
+
+    pub(crate) fn note_down(&mut self, server: usize, cause: &dyn Display, now: Instant) {
+        let has_links = !self.servers[server].links.is_empty();
+        let health = &mut self.servers[server].health;
+        health.trial_until = Instant::ZERO;
+        // Connections that fail together are one failure.
+        if health.retry_at <= now {
+            health.backoff = (health.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);
+            health.retry_at = now + health.backoff;
+        }
+        if !has_links && health.logged_as_up.replace(false) != Some(false) {
+            let server = &self.settings.servers[server].name;
+            tracing::warn!(backend = self.settings.name, server, %cause, "server is down");
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Getting a stream connected: every address of a server in turn, then the next server or a pause.
+
+use std::fmt::Display;
+use std::io;
+use std::time::Duration;
+
+use tpgate_io::StreamCommand;
+
+use super::{Phase, Retry, Upstream};
+use crate::report::{BackendFailure, CloseReason};
+use crate::tcp::{Owner, Tls};
+
+const ENFILE: i32 = 23;
+const EMFILE: i32 = 24;
+const DESCRIPTOR_WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Upstream<'_> {
+    pub(crate) fn connect(&mut self, id: usize) {
+        let stream = &mut self.streams[id];
+        let pool = &self.pools[stream.backend];
+        let server = &pool.servers[stream.server];
+        // Only a round's first attempt reads the good address, since other streams may change it.
+        let next =
+            if stream.failed_addresses == 0 { server.good_address } else { stream.address + 1 };
+        let Some(address) = next.checked_rem(server.addresses.len()) else {
+            // The resolver logs why. A stream without a flow waits for `Relay::set_addresses`.
+            if stream.profile.retry == Retry::OtherServer {
+                self.try_next(id, &"its name has no address");
+            }
+            return;
+        };
+        let connect = StreamCommand::Connect(server.addresses[address], stream.profile.reads);
+        stream.pipe.open(Owner::Relay(id), connect, self.sockets);
+        (stream.phase, stream.address) = (Phase::Connecting, address);
+        self.set_timer(id, Some(self.env.now + pool.settings.connect_timeout));
+    }
+
+    /// Returns whether the stream is established, which it is unless TLS follows.
+    pub(super) fn connected(&mut self, id: usize) -> bool {
+        let stream = &mut self.streams[id];
+        let pool = &mut self.pools[stream.backend];
+        pool.counters.connects += 1;
+        let server = &pool.settings.servers[stream.server].name;
+        match pool.settings.tls.as_ref().map(|tls| Tls::new(tls, server)) {
+            None => {}
+            Some(Ok(tls)) => {
+                (stream.pipe.tls, stream.phase) = (Some(Box::new(tls)), Phase::TlsHandshake);
+            }
+            Some(Err(error)) => {
+                self.attempt_failed(id, BackendFailure::Tls, &error);
+                return false;
+            }
+        }
+        stream.pipe.start_with(&stream.preamble);
+        stream.pipe.tls.is_none()
+    }
+
+    /// Acts on what TLS has found, and returns whether its handshake has just been completed.
+    pub(super) fn check_tls(&mut self, id: usize) -> bool {
+        let stream = &mut self.streams[id];
+        let Some(tls) = &mut stream.pipe.tls else { return false };
+        let pool = &mut self.pools[stream.backend];
+        match (tls.error.take(), stream.phase) {
+            (Some(error), Phase::TlsHandshake | Phase::Greeting) => {
+                self.attempt_failed(id, BackendFailure::Tls, &error);
+            }
+            // Under TLS 1.3 a server rejects our certificate only after the handshake seems to be over.
+            (Some(error), _) => {
+                pool.counters.failures.count(BackendFailure::Tls);
+                pool.note_down(stream.server, &error, self.env.now);
+                pool.servers[stream.server].health.has_rejected_us = true;
+            }
+            (None, Phase::TlsHandshake) if !tls.is_handshaking() => return true,
+            (None, Phase::TlsHandshake) if stream.pipe.read_end.is_some() => {
+                self.attempt_failed(id, BackendFailure::Tls, &"it closed in the TLS handshake");
+            }
+            (None, Phase::Greeting) => {}
+            (None, _) if std::mem::take(&mut tls.has_accepted_us) => pool.note_up(stream.server),
+            (None, _) => {}
+        }
+        false
+    }
+
+    pub(crate) fn mark_up(&mut self, id: usize) {
+        let stream = &mut self.streams[id];
+        let pool = &mut self.pools[stream.backend];
+        pool.servers[stream.server].good_address = stream.address;
+        if stream.pipe.tls.is_none() || !pool.servers[stream.server].health.has_rejected_us {
+            pool.note_up(stream.server);
+        }
+        (stream.phase, stream.preamble) = (Phase::Up, Vec::new());
+        self.set_timer(id, None);
+    }
+
+    pub(super) fn connect_failed(&mut self, id: usize, error: &io::Error) {
+        let failure = match error.kind() {
+            _ if self.is_out_of_descriptors(error) => BackendFailure::Descriptors,
+            io::ErrorKind::TimedOut => BackendFailure::Timeout,
+            _ => BackendFailure::Connect,
+        };
+        self.attempt_failed(id, failure, error);
+    }
+
+    /// Handles the failure of a stream that never came up.
+    pub(crate) fn attempt_failed(
+        &mut self,
+        id: usize,
+        failure: BackendFailure,
+        cause: &dyn Display,
+    ) {
+        self.close_socket(id, StreamCommand::Close, Phase::Planned);
+        let stream = &mut self.streams[id];
+        self.pools[stream.backend].counters.failures.count(failure);
+        match (failure, stream.profile.retry) {
+            // The server is not to blame for our lack of descriptors, and no other would do better.
+            (BackendFailure::Descriptors, Retry::OtherServer) => {
+                stream.phase = Phase::Dead(CloseReason::NoBackend);
+            }
+            (BackendFailure::Descriptors, Retry::AtNextCheck) => self.schedule_connect(id),
+            _ => self.try_next(id, cause),
+        }
+    }
+
+    fn try_next(&mut self, id: usize, cause: &dyn Display) {
+        let (stream, now) = (&mut self.streams[id], self.env.now);
+        let pool = &mut self.pools[stream.backend];
+        stream.failed_addresses += 1;
+        if stream.failed_addresses >= pool.servers[stream.server].addresses.len() {
+            stream.failed_addresses = 0;
+            pool.note_down(stream.server, cause, now);
+            if stream.profile.retry == Retry::OtherServer {
+                stream.failed_servers.push(stream.server);
+                let next =
+                    pool.pick_server(stream.affinity, &stream.failed_servers, |_| false, now);
+                let Some(server) = next else {
+                    return stream.phase = Phase::Dead(CloseReason::NoBackend);
+                };
+                pool.count_flows(std::mem::replace(&mut stream.server, server), -1);
+                pool.count_flows(server, 1);
+            }
+        }
+        self.schedule_connect(id);
+    }
+
+    fn schedule_connect(&mut self, id: usize) {
+        let (stream, now) = (&self.streams[id], self.env.now);
+        let pool = &self.pools[stream.backend];
+        let at = match (stream.profile.retry, stream.failed_addresses) {
+            (Retry::AfterBackoff, 0) => pool.servers[stream.server].health.retry_at,
+            (Retry::AtNextCheck, 0) => now + pool.settings.health_check.unwrap_or_default(),
+            _ => now,
+        };
+        self.set_timer(id, Some(at));
+    }
+
+    /// Whether the error says that no descriptor is left. If so, the log gets a warning now and then.
+    pub(crate) fn is_out_of_descriptors(&mut self, error: &io::Error) -> bool {
+        let is_out = matches!(error.raw_os_error(), Some(EMFILE | ENFILE));
+        let (last, now) = (&mut self.schedule.last_descriptor_warning, self.env.now);
+        if is_out && last.is_none_or(|last| now - last >= DESCRIPTOR_WARNING_INTERVAL) {
+            *last = Some(now);
+            tracing::warn!(
+                sockets = self.streams.len(),
+                "no descriptor is left for a backend connection: raise RLIMIT_NOFILE (ulimit -n) above the number \
+                 of connection-mode flows, or use mode = \"mux\""
+            );
+        }
+        is_out
+    }
+}

@@ -1,0 +1,90 @@
+//! What joins a flow to its backend. Each backend mode keeps its state for a flow in one variant.
+
+use super::state::Session;
+
+#[derive(Debug)]
+pub(crate) enum Binding {
+    /// This backend will hear of the flow after its handshake.
+    Pending {
+        backend: u32,
+    },
+    Connection(Connection),
+    Channel(Channel),
+    /// The backend has had all that it will get. The backend and server stay for the flow's record.
+    Released(Option<(u32, u32)>),
+}
+
+impl Binding {
+    /// The number of the relay's stream that carries the flow.
+    pub(crate) fn stream(&self) -> Option<usize> {
+        match *self {
+            Self::Connection(Connection { stream, .. }) | Self::Channel(Channel { stream, .. }) => {
+                Some(stream as usize)
+            }
+            Self::Pending { .. } | Self::Released(_) => None,
+        }
+    }
+
+    /// Whether the flow has ended, and the relay has nothing more to do with it.
+    pub(crate) fn is_done(&self, session: &Session) -> bool {
+        matches!(self, Self::Released(_)) && session.has_ended()
+    }
+
+    /// Notes that the peer has acknowledged more of the backend's data.
+    pub(crate) fn acknowledge(&mut self, sdus: u32, bytes: u32) {
+        match self {
+            Self::Connection(connection) => connection.unacknowledged -= bytes,
+            Self::Channel(channel) => {
+                channel.delivered += u64::from(sdus);
+                channel.receipt_due |= sdus > 0;
+                channel.refund += bytes;
+            }
+            Self::Pending { .. } | Self::Released(_) => {}
+        }
+    }
+}
+
+/// A flow with a TCP connection of its own.
+#[derive(Debug)]
+pub(crate) struct Connection {
+    pub(crate) stream: u32,
+    /// Bytes from the backend that the peer has yet to acknowledge.
+    pub(crate) unacknowledged: u32,
+}
+
+/// A flow's share of a mux link.
+#[derive(Debug, Default)]
+pub(crate) struct Channel {
+    pub(crate) stream: u32,
+    /// SDUs that the peer has acknowledged.
+    pub(crate) delivered: u64,
+    /// Bytes that the backend may still send.
+    pub(crate) credit: u32,
+    /// Bytes that the peer has acknowledged since the last CREDIT.
+    pub(crate) refund: u32,
+    /// Bytes that we may still send, if the backend limits them.
+    pub(crate) allowance: u32,
+    /// We have sent OPEN.
+    pub(crate) announced: bool,
+    /// The backend has sent CLOSE, so it may never grant more credit.
+    pub(crate) closed: bool,
+    pub(crate) receipt_due: bool,
+    pub(crate) half_close: HalfClose,
+    /// The flow is in the link's queue of flows that wait for room.
+    pub(crate) waiting: bool,
+}
+
+/// What a mux backend knows of a peer that has closed its own direction.
+///
+/// A backend that has not asked for END frames never learns of it, so we close the flow once the
+/// backend has answered everything. That is when it has all its credit back, and a PING returns with
+/// no DATA before the PONG.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum HalfClose {
+    #[default]
+    NothingSent,
+    EndSent,
+    PingSent,
+    /// DATA has come since the PING, so another PING is needed.
+    PingOutdated,
+}

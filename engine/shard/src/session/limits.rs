@@ -1,0 +1,90 @@
+//! Ends flows whose peer holds memory for too long, and closes flows at shutdown.
+
+use std::time::Duration;
+
+use tpgate_transport::{Flow, Instant};
+
+use super::handle::FlowMut;
+use super::state::State;
+use crate::env::Stage;
+use crate::flow::Origin;
+use crate::group::Usage;
+use crate::report::CloseReason;
+
+/// From the start of a drain, the longest that a flow waits for the rest of an SDU or for a response.
+const DRAIN_GRACE: Duration = Duration::from_secs(1);
+/// Within that time, how long a flow that has had its response waits for a further one.
+const DRAIN_QUIET: Duration = Duration::from_millis(200);
+/// Data for a source may exceed its memory limit while each of its flows takes some this often.
+const SEND_STALL: Duration = Duration::from_secs(10);
+/// Data for a peer is charged to its source in these units, so that a small exchange takes no lock.
+const QUEUED_UNIT: u32 = 4096;
+
+impl<F: Flow> FlowMut<'_, F> {
+    /// Holds the peer to its source's memory limit and to the stall timeout, and returns when to look
+    /// again. `queued` is the number of bytes for the peer that count against its source.
+    #[inline]
+    pub(crate) fn enforce_limits(&mut self, queued: u32, origin: &Origin<'_>) -> Option<Instant> {
+        let is_open = self.session.state == State::Open;
+        let fragments =
+            if is_open { self.transport.fragment_bytes(self.buffers) as u32 } else { 0 };
+        let queued = (queued / QUEUED_UNIT).try_into().unwrap_or(u16::MAX);
+        let before = (self.session.fragments, self.session.queued);
+        if (fragments, queued) == (0, 0) && before == (0, 0) {
+            return None;
+        }
+        (self.session.fragments, self.session.queued) = (fragments, queued);
+        self.check_usage(usage(before), usage((fragments, queued)), origin)
+    }
+
+    fn check_usage(&mut self, before: Usage, held: Usage, origin: &Origin<'_>) -> Option<Instant> {
+        let env = self.env;
+        // While SDUs are unread it may be our window that holds the peer up, so that is no stall.
+        if held.fragments != before.fragments
+            || held.queued < before.queued
+            || before == Usage::default()
+            || (held.fragments > 0 && self.next_sdu().is_some())
+        {
+            self.session.note_progress(env.now);
+        }
+        let idle = self.session.since_progress(env.now);
+        let is_send_stalled = held.queued > 0 && idle >= SEND_STALL;
+        if self.session.is_limited && (held != before || is_send_stalled) {
+            let total = env.group.sources.update(origin.source(), before, held);
+            let limit = env.limits.memory_per_source.unwrap_or(usize::MAX);
+            if (held.fragments > before.fragments && total.fragments > limit)
+                || (is_send_stalled && total.queued > limit)
+            {
+                self.abort(CloseReason::SourceMemory);
+            }
+        }
+        let timeout = origin.listener.stall_timeout.filter(|_| held.fragments > 0);
+        let left = timeout.map(|timeout| timeout.saturating_sub(idle));
+        if left == Some(Duration::ZERO) {
+            self.abort(CloseReason::Stalled);
+        }
+        left.into_iter().chain((held.queued > 0).then_some(SEND_STALL)).min().map(|it| env.now + it)
+    }
+
+    /// Closes the flow at shutdown, or returns until when it waits for what is in flight.
+    pub(crate) fn drain(&mut self) -> Option<Instant> {
+        let (env, session) = (self.env, &*self.session);
+        if env.stage == Stage::Aborting {
+            self.abort(CloseReason::Shutdown);
+            return None;
+        }
+        let is_busy = session.fragments > 0 || session.awaits_response();
+        let quiet = DRAIN_QUIET.saturating_sub(session.since_progress(env.now));
+        let until = env.now + if is_busy { DRAIN_GRACE } else { quiet };
+        let until = until.min(env.stage_began + DRAIN_GRACE);
+        if env.now < until && session.is_sending() {
+            return Some(until);
+        }
+        self.close(CloseReason::Shutdown);
+        None
+    }
+}
+
+fn usage((fragments, queued): (u32, u16)) -> Usage {
+    Usage { fragments: fragments as usize, queued: usize::from(queued) * QUEUED_UNIT as usize }
+}

@@ -1,0 +1,10 @@
+//! What the shard keeps for each flow beside its state machine, and how the relay reaches flows.
+
+mod binding;
+mod handle;
+mod limits;
+mod state;
+
+pub(crate) use binding::{Binding, Channel, Connection, HalfClose};
+pub(crate) use handle::{FlowMut, Flows, Target};
+pub(crate) use state::{Session, State};
