@@ -7,20 +7,6 @@
 mod check;
 #[path = "../../gateway/src/config/mod.rs"]
 mod config;
-#[path = "../../gateway/src/address.rs"]
-mod real_address;
-
-/// Keeps the fuzzer's host names from the resolver.
-mod address {
-    pub(crate) use crate::real_address::*;
-
-    pub(crate) fn parse(text: &str) -> Result<Address, &'static str> {
-        Ok(match crate::real_address::parse(text)? {
-            Address::Name(_, port) => Address::Name("127.0.0.1".into(), port),
-            address => address,
-        })
-    }
-}
 
 use std::io;
 

@@ -4,8 +4,6 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the programs use more of their modules")]
 
-#[path = "../../gateway/src/address.rs"]
-mod address;
 #[path = "../../bench/src/backend/behaviour.rs"]
 mod behaviour;
 #[path = "../../gateway/src/connect/input.rs"]
@@ -16,8 +14,6 @@ mod mux;
 mod scenario;
 #[path = "../../bench/src/backend/single.rs"]
 mod single;
-#[path = "../../gateway/src/connect/url.rs"]
-mod url;
 
 use std::cell::RefCell;
 use std::path::Path;
@@ -79,8 +75,8 @@ fn serve<W>(
 fn run(bytes: &[u8]) {
     match *bytes {
         [URL, ref text @ ..] => {
-            if let Err(fault) = url::Url::parse(&String::from_utf8_lossy(text)) {
-                assert!(fault.contains("write "), "no remedy: {fault}");
+            if let Err(fault) = tpgate_text::Url::parse(&String::from_utf8_lossy(text)) {
+                assert!(fault.to_string().contains("write "), "no remedy: {fault}");
             }
         }
         [HEX_LINES, ref text @ ..] => {

@@ -6,10 +6,8 @@
 
 #![forbid(unsafe_code)]
 
-mod address;
 mod admin;
 mod check;
-mod client;
 mod config;
 mod connect;
 mod ctl;

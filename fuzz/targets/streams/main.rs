@@ -7,8 +7,6 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the gateway uses more of its modules")]
 
-#[path = "../../../gateway/src/address.rs"]
-mod address;
 #[path = "../../../gateway/src/config/mod.rs"]
 mod config;
 mod rig;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 const LONGEST_LINE: u64 = 256 << 10;
 
 pub(super) fn read_chunk(input: &mut impl Read, max_sdu: usize) -> Result<Option<Vec<u8>>> {
-    // With a peer that takes no data at all, it is the flow that reports the fault.
+    // If the peer takes no data at all, one byte is read all the same, so that sending it fails.
     let mut sdu = vec![0; max_sdu.max(1)];
     let len = loop {
         match input.read(&mut sdu) {
@@ -20,7 +20,7 @@ pub(super) fn read_chunk(input: &mut impl Read, max_sdu: usize) -> Result<Option
     Ok((len > 0).then_some(sdu))
 }
 
-/// `number` counts the lines, for errors. Blank ones are skipped.
+/// Skips blank lines. `number` counts all lines, so that an error can name its line.
 pub(super) fn read_line(
     input: &mut impl BufRead,
     number: &mut usize,

@@ -1,31 +1,27 @@
 //! `tpgate connect`: a netcat for the four protocols.
 
 mod input;
-mod session;
-mod settings;
 mod stdio;
-mod url;
-mod verdict;
 
-use std::net::SocketAddr;
+use std::fmt::Display;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use clap::error::ErrorKind;
+use anyhow::{Result, ensure};
+use tpgate_client::{Connection, ErrorKind};
+use tpgate_text::{Scheme, Url, parse_duration_or_seconds, parse_octets};
 use tpgate_transport::cotp::Class;
-use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
+use tpgate_transport::{Identity, cotp, efcp};
 
-use crate::client::{Carrier, Client, Destination};
-use session::Session;
-use url::{Scheme, Url, parse_octets};
-use verdict::{Interrupted, Peer, Unreached};
-
-/// Shells report a death by signal as this plus its number.
-const EXIT_SIGNAL: u8 = 128;
-
-/// Under its own name, clap would take it for a list of values.
+/// clap would take a field of the type `Vec<u8>` for a list of values.
 type Octets = Vec<u8>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Carrier {
+    Tpkt,
+    Udp,
+    Ip,
+}
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {
@@ -64,7 +60,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_timeout)]
     timeout: Duration,
     /// Once the input has ended and is acknowledged, stay for replies until this long after the last data
-    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration_or_seconds)]
     wait: Duration,
 }
 
@@ -73,18 +69,9 @@ fn parse_iccid(text: &str) -> Result<Identity, &'static str> {
     Identity::from_iccid(&digits).ok_or("an ICCID has 17 to 20 digits and starts with 89")
 }
 
-fn parse_duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
-    humantime::parse_duration(text)
-        .ok()
-        .or_else(seconds)
-        .ok_or("write seconds, or a duration such as 500ms or 2m")
-}
-
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    Some(parse_duration(text)?)
-        .filter(|timeout| timeout.as_millis() >= 10)
-        .ok_or("the least timeout is 10ms")
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = parse_duration_or_seconds(text)?;
+    if timeout.as_millis() >= 10 { Ok(timeout) } else { Err("the least timeout is 10ms".into()) }
 }
 
 fn parse_class(text: &str) -> Result<Class, &'static str> {
@@ -125,52 +112,41 @@ impl Options {
         } else {
             ensure!(self.url.has_port(), "the port is missing: write cotp://HOST:PORT[/TSAP]");
         }
-        match self.url.scheme {
-            Scheme::Cotp => settings::cotp(self).check()?,
-            Scheme::Efcp => settings::efcp(self).check()?,
-            Scheme::Cattp | Scheme::Scps => {}
-        }
         Ok(())
+    }
+
+    fn for_client(&self) -> tpgate_client::Options {
+        let mut options = tpgate_client::Options::default();
+        let tpgate_client::Options { cattp, scps, cotp, efcp, .. } = &mut options;
+        cattp.identification = self.iccid.clone().unwrap_or_default();
+        scps.records = self.records;
+
+        if self.class() == Class::Four {
+            *cotp = cotp::Settings::connectionless();
+        }
+        cotp.preferred_class = self.class();
+        cotp.calling_tsap = self.calling_tsap.clone().unwrap_or_default();
+        cotp.connect_data = self.connect_data.clone().unwrap_or_default();
+
+        let id = self.qos.unwrap_or(efcp.qos_id);
+        let usual = efcp.cubes.iter().find(|cube| cube.id == id);
+        let mut cube = usual.copied().unwrap_or(efcp::Cube::reliable(id));
+        cube.retransmission = self.retransmission.unwrap_or(cube.retransmission);
+        (efcp.qos_id, efcp.cubes) = (id, vec![cube]);
+
+        options.give_up_after(self.timeout);
+        options
     }
 }
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    if let Err(error) = options.check() {
-        clap::Error::raw(ErrorKind::ArgumentConflict, format!("{error}\n")).exit();
+    options.check().unwrap_or_else(|error| exit_with_usage(error));
+    match Connection::start(&options.url, &options.for_client()) {
+        Err(error) if error.kind() == ErrorKind::Invalid => exit_with_usage(error),
+        flow => Ok(stdio::copy(flow?, options.hex, options.wait)?.into()),
     }
-    let mut addresses = options.url.resolve()?;
-    // Without a handshake only one address can be tried, and IPv4 is the likelier.
-    if options.url.scheme == Scheme::Efcp {
-        addresses.sort_by_key(SocketAddr::is_ipv6);
-    }
-    let mut failure = anyhow!("the host has no address");
-    for address in addresses {
-        failure = match converse(address, options) {
-            Ok(()) => return Ok(ExitCode::SUCCESS),
-            Err(error) => error,
-        };
-        if let Some(Interrupted(signal)) = failure.downcast_ref() {
-            return Ok((EXIT_SIGNAL + signal).into());
-        }
-        // "localhost" may be ::1 first, with the peer on 127.0.0.1.
-        if !failure.is::<Unreached>() {
-            break;
-        }
-    }
-    Err(failure)
 }
 
-fn converse(address: SocketAddr, options: &Options) -> Result<()> {
-    fn with<P: Protocol>(settings: P::Settings, to: Destination, options: &Options) -> Result<()> {
-        let peer = Peer(to.address);
-        Session::run(Client::<P>::open(to, settings).context(Unreached(peer))?, peer, options)
-    }
-    let (carrier, port) = (options.carrier(), options.url.transport_port);
-    let to = Destination { carrier, address, port, patience: options.timeout };
-    match options.url.scheme {
-        Scheme::Cattp => with::<cattp::Connection>(settings::cattp(options), to, options),
-        Scheme::Scps => with::<scps::Connection>(settings::scps(options), to, options),
-        Scheme::Cotp => with::<cotp::Connection>(settings::cotp(options), to, options),
-        Scheme::Efcp => with::<efcp::Connection>(settings::efcp(options), to, options),
-    }
+fn exit_with_usage(error: impl Display) -> ! {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{error}\n")).exit()
 }

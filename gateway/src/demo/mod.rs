@@ -13,7 +13,6 @@ use anyhow::{Context, Result, anyhow, ensure};
 use crossbeam::channel::unbounded;
 use tpgate_shard::{CloseReason, ListenerReport};
 
-use crate::client::Carrier;
 use crate::config::Config;
 use crate::health;
 use crate::logging::Logger;
@@ -22,7 +21,7 @@ use peer::{Account, Kind, MAX_PDU, Peer};
 
 const CONNECTION_PORT: u16 = 500;
 const MUX_PORT: u16 = 501;
-const PATIENCE: Duration = Duration::from_secs(30);
+const WAIT_LIMIT: Duration = Duration::from_secs(30);
 
 pub(crate) fn run() -> Result<()> {
     let (announce, identities) = unbounded();
@@ -122,7 +121,7 @@ fn peers(gateway: &Gateway) -> Vec<Peer> {
     let of_kind = |kind: Kind| {
         let gateway = gateway.shared().settings().listeners[kind as usize].bind;
         [(1, CONNECTION_PORT, 5), (2, MUX_PORT, 10)].map(|(number, port, loss)| {
-            let loss_percent = if kind.carrier() == Carrier::Tpkt { 0 } else { loss };
+            let loss_percent = if kind.is_on_tcp() { 0 } else { loss };
             Peer { kind, gateway, port, loss_percent, number }
         })
     };
@@ -147,7 +146,7 @@ fn print_accounts(peers: &[Peer], accounts: &[Account], out: &mut impl Write) ->
     )?;
     for (peer, Account { sdus, bytes, lost_packets }) in peers.iter().zip(accounts) {
         let (protocol, port) = (peer.kind.protocol(), peer.gateway.port());
-        let carrier = if peer.kind.carrier() == Carrier::Tpkt { "tcp" } else { "udp" };
+        let carrier = if peer.kind.is_on_tcp() { "tcp" } else { "udp" };
         let mode = if peer.port == MUX_PORT { "mux" } else { "connection" };
         writeln!(
             out,
@@ -208,7 +207,7 @@ fn wait_until(
     what: &str,
     condition: impl Fn(&Gateway) -> bool,
 ) -> Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     while !condition(gateway) {
         ensure!(Instant::now() < deadline, "gave up waiting for {what}");
         if let Ok(notice) = gateway.notices().recv_timeout(Duration::from_millis(5)) {

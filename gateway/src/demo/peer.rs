@@ -1,21 +1,19 @@
 //! A simulated peer: it sends SDUs over a lossy link and checks their echoes.
 
-use std::cell::Cell;
 use std::net::SocketAddr;
-use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
-use tpgate_transport::{Cause, Event, Identity, Instant, Protocol, cattp, cotp, efcp, scps};
-
-use crate::client::{Carrier, Client, Destination};
+use tpgate_client::{Connection, Options};
+use tpgate_transport::{Identity, cotp, scps};
 
 /// From many segments to one byte.
 pub(super) const SDU_SIZES: [usize; 6] = [20_000, 4_000, 1_000, 255, 40, 1];
 pub(super) const MAX_PDU: u16 = 512;
-const PATIENCE: Duration = Duration::from_secs(60);
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 const ACK_DELAY: Duration = Duration::from_millis(5);
 /// The least, the first and the greatest retransmission timeout.
 const TIMEOUTS: [Duration; 3] =
@@ -46,8 +44,8 @@ impl Kind {
         }
     }
 
-    pub(super) fn carrier(self) -> Carrier {
-        if self == Self::Class0 { Carrier::Tpkt } else { Carrier::Udp }
+    pub(super) fn is_on_tcp(self) -> bool {
+        self == Self::Class0
     }
 }
 
@@ -85,111 +83,85 @@ impl Peer {
         iccid.filter(|_| self.kind == Kind::Cattp).unwrap_or_default()
     }
 
-    pub(super) fn run(&self) -> Result<Account> {
+    fn url(&self) -> String {
+        let Self { gateway, port, .. } = self;
         match self.kind {
-            Kind::Cattp => self.exchange::<cattp::Connection>(card_settings(self.identity())),
-            Kind::Scps => self.exchange::<scps::Connection>(terminal_settings()),
-            Kind::Class0 | Kind::Class4 => self.exchange::<cotp::Connection>(self.cotp_settings()),
-            Kind::Efcp => self.exchange::<efcp::Connection>(efcp_settings()),
+            Kind::Cattp => format!("cattp://{gateway}/{port}"),
+            Kind::Scps => format!("scps://{gateway}/{port}"),
+            Kind::Class0 | Kind::Class4 => format!("cotp://{gateway}/text:{port}"),
+            Kind::Efcp => format!("efcp://{gateway}/{port}"),
         }
     }
 
-    fn cotp_settings(&self) -> cotp::Settings {
-        let mut settings = match self.kind {
-            Kind::Class0 => cotp::Settings::connection_oriented(),
-            _ => cotp::Settings::connectionless(),
-        };
-        (settings.called_tsap, settings.tpdu_size) = (self.port.to_string().into(), MAX_PDU);
-        (settings.ack_delay, settings.frozen_time) = (ACK_DELAY, Duration::ZERO);
-        [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
-        settings.max_retries = RETRIES;
-        settings
+    /// Small packets and short timers, so that the demo has many losses and still ends soon.
+    fn options(&self) -> Options {
+        let mut options = Options::default();
+        let Options { cattp, scps, cotp, efcp, .. } = &mut options;
+        (cattp.identification, cattp.window) = (self.identity(), 8);
+        (cattp.max_pdu, cattp.ack_delay, cattp.max_retries) = (MAX_PDU, ACK_DELAY, RETRIES);
+        [cattp.min_timeout, cattp.initial_timeout, cattp.max_timeout] = TIMEOUTS;
+
+        // Records, compressed headers, and SNACK in place of SACK.
+        let mut link = scps::RouteSettings::preset(scps::Preset::Leo);
+        (link.rate, link.mtu) = (Some(50_000_000), MAX_PDU);
+        (link.rtt, link.min_timeout) = (Duration::from_millis(5), Duration::from_millis(30));
+        link.compression = scps::Compression::Offer;
+        (scps.records, scps.default_route) = (true, Arc::new(scps::Route::new(link)));
+
+        if self.kind == Kind::Class4 {
+            *cotp = cotp::Settings::connectionless();
+        }
+        (cotp.tpdu_size, cotp.ack_delay, cotp.max_retries) = (MAX_PDU, ACK_DELAY, RETRIES);
+        [cotp.min_timeout, cotp.initial_timeout, cotp.max_timeout] = TIMEOUTS;
+
+        (efcp.max_pdu, efcp.ack_delay, efcp.max_retries) = (MAX_PDU, ACK_DELAY, RETRIES);
+        [efcp.min_timeout, efcp.initial_timeout, efcp.max_timeout] = TIMEOUTS;
+        options
     }
 
-    fn exchange<P: Protocol>(&self, settings: P::Settings) -> Result<Account> {
-        let (carrier, address) = (self.kind.carrier(), self.gateway);
-        let to = Destination { carrier, address, port: self.port, patience: PATIENCE };
-        let mut client = Client::<P>::open(to, settings)?;
+    pub(super) fn run(&self) -> Result<Account> {
         let mut rng = Rng::with_seed(self.number + 10 * self.kind as u64);
-        let lost = Rc::new(Cell::new(0));
-        let (counter, mut dice, percent) = (lost.clone(), rng.fork(), self.loss_percent);
-        client.loses = Box::new(move || {
-            let is_lost = dice.u8(..100) < percent;
-            counter.set(counter.get() + usize::from(is_lost));
-            is_lost
-        });
+        let (percent, dice) = (self.loss_percent.into(), rng.fork().into());
+        let loss = Arc::new(Loss { percent, dice, packets: 0.into() });
+        let (mut options, link) = (self.options(), loss.clone());
+        options.loss = Some(Arc::new(move || link.drops_packet()));
+        let flow = Connection::connect(&self.url().parse()?, &options)?;
+        flow.set_timeout(Some(CALL_TIMEOUT));
 
-        wait_for(&mut client, |_, event| (event == Some(Event::Opened)).then_some(()))?;
         let mut account = Account::default();
         for size in SDU_SIZES {
             // CAT_TP's RST and EFCP's last ack are sent only once. Their loss would leave the flow
             // to the gateway's timers.
             if Some(&size) == SDU_SIZES.last() {
-                client.loses = Box::new(|| false);
+                loss.percent.store(0, Relaxed);
             }
             let mut sdu = vec![0; size];
             rng.fill(&mut sdu);
-            client.end.flow.send(&sdu, &mut client.end.buffers)?;
-            let echo = wait_for(&mut client, |client, _| client.end.next_sdu())?;
+            flow.send(&sdu)?;
+            let echo = flow.receive()?.context("the flow ended early: closed by the peer")?;
             compare(&sdu, &echo)?;
             account.sdus += 1;
             account.bytes += echo.len();
         }
-
-        client.end.flow.close(Cause::Normal);
-        wait_for(&mut client, |_, event| {
-            matches!(event, Some(Event::Ended { undelivered: 0, .. })).then_some(())
-        })?;
-        client.finish()?;
-        Ok(Account { lost_packets: lost.get(), ..account })
+        flow.close()?;
+        Ok(Account { lost_packets: loss.packets.load(Relaxed), ..account })
     }
 }
 
-fn card_settings(iccid: Identity) -> cattp::Settings {
-    let mut settings = cattp::Settings::default();
-    (settings.identification, settings.window, settings.max_pdu) = (iccid, 8, MAX_PDU);
-    (settings.ack_delay, settings.max_retries) = (ACK_DELAY, RETRIES);
-    [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
-    settings
+/// The random loss on one peer's link.
+struct Loss {
+    percent: AtomicU8,
+    dice: Mutex<Rng>,
+    /// How many it has dropped.
+    packets: AtomicUsize,
 }
 
-fn efcp_settings() -> efcp::Settings {
-    let mut settings = efcp::Settings::default();
-    (settings.max_pdu, settings.ack_delay, settings.max_retries) = (MAX_PDU, ACK_DELAY, RETRIES);
-    [settings.min_timeout, settings.initial_timeout, settings.max_timeout] = TIMEOUTS;
-    settings
-}
-
-/// Records, compressed headers, and SNACK in place of SACK.
-fn terminal_settings() -> scps::Settings {
-    let (mut settings, mut link) =
-        (scps::Settings::default(), scps::RouteSettings::preset(scps::Preset::Leo));
-    (link.rate, link.mtu, link.compression) = (Some(50_000_000), MAX_PDU, scps::Compression::Offer);
-    (link.rtt, link.min_timeout) = (Duration::from_millis(5), Duration::from_millis(30));
-    (settings.records, settings.default_route) = (true, Arc::new(scps::Route::new(link)));
-    settings
-}
-
-/// Turns until `done` has a value. It is shown each event, and then none.
-fn wait_for<P: Protocol, T>(
-    client: &mut Client<P>,
-    done: impl Fn(&mut Client<P>, Option<Event>) -> Option<T>,
-) -> Result<T> {
-    let deadline = Instant::ZERO + PATIENCE;
-    loop {
-        let event = client.end.flow.poll_event();
-        if let Some(value) = done(client, event) {
-            return Ok(value);
-        }
-        match event {
-            Some(Event::Ended { ending, .. }) => bail!("the flow ended early: {ending}"),
-            Some(_) => {}
-            None if client.now() >= deadline => bail!("the flow stalled"),
-            None => client.turn(Some(deadline))?,
-        }
-        if let Some(error) = client.take_network_error() {
-            return Err(error.into());
-        }
+impl Loss {
+    fn drops_packet(&self) -> bool {
+        let is_lost =
+            self.dice.lock().is_ok_and(|mut it| it.u8(..100) < self.percent.load(Relaxed));
+        self.packets.fetch_add(is_lost.into(), Relaxed);
+        is_lost
     }
 }
 

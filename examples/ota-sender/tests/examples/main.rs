@@ -1,13 +1,16 @@
 //! Each example backend as a process, behind a real shard, with cards on UDP sockets.
 
+#![allow(clippy::unwrap_used)]
+
 mod card;
 mod rig;
 
+use std::net::UdpSocket;
 use std::time::Duration;
 
-use tpgate_transport::{Cause, Ending};
+use tpgate_client::Connection;
+use tpgate_transport::Cause;
 
-use crate::card::{Card, ICCID};
 use crate::rig::{Backend, Gateway};
 
 /// How long to wait for anything that should happen at once.
@@ -28,14 +31,14 @@ fn python_echo() -> Backend {
     Backend::start("python3", &[concat!(env!("CARGO_MANIFEST_DIR"), "/../python/echo_backend.py")])
 }
 
-fn assert_runs_the_script(card: &mut Card, sender: &Backend) {
+fn assert_runs_the_script(card: &Connection, sender: &Backend) {
     for (number, packet) in (1..).zip(SCRIPT) {
-        assert_eq!(hex::encode(card.receive()), packet);
-        card.send(&[0x02, 0x01, number]);
+        assert_eq!(hex::encode(card.receive().unwrap().unwrap()), packet);
+        card.send(&[0x02, 0x01, number]).unwrap();
     }
-    assert_eq!(card.ending(), Ending::PeerClosed);
+    assert_eq!(card.receive().unwrap(), None, "the sender closes normally");
     let result = "ok, 2 of 2 delivered, responses [020101 020102]";
-    assert_eq!(sender.next_line(), format!("{ICCID} at {}: {result}", card.address()));
+    assert_eq!(sender.next_line(), format!("{}: {result}", card::label(card)));
 }
 
 #[test]
@@ -43,8 +46,8 @@ fn assert_runs_the_script(card: &mut Card, sender: &Backend) {
 fn ota_sender_runs_its_script_on_each_card() {
     let sender = ota_sender(&[]);
     let gateway = Gateway::start(&sender);
-    for mut card in [Card::connect(gateway.address), Card::connect(gateway.address)] {
-        assert_runs_the_script(&mut card, &sender);
+    for card in [card::connect(gateway.address), card::connect(gateway.address)] {
+        assert_runs_the_script(&card, &sender);
     }
 }
 
@@ -53,28 +56,25 @@ fn ota_sender_runs_its_script_on_each_card() {
 fn ota_sender_reports_how_far_a_failed_card_got() {
     let sender = ota_sender(&[]);
     let gateway = Gateway::start(&sender);
-    let mut card = Card::connect(gateway.address);
-    card.receive();
-    card.send(&[0x02, 0x00]);
-    card.receive();
+    let card = card::connect(gateway.address);
+    card.receive().unwrap().unwrap();
+    card.send(&[0x02, 0x00]).unwrap();
+    card.receive().unwrap().unwrap();
     card.abort(Cause::Fault);
     let line = sender.next_line();
-    assert!(
-        line.starts_with(&format!("{ICCID} at {}: failed (peer reset), ", card.address())),
-        "{line}"
-    );
+    assert!(line.starts_with(&format!("{}: failed (peer reset), ", card::label(&card))), "{line}");
     assert!(line.ends_with(" of 2 delivered, responses [0200]"), "{line}");
 }
 
 #[test]
 #[ignore = "needs io_uring"]
 fn ota_sender_dials_out() {
-    let socket = card::socket();
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let address = socket.local_addr().unwrap().to_string();
     let sender = ota_sender(&["--dial", "127.0.0.1:0", "--dial", &address]);
     let _gateway = Gateway::start(&sender);
     assert_eq!(sender.next_line(), "card at 127.0.0.1:0: dial failed (bad dial)");
-    assert_runs_the_script(&mut Card::accept(socket), &sender);
+    assert_runs_the_script(&card::accept(socket), &sender);
 }
 
 #[test]
@@ -82,12 +82,12 @@ fn ota_sender_dials_out() {
 fn python_echo_keeps_flows_apart() {
     let echo = python_echo();
     let gateway = Gateway::start(&echo);
-    let mut cards = [0, 1, 2].map(|number| (number, Card::connect(gateway.address)));
-    for (number, card) in &mut cards {
-        card.send(&[*number]);
+    let cards = [0, 1, 2].map(|number| (number, card::connect(gateway.address)));
+    for (number, card) in &cards {
+        card.send(&[*number]).unwrap();
     }
-    for (number, card) in &mut cards {
-        assert_eq!(card.receive(), [*number]);
+    for (number, card) in &cards {
+        assert_eq!(card.receive().unwrap().unwrap(), [*number]);
     }
 }
 
@@ -97,12 +97,12 @@ fn python_echo_keeps_flows_apart() {
 fn python_echo_stays_within_its_credit() {
     let echo = python_echo();
     let gateway = Gateway::start(&echo);
-    let mut card = Card::connect(gateway.address);
+    let card = card::connect(gateway.address);
     let sdu = |number: usize| -> Vec<u8> { (number..65_535).map(|at| (at % 251) as u8).collect() };
     for number in 0..12 {
-        card.send(&sdu(number));
+        card.send(&sdu(number)).unwrap();
     }
     for number in 0..12 {
-        assert!(card.receive() == sdu(number), "SDU {number} differs");
+        assert!(card.receive().unwrap().unwrap() == sdu(number), "SDU {number} differs");
     }
 }

@@ -11,45 +11,45 @@ use tpgate_transport::tpkt;
 
 use super::SOCKET;
 
-/// The most that waits here, and again in the kernel, to be sent. So what a flow without
-/// acknowledgements counts as delivered is never far ahead of the peer.
+/// The most bytes that wait to be sent, here and again in the kernel. A flow without
+/// acknowledgements counts them as delivered, so the bound keeps that count close to the truth.
 const HIGH_WATER: u32 = 64 << 10;
 const KEEPALIVE_PROBES: u32 = 3;
-/// What Linux takes for the keep-alive times.
+/// The least and the greatest keep-alive time that Linux accepts.
 const KEEPALIVE_SECONDS: (u64, u64) = (1, 32_767);
 
-/// What a read has come to.
+/// The result of one read.
 pub(super) enum Input {
     More,
     NotYet,
-    /// With an error unless the peer closed in order.
+    /// The connection is over: with an error, unless the peer closed it in order.
     Ended(io::Result<()>),
 }
 
 pub(super) struct Stream {
-    socket: TcpStream,
+    pub(super) socket: TcpStream,
     pub(super) is_connected: bool,
     input: Vec<u8>,
     /// The part of `input` that has been handled.
     used: usize,
     output: Vec<u8>,
-    /// Reading goes on to its own end.
+    /// A failed write is reported only after the rest of the input has been read.
     write_error: Option<io::Error>,
 }
 
 impl Stream {
-    /// TCP gives up on an idle peer that is gone after about `patience`.
+    /// TCP gives up on an idle peer that is gone after about `keepalive`.
     pub(super) fn dial(
         peer: SocketAddr,
-        patience: Duration,
+        keepalive: Duration,
         registry: &Registry,
     ) -> io::Result<Self> {
         let mut socket = TcpStream::connect(peer)?;
-        let seconds = patience.as_secs() / u64::from(KEEPALIVE_PROBES + 1);
+        let seconds = keepalive.as_secs() / u64::from(KEEPALIVE_PROBES + 1);
         let step = Duration::from_secs(seconds.clamp(KEEPALIVE_SECONDS.0, KEEPALIVE_SECONDS.1));
-        let keepalive =
+        let probes =
             TcpKeepalive::new().with_time(step).with_interval(step).with_retries(KEEPALIVE_PROBES);
-        SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+        SockRef::from(&socket).set_tcp_keepalive(&probes)?;
         SockRef::from(&socket).set_tcp_notsent_lowat(HIGH_WATER)?;
         socket.set_nodelay(true)?;
         registry.register(&mut socket, SOCKET, Interest::READABLE | Interest::WRITABLE)?;
@@ -78,9 +78,9 @@ impl Stream {
         self.used < self.input.len()
     }
 
-    /// Frames what `write` appends. Returns whether there was anything.
-    pub(super) fn push(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> bool {
-        tpkt::frame(&mut self.output, write) > 0
+    pub(super) fn send(&mut self, packet: &[u8]) {
+        tpkt::frame(&mut self.output, |out| out.extend_from_slice(packet));
+        self.flush();
     }
 
     pub(super) fn flush(&mut self) {
@@ -126,7 +126,7 @@ impl Stream {
         let _ = self.socket.shutdown(Shutdown::Write);
     }
 
-    pub(super) fn reset(self) {
+    pub(super) fn reset_on_drop(&self) {
         let _ = SockRef::from(&self.socket).set_linger(Some(Duration::ZERO));
     }
 }
