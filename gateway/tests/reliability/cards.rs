@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{self, Duration};
 
-use tpgate_transport::{Buffers, Cause, Ending, Event, Instant, Ports, Stranger};
+use tpgate_client::{Driver, packets};
+use tpgate_transport::{Cause, Ending, Event, Instant, Ports, Stranger};
 
 use crate::fleet::{Plan, Shared};
 use crate::kind::Peer;
@@ -28,8 +29,8 @@ pub(crate) fn sdu(serial: u32, number: u32, len: usize) -> Vec<u8> {
     label.as_flattened().iter().copied().cycle().take(len).collect()
 }
 
-struct Card<P> {
-    flow: P,
+struct Card<P: Peer> {
+    driver: Driver<P>,
     serial: u32,
     /// The SDUs after which it closes, once that is known.
     quota: Option<u32>,
@@ -38,7 +39,7 @@ struct Card<P> {
     next_sdu: Instant,
     is_open: bool,
     has_ended: bool,
-    /// Its entry among the timers that counts.
+    /// The time of its valid entry in `timers`. Entries with other times are stale.
     wakes: Option<Instant>,
 }
 
@@ -46,9 +47,8 @@ struct Cards<P: Peer> {
     socket: UdpSocket,
     plan: Plan,
     settings: Arc<P::Settings>,
-    buffers: Buffers,
     /// By serial number.
-    cards: HashMap<u32, (P::Name, Card<P>)>,
+    cards: HashMap<u32, Card<P>>,
     serials: HashMap<P::Name, u32>,
     timers: BinaryHeap<Reverse<(Instant, u32)>>,
     now: Instant,
@@ -59,7 +59,6 @@ pub(crate) fn run<P: Peer>(socket: UdpSocket, plan: Plan, shared: &Mutex<Shared>
         socket,
         plan,
         settings: Arc::new(P::settings()),
-        buffers: Buffers::new(256 << 20),
         cards: HashMap::new(),
         serials: HashMap::new(),
         timers: BinaryHeap::new(),
@@ -85,7 +84,7 @@ pub(crate) fn run<P: Peer>(socket: UdpSocket, plan: Plan, shared: &Mutex<Shared>
             }
         } else if !std::mem::replace(&mut has_finished, true) {
             cards.plan.loss = 0.0;
-            for (_, card) in cards.cards.values_mut() {
+            for card in cards.cards.values_mut() {
                 card.quota.get_or_insert(card.sent + 1);
             }
         }
@@ -97,10 +96,15 @@ pub(crate) fn run<P: Peer>(socket: UdpSocket, plan: Plan, shared: &Mutex<Shared>
 impl<P: Peer> Cards<P> {
     fn begin(&mut self, quota: Option<u32>, shared: &mut Shared) {
         let local = FIRST_PORT + (shared.tally.begun % u32::from(u16::MAX - FIRST_PORT)) as u16;
-        let (name, flow) = P::dial(&self.settings, Ports { local, peer: self.plan.port }, self.now);
+        let driver =
+            P::dial(self.settings.clone(), Ports { local, peer: self.plan.port }, self.now);
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
+        assert!(
+            self.serials.insert(driver.name(), serial).is_none(),
+            "the fleet has run out of ports"
+        );
         let card = Card {
-            flow,
+            driver,
             serial,
             quota,
             sent: 0,
@@ -110,24 +114,22 @@ impl<P: Peer> Cards<P> {
             has_ended: false,
             wakes: None,
         };
-        assert!(self.serials.insert(name, serial).is_none(), "the fleet has run out of ports");
-        self.cards.insert(serial, (name, card));
+        self.cards.insert(serial, card);
         shared.tally.begun += 1;
         self.serve(serial, shared);
     }
 
     fn receive(&mut self, shared: &mut Shared) {
-        let (mut datagram, mut intact) = ([0; 2048], [false]);
+        let (mut datagram, settings) = ([0; 2048], self.settings.clone());
         for _ in 0..READS {
             let Ok(len) = self.socket.recv(&mut datagram) else { return };
-            let mut rest = &datagram[..if fastrand::f32() < self.plan.loss { 0 } else { len }];
-            P::verify(&[rest], &mut intact);
-            while !rest.is_empty() {
-                let bytes = rest.split_off(..P::separate(rest)).unwrap();
-                let packet = P::parse(&self.settings, bytes, intact[0]).unwrap();
+            if fastrand::f32() < self.plan.loss {
+                continue;
+            }
+            for packet in packets::<P>(&settings, &datagram[..len]).map(|(_, it)| it.unwrap()) {
                 if let Some(&serial) = self.serials.get(&P::name(&packet)) {
-                    let flow = &mut self.cards.get_mut(&serial).unwrap().1.flow;
-                    let _ = flow.handle_packet(&packet, self.now, &mut self.buffers);
+                    let driver = &mut self.cards.get_mut(&serial).unwrap().driver;
+                    let _ = driver.handle_packet(&packet, self.now);
                     self.serve(serial, shared);
                 } else if P::stranger(&packet) == Stranger::Mistaken {
                     let mut answer = Vec::new();
@@ -145,33 +147,31 @@ impl<P: Peer> Cards<P> {
             && served < TIMERS
         {
             self.timers.pop();
-            if let Some((_, card)) = self.cards.get_mut(&serial)
+            if let Some(card) = self.cards.get_mut(&serial)
                 && card.wakes.take_if(|wakes| *wakes == due).is_some()
             {
                 served += 1;
-                card.flow.handle_timeout(self.now, &mut self.buffers);
+                card.driver.handle_timeout(self.now);
                 self.serve(serial, shared);
             }
         }
     }
 
     fn serve(&mut self, serial: u32, shared: &mut Shared) {
-        let (name, card) = self.cards.get_mut(&serial).unwrap();
-        card.take_news(&self.plan, &mut self.buffers, shared);
-        let next_sdu = card.send(&self.plan, self.now, &mut self.buffers);
-        let mut packet = Vec::new();
-        while card.flow.poll_transmit(self.now, &mut self.buffers, &mut packet).is_some() {
+        let card = self.cards.get_mut(&serial).unwrap();
+        card.take_news(&self.plan, shared);
+        let next_sdu = card.send(&self.plan, self.now);
+        for packet in card.driver.transmits(self.now) {
             if fastrand::f32() >= self.plan.loss {
                 // An error is one more loss.
                 let _ = self.socket.send(&packet);
             }
-            packet.clear();
         }
-        card.take_news(&self.plan, &mut self.buffers, shared);
-        if card.flow.is_finished() {
-            self.serials.remove(name);
+        card.take_news(&self.plan, shared);
+        if card.driver.flow.is_finished() {
+            self.serials.remove(&card.driver.name());
             self.cards.remove(&serial);
-        } else if let Some(due) = card.flow.deadline().into_iter().chain(next_sdu).min()
+        } else if let Some(due) = card.driver.flow.deadline().into_iter().chain(next_sdu).min()
             && card.wakes.is_none_or(|wakes| due < wakes)
         {
             card.wakes = Some(due);
@@ -181,11 +181,9 @@ impl<P: Peer> Cards<P> {
 }
 
 impl<P: Peer> Card<P> {
-    fn take_news(&mut self, plan: &Plan, buffers: &mut Buffers, shared: &mut Shared) {
+    fn take_news(&mut self, plan: &Plan, shared: &mut Shared) {
         let (tally, serial) = (&mut shared.tally, self.serial);
-        while self.flow.next_sdu(buffers).is_some() {
-            let mut echo = Vec::new();
-            self.flow.read_sdu(buffers, &mut echo);
+        while let Some(echo) = self.driver.receive() {
             if echo != sdu(serial, self.echoed, plan.sdu_len) {
                 let label = echo.get(..LABEL_LEN);
                 tally.faults.push(format!("flow {serial}: {label:?} for SDU {}", self.echoed));
@@ -194,7 +192,7 @@ impl<P: Peer> Card<P> {
             tally.connected += u32::from(self.echoed == 1);
             tally.lasting += u32::from(self.echoed == 1 && self.quota.is_none());
         }
-        while let Some(event) = self.flow.poll_event() {
+        while let Some(event) = self.driver.flow.poll_event() {
             match event {
                 Event::Opened => self.is_open = true,
                 Event::Acknowledged { sdus, .. } => {
@@ -215,12 +213,12 @@ impl<P: Peer> Card<P> {
         }
     }
 
-    /// Returns when it has its next SDU.
-    fn send(&mut self, plan: &Plan, now: Instant, buffers: &mut Buffers) -> Option<Instant> {
+    /// Returns the time at which the next SDU is due.
+    fn send(&mut self, plan: &Plan, now: Instant) -> Option<Instant> {
         while self.is_open && !self.has_ended {
-            if self.quota == Some(self.echoed) || self.flow.peer_finished() {
+            if self.quota == Some(self.echoed) || self.driver.flow.peer_finished() {
                 self.is_open = false;
-                self.flow.close(Cause::Normal);
+                self.driver.flow.close(Cause::Normal);
             } else if self.quota == Some(self.sent) || self.sent >= self.echoed + plan.ahead {
                 break;
             } else if now < self.next_sdu {
@@ -228,7 +226,7 @@ impl<P: Peer> Card<P> {
             } else {
                 self.next_sdu = now + plan.interval;
                 let sdu = sdu(self.serial, self.sent, plan.sdu_len);
-                self.sent += u32::from(self.flow.send(&sdu, buffers).is_ok());
+                self.sent += u32::from(self.driver.send(&sdu).is_ok());
             }
         }
         None

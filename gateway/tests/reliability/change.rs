@@ -22,7 +22,7 @@ fn config(io: &str, step: usize) -> String {
     let (flows, memory) = (100_000 + step, 256 + 64 * (step % 3));
     let mut config = format!(
         "[runtime]\nshards = 2\npin = false\nio = '{io}'\nmax_flows = {flows}\n\
-         buffer_memory = '{memory} MiB'\n[sources]\nmax_flows = {flows}\nexempt = []\n"
+         buffer_memory = '{memory} MiB'\n[sources]\nmax_flows = {flows}\n"
     );
     let (usual, routed) = (["even", "odd"][step % 2], format!("routed-{step}"));
     config += &Kind::Cattp.listener(usual);

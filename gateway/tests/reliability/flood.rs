@@ -102,23 +102,25 @@ fn withstand(kind: Kind, sources: &str) {
 
 #[test]
 fn cattp_withstands_a_flood() {
-    withstand(Kind::Cattp, "exempt = []");
+    withstand(Kind::Cattp, "");
 }
 
 #[test]
 fn scps_withstands_a_flood() {
-    withstand(Kind::Scps, "exempt = []");
+    withstand(Kind::Scps, "");
 }
 
 #[test]
 fn cotp_withstands_a_flood() {
-    withstand(Kind::Cotp, "exempt = []");
+    withstand(Kind::Cotp, "");
 }
 
 /// Without a handshake each request is a flow, and only its source sets it apart.
 #[test]
 fn efcp_withstands_a_flood_from_one_source() {
-    withstand(Kind::Efcp, &format!("max_flows = {MAX_HALF_OPEN}\nexempt = '127.0.0.1'"));
+    // The gateway never hears of an EFCP close, so the long run's honest flows would reach the limit too.
+    let exempt = sized("[]", "'127.0.0.1'");
+    withstand(Kind::Efcp, &format!("max_flows = {MAX_HALF_OPEN}\nexempt = {exempt}"));
 }
 
 /// Each listener in turn gets requests faster than the one shard can read them.

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use tpgate_transport::{Buffers, Cause, Instant, Ports, scps};
+use tpgate_client::Driver;
+use tpgate_transport::{Cause, Instant, Ports, scps};
 
 use crate::backend::Backend;
 use crate::kind::{Kind, Peer, for_kind};
@@ -15,17 +16,11 @@ use crate::support::wait_for;
 /// IPv4 and UDP. IPv6's longer header lowers every ratio.
 const HEADERS: usize = 28;
 
-fn transmit<P: Peer>(flow: &mut P, now: Instant, buffers: &mut Buffers) -> Option<Vec<u8>> {
-    let mut packet = Vec::new();
-    flow.poll_transmit(now, buffers, &mut packet).map(|_| packet)
-}
-
 fn first_packet<P: Peer>(settings: P::Settings, local: u16) -> Vec<u8> {
-    let buffers = &mut Buffers::new(1 << 20);
-    let (_, mut flow) = P::dial(&Arc::new(settings), Ports { local, peer: 500 }, Instant::ZERO);
-    // Only a flow without a handshake takes it.
-    let _ = flow.send(b"?", buffers);
-    transmit(&mut flow, Instant::ZERO, buffers).unwrap()
+    let mut caller = P::dial(Arc::new(settings), Ports { local, peer: 500 }, Instant::ZERO);
+    // Only a flow without a handshake takes an SDU this early.
+    let _ = caller.send(b"?");
+    caller.transmits(Instant::ZERO).next().unwrap()
 }
 
 /// The packet that asks for a flow from this transport port.
@@ -38,26 +33,23 @@ pub(crate) fn opener(kind: Kind, local: u16) -> Vec<u8> {
 
 /// Every packet of both ends of a flow, from its handshake to its close.
 fn conversation<P: Peer>() -> Vec<Vec<u8>> {
-    let (settings, buffers, mut now) =
-        (Arc::new(P::settings()), &mut Buffers::new(1 << 20), Instant::ZERO);
-    let (_, mut caller) = P::dial(&settings, Ports { local: 2000, peer: 500 }, now);
-    let mut packets = vec![transmit(&mut caller, now, buffers).unwrap()];
-    let mut called =
-        P::accept(settings.clone(), &P::parse(&settings, &packets[0], true).unwrap(), 1, now);
-    called.assigned().into_iter().for_each(|flow| flow.set_reference(77));
+    let (settings, mut now) = (Arc::new(P::settings()), Instant::ZERO);
+    let mut caller = P::dial(settings.clone(), Ports { local: 2000, peer: 500 }, now);
+    let mut packets = vec![caller.transmits(now).next().unwrap()];
+    let called =
+        Driver::accept(settings.clone(), &P::parse(&settings, &packets[0], true).unwrap(), 77, now);
     let mut ends = [called, caller];
     for turn in 0..12 {
         let [speaker, listener] = &mut ends;
         match turn {
-            3 => speaker.send(b"?", buffers).unwrap(),
-            7 | 8 => speaker.close(Cause::Normal),
+            3 => speaker.send(b"?").unwrap(),
+            7 | 8 => speaker.flow.close(Cause::Normal),
             _ => {}
         }
         now = now + Duration::from_millis(50);
-        speaker.handle_timeout(now, buffers);
-        while let Some(packet) = transmit(speaker, now, buffers) {
-            let _ =
-                listener.handle_packet(&P::parse(&settings, &packet, true).unwrap(), now, buffers);
+        speaker.handle_timeout(now);
+        for packet in speaker.transmits(now) {
+            listener.handle_datagram(&packet, now);
             packets.push(packet);
         }
         ends.reverse();
@@ -97,7 +89,7 @@ fn worst_amplification(kind: Kind, keys: &str) -> f64 {
         if kind == Kind::Scps { "rtt = '5ms'\nrtt_variance" } else { "initial_timeout" },
     );
     let service = Service::start(&format!(
-        "[runtime]\nshards = 1\n[sources]\nexempt = []\n{}{}[listener.{name}]\n{first} = '5ms'\n\
+        "[runtime]\nshards = 1\n{}{}[listener.{name}]\n{first} = '5ms'\n\
          min_timeout = '5ms'\nmax_timeout = '20ms'\nhandshake_timeout = '500ms'\n{keys}",
         Backend::default().named("echo"),
         kind.listener("echo")

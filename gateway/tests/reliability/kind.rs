@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tpgate_client::Driver;
 use tpgate_transport::{Instant, Ports, Protocol, cattp, cotp, efcp, scps};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,10 +48,8 @@ impl Kind {
 pub(crate) trait Peer: Protocol {
     fn settings() -> Self::Settings;
 
-    fn dial(settings: &Arc<Self::Settings>, ports: Ports, now: Instant) -> (Self::Name, Self) {
-        let host = Ipv4Addr::LOCALHOST.into();
-        let name = Self::name_for(settings, ports, host, host);
-        (name, Self::connect(settings.clone(), name, fastrand::u64(..), now))
+    fn dial(settings: Arc<Self::Settings>, ports: Ports, now: Instant) -> Driver<Self> {
+        Driver::connect(settings, ports, [Ipv4Addr::LOCALHOST.into(); 2], fastrand::u64(..), now)
     }
 }
 

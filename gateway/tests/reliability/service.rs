@@ -32,7 +32,14 @@ impl Deref for Service {
     }
 }
 
-fn with_admin(config: &str, folder: &TempDir) -> String {
+/// Adds `[admin]`. The peers on loopback get the limits of any real source, unless the test itself
+/// says who is exempt.
+fn complete(config: &str, folder: &TempDir) -> String {
+    let config = match config.split_once("[sources]\n") {
+        _ if config.contains("exempt = ") => config.to_owned(),
+        Some((before, after)) => format!("{before}[sources]\nexempt = []\n{after}"),
+        None => format!("{config}\n[sources]\nexempt = []"),
+    };
     let control = folder.path().join("control");
     format!("{config}\n[admin]\nlisten = '127.0.0.1:0'\ncontrol = '{}'\n", control.display())
 }
@@ -53,7 +60,7 @@ impl Service {
         });
         let mut command = Command::new(program);
         command.env("NOTIFY_SOCKET", notify);
-        let first = Gateway::spawn_with(command, &with_admin(config, &folder)).started();
+        let first = Gateway::spawn_with(command, &complete(config, &folder)).started();
         first.wait_until_ready();
         Self { main: first.pid(), first, notices, folder }
     }
@@ -82,7 +89,7 @@ impl Service {
     }
 
     pub(crate) fn rewrite(&self, config: &str) {
-        self.first.rewrite(&with_admin(config, &self.folder));
+        self.first.rewrite(&complete(config, &self.folder));
     }
 
     /// Signals a process, and gives the next line of the log that has one of the `words`.

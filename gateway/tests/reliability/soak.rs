@@ -19,7 +19,7 @@ const SLACK_DESCRIPTORS: u64 = 64;
 /// the flows whose peer's last packet was lost.
 fn config() -> String {
     [
-        "[runtime]\nshards = 2\npin = false\n[sources]\nexempt = []\n".into(),
+        "[runtime]\nshards = 2\npin = false\n".into(),
         Kind::Cattp.listener("mux")
             + "cattp.keepalive = '2s'\nroute = [{ ports = 501, backend = 'plain' }]\n",
         Kind::Scps.listener("confirming"),
