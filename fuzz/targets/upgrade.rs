@@ -6,8 +6,6 @@
 #![no_main]
 #![allow(dead_code, unused_imports, reason = "the gateway uses more of its modules")]
 
-#[path = "../../gateway/src/address.rs"]
-mod address;
 #[path = "../../gateway/src/runtime/channel.rs"]
 mod channel;
 #[path = "../../gateway/src/config/mod.rs"]
@@ -23,11 +21,12 @@ use std::time::Duration;
 use channel::{Message, Offer, OfferedListener};
 use libfuzzer_sys::fuzz_target;
 use rig::{MAX_STEPS, Rig, arrival};
+use tpgate_client::Driver;
 use tpgate_fuzz::{Input, reread, sow};
 use tpgate_io::SocketId;
 use tpgate_relay::mux::{Frame, Hello};
 use tpgate_shard::Settings;
-use tpgate_transport::{Buffers, Cause, Instant, Ports, Protocol, cattp, cotp, efcp, scps};
+use tpgate_transport::{Cause, Instant, Ports, Protocol, cattp, cotp, efcp, scps};
 use world::{GATEWAY, GUEST};
 
 const PROTOCOLS: [&str; 4] = ["cattp", "scps", "cotp", "efcp"];
@@ -65,8 +64,7 @@ fn run(bytes: &[u8]) {
 fn conversation<P: Protocol>(settings: P::Settings) -> Vec<u8> {
     let socket = SocketId(PROTOCOLS.iter().position(|&name| name == P::NAME).unwrap() as u16);
     let (mut old, mut new) = (Rig::predecessor(&SETTINGS), Rig::successor(&SETTINGS));
-    let (settings, buffers, mut seed) =
-        (Arc::new(settings), &mut Buffers::new(1 << 20), Vec::new());
+    let mut seed = Vec::new();
     let mut send = |new: &mut Rig, stream, bytes: &[u8]| {
         let step = arrival(stream, bytes);
         new.step(&mut Input(&step));
@@ -74,28 +72,20 @@ fn conversation<P: Protocol>(settings: P::Settings) -> Vec<u8> {
     };
     let (mut frames, mut echo) = (Vec::new(), Vec::new());
     Frame::Hello(Hello::default()).write(0, &mut frames);
-    let name = P::name_for(&settings, Ports { local: 1024, peer: 1 }, GUEST.ip(), GATEWAY.ip());
-    let (mut peer, mut has_sent) = (P::connect(settings.clone(), name, 0, Instant::ZERO), false);
+    let (ports, addresses) = (Ports { local: 1024, peer: 1 }, [GUEST.ip(), GATEWAY.ip()]);
+    let mut peer = Driver::<P>::connect(Arc::new(settings), ports, addresses, 0, Instant::ZERO);
+    let mut has_sent = false;
     for _ in 0..6 {
         send(&mut new, BACKEND, &std::mem::take(&mut frames));
         let now = Instant::ZERO + new.world.now;
-        for datagram in new.world.to_guest.drain(..) {
-            let mut rest = &datagram[..];
-            while let Some(bytes) = rest.split_off(..P::separate(rest)).filter(|it| !it.is_empty())
-            {
-                peer.handle_packet(&P::parse(&settings, bytes, true).unwrap(), now, buffers).ok();
-            }
+        new.world.to_guest.drain(..).for_each(|datagram| peer.handle_datagram(&datagram, now));
+        has_sent = has_sent || peer.send(b"data").is_ok();
+        if let Some(sdu) = peer.receive() {
+            echo.extend(sdu);
+            peer.flow.close(Cause::Normal);
         }
-        has_sent = has_sent || peer.send(b"data", buffers).is_ok();
-        if peer.next_sdu(buffers).is_some() {
-            peer.read_sdu(buffers, &mut echo);
-            peer.close(Cause::Normal);
-        }
-        peer.handle_timeout(now, buffers);
-        let mut packet = Vec::new();
-        while peer.poll_transmit(now, buffers, &mut packet).is_some() {
-            old.world.from_guest.push((socket, std::mem::take(&mut packet)));
-        }
+        peer.handle_timeout(now);
+        old.world.from_guest.extend(peer.transmits(now).map(|packet| (socket, packet)));
         old.run(Duration::ZERO);
         send(&mut new, OLD_PROCESS, &old.world.take_written(0));
         let written = new.world.take_written(BACKEND);

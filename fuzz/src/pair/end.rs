@@ -1,19 +1,19 @@
-//! One end: it treats its flow as a shard does, in the calling order of [`Protocol`].
+//! One end of the pair: a client's [`Driver`], and a shard's answers to packets of no flow.
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
-use tpgate_transport::{Buffers, Cause, Event, Instant, Ports, Protocol, Refusal, Stranger};
+use tpgate_client::{Driver, packets};
+use tpgate_transport::{Cause, Event, Instant, Ports, Protocol, Refusal, Stranger};
 
 use super::Bits;
 use super::step::Action;
 
-/// Far more packets than one instant has cause for.
+/// Far more packets than a flow has any reason to send at one instant.
 const MAX_BURST: usize = 100_000;
 /// Fixed, so that recorded packets stay valid, and such that sequence numbers soon wrap.
 const ENTROPY: u64 = 0xFFFF_FF00_FFFF_FFFD;
-const REFERENCE: u16 = 7;
 
 const USES_COOKIES: u32 = 29;
 const CONFIRMS: u32 = 30;
@@ -21,16 +21,14 @@ const HAS_LITTLE_MEMORY: u32 = 31;
 
 pub(super) struct End<P: Protocol> {
     pub(super) arriving: VecDeque<Vec<u8>>,
-    /// Whether what it reads has to be what the other end sent.
+    /// Whether the data that this end reads must equal what the other end sent.
     pub(super) trusts_data: bool,
     pub(super) bytes_read: usize,
     pub(super) bits: Bits,
     bytes_sent: usize,
     settings: Arc<P::Settings>,
-    flow: Option<P>,
-    name: Option<P::Name>,
+    driver: Option<Driver<P>>,
     has_ended: bool,
-    buffers: Buffers,
     /// Answers to strangers.
     answers: Vec<Vec<u8>>,
 }
@@ -55,31 +53,27 @@ impl<P: Protocol> End<P> {
             bytes_sent: 0,
             bits,
             settings: Arc::new(settings),
-            flow: None,
-            name: None,
+            driver: None,
             has_ended: false,
-            buffers: Buffers::new(if bits.has(HAS_LITTLE_MEMORY) { 20_000 } else { 1 << 20 }),
             answers: Vec::new(),
         }
     }
 
     pub(super) fn connect(&mut self, is_ipv6: bool, now: Instant) {
-        let [local, peer] = [1, 2].map(|host| match is_ipv6 {
+        let addresses = [1, 2].map(|host| match is_ipv6 {
             true => IpAddr::from(Ipv6Addr::new(0x2001, 0xDB8, 0, 0, 0, 0, 0, host.into())),
             false => IpAddr::from(Ipv4Addr::new(192, 0, 2, host)),
         });
-        let name = P::name_for(&self.settings, Ports { local: 1024, peer: 1 }, local, peer);
-        self.adopt(P::connect(self.settings.clone(), name, ENTROPY, now), name, now);
+        let ports = Ports { local: 1024, peer: 1 };
+        self.adopt(Driver::connect(self.settings.clone(), ports, addresses, ENTROPY, now));
     }
 
-    fn adopt(&mut self, mut flow: P, name: P::Name, now: Instant) {
-        if let Some(assigned) = flow.assigned() {
-            assigned.assign(0, now);
-        }
+    fn adopt(&mut self, mut driver: Driver<P>) {
+        driver.buffers.set_limit(if self.bits.has(HAS_LITTLE_MEMORY) { 20_000 } else { 1 << 20 });
         if self.bits.has(CONFIRMS) {
-            flow.require_confirmation();
+            driver.flow.require_confirmation();
         }
-        (self.flow, self.name, self.has_ended) = (Some(flow), Some(name), false);
+        (self.driver, self.has_ended) = (Some(driver), false);
     }
 
     pub(super) fn waiting(&self, index: u8) -> Option<Vec<u8>> {
@@ -87,39 +81,39 @@ impl<P: Protocol> End<P> {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.flow.as_ref()?.deadline()
+        self.driver.as_ref()?.flow.deadline()
     }
 
     pub(super) fn has_sdu(&self) -> bool {
-        self.flow.as_ref().is_some_and(|flow| flow.next_sdu(&self.buffers).is_some())
+        self.driver.as_ref().is_some_and(|it| it.flow.next_sdu(&it.buffers).is_some())
     }
 
-    pub(super) fn receive(&mut self, mut datagram: &[u8], now: Instant) {
-        while !datagram.is_empty() {
-            let len = P::separate(datagram);
-            assert!((1..=datagram.len()).contains(&len));
-            let (bytes, rest) = datagram.split_at(len);
-            match P::parse(&self.settings, bytes, is_intact::<P>(bytes)) {
+    pub(super) fn receive(&mut self, datagram: &[u8], now: Instant) {
+        let mut unseen = datagram.len();
+        for (bytes, packet) in packets::<P>(&self.settings.clone(), datagram) {
+            assert!(!bytes.is_empty());
+            unseen -= bytes.len();
+            match packet {
                 Ok(packet) => self.dispatch(&packet, now),
                 Err(_) => P::reject(bytes, &mut Vec::new()),
             }
-            datagram = rest;
         }
+        assert_eq!(unseen, 0, "a packet is longer than its datagram");
     }
 
     fn dispatch(&mut self, packet: &P::Packet<'_>, now: Instant) {
-        let name = Some(P::name(packet));
-        let Some(flow) = &mut self.flow else { return self.meet_stranger(packet, now) };
-        if !P::IS_ASSIGNED && name != self.name && name != flow.alias() {
+        let Some(driver) = &mut self.driver else { return self.meet_stranger(packet, now) };
+        // A COTP flow gets every TPDU, so that the fuzzer need not guess its reference.
+        if !P::IS_ASSIGNED && !driver.owns(packet) {
             self.turn_away(packet);
-        } else if flow.yield_to(packet) {
-            flow.replace();
+        } else if driver.flow.yield_to(packet) {
+            driver.flow.replace();
             self.finish(now);
             self.trusts_data = false;
             self.meet_stranger(packet, now);
         } else {
-            flow.follows(packet);
-            flow.handle_packet(packet, now, &mut self.buffers).ok();
+            driver.flow.follows(packet);
+            driver.flow.handle_packet(packet, now, &mut driver.buffers).ok();
         }
     }
 
@@ -135,18 +129,11 @@ impl<P: Protocol> End<P> {
                 if !cookie.is_empty() {
                     return self.answers.push(cookie);
                 }
-                let mut flow = P::accept(self.settings.clone(), packet, ENTROPY, now);
-                if let Some(assigned) = flow.assigned() {
-                    assigned.set_reference(REFERENCE);
-                }
-                self.adopt(flow, P::name(packet), now);
-                if let Some(flow) = &mut self.flow {
-                    flow.accept_data(packet, now, &mut self.buffers).ok();
-                }
+                self.adopt(Driver::accept(self.settings.clone(), packet, ENTROPY, now));
             }
             Stranger::Mistaken => match P::redeem_cookie(&self.settings, packet, ENTROPY, now) {
                 Some(flow) => {
-                    self.adopt(flow, P::name(packet), now);
+                    self.adopt(Driver::new(self.settings.clone(), P::name(packet), flow, now));
                     self.dispatch(packet, now);
                 }
                 None => self.turn_away(packet),
@@ -167,7 +154,7 @@ impl<P: Protocol> End<P> {
     }
 
     pub(super) fn act(&mut self, action: Action, argument: u16, now: Instant) {
-        let (Some(flow), buffers) = (&mut self.flow, &mut self.buffers) else { return };
+        let Some(Driver { flow, buffers, .. }) = &mut self.driver else { return };
         let len = usize::from(argument);
         match action {
             Action::Send => {
@@ -190,7 +177,7 @@ impl<P: Protocol> End<P> {
     }
 
     fn read(&mut self, most: usize) {
-        let (Some(flow), buffers) = (&mut self.flow, &mut self.buffers) else { return };
+        let Some(Driver { flow, buffers, .. }) = &mut self.driver else { return };
         flow.take_gap(buffers);
         let Some(whole) = flow.next_sdu(buffers) else { return };
         let len = if flow.is_stream() { whole.min(most.max(1)) } else { whole };
@@ -203,21 +190,19 @@ impl<P: Protocol> End<P> {
         }
     }
 
-    /// Returns the packets that it sends.
+    /// Returns the packets that this end sends.
     pub(super) fn serve(&mut self, now: Instant) -> Vec<Vec<u8>> {
-        let (mut sent, buffers) = (std::mem::take(&mut self.answers), &mut self.buffers);
-        let Some(flow) = &mut self.flow else { return sent };
-        flow.handle_timeout(now, buffers);
-        while let Some(event) = flow.poll_event() {
+        let mut sent = std::mem::take(&mut self.answers);
+        let Some(driver) = &mut self.driver else { return sent };
+        driver.handle_timeout(now);
+        while let Some(event) = driver.flow.poll_event() {
             assert!(!self.has_ended, "{event:?} after the end");
             self.has_ended = matches!(event, Event::Ended { .. });
         }
-        while flow.take_abandoned().is_some() {}
-        flow.fragment_bytes(buffers);
-        while flow.poll_transmit(now, buffers, sent.push_mut(Vec::new())).is_some() {
-            assert!(sent.len() < MAX_BURST, "it never comes to rest");
-        }
-        sent.pop();
+        while driver.flow.take_abandoned().is_some() {}
+        driver.flow.fragment_bytes(&driver.buffers);
+        sent.extend(driver.transmits(now).take(MAX_BURST));
+        assert!(sent.len() < MAX_BURST, "it never comes to rest");
         sent
     }
 
@@ -226,8 +211,11 @@ impl<P: Protocol> End<P> {
         self.act(Action::Abort, 0, now);
         self.act(Action::StopReceiving, 0, now);
         self.serve(now);
-        self.flow = None;
-        let held = [self.buffers.inbound_bytes(), self.buffers.outbound_bytes()];
-        assert_eq!(held, [0, 0], "buffers have leaked");
+        let Some(Driver { buffers, .. }) = self.driver.take() else { return };
+        assert_eq!(
+            [buffers.inbound_bytes(), buffers.outbound_bytes()],
+            [0, 0],
+            "buffers have leaked"
+        );
     }
 }

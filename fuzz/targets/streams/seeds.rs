@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use tpgate_client::Driver;
 use tpgate_fuzz::Input;
 use tpgate_relay::mux::{Dial, Flags, Frame, Hello, Reason};
 use tpgate_transport::cotp::{Class, Connection, Settings};
-use tpgate_transport::{Buffers, Cause, Flow, Instant, Ports, Protocol, tpkt};
+use tpgate_transport::{Cause, Flow, Instant, Ports, tpkt};
 
 use crate::rig::{Rig, arrival};
 use crate::{MUX, SETTINGS, SETUPS, TPKT, framed};
@@ -85,26 +86,25 @@ impl Recorder {
         self.step(&ADD_PEER);
         let mut settings = Settings::connection_oriented();
         (settings.classes, settings.preferred_class) = (vec![class], class);
-        let (settings, buffers) = (Arc::new(settings), &mut Buffers::new(1 << 20));
         let (stream, ip, now) = (usize::from(has_link), crate::world::GATEWAY.ip(), Instant::ZERO);
-        let name = Connection::name_for(&settings, Ports { local: 1, peer: 0 }, ip, ip);
-        let mut peer = Connection::connect(settings.clone(), name, 0, now);
-        peer.assigned().unwrap().assign(0, now);
+        let ports = Ports { local: 1, peer: 0 };
+        let mut peer = Driver::<Connection>::connect(Arc::new(settings), ports, [ip; 2], 0, now);
         for round in 0..4 {
             let written = self.rig.world.take_written(stream);
             let mut written = &written[..];
             while let Some((nsdu, len)) = tpkt::split(written).unwrap() {
-                let tpdu = Connection::parse(&settings, nsdu, true).unwrap();
-                peer.handle_packet(&tpdu, now, buffers).ok();
+                peer.handle_datagram(nsdu, now);
                 written = &written[len..];
             }
             match round {
                 0 => {}
-                1 | 2 => peer.send(b"data", buffers).expect("the peer got through"),
-                _ => peer.close(Cause::Normal),
+                1 | 2 => peer.send(b"data").expect("the peer got through"),
+                _ => peer.flow.close(Cause::Normal),
             }
             let mut bytes = Vec::new();
-            while tpkt::frame(&mut bytes, |out| _ = peer.poll_transmit(now, buffers, out)) > 0 {}
+            for packet in peer.transmits(now) {
+                tpkt::frame(&mut bytes, |out| out.extend(packet));
+            }
             self.send(stream, &bytes);
         }
         self.seed

@@ -6,11 +6,12 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use tpgate_client::Driver;
 use tpgate_io::{
     Datagram, Io, IoCounters, Outbox, Path, SocketId, StreamCommand, StreamEvent, StreamId,
 };
 use tpgate_transport::cattp::Connection;
-use tpgate_transport::{Buffers, Flow, Instant, Ports, Protocol};
+use tpgate_transport::{Flow, Instant, Ports, Protocol};
 
 pub const GATEWAY: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 6001);
 const CARDS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
@@ -34,11 +35,11 @@ struct Stream {
     written: Vec<u8>,
 }
 
+#[derive(Default)]
 pub struct World {
     pub now: Duration,
     /// A card's UDP port is its position plus 1.
-    cards: Vec<Connection>,
-    buffers: Buffers,
+    cards: Vec<Driver<Connection>>,
     streams: Vec<Stream>,
     /// Streams that wait for a TPKT peer, and peers that wait for such a stream.
     acceptors: VecDeque<StreamId>,
@@ -51,24 +52,6 @@ pub struct World {
     reads: Vec<(StreamId, Event)>,
 }
 
-impl Default for World {
-    fn default() -> Self {
-        Self {
-            now: Duration::ZERO,
-            cards: Vec::new(),
-            buffers: Buffers::new(1 << 24),
-            streams: Vec::new(),
-            acceptors: VecDeque::new(),
-            callers: 0,
-            from_guest: Vec::new(),
-            to_guest: Vec::new(),
-            datagrams: Vec::new(),
-            completions: Vec::new(),
-            reads: Vec::new(),
-        }
-    }
-}
-
 impl World {
     pub fn add_peer(&mut self) {
         if !self.acceptors.is_empty() {
@@ -76,7 +59,13 @@ impl World {
             return;
         }
         let (ports, now) = (Ports { local: 1024, peer: 1 }, Instant::ZERO + self.now);
-        self.cards.push(Connection::connect(Arc::default(), ports, 0, now));
+        self.cards.push(Driver::connect(
+            Arc::default(),
+            ports,
+            [CARDS.into(), GATEWAY.ip()],
+            0,
+            now,
+        ));
     }
 
     pub fn tell(&mut self, stream: usize, event: Event) {
@@ -101,8 +90,7 @@ impl World {
 
     /// The cards answer each SDU with the same.
     fn run_cards(&mut self, outbox: &mut Outbox) {
-        let (now, buffers, settings) =
-            (Instant::ZERO + self.now, &mut self.buffers, &Default::default());
+        let now = Instant::ZERO + self.now;
         for train in outbox.transmits() {
             if train.path.peer == GUEST {
                 self.to_guest.extend(train.bytes.chunks(train.segment).map(Vec::from));
@@ -113,27 +101,21 @@ impl World {
             let index = usize::from(train.path.peer.port()).wrapping_sub(1);
             let Some(card) = self.cards.get_mut(index) else { continue };
             for bytes in train.bytes.chunks(train.segment) {
-                let packet = Connection::parse(settings, bytes, true).expect("a valid PDU");
-                card.handle_packet(&packet, now, buffers).ok();
+                let packet =
+                    Connection::parse(&Default::default(), bytes, true).expect("a valid PDU");
+                card.handle_packet(&packet, now).ok();
             }
         }
         outbox.clear_transmits();
         self.datagrams.clear();
         self.datagrams.extend(self.from_guest.drain(..).map(|(socket, it)| (socket, GUEST, it)));
         for (port, card) in (1..).zip(&mut self.cards) {
-            let mut bytes = Vec::new();
-            while card.poll_event().is_some() {}
-            while card.next_sdu(buffers).is_some() {
-                card.read_sdu(buffers, &mut bytes);
-                card.send(&std::mem::take(&mut bytes), buffers).ok();
+            while card.flow.poll_event().is_some() {}
+            while let Some(sdu) = card.receive() {
+                card.send(&sdu).ok();
             }
-            while card.poll_transmit(now, buffers, &mut bytes).is_some() {
-                self.datagrams.push((
-                    SocketId(0),
-                    (CARDS, port).into(),
-                    std::mem::take(&mut bytes),
-                ));
-            }
+            let from = SocketAddr::from((CARDS, port));
+            self.datagrams.extend(card.transmits(now).map(|packet| (SocketId(0), from, packet)));
         }
     }
 
