@@ -35,10 +35,26 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     let mut listener = transport.read_listener(table, name, bind, &users, config.shard_memory())?;
     (listener.routes, listener.backend) = (routes, backend);
     read_access(table, &mut listener)?;
+    read_identity_rule(table, &mut listener)?;
     let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
     socket.accept = (transport.carrier == Carrier::Tpkt).then_some(bind);
     config.sockets.push(socket);
     config.settings.listeners.push(listener);
+    Ok(())
+}
+
+fn read_identity_rule(table: &Table<'_>, listener: &mut ListenerSettings) -> Result<(), Problem> {
+    const KEY: &str = "one_flow_per_identity";
+    table.set(KEY, &mut listener.one_flow_per_identity, Value::boolean)?;
+    let has_identities =
+        matches!(listener.protocol, ProtocolSettings::Cattp(_) | ProtocolSettings::Cotp(_));
+    if listener.one_flow_per_identity && !has_identities {
+        let cause = format!(
+            "`{KEY}` has no effect, since {} peers have no identity",
+            listener.protocol.name()
+        );
+        return Err(table.problem_at(&[KEY], cause, "remove it"));
+    }
     Ok(())
 }
 

@@ -79,7 +79,7 @@ pub(super) const LISTENER: Section = Section {
     key: "listener",
     header: "[[listener]]",
     shared: TRANSPORT_KEYS,
-    keys: &["name", "bind", "backend", "allow", "deny", "route"],
+    keys: &["name", "bind", "backend", "allow", "deny", "one_flow_per_identity", "route"],
 };
 
 /// What listeners of both kinds have.

@@ -37,6 +37,8 @@ impl Reason {
     pub const PROTOCOL_ERROR: Self = Self(13);
     /// An operator closed the flow.
     pub const OPERATOR: Self = Self(14);
+    /// A newer flow has the same identity.
+    pub const REPLACED: Self = Self(15);
 }
 
 impl fmt::Display for Reason {
@@ -57,6 +59,7 @@ impl fmt::Display for Reason {
             Self::BACKEND_ERROR => "backend error",
             Self::PROTOCOL_ERROR => "protocol error",
             Self::OPERATOR => "operator",
+            Self::REPLACED => "replaced",
             Self(other) => return write!(f, "reason {other}"),
         })
     }

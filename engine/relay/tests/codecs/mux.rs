@@ -195,5 +195,5 @@ fn reasons_have_the_numbers_and_names_of_the_specification() {
         let name = Reason(number).to_string().to_uppercase().replace(' ', "_");
         assert!(specification.contains(&format!("| {number} {name} |")), "{number} {name}");
     }
-    assert_eq!(Reason(15).to_string(), "reason 15");
+    assert_eq!(Reason(999).to_string(), "reason 999");
 }

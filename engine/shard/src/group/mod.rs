@@ -1,20 +1,24 @@
 //! The little that the shards of one gateway share: a mailbox each, the counts behind the limits,
-//! and a directory.
+//! and the registers of flows and identities.
 
 mod command;
 mod directory;
+mod identities;
 mod rate;
 mod sources;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crossbeam::queue::ArrayQueue;
+use crossbeam::queue::{ArrayQueue, SegQueue};
 use crossbeam::utils::CachePadded;
 use tpgate_io::{Datagram, Path, SocketId, Waker};
 use tpgate_transport::DropReason;
 
+use crate::flow::FlowId;
 pub use command::Command;
 use directory::Directory;
+pub(crate) use identities::Holder;
+use identities::Identities;
 pub(crate) use rate::RateLimiter;
 use sources::Sources;
 pub(crate) use sources::Usage;
@@ -35,6 +39,8 @@ pub(crate) struct Stray {
 pub(crate) struct Mailbox {
     pub(crate) commands: ArrayQueue<Command>,
     pub(crate) strays: ArrayQueue<Stray>,
+    /// Flows whose identity a newer flow has taken. None comes here twice, so `max_flows` bounds it.
+    pub(crate) replaced: SegQueue<FlowId>,
     waker: Waker,
 }
 
@@ -47,6 +53,7 @@ pub struct Group {
     pub(crate) new_flows: CachePadded<RateLimiter>,
     pub(crate) sources: Sources,
     pub(crate) directory: Directory,
+    pub(crate) identities: Identities,
 }
 
 impl Group {
@@ -55,6 +62,7 @@ impl Group {
         let mailbox = |waker| Mailbox {
             commands: ArrayQueue::new(COMMAND_CAPACITY),
             strays: ArrayQueue::new(STRAY_CAPACITY),
+            replaced: SegQueue::new(),
             waker,
         };
         Self {
@@ -63,6 +71,7 @@ impl Group {
             new_flows: CachePadded::default(),
             sources: Sources::default(),
             directory: Directory::default(),
+            identities: Identities::default(),
         }
     }
 
@@ -93,6 +102,12 @@ impl Group {
         let queued = mailbox.strays.push(Stray { socket, path, bytes: bytes.to_vec(), verified });
         mailbox.waker.wake();
         queued.map_err(|_| DropReason::ShardBusy)
+    }
+
+    /// Has a flow ended by its own shard, because a newer flow has its identity.
+    pub(crate) fn replace(&self, Holder { shard, flow, .. }: Holder) {
+        self.mailboxes[shard].replaced.push(flow);
+        self.mailboxes[shard].waker.wake();
     }
 
     /// Counts one more flow, unless `limit` are counted already.

@@ -99,11 +99,14 @@ impl RelayMut<'_> {
         counters.handshakes.record(env.now - session.began);
         (session.state, session.was_open) = (State::Open, true);
         (session.bytes_in, session.bytes_out) = (0, 0);
+        let is_accepted = matches!(binding, Binding::Pending { .. });
+        *if is_accepted { &mut counters.accepted } else { &mut counters.dialled } += 1;
+        if origin.listener.one_flow_per_identity && !flow.claim_identity() {
+            flow.stop_receiving();
+            return flow.abort(CloseReason::Replaced);
+        }
         if let Binding::Pending { backend } = *binding {
-            counters.accepted += 1;
             *binding = self.bind(backend as usize, flow, origin);
-        } else {
-            counters.dialled += 1;
         }
         if let Some(stream) = binding.stream().map(|id| &self.up.streams[id])
             && with_mode!(&*self.users, &*binding, |mode, state| mode.confirms(state, stream))
@@ -204,6 +207,7 @@ impl RelayMut<'_> {
     fn record_end(&self, flow: &mut FlowMut<impl Flow>, binding: &Binding, origin: &Origin) {
         let (Some(reason), env) = (flow.session.outcome(), flow.env) else { return };
         env.group.release_flow();
+        flow.release_identity();
         if flow.session.is_limited {
             env.group.sources.release(origin.source());
         }

@@ -63,6 +63,8 @@ pub enum CloseReason {
     ProtocolError,
     /// The network connection beneath it was lost.
     NetworkLost,
+    /// A newer flow has the same identity.
+    Replaced,
 }
 
 impl CloseReason {
@@ -95,6 +97,7 @@ impl CloseReason {
             | Self::SourceMemory
             | Self::Evicted
             | Self::Operator
+            | Self::Replaced
             | Self::Shutdown => Cause::Unavailable,
             _ => Cause::Fault,
         }
@@ -113,6 +116,7 @@ impl CloseReason {
             Self::PeerReset | Self::NetworkLost => Reason::PEER_RESET,
             Self::ProtocolError => Reason::PROTOCOL_ERROR,
             Self::Operator => Reason::OPERATOR,
+            Self::Replaced => Reason::REPLACED,
             Self::Refused | Self::Incompatible => Reason::REFUSED,
             Self::RetriesExceeded | Self::HandshakeTimeout | Self::Stalled => Reason::PEER_TIMEOUT,
             Self::Idle => Reason::IDLE,

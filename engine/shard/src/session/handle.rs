@@ -8,6 +8,7 @@ use super::binding::Binding;
 use super::state::Session;
 use crate::env::Env;
 use crate::flow::FlowId;
+use crate::group::Holder;
 use crate::report::{CloseReason, ListenerReport};
 
 /// The flows of all listeners of a shard.
@@ -67,6 +68,29 @@ impl<F: Flow + ?Sized> FlowMut<'_, F> {
         let discarded = self.transport.stop_receiving(self.buffers);
         self.counters.undelivered_in += u64::from(discarded);
         discarded > 0
+    }
+
+    /// Makes this the only flow with its identity, or returns false if a newer flow has that.
+    pub(crate) fn claim_identity(&self) -> bool {
+        let (identity, group) = (self.transport.identity(), &self.env.group);
+        // Peers that do not say who they are may all be different.
+        if identity.as_bytes().is_empty() {
+            return true;
+        }
+        match group.identities.claim(identity, self.holder()) {
+            Some(loser) if loser == self.holder() => return false,
+            Some(older) => group.replace(older),
+            None => {}
+        }
+        true
+    }
+
+    pub(crate) fn release_identity(&self) {
+        self.env.group.identities.release(self.transport.identity(), self.holder());
+    }
+
+    fn holder(&self) -> Holder {
+        Holder { shard: self.env.shard, flow: self.id, began: self.session.began }
     }
 
     /// Ends the flow once the peer has what is queued. The first reason stands.

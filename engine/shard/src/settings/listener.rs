@@ -89,6 +89,8 @@ pub struct ListenerSettings {
     pub deny: Vec<IpNet>,
     /// How long a peer may make no progress with an SDU that it has begun.
     pub stall_timeout: Option<Duration>,
+    /// When a handshake completes, any older flow with the same identity ends, on whichever shard.
+    pub one_flow_per_identity: bool,
     /// It takes no new flows.
     pub retired: bool,
 }
@@ -152,6 +154,7 @@ impl ListenerSettings {
             allow: Vec::new(),
             deny: Vec::new(),
             stall_timeout: None,
+            one_flow_per_identity: false,
             retired: false,
         }
     }

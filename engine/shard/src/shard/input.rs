@@ -9,6 +9,8 @@ use super::Shard;
 use crate::flow::BATCH;
 use crate::group::Stray;
 use crate::listener::{Listener, Turn};
+use crate::report::CloseReason;
+use crate::session::Flows;
 use crate::tcp::Owner;
 
 const LOAD_CHECK_INTERVAL: Duration = Duration::from_millis(2);
@@ -58,6 +60,17 @@ impl Shard {
                 listener.receive(&[Datagram { socket, path, bytes: &bytes, verified }], &mut turn);
             }
         }
+    }
+
+    /// Ends the flows whose identity a newer flow has taken, on this shard or another.
+    pub(super) fn end_replaced_flows(&mut self) {
+        self.with_relay(|_, flows| {
+            while let Some(id) = flows.env.group.mailbox(flows.env.shard).replaced.pop() {
+                if let Some((mut flow, _)) = flows.wake(id) {
+                    flow.abort(CloseReason::Replaced);
+                }
+            }
+        });
     }
 
     pub(super) fn handle_stream_event(&mut self, stream: StreamId, event: StreamEvent) {

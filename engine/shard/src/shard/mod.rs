@@ -91,6 +91,7 @@ impl Shard {
         self.check_load(io);
         self.receive_datagrams(io.datagrams());
         self.receive_strays();
+        self.end_replaced_flows();
         io.stream_events().for_each(|(stream, event)| self.handle_stream_event(stream, event));
         self.follow_upgrade(io);
         self.obey_commands(io)?;
