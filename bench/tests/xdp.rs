@@ -3,8 +3,6 @@
 
 #![allow(clippy::unwrap_used, reason = "helpers of tests")]
 
-#[path = "../../gateway/tests/support/namespace.rs"]
-mod namespace;
 mod support;
 
 use std::io::{self, Read, Write};
@@ -12,8 +10,8 @@ use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use namespace::{Host, in_namespace, run};
 use support::{Bench, load, number, wait_until};
+use tpgate_testkit::namespace::{Host, in_namespace, run};
 
 const BENCH: &str = env!("CARGO_BIN_EXE_tpgate-bench");
 const CONFIG: &str = "
@@ -26,11 +24,6 @@ const CONFIG: &str = "
     backend.echo.servers = ['127.0.0.1:7000']
     backend.echo.mode = 'mux'
 ";
-
-/// What the namespaces' module waits with.
-fn wait_for(what: &str, mut check: impl FnMut() -> Option<()>) {
-    wait_until(what, || check().is_some());
-}
 
 fn is_ready() -> io::Result<bool> {
     let (mut admin, mut status) = (TcpStream::connect("192.0.2.2:9464")?, [0; 12]);

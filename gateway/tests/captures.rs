@@ -2,8 +2,6 @@
 
 #![allow(clippy::unwrap_used)]
 
-#[path = "../../engine/transport/src/scps/tests/packet.rs"]
-mod packet;
 mod support;
 
 use std::fs::{self, File};
@@ -12,9 +10,9 @@ use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::channel;
 
-use packet::{ACK, COMPRESSED, FIN, Packet, SYN, word};
 use pcap_file::pcap::PcapReader;
 use support::{Gateway, PATIENCE};
+use tpgate_testkit::packet::{ACK, COMPRESSED, FIN, Packet, SYN, word};
 
 const ETHERNET_LEN: usize = 14;
 const UDP: u8 = 17;

@@ -12,8 +12,8 @@ use std::thread;
 use std::time::Duration;
 
 use support::echo::{Card, assert_fails_with, backend, config, echo_backend};
-use support::namespace::in_namespace;
 use support::{Gateway, PATIENCE, Signal, send_signal};
+use tpgate_testkit::namespace::in_namespace;
 
 const CLOSED: &str = "tpgate_flows_closed_total";
 const TPKT: &str = "'cotp'\ncotp.classes = [0, 1, 2, 3]";

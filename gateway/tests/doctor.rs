@@ -9,8 +9,8 @@ use std::thread;
 
 use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use serde_json::Value;
-use support::namespace::{in_namespace, run};
 use support::{BINARY, config_file};
+use tpgate_testkit::namespace::{in_namespace, run};
 
 const UDP: &str = "bind = '127.0.0.1:6001'";
 const XDP: &str = "bind = '192.0.2.1:6001'\ncarrier = 'xdp'\ndevice = 'veth0'";

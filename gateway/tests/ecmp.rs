@@ -12,8 +12,8 @@ use std::net::{SocketAddr, UdpSocket};
 use peer::card::Card;
 use peer::pattern;
 use support::echo::backend_at;
-use support::namespace::{Host, in_namespace, run};
 use support::{BINARY, Gateway, Signal};
+use tpgate_testkit::namespace::{Host, in_namespace, run};
 
 const SERVICE: &str = "203.0.113.1";
 const CARDS_ADDRESS: &str = "198.51.100.1";

@@ -4,8 +4,8 @@ use crate::entity::{Network, Peer};
 use crate::peer::pattern;
 use crate::rig::{Rig, expect_closed};
 use crate::setup::Setup;
-use crate::support::namespace::in_namespace;
 use crate::tpdu::*;
+use tpgate_testkit::namespace::in_namespace;
 
 on_every_runtime!(
     tpdus_from_many_ports_are_recombined,

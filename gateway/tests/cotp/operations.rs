@@ -9,9 +9,9 @@ use crate::entity::{Network, Peer};
 use crate::peer::server::Server;
 use crate::rig::Rig;
 use crate::setup::{Setup, network, output_of};
-use crate::support::namespace::in_namespace;
 use crate::support::{BINARY, Gateway, Signal, field, wait_for};
 use crate::tpdu::{AK, DR, DT};
+use tpgate_testkit::namespace::in_namespace;
 
 on_every_runtime!(
     a_drain_closes_the_connection_of_class_0,

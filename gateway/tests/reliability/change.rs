@@ -11,8 +11,8 @@ use crate::fleet::{Fleet, Plan};
 use crate::kind::Kind;
 use crate::service::{Service, send};
 use crate::sized;
-use crate::support::namespace::{in_namespace, run};
 use crate::support::{PATIENCE, Signal, wait_for};
+use tpgate_testkit::namespace::{in_namespace, run};
 
 const RELOADS: usize = 10;
 const UPGRADES_AFTER: [usize; 3] = [2, 5, 8];

@@ -9,9 +9,9 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tpgate_relay::mux::{Frame, Hello};
 
 use crate::support::echo::{backend, echo_backend};
-use crate::support::namespace::{self, run};
 use crate::support::{Gateway, PATIENCE};
 use crate::{assert_echoes, noise};
+use tpgate_testkit::namespace::{self, run};
 
 const V4: &str = "192.0.2.2";
 const V6: &str = "2001:db8::2";

@@ -4,7 +4,6 @@
 #![allow(dead_code, clippy::unwrap_used)]
 
 pub(crate) mod echo;
-pub(crate) mod namespace;
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -12,28 +11,13 @@ use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
 pub(crate) use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use tempfile::NamedTempFile;
+pub(crate) use tpgate_testkit::{PATIENCE, wait_for};
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_tpgate");
-/// How long any condition may take, on a loaded machine.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
-
-/// Polls until `probe` gives a value, and panics with `what` if it never does.
-#[track_caller]
-pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        if let Some(value) = probe() {
-            return value;
-        }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        thread::sleep(Duration::from_millis(10));
-    }
-}
 
 pub(crate) fn config_file(contents: impl AsRef<[u8]>) -> NamedTempFile {
     let mut file = tempfile::Builder::new().prefix("tpgate-").suffix(".toml").tempfile().unwrap();

@@ -14,9 +14,9 @@ use std::net::{SocketAddr, TcpListener, UdpSocket};
 use peer::card::Card;
 use peer::pattern;
 use support::echo::{self, backend_at};
-use support::namespace::{Host, in_namespace, run};
 use support::{BINARY, Gateway, PATIENCE, Signal, wait_for};
 use tpgate_relay::mux::{Dial, Frame, Hello};
+use tpgate_testkit::namespace::{Host, in_namespace, run};
 
 const ADMIN: &str = "[admin]\nlisten = '192.0.2.2:0'\n";
 

@@ -10,7 +10,6 @@ mod malformed;
 mod memory;
 mod notation;
 mod opening;
-mod packet;
 mod pair;
 mod random;
 mod recovery;
@@ -19,3 +18,5 @@ mod repeats;
 mod stalls;
 mod transfer;
 mod window;
+
+use tpgate_testkit::packet;

@@ -1,29 +1,30 @@
-//! TCP in IP as the tests write and read it. It shares no code with `wire`, so each checks the other.
+//! TCP in IP as the tests write and read it. It shares no code with SCPS-TP's codec, so each
+//! checks the other.
 
 use std::net::{IpAddr, SocketAddr};
 
-pub(crate) const FIN: u8 = 0x01;
-pub(crate) const SYN: u8 = 0x02;
-pub(crate) const ACK: u8 = 0x10;
-pub(crate) const COMPRESSED: u8 = 105;
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const ACK: u8 = 0x10;
+pub const COMPRESSED: u8 = 105;
 
 /// Of a compressed header nothing is decoded: all that follows the IP header is then `data`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Packet {
-    pub(crate) source: SocketAddr,
-    pub(crate) destination: SocketAddr,
-    pub(crate) protocol: u8,
-    pub(crate) class: u8,
-    pub(crate) seq: u32,
-    pub(crate) ack: u32,
-    pub(crate) flags: u8,
-    pub(crate) window: u16,
-    pub(crate) urgent: u16,
-    pub(crate) options: Vec<u8>,
-    pub(crate) data: Vec<u8>,
+pub struct Packet {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    pub protocol: u8,
+    pub class: u8,
+    pub seq: u32,
+    pub ack: u32,
+    pub flags: u8,
+    pub window: u16,
+    pub urgent: u16,
+    pub options: Vec<u8>,
+    pub data: Vec<u8>,
 }
 
-pub(crate) fn checksum(bytes: &[u8]) -> u16 {
+pub fn checksum(bytes: &[u8]) -> u16 {
     let word = |pair: &[u8]| u64::from(pair[0]) << 8 | u64::from(*pair.get(1).unwrap_or(&0));
     let sum: u64 = bytes.chunks(2).map(word).sum();
     !(if sum == 0 { 0 } else { ((sum - 1) % 0xFFFF + 1) as u16 })
@@ -36,7 +37,7 @@ fn octets(address: IpAddr) -> Vec<u8> {
     }
 }
 
-pub(crate) fn word(bytes: &[u8]) -> u32 {
+pub fn word(bytes: &[u8]) -> u32 {
     u32::from_be_bytes(bytes[..4].try_into().unwrap())
 }
 
@@ -45,7 +46,7 @@ fn half(bytes: &[u8]) -> u16 {
 }
 
 impl Packet {
-    pub(crate) fn new(source: SocketAddr, destination: SocketAddr) -> Self {
+    pub fn new(source: SocketAddr, destination: SocketAddr) -> Self {
         Self {
             source,
             destination,
@@ -61,12 +62,12 @@ impl Packet {
         }
     }
 
-    pub(crate) fn has(&self, flag: u8) -> bool {
+    pub fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
     }
 
     /// Each option's kind, and where its value is in `options`.
-    pub(crate) fn option_places(&self) -> Vec<(u8, std::ops::Range<usize>)> {
+    pub fn option_places(&self) -> Vec<(u8, std::ops::Range<usize>)> {
         let (mut places, mut at) = (Vec::new(), 0);
         while let Some(&kind) = self.options.get(at).filter(|&&kind| kind != 0) {
             let len = if kind == 1 { 1 } else { self.options[at + 1].into() };
@@ -77,14 +78,14 @@ impl Packet {
     }
 
     /// The checksum of `transport` with this packet's pseudo-header.
-    pub(crate) fn transport_checksum(&self, transport: &[u8]) -> u16 {
+    pub fn transport_checksum(&self, transport: &[u8]) -> u16 {
         let [source, destination] = [self.source, self.destination].map(|end| octets(end.ip()));
         let len = (transport.len() as u16).to_be_bytes();
         checksum(&[&source, &destination, &[0, self.protocol][..], &len, transport].concat())
     }
 
     /// `transport` behind this packet's IP header.
-    pub(crate) fn wrap(&self, transport: &[u8]) -> Vec<u8> {
+    pub fn wrap(&self, transport: &[u8]) -> Vec<u8> {
         let addresses = [octets(self.source.ip()), octets(self.destination.ip())].concat();
         if self.source.is_ipv6() {
             let first = (6 << 28 | u32::from(self.class) << 20).to_be_bytes();
@@ -100,7 +101,7 @@ impl Packet {
     }
 
     /// As [`Self::wrap`], with the checksum filled in at `at`.
-    pub(crate) fn seal(&self, mut transport: Vec<u8>, at: usize) -> Vec<u8> {
+    pub fn seal(&self, mut transport: Vec<u8>, at: usize) -> Vec<u8> {
         transport[at..at + 2].fill(0);
         let sum = self.transport_checksum(&transport);
         transport[at..at + 2].copy_from_slice(&sum.to_be_bytes());
@@ -108,7 +109,7 @@ impl Packet {
     }
 
     /// The TCP header and data, without a checksum.
-    pub(crate) fn segment(&self) -> Vec<u8> {
+    pub fn segment(&self) -> Vec<u8> {
         let header_len = 20 + self.options.len().next_multiple_of(4);
         assert!(header_len <= 60, "the options do not fit");
         let words = [
@@ -124,12 +125,12 @@ impl Packet {
         segment
     }
 
-    pub(crate) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         self.seal(self.segment(), 16)
     }
 
     /// Panics unless the lengths and checksums are right.
-    pub(crate) fn decode(bytes: &[u8]) -> Self {
+    pub fn decode(bytes: &[u8]) -> Self {
         let (mut packet, transport) = Self::decode_ip(bytes);
         if !matches!(packet.protocol, 6 | 106) {
             packet.data = transport.into();

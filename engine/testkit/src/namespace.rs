@@ -6,7 +6,7 @@ use std::{env, fs, thread};
 use super::wait_for;
 
 #[track_caller]
-pub(crate) fn run(script: &str) -> String {
+pub fn run(script: &str) -> String {
     let output =
         Command::new("sh").args(["-ec", script]).stderr(Stdio::inherit()).output().unwrap();
     assert!(output.status.success(), "{script}");
@@ -14,7 +14,7 @@ pub(crate) fn run(script: &str) -> String {
 }
 
 /// Runs the calling test again, in a new namespace, and there calls `test`.
-pub(crate) fn in_namespace(test: impl FnOnce()) {
+pub fn in_namespace(test: impl FnOnce()) {
     const INSIDE: &str = "TPGATE_TEST_NAMESPACE";
     if env::var_os(INSIDE).is_some() {
         run("ip link set lo up");
@@ -34,10 +34,11 @@ pub(crate) fn in_namespace(test: impl FnOnce()) {
 }
 
 /// A further namespace, held by a process that waits for its input to end.
-pub(crate) struct Host(Child);
+pub struct Host(Child);
 
 impl Host {
-    pub(crate) fn new() -> Self {
+    #[allow(clippy::new_without_default, reason = "it starts a process")]
+    pub fn new() -> Self {
         let host = Self(
             Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()).spawn().unwrap(),
         );
@@ -46,18 +47,18 @@ impl Host {
         host
     }
 
-    pub(crate) fn id(&self) -> String {
+    pub fn id(&self) -> String {
         self.0.id().to_string()
     }
 
-    pub(crate) fn command(&self, program: &str) -> Command {
+    pub fn command(&self, program: &str) -> Command {
         let mut command = Command::new("nsenter");
         command.args(["--net", "--target", &self.id(), program]);
         command
     }
 
     #[track_caller]
-    pub(crate) fn run(&self, script: &str) -> String {
+    pub fn run(&self, script: &str) -> String {
         run(&format!("nsenter --net --target {} sh -ec '{script}'", self.id()))
     }
 }
