@@ -3,6 +3,7 @@
 //! This library is the program's body, and has no API.
 
 #![forbid(unsafe_code)]
+#![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod backend;
 mod compare;
@@ -15,6 +16,18 @@ mod scenario;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+/// For the fuzz targets only. It may change in any release.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::backend::behaviour::{Behaviour, Delayed, Service};
+    pub use crate::backend::framed::FramedStream;
+    pub use crate::backend::mux::Link;
+    pub use crate::report::html;
+    pub use crate::result::{FORMAT_VERSION, RunResult};
+    pub use crate::scenario::Scenario;
+}
 
 /// The command could not do its job. Status 1 is for a test that ran and failed.
 const TROUBLE: u8 = 2;

@@ -6,11 +6,11 @@ use std::fs;
 use serde::{Deserialize, Serialize};
 
 /// Goes up only if the meaning of a field has to change.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 1;
 
 /// One run. The warm-up is left out of everything but handshakes, flows, errors and intervals.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct RunResult {
+pub struct RunResult {
     pub(crate) format_version: u32,
     /// Requests that got their whole, correct reply.
     pub(crate) exchanges: u64,

@@ -2,6 +2,7 @@
 
 mod input;
 pub mod pair;
+pub mod shard;
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};

@@ -1,15 +1,9 @@
 //! Requests to the admin server, and the lines that cross the control socket.
 
 #![no_main]
-#![allow(dead_code, reason = "the gateway uses more of its modules")]
-
-#[path = "../../gateway/src/admin/http.rs"]
-mod http;
-#[path = "../../gateway/src/ctl/protocol.rs"]
-mod protocol;
 
 use libfuzzer_sys::fuzz_target;
-use protocol::{Reply, Request, Selection, Servers, Signal};
+use tpgate::internals::{Reply, Request, Selection, Servers, Signal, http};
 use tpgate_fuzz::{reread, sow};
 
 /// A request gets a sound response, or is incomplete and may still grow.
@@ -30,7 +24,7 @@ fn run(input: &[u8]) {
     serve_http(input);
     reread::<Reply>(input);
     if let Some(Request::Flows { selection, .. } | Request::Packets(selection)) = reread(input) {
-        selection.address.as_deref().map(protocol::parse_peer);
+        selection.address.as_deref().map(tpgate_text::parse_ip_and_port);
         selection.identity.as_deref().map(tpgate_transport::Identity::from_iccid);
     }
 }

@@ -1,18 +1,10 @@
 //! What `tpgate-bench` reads: a scenario, its CSV file of ICCIDs, and results for a report.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "tpgate-bench uses more of its modules")]
-
-#[path = "../../bench/src/report/mod.rs"]
-mod report;
-#[path = "../../bench/src/result.rs"]
-mod result;
-#[path = "../../bench/src/scenario/mod.rs"]
-mod scenario;
 
 use libfuzzer_sys::fuzz_target;
-use result::{CurvePoint, Interval, Latency, RunResult, Search, Trial, Verdict};
-use scenario::Scenario;
+use serde_json::{Value, json};
+use tpgate_bench::internals::{FORMAT_VERSION, RunResult, Scenario, html};
 use tpgate_fuzz::{files_in, may_stray, scratch, sow};
 
 const SCENARIO: u8 = b's';
@@ -39,7 +31,7 @@ fn run(input: &[u8]) {
         }
         [RESULT, json @ ..] => {
             if let Ok(result) = serde_json::from_slice::<RunResult>(json) {
-                let page = report::html(&[result, sample()]);
+                let page = html(&[result, serde_json::from_value(sample()).unwrap()]);
                 assert!(!page.contains("<fuzz"), "text is not escaped");
             }
         }
@@ -47,25 +39,21 @@ fn run(input: &[u8]) {
     }
 }
 
-fn sample() -> RunResult {
-    let latency_us = Latency { count: 9, p50: 80.0, p99: 900.0, max: 2e3, ..Default::default() };
-    let interval =
-        |start_s| Interval { start_s, duration_s: 1.0, latency_us, ..Default::default() };
-    let trials = vec![Trial { rate: 100.0, latency_us, ..Default::default() }];
-    let text = || String::from("<fuzz>");
-    RunResult {
-        format_version: result::FORMAT_VERSION,
-        name: text(),
-        target: text(),
-        latency_us,
-        errors: [(text(), 1)].into(),
-        settings: [(text(), text())].into(),
-        intervals: vec![interval(0.0), interval(1.0)],
-        percentile_curve: vec![CurvePoint { percentile: 99.0, latency_us: 900.0 }],
-        thresholds: vec![Verdict { threshold: text(), measured: text(), passed: true }],
-        search: Some(Search { highest_rate: Some(100.0), trials }),
-        ..Default::default()
-    }
+/// A result with markup in every kind of text.
+fn sample() -> Value {
+    let latency = json!({ "count": 9, "p50": 80.0, "p99": 900.0, "max": 2e3 });
+    let interval = |start| json!({ "start_s": start, "duration_s": 1.0, "latency_us": latency });
+    let text = "<fuzz>";
+    let result = json!({
+        "format_version": FORMAT_VERSION, "exchanges": 0, "name": text, "target": text,
+        "latency_us": latency, "errors": { text: 1 }, "settings": { text: text },
+        "intervals": [interval(0.0), interval(1.0)],
+        "percentile_curve": [{ "percentile": 99.0, "latency_us": 900.0 }],
+        "thresholds": [{ "threshold": text, "measured": text, "passed": true }],
+        "search": { "highest_rate": 100.0, "trials": [{ "rate": 100.0, "latency_us": latency }] },
+    });
+    // Reading and writing it adds every other field, for the fuzzer to change.
+    json!(serde_json::from_value::<RunResult>(result).unwrap())
 }
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -76,7 +64,7 @@ fn seeds() -> Vec<Vec<u8>> {
         let lines: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
         [&[kind], lines.join("\n").as_bytes()].concat()
     };
-    let result = (RESULT, serde_json::to_string(&sample()).unwrap());
+    let result = (RESULT, sample().to_string());
     files(SCENARIO, "toml").chain(files(CSV, "csv")).chain([result]).map(seed).collect()
 }
 

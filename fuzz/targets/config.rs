@@ -1,16 +1,11 @@
 //! The configuration file, from its bytes to what `tpgate check` prints.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the gateway uses more of its modules")]
-
-#[path = "../../gateway/src/check.rs"]
-mod check;
-#[path = "../../gateway/src/config/mod.rs"]
-mod config;
 
 use std::io;
 
 use libfuzzer_sys::fuzz_target;
+use tpgate::internals::{Config, describe};
 use tpgate_fuzz::{files_in, may_stray, scratch, sow};
 
 fn run(input: &[u8]) {
@@ -18,8 +13,8 @@ fn run(input: &[u8]) {
         return;
     }
     let file = scratch("tpgate.toml", input);
-    match config::Config::load(&file) {
-        Ok(config) => check::describe(&file, &config, &mut io::sink()).unwrap(),
+    match Config::load(&file) {
+        Ok(config) => describe(&file, &config, &mut io::sink()).unwrap(),
         Err(error) => assert!(error.to_string().contains("remedy: ")),
     }
 }

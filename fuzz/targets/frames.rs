@@ -3,22 +3,13 @@
 
 #![no_main]
 
-#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
-#[path = "../../engine/io/src/tun/coalesce.rs"]
-mod coalesce;
-#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
-#[path = "../../engine/io/src/xdp/frame.rs"]
-mod frame;
-#[allow(dead_code, reason = "the target calls only the part that handles outside bytes")]
-#[path = "../../engine/io/src/netlink.rs"]
-mod netlink;
-
 use std::hint::black_box;
 use std::net::SocketAddr;
 
-use coalesce::{MAX_HEAD_LEN, Segment, VIRTIO_LEN};
 use libfuzzer_sys::fuzz_target;
 use tpgate_fuzz::{set_checksum, sow};
+use tpgate_io::internals::coalesce::{MAX_HEAD_LEN, Segment, VIRTIO_LEN};
+use tpgate_io::internals::{Destination, Link, body_of, frame, message, push_attribute};
 
 const MACS: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
 
@@ -54,8 +45,8 @@ fn run(input: &[u8]) {
     }
     let (first, second) = input.split_at(input.len().div_ceil(2));
     join(first, second);
-    if let Ok(body) = netlink::body_of(input) {
-        black_box((netlink::Link::parse(body), netlink::Destination::parse(body)));
+    if let Ok(body) = body_of(input) {
+        black_box((Link::parse(body), Destination::parse(body)));
     }
 }
 
@@ -83,11 +74,11 @@ fn seeds() -> Vec<Vec<u8>> {
         [(libc::RTM_NEWLINK, 16, libc::IFLA_MTU), (libc::RTM_NEWROUTE, 12, libc::RTA_OIF)]
     {
         let mut body = vec![0; header_len];
-        netlink::push_attribute(&mut body, libc::IFLA_IFNAME, b"tpg0\0");
-        netlink::push_attribute(&mut body, attribute, &1500u32.to_ne_bytes());
-        seeds.push(netlink::message(kind, 0, &body));
+        push_attribute(&mut body, libc::IFLA_IFNAME, b"tpg0\0");
+        push_attribute(&mut body, attribute, &1500u32.to_ne_bytes());
+        seeds.push(message(kind, 0, &body));
     }
-    seeds.push(netlink::message(libc::NLMSG_ERROR as u16, 0, &(-libc::ENODEV).to_ne_bytes()));
+    seeds.push(message(libc::NLMSG_ERROR as u16, 0, &(-libc::ENODEV).to_ne_bytes()));
     seeds
 }
 

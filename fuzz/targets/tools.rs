@@ -1,32 +1,19 @@
-//! What the client tools read: the URL and the input of `tpgate connect`, and what a gateway sends to
+//! What the client tools read: the input of `tpgate connect`, and what a gateway sends to
 //! `tpgate-bench backend`.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the programs use more of their modules")]
-
-#[path = "../../bench/src/backend/behaviour.rs"]
-mod behaviour;
-#[path = "../../gateway/src/connect/input.rs"]
-mod input;
-#[path = "../../bench/src/backend/mux.rs"]
-mod mux;
-#[path = "../../bench/src/scenario/mod.rs"]
-mod scenario;
-#[path = "../../bench/src/backend/single.rs"]
-mod single;
 
 use std::cell::RefCell;
 use std::path::Path;
 use std::time::Duration;
 
-use behaviour::{Behaviour, Delayed, Service};
 use libfuzzer_sys::fuzz_target;
-use scenario::Scenario;
+use tpgate::internals::read_line;
+use tpgate_bench::internals::{Behaviour, Delayed, FramedStream, Link, Scenario, Service};
 use tpgate_fuzz::sow;
 use tpgate_relay::mux::{Frame, Hello, Open, Reason};
 use tpgate_relay::{Framing, proxy};
 
-const URL: u8 = b'u';
 const HEX_LINES: u8 = b'h';
 const MUX: u8 = b'm';
 const CONNECTION: u8 = b'c';
@@ -47,16 +34,16 @@ thread_local! {
 /// Has the echo and the scripted backend read `bytes` in two parts, and returns what each wrote.
 fn serve<W>(
     bytes: &[u8],
-    wire: impl Fn() -> W,
+    codec: impl Fn() -> W,
     receive: impl Fn(&mut W, &[u8], &mut Service, &mut Delayed, &mut Vec<u8>) -> anyhow::Result<usize>,
 ) -> [Vec<u8>; 2] {
     SERVICES.with_borrow_mut(|services| {
         services.each_mut().map(|service| {
-            let (mut wire, mut used, mut out) = (wire(), 0, Vec::new());
+            let (mut codec, mut used, mut out) = (codec(), 0, Vec::new());
             service.rng.seed(0);
             for end in [bytes.len() / 2, bytes.len()] {
                 match receive(
-                    &mut wire,
+                    &mut codec,
                     &bytes[used..end],
                     service,
                     &mut Delayed::default(),
@@ -74,19 +61,14 @@ fn serve<W>(
 
 fn run(bytes: &[u8]) {
     match *bytes {
-        [URL, ref text @ ..] => {
-            if let Err(fault) = tpgate_text::Url::parse(&String::from_utf8_lossy(text)) {
-                assert!(fault.to_string().contains("write "), "no remedy: {fault}");
-            }
-        }
         [HEX_LINES, ref text @ ..] => {
             let (mut text, mut line) = (text, 0);
-            while let Ok(Some(sdu)) = input::read_line(&mut text, &mut line, MAX_SDU) {
+            while let Ok(Some(sdu)) = read_line(&mut text, &mut line, MAX_SDU) {
                 assert!((1..=MAX_SDU).contains(&sdu.len()));
             }
         }
         [MUX, ref frames @ ..] => {
-            for out in serve(frames, mux::Link::default, mux::Link::receive) {
+            for out in serve(frames, Link::default, Link::receive) {
                 let mut rest = &out[..];
                 while !rest.is_empty() {
                     rest = &rest[Frame::split(rest).unwrap().expect("a whole frame").2..];
@@ -95,8 +77,8 @@ fn run(bytes: &[u8]) {
         }
         [CONNECTION, setup, ref stream @ ..] => {
             let framing = FRAMINGS[usize::from(setup) % FRAMINGS.len()];
-            let wire = || single::Single::new(framing, setup & WITH_PROXY_HEADER != 0);
-            let [echo, _] = serve(stream, wire, single::Single::receive);
+            let codec = || FramedStream::new(framing, setup & WITH_PROXY_HEADER != 0);
+            let [echo, _] = serve(stream, codec, FramedStream::receive);
             assert!(echo.len() <= stream.len());
         }
         _ => {}
@@ -104,11 +86,7 @@ fn run(bytes: &[u8]) {
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    let mut seeds = Vec::from(
-        ["ucattp://127.0.0.1:6001/500", "ucotp://[::1]/01.02", "ucotp://plc.example:102/text:MMS"]
-            .map(Vec::from),
-    );
-    seeds.push(format!("h\u{feff}{}\r\n\n01:02 03\n", hex::encode("data")).into());
+    let mut seeds = vec![b"h\xef\xbb\xbf64617461\r\n\n01:02 03\n".to_vec()];
     let (mut frames, mut open) = (vec![MUX], Open::default());
     (open.protocol, open.max_sdu, open.credit) = ("cattp", 3, 6);
     Frame::Hello(Hello::default()).write(0, &mut frames);

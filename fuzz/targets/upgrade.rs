@@ -4,30 +4,20 @@
 //! An input is one message, and also the steps of the `streams` target.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the gateway uses more of its modules")]
-
-#[path = "../../gateway/src/runtime/channel.rs"]
-mod channel;
-#[path = "../../gateway/src/config/mod.rs"]
-mod config;
-#[path = "streams/rig.rs"]
-mod rig;
-#[path = "streams/world.rs"]
-mod world;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use channel::{Message, Offer, OfferedListener};
 use libfuzzer_sys::fuzz_target;
-use rig::{MAX_STEPS, Rig, arrival};
+use tpgate::internals::{Config, Message, Offer, OfferedListener};
 use tpgate_client::Driver;
+use tpgate_fuzz::shard::world::{GATEWAY, GUEST};
+use tpgate_fuzz::shard::{MAX_STEPS, Rig, arrival};
 use tpgate_fuzz::{Input, reread, sow};
 use tpgate_io::SocketId;
 use tpgate_relay::mux::{Frame, Hello};
 use tpgate_shard::Settings;
 use tpgate_transport::{Cause, Instant, Ports, Protocol, cattp, cotp, efcp, scps};
-use world::{GATEWAY, GUEST};
 
 const PROTOCOLS: [&str; 4] = ["cattp", "scps", "cotp", "efcp"];
 const OLD_PROCESS: usize = 0;
@@ -45,7 +35,7 @@ static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
              bind = '127.0.0.1:{port}'\nbackend = 'b'\n"
         );
     }
-    config::Config::parse("fuzz", &text).unwrap().settings
+    Config::parse("fuzz", &text).unwrap().settings
 });
 
 fn run(bytes: &[u8]) {

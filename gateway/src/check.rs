@@ -7,7 +7,7 @@ use tpgate_shard::{Carrier, Mode, Route};
 
 use crate::config::{self, Config};
 
-pub(crate) fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Result<()> {
+pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Result<()> {
     let settings = &config.settings;
     writeln!(out, "{} is valid", path.display())?;
     for (listener, socket) in settings.listeners.iter().zip(&config.sockets) {

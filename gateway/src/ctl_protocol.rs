@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Request {
+pub enum Request {
     /// Show shards, listeners and backend servers
     Status,
     /// List flows
@@ -50,29 +50,29 @@ pub(crate) enum Request {
 }
 
 #[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
-pub(crate) struct Selection {
+pub struct Selection {
     /// Only this listener's
     #[arg(long, value_name = "NAME")]
-    pub(crate) listener: Option<String>,
+    pub listener: Option<String>,
     /// Only those whose ICCID or other identity starts like this
     #[arg(long, visible_alias = "iccid", value_name = "DIGITS")]
-    pub(crate) identity: Option<String>,
+    pub identity: Option<String>,
     /// Only this peer's
     #[arg(long, value_name = "IP[:PORT]")]
-    pub(crate) address: Option<String>,
+    pub address: Option<String>,
 }
 
 #[derive(Clone, Debug, clap::Args, Serialize, Deserialize)]
-pub(crate) struct Servers {
+pub struct Servers {
     /// The backend's name
-    pub(crate) backend: String,
+    pub backend: String,
     /// As in its `servers` [default: all of them]
-    pub(crate) server: Option<String>,
+    pub server: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Signal {
+pub enum Signal {
     /// The outage is over
     Up,
     /// Suspend sending and timers, and probe the link
@@ -83,7 +83,7 @@ pub(crate) enum Signal {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Reply {
+pub enum Reply {
     Status(Status),
     Flow(Box<FlowRecord>),
     Servers(Vec<ServerStatus>),
@@ -98,7 +98,7 @@ pub(crate) enum Reply {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Status {
+pub struct Status {
     pub(crate) version: String,
     pub(crate) pid: u32,
     pub(crate) io: String,
@@ -113,7 +113,7 @@ pub(crate) struct Status {
 
 /// `flows` is the present number. The other fields are totals since the start.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Traffic {
+pub struct Traffic {
     pub(crate) flows: u64,
     pub(crate) opened: u64,
     pub(crate) packets_received: u64,
@@ -124,7 +124,7 @@ pub(crate) struct Traffic {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ShardStatus {
+pub struct ShardStatus {
     pub(crate) up: bool,
     pub(crate) buffer_bytes: u64,
     #[serde(flatten)]
@@ -132,7 +132,7 @@ pub(crate) struct ShardStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ListenerStatus {
+pub struct ListenerStatus {
     pub(crate) name: String,
     pub(crate) protocol: String,
     pub(crate) carrier: String,
@@ -142,7 +142,7 @@ pub(crate) struct ListenerStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct ServerStatus {
+pub struct ServerStatus {
     pub(crate) backend: String,
     pub(crate) server: String,
     pub(crate) up: bool,
@@ -152,7 +152,7 @@ pub(crate) struct ServerStatus {
 
 /// A flow, as `ctl` shows it and as the log of flows keeps it.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct FlowRecord {
+pub struct FlowRecord {
     pub(crate) flow: String,
     pub(crate) listener: String,
     pub(crate) protocol: String,
@@ -176,7 +176,7 @@ pub(crate) struct FlowRecord {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct RouteState {
+pub struct RouteState {
     pub(crate) listener: String,
     pub(crate) route: String,
     pub(crate) prefix: Option<String>,
@@ -186,7 +186,7 @@ pub(crate) struct RouteState {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Packet {
+pub struct Packet {
     /// The time of the capture, in microseconds since 1970.
     pub(crate) micros: u64,
     pub(crate) carrier: String,

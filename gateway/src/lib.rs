@@ -5,6 +5,7 @@
 //! `shared` and `health`, and `config` uses none of them.
 
 #![forbid(unsafe_code)]
+#![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod admin;
 mod check;
@@ -29,6 +30,18 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use config::{Config, ConfigError};
+
+/// For the fuzz targets only. It may change in any release.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::admin::http;
+    pub use crate::check::describe;
+    pub use crate::config::Config;
+    pub use crate::connect::input::read_line;
+    pub use crate::ctl_protocol::{Reply, Request, Selection, Servers, Signal};
+    pub use crate::runtime::channel::{Message, Offer, OfferedListener};
+}
 
 /// The status that clap gives a wrong command line.
 const EXIT_USAGE: u8 = 2;

@@ -14,7 +14,7 @@ const MAX_BURST: u64 = 64 << 20;
 const OVERHEAD: usize = 64;
 
 #[derive(Debug)]
-pub(super) enum Behaviour {
+pub enum Behaviour {
     Echo,
     Sink,
     Scripted(Script),
@@ -60,7 +60,7 @@ pub(super) struct Progress {
 }
 
 impl Behaviour {
-    pub(super) fn scripted(script: Script) -> anyhow::Result<Self> {
+    pub fn scripted(script: Script) -> anyhow::Result<Self> {
         let mut burst = 0u64;
         for step in &script.steps {
             let reply = u64::from(step.expect.largest()) + OVERHEAD as u64;
@@ -172,7 +172,7 @@ fn send_message(message: &Message, rng: &mut Rng, send: &mut impl FnMut(Reply<&[
 
 /// The replies of one connection that wait for the delay, oldest first.
 #[derive(Debug, Default)]
-pub(super) struct Delayed {
+pub struct Delayed {
     replies: VecDeque<(Instant, u64, Reply<Vec<u8>>)>,
     pub(super) bytes: usize,
 }
@@ -197,10 +197,10 @@ impl Delayed {
 
 /// What all connections share.
 #[derive(Debug)]
-pub(super) struct Service {
-    pub(super) behaviour: Behaviour,
-    pub(super) delay: Duration,
-    pub(super) rng: Rng,
+pub struct Service {
+    pub behaviour: Behaviour,
+    pub delay: Duration,
+    pub rng: Rng,
 }
 
 impl Service {

@@ -11,7 +11,7 @@ const MAX_SDU: usize = 16 << 20;
 const PROXY_SIGNATURE: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
 
 #[derive(Clone, Debug)]
-pub(super) struct FramedStream {
+pub struct FramedStream {
     framing: Framing,
     awaits_proxy_header: bool,
     pub(super) progress: Progress,
@@ -20,12 +20,12 @@ pub(super) struct FramedStream {
 }
 
 impl FramedStream {
-    pub(super) fn new(framing: Framing, awaits_proxy_header: bool) -> Self {
+    pub fn new(framing: Framing, awaits_proxy_header: bool) -> Self {
         Self { framing, awaits_proxy_header, progress: Progress::default(), ending: None }
     }
 
     /// Serves the whole SDUs of `input`, and returns their length.
-    pub(super) fn receive(
+    pub fn receive(
         &mut self,
         input: &[u8],
         service: &mut Service,

@@ -1,9 +1,9 @@
 //! `tpgate-bench backend`: an echo, sink or scripted service behind the gateway.
 
-mod behaviour;
+pub(crate) mod behaviour;
 mod connection;
-mod framed;
-mod mux;
+pub(crate) mod framed;
+pub(crate) mod mux;
 mod server;
 
 use std::io::Write;

@@ -13,7 +13,7 @@ use super::behaviour::{Delayed, Progress, Reply, Service};
 const MAX_WAITING: usize = 256 << 20;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Link {
+pub struct Link {
     has_hello: bool,
     flows: HashMap<u64, (Progress, Sender)>,
     waiting_bytes: usize,
@@ -34,7 +34,7 @@ impl Link {
     }
 
     /// Serves the whole frames of `input`, and returns their length.
-    pub(super) fn receive(
+    pub fn receive(
         &mut self,
         input: &[u8],
         service: &mut Service,

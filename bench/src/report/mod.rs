@@ -51,7 +51,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 /// A page that needs no other file and has no script. Several runs are laid over each other.
-pub(crate) fn html(runs: &[RunResult]) -> String {
+pub fn html(runs: &[RunResult]) -> String {
     page::Page(runs).to_string()
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Drive, Impairments, Pacing, Pause, Profile, Scenario, Time};
 
 impl Scenario {
-    pub(crate) fn describe(&self) -> BTreeMap<String, String> {
+    pub fn describe(&self) -> BTreeMap<String, String> {
         let pacing = if self.pacing == Pacing::Poisson { "Poisson" } else { "constant" };
         let load = match self.drive {
             Drive::Closed => match self.concurrency {

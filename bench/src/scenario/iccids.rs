@@ -13,7 +13,7 @@ const SPREADSHEET_DIGITS: usize = 15;
 const AS_TEXT: &str = "import the original again with that column formatted as text";
 
 #[derive(Clone, Debug)]
-pub(crate) enum Iccids {
+pub enum Iccids {
     Range {
         first: u128,
         count: u128,
@@ -46,7 +46,7 @@ impl Iccids {
     }
 
     /// The identity of card `n`. With more cards than ICCIDs, the list wraps around.
-    pub(crate) fn nth(&self, n: u64) -> Identity {
+    pub fn nth(&self, n: u64) -> Identity {
         match self {
             Self::Range { first, count } => {
                 Identity::from_iccid(&(first + u128::from(n) % count).to_string())

@@ -73,7 +73,7 @@ impl Impairments {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Scenario {
+pub struct Scenario {
     pub(crate) name: Option<String>,
     pub(crate) flows: usize,
     pub(crate) drive: Drive,
@@ -91,7 +91,7 @@ pub(crate) struct Scenario {
     pub(crate) script: Script,
     /// Never empty.
     pub(crate) profiles: Vec<Profile>,
-    pub(crate) iccids: Option<Arc<Iccids>>,
+    pub iccids: Option<Arc<Iccids>>,
     pub(crate) impairments: Impairments,
     pub(crate) seed: u64,
     pub(crate) thresholds: Vec<Threshold>,
@@ -99,7 +99,7 @@ pub(crate) struct Scenario {
 
 impl Scenario {
     /// Flags overrule the file.
-    pub(crate) fn load(file: Option<&Path>, flags: Options) -> anyhow::Result<Self> {
+    pub fn load(file: Option<&Path>, flags: Options) -> anyhow::Result<Self> {
         let (source, options) = Source::read(file, flags)?;
         let script = script(&options, &source)?;
         let time = |key, time: Option<Time>, default| match time.map_or(default, |time| time.0) {
@@ -151,7 +151,7 @@ impl Scenario {
     }
 
     /// Loads only the script of a scenario file, so the file's list of cards need not exist.
-    pub(crate) fn load_script(file: &Path) -> anyhow::Result<Script> {
+    pub fn load_script(file: &Path) -> anyhow::Result<Script> {
         let (source, options) = Source::read(Some(file), Options::default())?;
         script(&options, &source)
     }

@@ -51,7 +51,7 @@ impl FromStr for Pacing {
 #[derive(Clone, Debug, Default, Deserialize, clap::Args)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "The load (each is also a key of a scenario file)")]
-pub(crate) struct Options {
+pub struct Options {
     /// The name of the run in reports
     #[arg(long)]
     pub(super) name: Option<String>,

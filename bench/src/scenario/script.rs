@@ -159,7 +159,7 @@ impl Display for Step {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Script {
+pub struct Script {
     /// Never empty.
     pub(crate) steps: Vec<Step>,
     pub(crate) server_closes: bool,

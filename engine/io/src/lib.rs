@@ -41,3 +41,12 @@ pub use udp::{UdpOptions, UdpSocket, bind_group, bind_raw_group};
 pub use uring::Uring;
 pub use waker::Waker;
 pub use xdp::{XdpQueues, open_xdp};
+
+/// For the fuzz targets only. It may change in any release.
+#[cfg(feature = "unstable-internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::netlink::{Destination, Link, body_of, message, push_attribute};
+    pub use crate::tun::coalesce;
+    pub use crate::xdp::frame;
+}

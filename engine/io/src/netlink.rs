@@ -1,5 +1,7 @@
 //! The few rtnetlink requests that the carriers need: rtnetlink(7).
 
+#![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
+
 use std::io::{self, ErrorKind, Read};
 use std::net::IpAddr;
 
@@ -11,7 +13,7 @@ const ROUTE_HEADER_LEN: usize = 12;
 const ROUTE_TYPE_OFFSET: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Link {
+pub struct Link {
     pub(crate) index: u32,
     pub(crate) mtu: u32,
     pub(crate) is_up: bool,
@@ -21,7 +23,7 @@ pub(crate) struct Link {
 
 /// Where the kernel sends packets for an address.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Destination {
+pub enum Destination {
     Nowhere,
     ThisHost,
     Device(u32),
@@ -33,7 +35,7 @@ fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
     bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
-pub(crate) fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
+pub fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
     body.extend_from_slice(&(4 + value.len() as u16).to_ne_bytes());
     body.extend_from_slice(&kind.to_ne_bytes());
     body.extend_from_slice(value);
@@ -68,13 +70,13 @@ fn host_route(address: IpAddr, [table, protocol, scope, kind]: [u8; 4]) -> Vec<u
     body
 }
 
-pub(crate) fn message(kind: u16, flags: i32, body: &[u8]) -> Vec<u8> {
+pub fn message(kind: u16, flags: i32, body: &[u8]) -> Vec<u8> {
     let (len, flags) = ((HEADER_LEN + body.len()) as u32, flags as u16);
     [&len.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat()
 }
 
 /// Fails if the message reports an error.
-pub(crate) fn body_of(message: &[u8]) -> io::Result<&[u8]> {
+pub fn body_of(message: &[u8]) -> io::Result<&[u8]> {
     let (header, body) = message.split_first_chunk::<HEADER_LEN>().ok_or(ErrorKind::InvalidData)?;
     let is_status = i32::from(u16::from_ne_bytes([header[4], header[5]])) == libc::NLMSG_ERROR;
     match u32_at(body, 0).map(u32::cast_signed) {
@@ -86,7 +88,7 @@ pub(crate) fn body_of(message: &[u8]) -> io::Result<&[u8]> {
 }
 
 impl Link {
-    pub(crate) fn parse(body: &[u8]) -> Option<Self> {
+    pub fn parse(body: &[u8]) -> Option<Self> {
         let has = |flag: i32| u32_at(body, 8).is_some_and(|flags| flags & flag as u32 != 0);
         Some(Self {
             index: u32_at(body, 4)?,
@@ -98,7 +100,7 @@ impl Link {
 }
 
 impl Destination {
-    pub(crate) fn parse(body: &[u8]) -> Self {
+    pub fn parse(body: &[u8]) -> Self {
         if body.get(ROUTE_TYPE_OFFSET) == Some(&libc::RTN_LOCAL) {
             return Self::ThisHost;
         }

@@ -5,18 +5,14 @@
 //! connections, such as a chunk of bytes, and a pause.
 
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "the gateway uses more of its modules")]
 
-#[path = "../../../gateway/src/config/mod.rs"]
-mod config;
-mod rig;
 mod seeds;
-mod world;
 
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use rig::{MAX_STEPS, Rig};
+use tpgate::internals::Config;
+use tpgate_fuzz::shard::{MAX_STEPS, Rig, world};
 use tpgate_fuzz::{Input, sow};
 use tpgate_relay::Framing;
 use tpgate_relay::mux::Frame;
@@ -44,7 +40,7 @@ static SETTINGS: LazyLock<[Settings; SETUPS.len()]> = LazyLock::new(|| {
              [backend.b]\nservers = '127.0.0.1:7000'\n{backend}",
             world::GATEWAY
         );
-        config::Config::parse("fuzz", &text).unwrap().settings
+        Config::parse("fuzz", &text).unwrap().settings
     })
 });
 

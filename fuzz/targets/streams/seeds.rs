@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use tpgate_client::Driver;
 use tpgate_fuzz::Input;
+use tpgate_fuzz::shard::{Rig, arrival, world};
 use tpgate_relay::mux::{Dial, Flags, Frame, Hello, Reason};
 use tpgate_transport::cotp::{Class, Connection, Settings};
 use tpgate_transport::{Cause, Flow, Instant, Ports, tpkt};
 
-use crate::rig::{Rig, arrival};
 use crate::{MUX, SETTINGS, SETUPS, TPKT, framed};
 
 const ADD_PEER: [u8; 2] = [0, 1];
@@ -86,7 +86,7 @@ impl Recorder {
         self.step(&ADD_PEER);
         let mut settings = Settings::connection_oriented();
         (settings.classes, settings.preferred_class) = (vec![class], class);
-        let (stream, ip, now) = (usize::from(has_link), crate::world::GATEWAY.ip(), Instant::ZERO);
+        let (stream, ip, now) = (usize::from(has_link), world::GATEWAY.ip(), Instant::ZERO);
         let ports = Ports { local: 1, peer: 0 };
         let mut peer = Driver::<Connection>::connect(Arc::new(settings), ports, [ip; 2], 0, now);
         for round in 0..4 {

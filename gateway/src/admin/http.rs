@@ -1,13 +1,13 @@
 //! As much HTTP/1.1 as a probe or a scraper needs: one request a connection.
 
-pub(super) const MAX_REQUEST_BYTES: usize = 16 << 10;
+pub const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
 
 #[derive(Clone, Copy)]
-pub(super) struct Status(&'static str);
+pub struct Status(&'static str);
 
 impl Status {
-    pub(super) const OK: Self = Self("200 OK");
+    pub const OK: Self = Self("200 OK");
     const BAD_REQUEST: Self = Self("400 Bad Request");
     pub(super) const NOT_FOUND: Self = Self("404 Not Found");
     const NOT_ALLOWED: Self = Self("405 Method Not Allowed");
@@ -15,14 +15,14 @@ impl Status {
     pub(super) const UNAVAILABLE: Self = Self("503 Service Unavailable");
 }
 
-pub(super) struct Response {
+pub struct Response {
     pub(super) status: Status,
     pub(super) content_type: &'static str,
     pub(super) body: String,
 }
 
 impl Response {
-    pub(super) fn text(status: Status, line: &str) -> Self {
+    pub fn text(status: Status, line: &str) -> Self {
         Self { status, content_type: "text/plain; charset=utf-8", body: format!("{line}\n") }
     }
 
@@ -38,7 +38,7 @@ impl Response {
 }
 
 /// The bytes that answer `input`, or `None` while the request is incomplete.
-pub(super) fn answer(input: &[u8], get: impl FnOnce(&str) -> Response) -> Option<Vec<u8>> {
+pub fn answer(input: &[u8], get: impl FnOnce(&str) -> Response) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut request = httparse::Request::new(&mut headers);
     let response = match request.parse(input) {

@@ -1,7 +1,7 @@
 //! The read-only HTTP endpoints: /healthz, /readyz and /metrics.
 
 mod endpoints;
-pub(crate) mod http;
+pub mod http;
 mod metrics;
 mod server;
 

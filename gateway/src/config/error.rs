@@ -29,7 +29,7 @@ impl Problem {
 
 /// A [`Problem`] with its file, and its line's number and text.
 #[derive(Debug)]
-pub(crate) struct ConfigError {
+pub struct ConfigError {
     file: String,
     line: Option<(usize, String)>,
     cause: String,

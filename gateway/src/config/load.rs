@@ -11,7 +11,7 @@ use super::table::Table;
 use super::{Config, backend, listener, outbound, runtime, schema, source};
 
 impl Config {
-    pub(crate) fn load(path: &Path) -> Result<Self, ConfigError> {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
         let file = path.display().to_string();
         let bytes = source::read(path).map_err(|problem| problem.locate(&file, ""))?;
         let text =
@@ -20,7 +20,7 @@ impl Config {
     }
 
     /// Errors name `file`, and relative paths start at its folder.
-    pub(crate) fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
+    pub fn parse(file: &str, text: &str) -> Result<Self, ConfigError> {
         Self::read(text, Path::new(file).parent().unwrap_or(Path::new("")))
             .map_err(|problem| problem.locate(file, text))
     }

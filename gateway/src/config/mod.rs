@@ -35,14 +35,14 @@ pub(crate) use transport::{Socket, carrier_name};
 
 /// A checked configuration.
 #[derive(Clone, Debug)]
-pub(crate) struct Config {
+pub struct Config {
     pub(crate) runtime: Runtime,
     pub(crate) admin: Option<SocketAddr>,
     /// The Unix socket for `tpgate ctl`.
     pub(crate) control: Option<PathBuf>,
     pub(crate) log: Log,
     /// Ports may still be 0 here, and servers with host names have no addresses yet.
-    pub(crate) settings: Settings,
+    pub settings: Settings,
     /// The socket options of each listener, in the order of `settings.listeners`.
     pub(crate) sockets: Vec<Socket>,
 }

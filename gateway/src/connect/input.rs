@@ -21,7 +21,7 @@ pub(super) fn read_chunk(input: &mut impl Read, max_sdu: usize) -> Result<Option
 }
 
 /// Skips blank lines. `number` counts all lines, so that an error can name its line.
-pub(super) fn read_line(
+pub fn read_line(
     input: &mut impl BufRead,
     number: &mut usize,
     max_sdu: usize,

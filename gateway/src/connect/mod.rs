@@ -1,6 +1,6 @@
 //! `tpgate connect`: a netcat for the four protocols.
 
-mod input;
+pub(crate) mod input;
 mod stdio;
 
 use std::fmt::Display;

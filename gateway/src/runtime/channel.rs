@@ -17,7 +17,7 @@ const MAX_MESSAGE: usize = 1 << 18;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Message {
+pub enum Message {
     /// Old to new, first. A `Descriptor` follows for the admin listener, for each shard's link, and
     /// for each listener and shard in turn, the carrier and the TCP listener.
     Offer(Offer),
@@ -33,27 +33,27 @@ pub(crate) enum Message {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Offer {
-    pub(super) shards: usize,
+pub struct Offer {
+    pub shards: usize,
     /// Whether every backend has a server up, in which case the new process has to as well.
-    pub(super) is_ready: bool,
+    pub is_ready: bool,
     /// The admin server's address as configured, so its port may be 0.
-    pub(super) admin: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
     /// In the order of the old process's settings.
-    pub(super) listeners: Vec<OfferedListener>,
+    pub listeners: Vec<OfferedListener>,
     /// The backend's and the server's name, for each server that an operator has drained.
-    pub(super) draining: Vec<(String, String)>,
+    pub draining: Vec<(String, String)>,
     /// The SCPS-TP routes for which an outage is signalled.
-    pub(super) routes_out: Vec<String>,
+    pub routes_out: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub(super) struct OfferedListener {
-    pub(super) key: String,
-    pub(super) address: SocketAddr,
-    pub(super) is_tun: bool,
-    pub(super) has_carrier: bool,
-    pub(super) has_acceptor: bool,
+pub struct OfferedListener {
+    pub key: String,
+    pub address: SocketAddr,
+    pub is_tun: bool,
+    pub has_carrier: bool,
+    pub has_acceptor: bool,
 }
 
 /// One end of the SOCK_SEQPACKET pair between the two processes.

@@ -1,9 +1,11 @@
 //! Joins consecutive TCP segments into one packet, which the kernel cuts again only if it has to.
 
+#![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
+
 use std::ops::Range;
 
 /// `struct virtio_net_hdr`, which comes before every packet.
-pub(super) const VIRTIO_LEN: usize = 10;
+pub const VIRTIO_LEN: usize = 10;
 pub(super) const NEEDS_CHECKSUM: u8 = 1;
 pub(super) const CHECKSUM_VALID: u8 = 2;
 const GSO_TCP_V4: u8 = 1;
@@ -13,7 +15,7 @@ const TCP: u8 = 6;
 const IPV4_LEN: usize = 20;
 const IPV6_LEN: usize = 40;
 const MAX_TCP_LEN: usize = 60;
-pub(super) const MAX_HEAD_LEN: usize = VIRTIO_LEN + IPV6_LEN + MAX_TCP_LEN;
+pub const MAX_HEAD_LEN: usize = VIRTIO_LEN + IPV6_LEN + MAX_TCP_LEN;
 
 const SEQUENCE: Range<usize> = 4..8;
 const FLAGS: usize = 13;
@@ -24,14 +26,14 @@ const ECE: u8 = 0x40;
 
 /// A TCP segment with data and no flag that belongs to it alone, behind a plain IP header.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Segment<'a> {
+pub struct Segment<'a> {
     ip: &'a [u8],
     tcp: &'a [u8],
-    pub(super) data: &'a [u8],
+    pub data: &'a [u8],
 }
 
 impl<'a> Segment<'a> {
-    pub(super) fn parse(packet: &'a [u8]) -> Option<Self> {
+    pub fn parse(packet: &'a [u8]) -> Option<Self> {
         let ip_len = match packet {
             [0x45, _, _, _, _, _, _, _, _, TCP, ..] => IPV4_LEN,
             [0x60..=0x6F, _, _, _, _, _, TCP, ..] => IPV6_LEN,
@@ -47,7 +49,7 @@ impl<'a> Segment<'a> {
     }
 
     /// Whether cutting the two apart again would give this segment back, but for the PSH flag.
-    pub(super) fn continues(&self, previous: &Self) -> bool {
+    pub fn continues(&self, previous: &Self) -> bool {
         let same = |ours: &[u8], theirs: &[u8], parts: &[Range<usize>]| {
             ours.len() == theirs.len()
                 && parts.iter().all(|part| ours[part.clone()] == theirs[part.clone()])
@@ -62,12 +64,7 @@ impl<'a> Segment<'a> {
 
     /// Writes the virtio, IP and TCP headers of a run from this segment to `last`, with `data_len`
     /// bytes in all. Returns their length.
-    pub(super) fn write_head(
-        &self,
-        last: &Self,
-        data_len: usize,
-        head: &mut [u8; MAX_HEAD_LEN],
-    ) -> usize {
+    pub fn write_head(&self, last: &Self, data_len: usize, head: &mut [u8; MAX_HEAD_LEN]) -> usize {
         let (ip_len, tcp_len) = (self.ip.len(), self.tcp.len());
         let (virtio, rest) = head.split_at_mut(VIRTIO_LEN);
         let (ip, rest) = rest.split_at_mut(ip_len);

@@ -3,7 +3,7 @@
 //! One read or write moves up to 64 KB of a TCP stream, so plain system calls are enough, and the
 //! back ends only report that a queue is readable.
 
-mod coalesce;
+pub mod coalesce;
 
 mod queue;
 

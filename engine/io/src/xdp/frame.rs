@@ -1,20 +1,22 @@
 //! Ethernet, VLAN, IP and UDP around a datagram.
 
+#![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
+
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 
-pub(super) const ETHERNET_LEN: usize = 14;
-pub(super) const TAG_LEN: usize = 4;
-pub(super) const MAX_TAGS: usize = 2;
-pub(super) const MAX_LINK_LEN: usize = ETHERNET_LEN + MAX_TAGS * TAG_LEN;
-pub(super) const IPV4_LEN: usize = 20;
+pub const ETHERNET_LEN: usize = 14;
+pub const TAG_LEN: usize = 4;
+pub const MAX_TAGS: usize = 2;
+pub const MAX_LINK_LEN: usize = ETHERNET_LEN + MAX_TAGS * TAG_LEN;
+pub const IPV4_LEN: usize = 20;
 pub(super) const IPV6_LEN: usize = 40;
-pub(super) const UDP_LEN: usize = 8;
+pub const UDP_LEN: usize = 8;
 
 /// EtherTypes. The tags are those of 802.1Q and 802.1ad.
 pub(super) const TAGS: [u16; 2] = [0x8100, 0x88A8];
-pub(super) const IPV4: u16 = 0x0800;
-pub(super) const IPV6: u16 = 0x86DD;
+pub const IPV4: u16 = 0x0800;
+pub const IPV6: u16 = 0x86DD;
 /// Version 4, without options.
 pub(super) const PLAIN_IPV4: u8 = 0x45;
 pub(super) const FRAGMENT_BITS: u16 = 0x3FFF;
@@ -32,7 +34,7 @@ pub(super) fn widen(address: IpAddr) -> Ipv6Addr {
 
 /// The Ethernet header and tags of a frame that goes back the way that another came.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct LinkHeader {
+pub struct LinkHeader {
     bytes: [u8; MAX_LINK_LEN],
     len: u8,
 }
@@ -48,12 +50,12 @@ impl LinkHeader {
 
 /// A received datagram.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Received {
-    pub(super) way_back: LinkHeader,
-    pub(super) source: SocketAddr,
-    pub(super) destination: SocketAddr,
+pub struct Received {
+    pub way_back: LinkHeader,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
     /// Within the frame.
-    pub(super) payload: Range<usize>,
+    pub payload: Range<usize>,
 }
 
 fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
@@ -73,7 +75,7 @@ fn is_martian(source: IpAddr) -> bool {
     }
 }
 
-pub(super) fn parse(frame: &[u8]) -> Option<Received> {
+pub fn parse(frame: &[u8]) -> Option<Received> {
     let is_tag = |len: &usize| word(frame, len - 2).is_some_and(|kind| TAGS.contains(&kind));
     let link_len = (ETHERNET_LEN..=MAX_LINK_LEN).step_by(TAG_LEN).find(|len| !is_tag(len))?;
     let ip = frame.get(link_len..)?;
@@ -117,12 +119,12 @@ pub(super) fn parse(frame: &[u8]) -> Option<Received> {
 }
 
 /// The length of the IP packet around a payload.
-pub(super) fn packet_len(destination: IpAddr, payload: usize) -> usize {
+pub fn packet_len(destination: IpAddr, payload: usize) -> usize {
     (if destination.is_ipv4() { IPV4_LEN } else { IPV6_LEN }) + UDP_LEN + payload
 }
 
 /// Writes a datagram between two addresses of one family into a frame that has room. Returns its length.
-pub(super) fn write(
+pub fn write(
     frame: &mut [u8],
     link: &LinkHeader,
     source: SocketAddr,

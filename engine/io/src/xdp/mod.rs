@@ -5,7 +5,7 @@
 //! no second implementation here.
 
 mod bpf;
-mod frame;
+pub mod frame;
 mod program;
 mod queue;
 mod ring;

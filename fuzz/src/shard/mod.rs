@@ -1,15 +1,17 @@
 //! A live shard, and the steps that an input takes with it.
 
+pub mod world;
+
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tpgate_fuzz::{Input, push_chunk};
 use tpgate_io::Waker;
 use tpgate_shard::{Command, Group, Settings, Shard};
 
-use crate::world::{Event, World};
+use crate::{Input, push_chunk};
+use world::{Event, World};
 
 pub const MAX_STEPS: usize = 100;
 /// Enough for a handshake, or for an SDU and its acknowledgement.
