@@ -109,7 +109,7 @@ pub fn parse_hex(text: &str) -> Result<Vec<u8>, Error> {
     let digits = text.replace(|c: char| c.is_whitespace() || ".:\u{feff}".contains(c), "");
     let remedy = "write pairs of the digits 0 to 9 and A to F";
     hex::decode(digits.trim_start_matches("0x"))
-        .map_err(|error| Error::new(format!("it is not hexadecimal ({error})"), remedy))
+        .map_err(|error| Error::new(error.to_string(), remedy))
 }
 
 /// A TSAP, or other octets that are written like one: hexadecimal, or `text:` and the text.

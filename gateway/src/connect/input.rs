@@ -41,9 +41,7 @@ pub fn read_line(
                 "line {number} of the input is too long: the peer takes SDUs of up to {max_sdu} bytes"
             );
         }
-        line.retain(|byte| !byte.is_ascii_whitespace() && *byte != b':');
-        let digits = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
-        let sdu = hex::decode(digits)
+        let sdu = tpgate_text::parse_hex(&String::from_utf8_lossy(&line))
             .with_context(|| format!("line {number} of the input is not hexadecimal"))?;
         if sdu.len() > max_sdu {
             bail!(
