@@ -71,8 +71,8 @@ pub fn verify_batch(packets: &[&[u8]], intact: &mut [bool]) {
     verify(packets, intact, portable::sum);
 }
 
-// The next two are always inlined, so that they take on the target features of their caller and the
-// kernel can be inlined into them.
+// The next two functions are always inlined. They then take on the target features of their caller, so
+// that the vector code can be inlined into them.
 
 #[inline(always)]
 fn verify(packets: &[&[u8]], intact: &mut [bool], sum: impl Fn(&[u8]) -> u64 + Copy) {
@@ -99,7 +99,8 @@ fn add(a: u64, b: u64) -> u64 {
     sum + u64::from(carry)
 }
 
-/// Adding a number to its own rotation leaves both halves and their carry in the upper half.
+/// Folds to 16 bits. Adding a number to its own rotation leaves the sum of both halves, with the
+/// carry, in the upper half.
 #[inline]
 fn fold(sum: u64) -> u16 {
     let sum = (sum.wrapping_add(sum.rotate_left(32)) >> 32) as u32;

@@ -1,11 +1,11 @@
-//! What one turn received, as places in the back end's buffers.
+//! The datagrams and stream events of one turn, kept as ranges of the back end's buffers.
 
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use crate::mapping::Mapping;
-use crate::message::Envelope;
+use crate::message::ReceiveInfo;
 use crate::{Datagram, SocketId, StreamEvent, StreamId};
 
 /// The time on a clock that all back ends of the process share.
@@ -22,7 +22,7 @@ enum Arrival {
 
 #[derive(Debug, Default)]
 pub(crate) struct Arrivals {
-    trains: Vec<(SocketId, Envelope, Range<usize>)>,
+    trains: Vec<(SocketId, ReceiveInfo, Range<usize>)>,
     streams: Vec<(StreamId, Arrival)>,
 }
 
@@ -40,8 +40,8 @@ impl Arrivals {
         self.trains.is_empty() && self.streams.is_empty()
     }
 
-    pub(crate) fn push_train(&mut self, socket: SocketId, envelope: Envelope, bytes: Range<usize>) {
-        self.trains.push((socket, envelope, bytes));
+    pub(crate) fn push_train(&mut self, socket: SocketId, info: ReceiveInfo, bytes: Range<usize>) {
+        self.trains.push((socket, info, bytes));
     }
 
     pub(crate) fn push_event(&mut self, stream: StreamId, event: StreamEvent<'static>) {
@@ -53,19 +53,19 @@ impl Arrivals {
     }
 
     /// # Safety
-    /// Nothing may write to the trains' places in `memory` while the result lives.
+    /// Nothing may write to the received ranges of `memory` while the result lives.
     pub(crate) unsafe fn datagrams<'a>(
         &'a self,
         memory: &'a Mapping,
     ) -> impl Iterator<Item = Datagram<'a>> {
-        self.trains.iter().flat_map(|(socket, envelope, range)| {
+        self.trains.iter().flat_map(|(socket, info, range)| {
             // SAFETY: the caller's promise.
             let train = unsafe { memory.bytes(range.clone()) };
-            // An empty datagram is one too.
-            let datagrams = train.chunks(envelope.segment).chain(train.is_empty().then_some(train));
+            // An empty datagram is delivered too.
+            let datagrams = train.chunks(info.segment).chain(train.is_empty().then_some(train));
             datagrams.map(|bytes| Datagram {
                 socket: *socket,
-                path: envelope.path,
+                path: info.path,
                 bytes,
                 verified: false,
             })
@@ -73,7 +73,7 @@ impl Arrivals {
     }
 
     /// # Safety
-    /// Nothing may write to the data's places in `memory` while the result lives.
+    /// Nothing may write to the received ranges of `memory` while the result lives.
     pub(crate) unsafe fn stream_events<'a>(
         &'a self,
         memory: &'a Mapping,

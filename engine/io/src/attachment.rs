@@ -1,4 +1,4 @@
-//! What a back end is created with, and its working form.
+//! The sockets, devices and TCP listeners that a back end serves, by socket number.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -36,13 +36,13 @@ impl Attachment {
         Self { acceptor: Some(acceptor), ..self }
     }
 
-    /// Has a UDP socket's datagrams travel on these queues where they can.
+    /// Lets a UDP socket's datagrams travel on these AF_XDP queues where they can.
     #[must_use]
     pub fn bypassing(self, queues: XdpQueues) -> Self {
         Self { queues: Some(queues), ..self }
     }
 
-    /// The descriptor of its socket or TUN queue, for another process to inherit.
+    /// The descriptor of the socket or TUN queue, for another process to inherit.
     pub fn carrier_fd(&self) -> Option<BorrowedFd<'_>> {
         self.carrier.as_ref().map(|carrier| match carrier {
             Carrier::Udp(socket) => socket.as_fd(),
@@ -50,7 +50,7 @@ impl Attachment {
         })
     }
 
-    /// Its TCP listener.
+    /// The TCP listener, if there is one.
     pub fn acceptor(&self) -> Option<&Acceptor> {
         self.acceptor.as_ref()
     }
@@ -72,13 +72,13 @@ impl From<TunDevice> for Attachment {
 struct Slot {
     udp: Option<UdpSocket>,
     acceptor: Option<Acceptor>,
-    /// A position among the bypasses.
+    /// The index in `bypasses` of the AF_XDP queues that carry this socket's datagrams.
     bypass: Option<usize>,
-    muted: bool,
+    paused: bool,
 }
 
-/// A back end's attachments. It drives the UDP sockets itself, and for the devices, TUN and XDP,
-/// only waits until they are readable.
+/// A back end's attachments. The back end reads and writes the UDP sockets itself. For TUN and XDP it
+/// only waits until they are readable, and this type does the I/O.
 #[derive(Debug, Default)]
 pub(crate) struct Attached {
     slots: Vec<Slot>,
@@ -126,10 +126,10 @@ impl Attached {
 
     pub(crate) fn set_reading(&mut self, id: SocketId, reading: bool) {
         if let Some(slot) = self.slots.get_mut(usize::from(id.0)) {
-            slot.muted = !reading;
+            slot.paused = !reading;
         }
         if let Some(tun) = self.tun(id) {
-            (tun.muted, tun.readable) = (!reading, true);
+            (tun.paused, tun.readable) = (!reading, true);
         }
     }
 
@@ -139,7 +139,7 @@ impl Attached {
 
     /// The UDP socket, unless another process reads it.
     pub(crate) fn udp_to_read(&self, socket: SocketId) -> Option<&UdpSocket> {
-        self.slot(socket).filter(|slot| !slot.muted)?.udp.as_ref()
+        self.slot(socket).filter(|slot| !slot.paused)?.udp.as_ref()
     }
 
     fn join_bypass(
@@ -186,8 +186,9 @@ impl Attached {
         self.slot(socket)?.acceptor.as_ref()
     }
 
-    /// What the back end has to watch, each with its number for [`note_readable`](Self::note_readable).
-    /// A TUN queue's is its socket's.
+    /// The device descriptors to watch, each with its number for
+    /// [`note_readable`](Self::note_readable). A TUN queue has its socket number, and XDP sockets
+    /// count from 65,536.
     pub(crate) fn device_fds(&self) -> impl Iterator<Item = (usize, RawFd)> {
         let tuns = self.tuns.iter().map(|tun| (tun.socket.0.into(), tun.as_fd().as_raw_fd()));
         tuns.chain((1 << 16..).zip(self.bypasses.iter().flat_map(Bypass::fds)))
@@ -197,14 +198,14 @@ impl Attached {
         self.device_fds().find_map(|(other, fd)| (other == number).then_some(fd))
     }
 
-    /// An XDP ring shows its frames without being asked.
+    /// Only TUN queues need the note, because XDP rings are checked in every turn.
     pub(crate) fn note_readable(&mut self, number: usize) {
         if let Some(tun) = number.try_into().ok().and_then(|number| self.tun(SocketId(number))) {
             tun.readable = true;
         }
     }
 
-    /// Sends a train on a device, or returns the UDP socket that has to.
+    /// Sends a train on TUN or XDP, or returns the UDP socket on which the caller has to send it.
     pub(crate) fn route(&mut self, train: &Transmit<'_>) -> Option<&UdpSocket> {
         if let Some(Slot { udp: Some(socket), bypass, .. }) =
             self.slots.get(usize::from(train.socket.0))
@@ -238,7 +239,7 @@ impl Attached {
             || self.bypasses.iter().any(Bypass::has_frames)
         {
             Some(Duration::ZERO)
-        } else if self.bypasses.iter().any(Bypass::has_leftovers) {
+        } else if self.bypasses.iter().any(Bypass::needs_retry) {
             Some(wait.map_or(RESEND_WAIT, |wait| wait.min(RESEND_WAIT)))
         } else {
             wait

@@ -1,4 +1,4 @@
-//! Hints about memory. They change how fast it is, and nothing else.
+//! Prefetching and huge pages. Both affect speed alone.
 
 use std::mem::MaybeUninit;
 

@@ -36,9 +36,9 @@ impl Path {
 /// One received datagram. Those that the kernel coalesced are already apart again.
 #[derive(Clone, Copy, Debug)]
 pub struct Datagram<'a> {
-    /// Where it arrived.
+    /// The socket on which the datagram arrived.
     pub socket: SocketId,
-    /// Who sent it, and to which address.
+    /// The sender, and the address that it sent to.
     pub path: Path,
     /// The UDP payload, or the IP packet from a TUN device.
     pub bytes: &'a [u8],
@@ -143,7 +143,7 @@ pub struct IoCounters {
     pub bad_frames: u64,
     /// The longest time between two waits.
     pub longest_turn: Duration,
-    /// How often that time was above 10 ms.
+    /// How often the time between two waits was above 10 ms.
     pub long_turns: u64,
 }
 
@@ -166,16 +166,17 @@ pub trait Io {
     /// The stream events of the last turn, in order for each stream.
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)>;
 
-    /// Gives a socket number something to stand for, or takes that away. It is not for XDP queues.
+    /// Attaches a socket, device or listener to a socket number, or detaches it. XDP queues cannot be
+    /// attached this way.
     ///
     /// # Errors
-    /// When the back end cannot watch it.
+    /// When the back end cannot watch the attachment.
     fn attach(&mut self, _socket: SocketId, _attachment: Option<Attachment>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    /// Stops taking a socket's datagrams, which leaves them to another process, or starts again. The
-    /// next turn may still bring some.
+    /// Stops or resumes reading a socket. While it is stopped, another process can read the datagrams.
+    /// The next turn may still bring some.
     fn set_reading(&mut self, _socket: SocketId, _reading: bool) {}
 
     /// Whether the socket's receive queue is more than half full. It asks the kernel.
@@ -183,6 +184,6 @@ pub trait Io {
         false
     }
 
-    /// The totals so far. It may ask the kernel, so it is not for the packet path.
+    /// The totals so far. This may make system calls, so keep it off the packet path.
     fn counters(&self) -> IoCounters;
 }

@@ -31,7 +31,7 @@ pub fn usable_cpus() -> Cpus {
 }
 
 fn affinity() -> io::Result<Vec<usize>> {
-    /// The most that a kernel can be built for. `cpu_set_t` ends at 1,024.
+    /// The most CPUs that a kernel can be built for. `cpu_set_t` ends at 1,024.
     const MAX_CPUS: usize = 8192;
     const BITS: usize = libc::c_ulong::BITS as usize;
     let mut mask: [libc::c_ulong; _] = [0; MAX_CPUS / BITS];
@@ -45,7 +45,7 @@ fn affinity() -> io::Result<Vec<usize>> {
 /// Raises the soft limit on open descriptors to the hard one, and returns it.
 ///
 /// # Errors
-/// When that is less than `needed`. The soft limit is raised even then.
+/// When the hard limit is less than `needed`. The soft limit is raised even then.
 pub fn raise_descriptor_limit(needed: u64) -> io::Result<u64> {
     let mut limit = descriptor_limit()?;
     limit.rlim_cur = limit.rlim_max;

@@ -1,4 +1,4 @@
-//! Memory that comes straight from the kernel.
+//! Memory from mmap(2), for buffers and rings that the kernel writes to.
 
 use std::io;
 use std::mem::ManuallyDrop;
@@ -25,7 +25,7 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// One huge page, if the kernel grants it, and then resident.
+    /// Maps and touches one aligned 2 MiB region, which is a huge page if the kernel grants one.
     pub(crate) fn huge_page() -> io::Result<Self> {
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         let whole = ManuallyDrop::new(Self::map(flags, -1, 0, 2 * HUGE_PAGE)?);

@@ -24,15 +24,15 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
     bytes.get(at..)?.first_chunk().copied()
 }
 
-/// What the kernel says about a received train.
+/// The addresses and segment size of a received train: datagrams that GRO has coalesced.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Envelope {
+pub(crate) struct ReceiveInfo {
     pub(crate) path: Path,
     /// The length of each datagram but the last. Never 0.
     pub(crate) segment: usize,
 }
 
-impl Envelope {
+impl ReceiveInfo {
     pub(crate) fn parse(socket: &UdpSocket, name: &[u8], mut control: &[u8]) -> Option<Self> {
         let port = u16::from_be_bytes(field(name, 2)?);
         let peer = match c_int::from(u16::from_ne_bytes(field(name, 0)?)) {
@@ -42,7 +42,7 @@ impl Envelope {
                 canonical(SocketAddrV6::new(field::<16>(name, 8)?.into(), port, 0, scope).into())
             }
         };
-        let mut envelope =
+        let mut info =
             Self { path: Path { peer, local: socket.local_addr().ip() }, segment: PAYLOAD_LEN };
         while let Some(len) = field(control, 0).map(usize::from_ne_bytes) {
             let value = control.get(CONTROL_HEADER_LEN..len)?;
@@ -51,23 +51,21 @@ impl Envelope {
                 c_int::from_ne_bytes(field(control, WORD + 4)?),
             ) {
                 (libc::SOL_UDP, libc::UDP_GRO) => {
-                    envelope.segment = u32::from_ne_bytes(field(value, 0)?).max(1) as usize
+                    info.segment = u32::from_ne_bytes(field(value, 0)?).max(1) as usize
                 }
-                (libc::SOL_IP, libc::IP_PKTINFO) => {
-                    envelope.path.local = field::<4>(value, 8)?.into()
-                }
+                (libc::SOL_IP, libc::IP_PKTINFO) => info.path.local = field::<4>(value, 8)?.into(),
                 (libc::SOL_IPV6, libc::IPV6_PKTINFO) => {
-                    envelope.path.local = Ipv6Addr::from(field::<16>(value, 0)?).to_canonical()
+                    info.path.local = Ipv6Addr::from(field::<16>(value, 0)?).to_canonical()
                 }
                 _ => {}
             }
             control = control.get(len.next_multiple_of(WORD)..).unwrap_or_default();
         }
-        Some(envelope)
+        Some(info)
     }
 }
 
-/// One send, with all that the kernel reads beside the payload.
+/// The destination, control messages and payload pointer of one `sendmsg`.
 #[derive(Debug)]
 #[repr(C)]
 pub(crate) struct Outgoing {
@@ -151,7 +149,7 @@ impl Outgoing {
         self.control_len += len.next_multiple_of(WORD);
     }
 
-    /// It points into `self`, which must not move until the send is over.
+    /// The header points into `self`, which must not move until the send is over.
     pub(crate) fn header(&self) -> libc::msghdr {
         let mut header = empty_header();
         (header.msg_name, header.msg_namelen) =
@@ -164,7 +162,7 @@ impl Outgoing {
         header
     }
 
-    /// The payload, if there is nothing to say beside the destination.
+    /// The payload, if the send needs no control message.
     pub(crate) fn plain_payload(&self) -> Option<libc::iovec> {
         (self.control_len == 0).then_some(self.payload)
     }
@@ -181,8 +179,8 @@ pub(crate) fn empty_header() -> libc::msghdr {
 
 /// Deals with a send of `len` bytes of `train` that failed with `errno`.
 ///
-/// Some devices and paths refuse segmentation offload. It is to blame only if the same datagrams
-/// then go out one by one, and not if, say, their destination is invalid.
+/// Some devices and paths refuse segmentation offload. Offload is switched off only if the same
+/// datagrams then go out one by one, since the fault may be another, such as a bad destination.
 pub(crate) fn send_failed(
     socket: &mut UdpSocket,
     train: &Transmit<'_>,

@@ -1,4 +1,4 @@
-//! The work that a shard collects during a turn.
+//! The datagrams and stream commands that a shard queues during a turn.
 
 use crate::{Path, SocketId, StreamCommand, StreamId};
 
@@ -20,7 +20,7 @@ pub struct Transmit<'a> {
     pub path: Path,
     /// The datagrams, back to back.
     pub bytes: &'a [u8],
-    /// The length of each.
+    /// The length of each datagram.
     pub segment: usize,
 }
 

@@ -14,8 +14,8 @@ const SMALL_PAGES: usize = 4;
 /// An array whose elements never move, and lie in huge pages once they are many.
 ///
 /// The first touch of a huge page can take over 10 ms, while the kernel compacts memory or a
-/// hypervisor finds it. So a thread, which has its creator's CPUs and with them its NUMA node, gets
-/// each page ready ahead of its use. If it is late, small pages take that one's place.
+/// hypervisor finds it. So a helper thread touches each page ahead of its use. It inherits its
+/// creator's CPUs, and with them the NUMA node. If it is late, small pages are used instead.
 #[derive(Debug)]
 pub struct PagedVec<T> {
     pages: Vec<Mapping>,
@@ -41,7 +41,7 @@ impl<T> PagedVec<T> {
         self.len
     }
 
-    /// Whether there are none.
+    /// Whether the array has no elements.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -63,7 +63,7 @@ impl<T> PagedVec<T> {
         (index < self.len).then(|| unsafe { &*self.place(index) })
     }
 
-    /// The same, to change it.
+    /// The element at `index`, for changing it.
     #[inline]
     pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
         // SAFETY: as in `get`.

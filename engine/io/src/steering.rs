@@ -16,13 +16,14 @@ use crate::sys;
 const MULTIPLIER: u32 = 0x9e37_79b1;
 const SHIFT: u32 = 15;
 
-/// The program's offsets count from the UDP payload. Added to this one, they count from the IP header.
+/// BPF offsets count from the UDP payload. With this base added, they count from the IP header.
 const IP_HEADER: u32 = libc::SKF_NET_OFF.cast_unsigned();
 const IPV4_SOURCE: u32 = IP_HEADER + 12;
 const IPV6_NEXT_HEADER: u32 = IP_HEADER + 6;
 const IPV6_SOURCE: u32 = IP_HEADER + 8;
 const IPV6_HEADER_LEN: u32 = 40;
-/// Hop-by-hop, routing, and destination options twice. Fragment headers are gone by now.
+/// Enough for hop-by-hop, routing, and destination options twice. Reassembly has removed any fragment
+/// header.
 const MAX_EXTENSION_HEADERS: usize = 4;
 
 /// The function by which the kernel spreads flows over the sockets of a group.
@@ -55,8 +56,8 @@ impl Steering {
         }
     }
 
-    /// Leaves it to the kernel, which keeps each UDP address on one of `shards` by a secret hash.
-    /// [`shard_of`](Self::shard_of) then predicts nothing.
+    /// Leaves the choice to the kernel, which keeps each UDP address on one of `shards` by a secret
+    /// hash. [`shard_of`](Self::shard_of) then predicts nothing.
     pub fn by_kernel(shards: usize) -> Self {
         Self { basis: Basis::Kernel, ..Self::new(shards, 0) }
     }
@@ -200,7 +201,7 @@ fn op(code: u32, operand: u32) -> SockFilter {
     SockFilter::new(code as u16, 0, 0, operand)
 }
 
-/// Skips one number of instructions if A equals `value`, and another if not.
+/// Skips some instructions: one count applies if A equals `value`, and the other if not.
 fn branch_on(value: u32, if_equal: usize, otherwise: usize) -> SockFilter {
     SockFilter::new((BPF_JMP | BPF_JEQ | BPF_K) as u16, if_equal as u8, otherwise as u8, value)
 }

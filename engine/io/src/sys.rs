@@ -35,7 +35,7 @@ pub(crate) fn device_request(name: &str) -> libc::ifreq {
     request
 }
 
-/// Integers, and arrays of them: any bytes are a value.
+/// Integers and arrays of them, for which every bit pattern is valid.
 pub(crate) trait Plain: Copy + Default {}
 impl Plain for u32 {}
 impl Plain for u64 {}

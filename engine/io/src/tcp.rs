@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::{Path, Steering, StreamEvent, sys, udp};
 
-/// The kernel lowers it to `net.core.somaxconn`.
+/// The kernel lowers the backlog to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 
 /// One shard's TCP listener of a group. Clones share it.
@@ -84,7 +84,7 @@ pub(crate) fn accepted(socket: &Socket) -> StreamEvent<'static> {
     StreamEvent::Accepted(path().unwrap_or(Path::DEVICE))
 }
 
-// These fail only on a connection that is gone, which its reads and writes report.
+// The next two ignore errors. They fail only on a connection that is gone, which reads and writes report.
 
 pub(crate) fn send_fin(socket: &Socket) {
     let _ = socket.shutdown(Shutdown::Write);

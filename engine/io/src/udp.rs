@@ -54,7 +54,7 @@ impl UdpSocket {
     fn new(socket: Socket, options: &UdpOptions) -> io::Result<Self> {
         let (mut local, is_raw) = (local_addr(&socket)?, socket.r#type()? == Type::RAW);
         if is_raw {
-            // The kernel shows the protocol there.
+            // For a raw socket the kernel reports the IP protocol number as the port.
             local.set_port(0);
         }
         Ok(Self {
@@ -186,7 +186,7 @@ fn open(address: SocketAddr, options: &UdpOptions) -> io::Result<Socket> {
         socket.set_only_v6(options.v6_only)?;
     }
     configure(&socket, address, options)?;
-    // A kernel without it delivers datagrams one by one, which is only slower.
+    // A kernel without GRO delivers datagrams one by one, which is only slower.
     let _ = sys::set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, ON);
     Ok(socket)
 }
@@ -195,7 +195,7 @@ fn configure(socket: &Socket, address: SocketAddr, options: &UdpOptions) -> io::
     if address.ip().is_unspecified() {
         match address {
             SocketAddr::V4(_) => sys::set_option(socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,
-            // This one covers IPv4 as well, with mapped addresses.
+            // The IPv6 option covers IPv4 as well, with mapped addresses.
             SocketAddr::V6(_) => {
                 sys::set_option(socket, libc::SOL_IPV6, libc::IPV6_RECVPKTINFO, ON)?
             }

@@ -26,7 +26,7 @@ pub enum Framing {
     Raw,
 }
 
-/// Why a stream cannot be cut any further.
+/// Why the rest of a stream cannot be split into SDUs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum FramingError {

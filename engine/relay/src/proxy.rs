@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 const SIGNATURE: &[u8; 12] = b"\r\n\r\n\0\r\nQUIT\n";
 const VERSION_2_LOCAL: u8 = 0x20;
 const VERSION_2_PROXY: u8 = 0x21;
-// The transport is STREAM whatever carries the flow: nginx and HAProxy ignore the addresses of DGRAM.
+// The header always says STREAM, because nginx and HAProxy ignore the addresses of DGRAM.
 const IPV4_STREAM: u8 = 0x11;
 const IPV6_STREAM: u8 = 0x21;
 /// The first of the TLV types that are set aside for applications.

@@ -37,7 +37,7 @@ fn sums(block: &[u8]) -> (u64, u64) {
     let (head, vectors) = block.as_rchunks::<WIDTH>();
     let (zero, weights) = (_mm256_setzero_si256(), load(&WEIGHTS));
 
-    // The odd bytes come first, from an overlapping load in which the others weigh nothing.
+    // The bytes that do not fill a vector come first, from a load in which the other bytes have weight 0.
     let head_weights = _mm256_subs_epu8(weights, _mm256_set1_epi8((WIDTH - head.len()) as i8));
     let head = _mm256_and_si256(load(first), _mm256_cmpgt_epi8(head_weights, zero));
     let mut plain = _mm256_sad_epu8(head, zero);

@@ -7,10 +7,10 @@ use std::os::fd::{AsFd, AsRawFd};
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
 use crate::mapping::Mapping;
-use crate::message::{self, CONTROL_LEN, Envelope, NAME_LEN, Outgoing, PAYLOAD_LEN};
+use crate::message::{self, CONTROL_LEN, NAME_LEN, Outgoing, PAYLOAD_LEN, ReceiveInfo};
 use crate::{Outbox, SocketId, sys};
 
-/// Receives for one turn, and for one socket in it.
+/// The most receives in one turn, in all and for one socket.
 const SLOTS: usize = 256;
 const SLOTS_PER_SOCKET: usize = 128;
 const PAYLOAD_OFFSET: usize = NAME_LEN + CONTROL_LEN;
@@ -19,13 +19,13 @@ const SLOT_LEN: usize = PAYLOAD_LEN + 320;
 
 pub(super) struct Datagrams {
     pub(super) memory: Mapping,
-    /// The headers point to these.
+    /// `headers` has pointers into this array, which must therefore stay allocated.
     _payloads: Box<[libc::iovec]>,
     headers: Box<[libc::mmsghdr]>,
-    /// Sockets that may have datagrams, in the order of their turns.
+    /// Sockets that may have datagrams, in the order in which they are read.
     ready: VecDeque<SocketId>,
     is_ready: Vec<bool>,
-    /// Each with its train's position in the outbox.
+    /// The sends of this turn, each with the index of its train in the outbox.
     sends: Vec<(SocketId, usize, Outgoing)>,
     send_headers: Vec<libc::mmsghdr>,
 }
@@ -102,12 +102,10 @@ impl Datagrams {
                 let (name, control) = slot[..PAYLOAD_OFFSET].split_at(NAME_LEN);
                 let whole = header.msg_flags & libc::MSG_TRUNC == 0;
                 let payload = start + PAYLOAD_OFFSET + socket.header_len(&slot[PAYLOAD_OFFSET..]);
-                match Envelope::parse(socket, name, &control[..header.msg_controllen as _])
+                match ReceiveInfo::parse(socket, name, &control[..header.msg_controllen as _])
                     .filter(|_| whole)
                 {
-                    Some(envelope) => {
-                        arrivals.push_train(id, envelope, payload..start + slot.len())
-                    }
+                    Some(info) => arrivals.push_train(id, info, payload..start + slot.len()),
                     None => counters.truncated += 1,
                 }
                 (header.msg_namelen, header.msg_controllen) = (NAME_LEN as _, CONTROL_LEN as _);

@@ -77,7 +77,7 @@ impl Io for Epoll {
         self.arrivals.clear();
         let (streams, mut turn) = self.streams(outbox);
         while let Some((id, command)) = turn.outbox.next_command() {
-            streams.obey(id, command, &mut turn);
+            streams.execute(id, command, &mut turn);
         }
         self.datagrams.send(&mut self.attached, outbox);
         outbox.clear_transmits();

@@ -54,7 +54,7 @@ impl Poller {
         .map(drop)
     }
 
-    /// Another descriptor of the same file may stay open, so closing is not enough.
+    /// Closing `fd` would not end the watch while another descriptor of the same file is open.
     pub(super) fn unwatch(&self, fd: RawFd) -> io::Result<()> {
         // SAFETY: this operation reads no event.
         sys::check(unsafe {

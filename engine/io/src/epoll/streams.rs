@@ -13,7 +13,7 @@ use crate::attachment::Attached;
 use crate::mapping::Mapping;
 use crate::{Outbox, Reads, SocketId, StreamCommand, StreamEvent, StreamId, sys, tcp};
 
-/// What one turn reads in all, and from one stream.
+/// The most bytes that one turn reads, in all and from one stream.
 const TURN_BYTES: usize = 2 << 20;
 const PACED_BYTES: usize = 64 << 10;
 const CONTINUOUS_BYTES: usize = 256 << 10;
@@ -25,17 +25,17 @@ struct Stream {
     connecting: bool,
     /// The outstanding write, and how much of it is done.
     writing: Option<(Vec<u8>, usize)>,
-    /// The kernel may have data, or the end of it.
+    /// The socket may have data to read, or an end of file.
     readable: bool,
-    /// The end waits behind the data, and will raise no further event.
+    /// A FIN or an error waits behind the data, and epoll will not report it again.
     ending: bool,
     read_ended: bool,
     paused: bool,
-    /// Its number is in the queue of streams to read.
+    /// The stream is in the `ready` queue.
     queued: bool,
 }
 
-/// What a stream operation works with.
+/// The parts of the back end that a stream operation needs.
 pub(super) struct Turn<'a> {
     pub(super) poller: &'a Poller,
     pub(super) attached: &'a Attached,
@@ -60,7 +60,7 @@ impl Streams {
         !self.ready.is_empty()
     }
 
-    pub(super) fn obey(&mut self, id: StreamId, command: StreamCommand, turn: &mut Turn<'_>) {
+    pub(super) fn execute(&mut self, id: StreamId, command: StreamCommand, turn: &mut Turn<'_>) {
         let index = id.0 as usize;
         if self.streams.len() <= index {
             self.streams.resize_with(index + 1, Stream::default);
@@ -139,7 +139,7 @@ impl Streams {
         let (id, stream) = (StreamId(readiness.index as u32), &mut self.streams[readiness.index]);
         let Some(socket) = &stream.socket else { return };
         if readiness.writable && std::mem::take(&mut stream.connecting) {
-            // One that was reset after it had connected is for its reader to find out.
+            // A stream that was reset after it had connected counts as connected. A read reports the reset.
             let has_data = || socket.peek(&mut [std::mem::MaybeUninit::uninit()]).map(drop);
             match socket.peer_addr().map(drop).or_else(|_| has_data()) {
                 Ok(()) => turn.arrivals.push_event(id, StreamEvent::Connected),
@@ -214,7 +214,7 @@ impl Stream {
         self.readable && !self.connecting && !self.read_ended && !self.paused
     }
 
-    /// It counts as connected when it first becomes writable.
+    /// The stream counts as connected when its socket first becomes writable.
     fn adopt(&mut self, id: StreamId, socket: io::Result<Socket>, turn: &mut Turn<'_>) {
         match socket.and_then(|socket| {
             turn.poller.watch(socket.as_raw_fd(), Source::Stream, id.0 as usize).map(|()| socket)

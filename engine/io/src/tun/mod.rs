@@ -42,7 +42,7 @@ impl AsFd for TunDevice {
 /// it up, and routes `address` to it unless a route leads there already.
 ///
 /// # Errors
-/// Their text names the remedy.
+/// The error's text names the remedy.
 pub fn open_tun(
     name: &str,
     address: IpAddr,

@@ -12,8 +12,8 @@ use crate::outbox::MAX_SEGMENTS;
 use crate::{Datagram, IoCounters, Path, SocketId, Transmit};
 
 const MAX_READ: usize = VIRTIO_LEN + 40 + u16::MAX as usize;
-/// A turn stops reading at this. It is what a turn writes to one backend connection: with more, a
-/// fast flow's whole window would queue up, and be out of the cache when it is copied on.
+/// A turn stops reading after this many bytes, which is what it writes to one backend connection. With
+/// more, a fast flow's whole window would queue up and leave the cache before it is copied on.
 const BATCH_BYTES: usize = 64 << 10;
 const BATCH_PACKETS: usize = 256;
 
@@ -23,8 +23,8 @@ pub(crate) struct TunQueue {
     file: Arc<File>,
     /// There may be packets to read. The back end sets it.
     pub(crate) readable: bool,
-    /// Another process reads them.
-    pub(crate) muted: bool,
+    /// This process does not read the queue, because another one does.
+    pub(crate) paused: bool,
     buffer: Box<[u8]>,
     packets: Vec<Range<usize>>,
 }
@@ -36,7 +36,7 @@ impl TunQueue {
             socket,
             file: device.0,
             readable: true,
-            muted: false,
+            paused: false,
             buffer,
             packets: Vec::with_capacity(BATCH_PACKETS),
         }
@@ -47,7 +47,7 @@ impl TunQueue {
     }
 
     pub(crate) fn wants_read(&self) -> bool {
-        self.readable && !self.muted
+        self.readable && !self.paused
     }
 
     /// Forgets the last batch, and reads the next.

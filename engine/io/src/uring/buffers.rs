@@ -9,11 +9,11 @@ use io_uring::types::BufRingEntry;
 use super::ring::Completion;
 use crate::mapping::Mapping;
 
-/// The kernel goes round all the buffers that it is offered. So it is offered only as many as hold
-/// about this much, and they stay in the processor's cache.
+/// The kernel cycles through all the buffers that it is offered. Offering only enough for about this
+/// many bytes keeps them in the processor's cache.
 const CACHED_BYTES: usize = 256 << 10;
 const LEAST_OFFERED: usize = 8;
-/// The mean fill follows about this many receives.
+/// The moving average of the bytes in a buffer spans about this many receives.
 const MEAN_SPAN: usize = 16;
 
 #[derive(Debug)]
@@ -23,7 +23,7 @@ pub(super) struct BufferRing {
     count: u16,
     size: usize,
     tail: u16,
-    /// Buffers that are ours at least until the next turn, with the latest last.
+    /// Buffers that the kernel does not have, at least until the next turn. The most recently used is last.
     taken: Vec<u16>,
     mean_fill: usize,
 }
@@ -61,7 +61,7 @@ impl BufferRing {
         })
     }
 
-    /// The buffers that the kernel has.
+    /// The number of buffers that the kernel has.
     pub(super) fn offered(&self) -> usize {
         usize::from(self.count) - self.taken.len()
     }

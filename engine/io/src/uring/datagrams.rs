@@ -10,7 +10,7 @@ use super::buffers::BufferRing;
 use super::ring::{Completion, Op, Ring};
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
-use crate::message::{self, CONTROL_LEN, Envelope, NAME_LEN, Outgoing, PAYLOAD_LEN};
+use crate::message::{self, CONTROL_LEN, NAME_LEN, Outgoing, PAYLOAD_LEN, ReceiveInfo};
 use crate::{Outbox, SocketId};
 
 const GROUP: u16 = 0;
@@ -21,7 +21,7 @@ const BUFFER_LEN: usize = PAYLOAD_LEN + 320;
 
 struct Send {
     fd: RawFd,
-    /// Its position in the outbox.
+    /// The index of the train in the outbox.
     train: usize,
     outgoing: Outgoing,
     header: libc::msghdr,
@@ -32,8 +32,8 @@ pub(super) struct Datagrams {
     /// Tells the kernel how much room the name and the control messages have.
     layout: Box<libc::msghdr>,
     unarmed: Vec<SocketId>,
-    /// Sockets whose receive is to end, and for each socket whether it has one.
-    unwanted: Vec<SocketId>,
+    /// Sockets whose receive is to be cancelled. `armed` says for each socket whether it has one.
+    to_cancel: Vec<SocketId>,
     armed: Vec<bool>,
     sends: Vec<Send>,
 }
@@ -51,24 +51,24 @@ impl Datagrams {
             buffers,
             layout,
             unarmed: attached.udp_sockets().map(|(id, _)| id).collect(),
-            unwanted: Vec::new(),
+            to_cancel: Vec::new(),
             armed: vec![false; attached.len()],
             sends: Vec::new(),
         })
     }
 
-    /// Has the next turn start or end the socket's receive.
-    pub(super) fn review(&mut self, socket: SocketId, reading: bool) {
+    /// Makes the next turn arm or cancel the socket's receive.
+    pub(super) fn set_reading(&mut self, socket: SocketId, reading: bool) {
         self.armed.resize(self.armed.len().max(usize::from(socket.0) + 1), false);
-        if reading { &mut self.unarmed } else { &mut self.unwanted }.push(socket);
+        if reading { &mut self.unarmed } else { &mut self.to_cancel }.push(socket);
     }
 
     pub(super) fn arm(&mut self, ring: &mut Ring, attached: &Attached) -> io::Result<()> {
         self.buffers.refill();
-        for id in self.unwanted.drain(..).filter(|id| self.armed[usize::from(id.0)]) {
+        for id in self.to_cancel.drain(..).filter(|id| self.armed[usize::from(id.0)]) {
             ring.cancel(Op::ReceiveTrain, id.0.into())?;
         }
-        // The first may take all buffers, so each is first in turn.
+        // The socket that is armed first may take all buffers, so the order rotates.
         if !self.unarmed.is_empty() {
             self.unarmed.rotate_left(1);
         }
@@ -168,7 +168,7 @@ impl Datagrams {
                     attached.counters.ring_exhaustions += 1;
                     Ok(())
                 }
-                // Arming it again would only spin.
+                // These errors are permanent, so arming the receive again would only spin.
                 errno @ (libc::EINVAL | libc::EBADF | libc::EFAULT | libc::EOPNOTSUPP) => {
                     Err(io::Error::from_raw_os_error(errno))
                 }
@@ -182,11 +182,11 @@ impl Datagrams {
             .filter(|message| !message.is_payload_truncated());
         let Some(socket) = attached.udp(id) else { return Ok(()) };
         match message.and_then(|message| {
-            Envelope::parse(socket, message.name_data(), message.control_data())
+            ReceiveInfo::parse(socket, message.name_data(), message.control_data())
         }) {
-            Some(envelope) => {
+            Some(info) => {
                 let payload = PAYLOAD_OFFSET + socket.header_len(&buffer[PAYLOAD_OFFSET..]);
-                arrivals.push_train(id, envelope, start + payload..start + len)
+                arrivals.push_train(id, info, start + payload..start + len)
             }
             None => attached.counters.truncated += 1,
         }

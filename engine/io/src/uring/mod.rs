@@ -20,15 +20,15 @@ use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
 use streams::{Streams, Turn};
 
-/// A turn with this many receives shows load, and the next one waits for a batch. At a lower
-/// rate the wait would double the latency, for CPU time that is not short.
+/// A turn with this many receives shows load, and the next turn waits for a batch. Under less load
+/// that wait would double the latency, to save CPU time of which there is plenty.
 const BUSY_TRAINS: usize = 12;
 /// Completions that end the wait for a batch early.
 const BATCH: u32 = 64;
 
 /// Sockets driven by one io_uring instance. It stays on the thread that created it.
 pub struct Uring {
-    // First, so that it is closed before the memory that its operations used is freed.
+    // The ring is the first field, so that it is closed before its operations' memory is freed.
     ring: Ring,
     datagrams: Datagrams,
     streams: Streams,
@@ -47,7 +47,7 @@ impl Uring {
     /// Checks that this process may use io_uring, with the features that the back end needs.
     ///
     /// # Errors
-    /// Their text says why not, and the remedy.
+    /// The error's text says why not, and names the remedy.
     pub fn probe() -> io::Result<()> {
         Self::new(&[] as &[UdpSocket], &Waker::none())?
             .turn(&mut Outbox::default(), Some(Duration::ZERO))
@@ -85,8 +85,8 @@ impl Uring {
         self.batch_wait = wait;
     }
 
-    /// Keeps looking for input, instead of sleeping, for this long after the last. That takes a whole
-    /// core, and saves the time to wake up. The default is not to.
+    /// Polls for input instead of sleeping, for this long after the last input. That takes a whole
+    /// core, and saves the time to wake up. It is off by default.
     pub fn set_busy_poll(&mut self, time: Duration) {
         self.busy_poll = time;
     }
@@ -163,7 +163,7 @@ impl Io for Uring {
         };
         // Streams first, so that a backend can work while the datagrams go out.
         while let Some((id, command)) = turn.outbox.next_command() {
-            self.streams.obey(id, command, &mut turn)?;
+            self.streams.execute(id, command, &mut turn)?;
         }
         self.streams.arm(&mut self.ring)?;
         self.datagrams.arm(&mut self.ring, &self.attached)?;
@@ -208,13 +208,13 @@ impl Io for Uring {
         if !was_polled {
             self.unarmed_polls.push((Op::DeviceReadable, number));
         }
-        self.datagrams.review(socket, true);
+        self.datagrams.set_reading(socket, true);
         Ok(())
     }
 
     fn set_reading(&mut self, socket: SocketId, reading: bool) {
         self.attached.set_reading(socket, reading);
-        self.datagrams.review(socket, reading);
+        self.datagrams.set_reading(socket, reading);
     }
 
     fn is_overloaded(&self, socket: SocketId) -> bool {

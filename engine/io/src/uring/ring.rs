@@ -11,7 +11,7 @@ use crate::limits;
 const SUBMISSIONS: u32 = 1024;
 const COMPLETIONS: u32 = 8192;
 const MAX_WAIT: Duration = Duration::from_secs(86_400);
-/// Both queues and the buffer rings, rounded up.
+/// The locked memory that both queues and the buffer rings need, rounded up.
 const LOCKED_KIB: u64 = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,12 +89,12 @@ impl Ring {
         let entry = entry.user_data(op.tag(index));
         // SAFETY: the caller's promise.
         while unsafe { self.uring.submission().push(&entry) }.is_err() {
-            tolerate(self.uring.submit())?;
+            ignore_transient(self.uring.submit())?;
         }
         Ok(())
     }
 
-    /// The operation ends with a completion of its own.
+    /// The cancelled operation still ends with a completion of its own.
     pub(super) fn cancel(&mut self, op: Op, index: usize) -> io::Result<()> {
         let entry = opcode::AsyncCancel::new(op.tag(index)).build();
         // SAFETY: the entry points to nothing.
@@ -106,7 +106,7 @@ impl Ring {
         let queued = self.uring.submission().len() as u32;
         self.call(queued, want, wait)?;
         while !self.uring.submission().is_empty() {
-            tolerate(self.uring.submit())?;
+            ignore_transient(self.uring.submit())?;
         }
         Ok(())
     }
@@ -119,7 +119,7 @@ impl Ring {
         // GETEVENTS also without a wait, or the deferred work would not run.
         let flags = (EnterFlags::GETEVENTS | EnterFlags::EXT_ARG).bits();
         // SAFETY: `args` is the argument that EXT_ARG asks for, and outlives the call.
-        tolerate(unsafe { self.uring.submitter().enter(submit, want, flags, Some(&args)) })
+        ignore_transient(unsafe { self.uring.submitter().enter(submit, want, flags, Some(&args)) })
     }
 
     pub(super) fn reap(&mut self, completions: &mut Vec<Completion>) {
@@ -131,16 +131,16 @@ impl Ring {
         }));
     }
 
-    /// Afterwards the kernel uses none of our memory.
+    /// Cancels every operation. Afterwards the kernel uses none of our memory.
     pub(super) fn cancel_all(&mut self) {
-        // It fails when there is nothing to cancel.
+        // The call fails when there is nothing to cancel.
         let _ = self.uring.submitter().register_sync_cancel(None, CancelBuilder::any());
         // Runs the deferred ends of the operations, which hold their sockets open until then.
         let _ = self.call(0, COMPLETIONS, Some(Duration::ZERO));
     }
 }
 
-fn tolerate(result: io::Result<usize>) -> io::Result<()> {
+fn ignore_transient(result: io::Result<usize>) -> io::Result<()> {
     match result {
         Err(error)
             if !matches!(

@@ -32,7 +32,7 @@ struct Stream {
     reading: bool,
     /// That receive has brought data.
     has_read: bool,
-    /// It is connected, and reading has not ended.
+    /// The stream is connected, and reading has not ended.
     readable: bool,
     paused: bool,
     closing: bool,
@@ -51,7 +51,7 @@ impl Stream {
     }
 }
 
-/// What a stream operation works with.
+/// The parts of the back end that a stream operation needs.
 pub(super) struct Turn<'a> {
     pub(super) ring: &'a mut Ring,
     pub(super) attached: &'a mut Attached,
@@ -62,9 +62,10 @@ pub(super) struct Turn<'a> {
 pub(super) struct Streams {
     pub(super) buffers: BufferRing,
     streams: Vec<Stream>,
-    /// Streams that may need a receive, those that found no buffer among them. First come, first served.
+    /// Streams that may need a receive armed, oldest first. That includes those that found no buffer.
     unarmed: VecDeque<usize>,
-    /// Those whose receive brought data go behind these, or a busy one could take all buffers each time.
+    /// Streams that just got data. They queue behind `unarmed`, or a busy one could always take all
+    /// buffers.
     served: Vec<usize>,
 }
 
@@ -103,7 +104,7 @@ impl Streams {
         Ok(())
     }
 
-    pub(super) fn obey(
+    pub(super) fn execute(
         &mut self,
         id: StreamId,
         command: StreamCommand,

@@ -1,8 +1,8 @@
 //! The AF_XDP carrier: UDP datagrams between a device's queues and the shards, past the kernel's stack.
 //!
-//! Every address keeps its UDP socket. The kernel puts fragments together for it, and sends for it
-//! what has no known next hop or is too large for a frame. So routes, neighbours and fragments need
-//! no second implementation here.
+//! Every address keeps its UDP socket. That socket receives fragmented datagrams, and sends those that
+//! have no known next hop or are too large for a frame. So routes, neighbours and fragments need no
+//! second implementation here.
 
 mod bpf;
 pub mod frame;
@@ -28,7 +28,7 @@ const ETHTOOL_GCHANNELS: u32 = 0x3C;
 
 #[derive(Debug)]
 struct Shared {
-    /// A back end takes them while it runs, since each ring has one user.
+    /// A back end takes the sockets out while it runs, since each ring can have only one user.
     sockets: Mutex<Option<Vec<XdpSocket>>>,
     queues: usize,
     zero_copy: bool,
@@ -37,12 +37,12 @@ struct Shared {
 }
 
 /// The queues of a device that one shard serves. Clones share them. The XDP program is detached when
-/// the last of a device goes, or its process ends in any way.
+/// the device's last `XdpQueues` is dropped, or when the process ends in any way.
 #[derive(Clone, Debug)]
 pub struct XdpQueues(Arc<Shared>);
 
 impl XdpQueues {
-    /// How many there are. A shard beyond the device's queues has none.
+    /// The number of queues. With more shards than the device has queues, some shards have none.
     pub fn count(&self) -> usize {
         self.0.queues
     }
@@ -64,7 +64,7 @@ impl XdpQueues {
 /// kernel. Queue `q` goes to shard `q % shards`.
 ///
 /// # Errors
-/// Their text names the remedy. `ResourceBusy` may pass, when another user has just gone.
+/// The error's text names the remedy. `ResourceBusy` may be temporary, if another user has just left.
 pub fn open_xdp(
     device: &str,
     addresses: &[SocketAddr],

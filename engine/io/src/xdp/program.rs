@@ -42,7 +42,7 @@ impl Program {
         })
     }
 
-    /// Until then the queue's frames go to the kernel.
+    /// Redirects a queue's frames to `socket`. Until this call they go to the kernel.
     pub(super) fn serve_queue(&self, queue: u32, socket: RawFd) -> io::Result<()> {
         self.sockets.insert(&queue.to_ne_bytes(), socket as u32)
     }
@@ -54,7 +54,7 @@ const END: u8 = 3;
 const VALUE: u8 = 4;
 const CONTEXT: u8 = 6;
 const STACK: u8 = 10;
-/// Where the key is built.
+/// The place on the BPF stack where the map key is built.
 const KEY: i16 = -24;
 
 // Opcodes.
@@ -112,7 +112,7 @@ impl Assembler {
         self.op(code, register, if code == IF_ABOVE_REGISTER { END } else { 0 }, 0, constant);
     }
 
-    /// Every jump goes forward, to here.
+    /// Places a label, and points the earlier jumps to it here. No jump goes backwards.
     fn label(&mut self, label: Label) {
         let here = self.code.len();
         for (at, _) in self.jumps.extract_if(.., |(_, to)| *to == label) {

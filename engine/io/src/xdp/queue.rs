@@ -1,4 +1,4 @@
-//! A shard's AF_XDP sockets on one device, and the way back to each peer.
+//! A shard's AF_XDP sockets on one device, and the next hop towards each peer.
 
 use std::collections::HashMap;
 use std::io;
@@ -13,21 +13,21 @@ use super::frame::{self, LinkHeader};
 use super::socket::XdpSocket;
 use crate::{Datagram, IoCounters, Path, SocketId, Transmit};
 
-/// A peer whose entry has been displaced or has aged is reached through the kernel.
+/// Next hops are cached by hash. A peer whose entry is displaced or expired is reached through the kernel.
 const HOP_BITS: u32 = 14;
 const HOP_LIFETIME: Duration = Duration::from_secs(30);
 
-/// Where a peer's last frame came from. Answers go there, which is right for any routing in which
-/// that neighbour can reach the peer.
+/// The neighbour that a peer's last frame came from. Answers go to that neighbour, which works with
+/// any routing in which it can reach the peer.
 #[derive(Clone, Copy, Debug)]
-struct Hop {
+struct NextHop {
     peer: Ipv6Addr,
     link: LinkHeader,
     queue: u16,
     expires: Duration,
 }
 
-fn place_of(peer: Ipv6Addr) -> usize {
+fn hop_index(peer: Ipv6Addr) -> usize {
     let folded = (peer.to_bits() >> 64) as u64 ^ peer.to_bits() as u64;
     (folded.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (u64::BITS - HOP_BITS)) as usize
 }
@@ -37,9 +37,9 @@ pub(crate) struct Bypass {
     handle: XdpQueues,
     sockets: Vec<XdpSocket>,
     addresses: HashMap<(IpAddr, u16), (SocketId, u32)>,
-    /// The last of them that a frame was for, which nearly always spares the look-up.
+    /// The entry of `addresses` that the last frame matched, which nearly always spares the look-up.
     recent: Option<(SocketAddr, (SocketId, u32))>,
-    hops: Box<[Hop]>,
+    hops: Box<[NextHop]>,
     received: Vec<(SocketId, Path, usize, Range<usize>)>,
 }
 
@@ -48,7 +48,7 @@ impl Bypass {
         let sockets = handle
             .swap_sockets(None)
             .ok_or_else(|| io::Error::other("another back end has these XDP queues"))?;
-        let unknown = Hop {
+        let unknown = NextHop {
             peer: Ipv6Addr::UNSPECIFIED,
             link: LinkHeader::default(),
             queue: 0,
@@ -82,8 +82,8 @@ impl Bypass {
         self.sockets.iter().any(XdpSocket::has_frames)
     }
 
-    pub(crate) fn has_leftovers(&self) -> bool {
-        self.sockets.iter().any(XdpSocket::has_leftovers)
+    pub(crate) fn needs_retry(&self) -> bool {
+        self.sockets.iter().any(XdpSocket::needs_retry)
     }
 
     pub(crate) fn is_half_full(&self) -> bool {
@@ -98,7 +98,7 @@ impl Bypass {
         self.received.len()
     }
 
-    /// Returns whether it took the train. If not, the kernel has to send it.
+    /// Returns whether the train was queued on XDP. If not, the kernel has to send it.
     pub(crate) fn send(
         &mut self,
         train: &Transmit<'_>,
@@ -107,7 +107,7 @@ impl Bypass {
         counters: &mut IoCounters,
     ) -> bool {
         let (peer, count) = (train.path.peer, train.bytes.len().div_ceil(train.segment));
-        let hop = &self.hops[place_of(frame::widen(peer.ip()))];
+        let hop = &self.hops[hop_index(frame::widen(peer.ip()))];
         let is_known = hop.peer == frame::widen(peer.ip())
             && now < hop.expires
             && source.is_ipv4() == peer.is_ipv4();
@@ -150,14 +150,14 @@ impl Bypass {
                 let Some((mut datagram, (id, scope))) = found else {
                     return counters.bad_frames += 1;
                 };
-                // As the socket would report it.
+                // A link-local source gets its scope id, as it would from a UDP socket.
                 if let SocketAddr::V6(source) = &mut datagram.source
                     && source.ip().is_unicast_link_local()
                 {
                     source.set_scope_id(scope);
                 }
                 let peer = frame::widen(datagram.source.ip());
-                self.hops[place_of(peer)] = Hop {
+                self.hops[hop_index(peer)] = NextHop {
                     peer,
                     link: datagram.way_back,
                     queue: queue as u16,

@@ -62,8 +62,8 @@ impl<T: Copy> Ring<T> {
         self.word(FLAGS).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 
-    /// As its producer, takes as many of `entries` as fit. A ring as long as all its frames can still
-    /// be full, since the kernel hands a frame back before it frees the frame's entry (`xsk_flush`).
+    /// As the ring's producer, takes as many of `entries` as fit. Even a ring with an entry for every
+    /// frame can be full, since the kernel returns a frame before it frees the entry (`xsk_flush`).
     pub(super) fn produce(&mut self, entries: &mut Vec<T>) {
         let room = self.len.saturating_sub(self.waiting()) as usize;
         let mut position = self.word(PRODUCER).load(Ordering::Relaxed);
@@ -75,7 +75,7 @@ impl<T: Copy> Ring<T> {
         self.word(PRODUCER).store(position, Ordering::Release);
     }
 
-    /// As its consumer, takes up to `limit` entries.
+    /// As the ring's consumer, takes up to `limit` entries.
     pub(super) fn consume(&mut self, limit: u32, mut take: impl FnMut(T)) {
         let (start, count) =
             (self.word(CONSUMER).load(Ordering::Relaxed), self.waiting().min(limit));

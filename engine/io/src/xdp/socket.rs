@@ -18,14 +18,14 @@ pub(super) const UMEM_LEN: usize = 8 << 20;
 const HEADROOM: usize = 256;
 const SMALL_FRAME: usize = 2048;
 const LARGE_FRAME: usize = 4096;
-/// What drivers allow for a frame in one page.
+/// The largest MTU that drivers allow for a frame in one page.
 pub(super) const MAX_MTU: usize = 3498;
 /// Frames that one turn takes from one queue.
 const BATCH: u32 = 256;
 
 #[derive(Debug)]
 pub(super) struct XdpSocket {
-    // The rings and the socket go before the frames that the kernel may still write to.
+    // Fields drop in order, so the rings and the socket go before the frames that the kernel writes to.
     fill: Ring<u64>,
     received: Ring<xdp_desc>,
     transmit: Ring<xdp_desc>,
@@ -110,7 +110,7 @@ impl XdpSocket {
             .is_ok_and(|[flags]: [u32; 1]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
     }
 
-    /// Frames that found no room.
+    /// Frames that the kernel dropped for lack of room.
     pub(super) fn drops(&self) -> u64 {
         let statistics = sys::option(&self.socket, SOL_XDP, libc::XDP_STATISTICS);
         statistics.map_or(0, |[dropped, _invalid, _invalid_sent, ring_full, _, _]: [u64; 6]| {
@@ -182,8 +182,8 @@ impl XdpSocket {
         self.queued.push(xdp_desc { addr, len: write(frame) as u32, options: 0 });
     }
 
-    /// After a refill and a flush, whether they have to be tried again.
-    pub(super) fn has_leftovers(&self) -> bool {
+    /// Whether the last refill or flush left frames behind, so that it has to be tried again.
+    pub(super) fn needs_retry(&self) -> bool {
         self.has_unsent() || !self.queued.is_empty() || !self.taken.is_empty()
     }
 

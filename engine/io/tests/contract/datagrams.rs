@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tpgate_io::{Outbox, Path, Steering, UdpOptions, UdpSocket, Waker, bind_group};
 
-use crate::driver::{ANY_PORT, BackEnd, Driver, PATIENCE, pattern};
+use crate::driver::{ANY_PORT, BackEnd, Driver, WAIT_LIMIT, pattern};
 
 fn bind(address: SocketAddr) -> UdpSocket {
     bind_group(address, Steering::new(1, 0), &UdpOptions::default()).unwrap().remove(0)
@@ -12,7 +12,7 @@ fn bind(address: SocketAddr) -> UdpSocket {
 
 fn client(address: SocketAddr) -> net::UdpSocket {
     let client = net::UdpSocket::bind(address).unwrap();
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     client
 }
 
@@ -211,8 +211,8 @@ pub(crate) fn a_wait_ends_by_its_timeout_or_by_the_waker<I: BackEnd>() {
 
         let (start, waker) = (Instant::now(), waker.clone());
         let thread = std::thread::spawn(move || waker.wake());
-        io.turn(&mut outbox, Some(PATIENCE)).unwrap();
-        assert!(start.elapsed() < PATIENCE);
+        io.turn(&mut outbox, Some(WAIT_LIMIT)).unwrap();
+        assert!(start.elapsed() < WAIT_LIMIT);
         thread.join().unwrap();
     }
 }

@@ -10,7 +10,7 @@ use tpgate_io::{
 };
 
 pub(crate) const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
-pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(30);
 
 pub(crate) trait BackEnd: Io {
     /// Whether it receives into a ring that can run empty.
@@ -77,7 +77,7 @@ impl<I: BackEnd> Driver<I> {
     pub(crate) fn until(&mut self, done: impl Fn(&Self) -> bool) {
         let start = Instant::now();
         while !done(self) {
-            assert!(start.elapsed() < PATIENCE, "it did not happen");
+            assert!(start.elapsed() < WAIT_LIMIT, "it did not happen");
             self.turn();
         }
     }

@@ -68,7 +68,7 @@ fn busy_polling_does_not_sleep_until_its_time_is_over() {
         driver.io.turn(&mut driver.outbox, Some(wait)).unwrap();
         start.elapsed() >= wait
     };
-    assert!(!sleeps(Duration::MAX, driver::PATIENCE));
+    assert!(!sleeps(Duration::MAX, driver::WAIT_LIMIT));
     assert!(sleeps(Duration::ZERO, Duration::from_millis(20)));
 }
 

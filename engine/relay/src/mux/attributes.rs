@@ -25,7 +25,7 @@ pub(super) fn write_address(out: &mut Vec<u8>, tag: u16, address: Option<SocketA
     out[start - 2..start].copy_from_slice(&len.to_be_bytes());
 }
 
-/// Gives each tag and value to `visit`. `None` if one is cut short, or if `visit` says so.
+/// Gives each tag and value to `visit`. Returns `None` if an attribute is cut short, or if `visit` does.
 pub(super) fn parse<'a>(
     mut bytes: &'a [u8],
     mut visit: impl FnMut(u16, &'a [u8]) -> Option<()>,

@@ -18,12 +18,12 @@ pub enum Frame<'a> {
     Data {
         /// The bytes.
         sdu: &'a [u8],
-        /// What else there is to say of them.
+        /// Whether the SDU continues, is expedited, or confirms one.
         flags: Flags,
     },
     /// The sender's last frame on a flow.
     Close {
-        /// Why.
+        /// Why the flow ends.
         reason: Reason,
         /// An explanation for people, possibly empty. With [`Reason::NORMAL`], the user data of a
         /// protocol's disconnect.
@@ -43,7 +43,7 @@ pub enum Frame<'a> {
     DialFailed {
         /// The token of the [`Dial`].
         token: u64,
-        /// Why.
+        /// Why the dial failed.
         reason: Reason,
         /// An explanation for people, possibly empty.
         text: &'a [u8],
@@ -52,19 +52,19 @@ pub enum Frame<'a> {
     End,
     /// Bytes of a best-effort flow that did not arrive, between the DATA before and after.
     Gap {
-        /// Counted from the peer's first byte.
+        /// The position of the first missing byte, counted from the peer's first byte.
         offset: u64,
-        /// How many.
+        /// The number of missing bytes.
         len: u64,
     },
     /// Bytes of a best-effort flow that the gateway gave up without an acknowledgement.
     Abandoned {
-        /// Counted from the backend's first byte.
+        /// The position of the first such byte, counted from the backend's first byte.
         offset: u64,
-        /// How many.
+        /// The number of bytes that were given up.
         len: u64,
     },
-    /// The backend has this many more of the flow's SDUs for good, so the peer may be told.
+    /// The backend has stored this many more of the flow's SDUs, so the gateway may acknowledge them.
     Confirm(u32),
     /// A frame of this unknown type, to be ignored. It is written without a payload.
     Unknown(u8),

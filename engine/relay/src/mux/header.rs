@@ -18,12 +18,12 @@ impl Flags {
     pub const NONE: Self = Self(0);
     /// The SDU continues in the flow's next DATA.
     pub const MORE: Self = Self(0x01);
-    /// It also does the work of a CONFIRM of one SDU.
+    /// The frame also confirms one SDU, as CONFIRM would.
     pub const CONFIRMS: Self = Self(0x02);
     /// The SDU is expedited data, which comes in one frame.
     pub const EXPEDITED: Self = Self(0x04);
 
-    /// The known ones among a header's.
+    /// The flags of a header, without those that this version does not know.
     pub fn of(header: &Header) -> Self {
         Self(header.flags & 0x07)
     }

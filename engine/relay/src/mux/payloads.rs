@@ -104,7 +104,7 @@ pub struct Open<'a> {
     pub peer_port: Option<u16>,
     /// The token of the [`Dial`] that this answers.
     pub token: Option<u64>,
-    /// What the gateway's end is called where ports do not say: the local TSAP.
+    /// The local TSAP, for a protocol that names its services by TSAP instead of by port.
     pub service: &'a [u8],
     /// The user data of the peer's half of the handshake.
     pub connect_data: &'a [u8],

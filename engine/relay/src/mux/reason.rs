@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Why a flow ended or a dial failed. Any number but 0 is a failure, also one without a name here.
+/// Why a flow ended or a dial failed. Every number but 0 is a failure, even one that has no name here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Reason(pub u16);
 

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use tpgate_client::{Connection, Options, Scheme};
 use tpgate_transport::Identity;
 
-use crate::PATIENCE;
+use crate::WAIT_LIMIT;
 
 const ICCID: &str = "8949012345678901234";
 
@@ -18,14 +18,14 @@ fn options() -> Options {
 pub(crate) fn connect(gateway: SocketAddr) -> Connection {
     let url = format!("cattp://{gateway}/1").parse().expect("a URL");
     let card = Connection::connect(&url, &options()).expect("the gateway answers");
-    card.set_timeout(Some(PATIENCE));
+    card.set_timeout(Some(WAIT_LIMIT));
     card
 }
 
 pub(crate) fn accept(socket: UdpSocket) -> Connection {
-    socket.set_read_timeout(Some(PATIENCE)).expect("a timeout");
+    socket.set_read_timeout(Some(WAIT_LIMIT)).expect("a timeout");
     let card = Connection::accept(socket, Scheme::Cattp, &options()).expect("the gateway dials");
-    card.set_timeout(Some(PATIENCE));
+    card.set_timeout(Some(WAIT_LIMIT));
     card
 }
 

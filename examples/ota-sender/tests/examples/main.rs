@@ -14,7 +14,7 @@ use tpgate_transport::Cause;
 use crate::rig::{Backend, Gateway};
 
 /// How long to wait for anything that should happen at once.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
 /// The packets of `sample.hex`.
 const SCRIPT: [&str; 2] = [

@@ -13,7 +13,7 @@ use tpgate_shard::{
 };
 use tpgate_transport::cattp;
 
-use crate::PATIENCE;
+use crate::WAIT_LIMIT;
 
 const ANY_PORT: &str = "127.0.0.1:0";
 
@@ -36,7 +36,7 @@ impl Backend {
     }
 
     pub(crate) fn next_line(&self) -> String {
-        self.lines.recv_timeout(PATIENCE).expect("the example prints a line")
+        self.lines.recv_timeout(WAIT_LIMIT).expect("the example prints a line")
     }
 }
 
@@ -62,7 +62,7 @@ impl Gateway {
         let mut mux = MuxSettings::default();
         mux.credit = MIN_CREDIT;
         let mut backend = BackendSettings::new("example", vec![server], Mode::Mux(mux));
-        backend.connect_timeout = PATIENCE;
+        backend.connect_timeout = WAIT_LIMIT;
 
         let protocol = ProtocolSettings::Cattp(cattp::Settings::default());
         let any_port = ANY_PORT.parse().expect("an address");
@@ -88,7 +88,7 @@ impl Gateway {
             }
         });
         let gateway = Self { address, group, thread: Some(thread) };
-        is_up.recv_timeout(PATIENCE).expect("a link comes up");
+        is_up.recv_timeout(WAIT_LIMIT).expect("a link comes up");
         gateway
     }
 }
