@@ -60,7 +60,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_timeout)]
     timeout: Duration,
     /// Once the input has ended and is acknowledged, stay for replies until this long after the last data
-    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration_or_seconds)]
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_time)]
     wait: Duration,
 }
 
@@ -69,9 +69,13 @@ fn parse_iccid(text: &str) -> Result<Identity, &'static str> {
     Identity::from_iccid(&digits).ok_or("an ICCID has 17 to 20 digits and starts with 89")
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
-    let timeout = parse_duration_or_seconds(text)?;
-    if timeout.as_millis() >= 10 { Ok(timeout) } else { Err("the least timeout is 10ms".into()) }
+fn parse_time(text: &str) -> Result<Duration, &'static str> {
+    parse_duration_or_seconds(text).or(Err("write seconds, or a duration such as 500ms or 2m"))
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = parse_time(text)?;
+    if timeout.as_millis() >= 10 { Ok(timeout) } else { Err("the least timeout is 10ms") }
 }
 
 fn parse_class(text: &str) -> Result<Class, &'static str> {
