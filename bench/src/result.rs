@@ -10,6 +10,7 @@ pub const FORMAT_VERSION: u32 = 1;
 
 /// One run. The warm-up is left out of everything but handshakes, flows, errors and intervals.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct RunResult {
     pub(crate) format_version: u32,
     /// Requests that got their whole, correct reply.
@@ -17,55 +18,36 @@ pub struct RunResult {
     /// From the time when a request was due to the end of its reply, or until it was given up.
     pub(crate) latency_us: Latency,
     /// The scenario's name, or else the target.
-    #[serde(default)]
     pub(crate) name: String,
-    #[serde(default)]
     pub(crate) target: String,
     /// RFC 3339, in UTC.
-    #[serde(default)]
     pub(crate) started_at: String,
     /// The length of the measurement.
-    #[serde(default)]
     pub(crate) duration_s: f64,
     /// Whether a signal cut the run short.
-    #[serde(default)]
     pub(crate) interrupted: bool,
     /// Of those that ended within the measurement, whenever they were due.
-    #[serde(default)]
     pub(crate) exchanges_per_s: f64,
     /// The sum of `errors`.
-    #[serde(default)]
     pub(crate) failures: u64,
     /// Failed exchanges and sessions, by reason.
-    #[serde(default)]
     pub(crate) errors: BTreeMap<String, u64>,
-    #[serde(default)]
     pub(crate) retransmissions: u64,
-    #[serde(default)]
     pub(crate) handshake_us: Latency,
     /// From the time when a card was due to connect to the end of its script.
-    #[serde(default)]
     pub(crate) session_us: Latency,
     /// The distribution of `latency_us`, ascending. The last point is the 100th percentile.
-    #[serde(default)]
     pub(crate) percentile_curve: Vec<CurvePoint>,
-    #[serde(default)]
     pub(crate) intervals: Vec<Interval>,
-    #[serde(default)]
     pub(crate) flows: Flows,
-    #[serde(default)]
     pub(crate) traffic: Traffic,
-    #[serde(default)]
     pub(crate) generator: Generator,
-    #[serde(default)]
     pub(crate) thresholds: Vec<Verdict>,
     /// With `--search`. The other fields then describe the best trial.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) search: Option<Search>,
     /// For people to read.
-    #[serde(default)]
     pub(crate) settings: BTreeMap<String, String>,
-    #[serde(default)]
     pub(crate) hardware: Hardware,
 }
 

@@ -10,8 +10,8 @@ use serde::Serialize;
 
 /// The memory that packets on their way may hold in one direction.
 const MAX_HELD: usize = 256 << 20;
-/// About what it takes to keep a packet, apart from its bytes.
-const BOOKKEEPING: usize = 128;
+/// About the memory that a queued packet takes beside its bytes.
+const PACKET_OVERHEAD: usize = 128;
 const NANOS_PER_SECOND: u128 = 1_000_000_000;
 
 /// How one direction treats its packets.
@@ -97,21 +97,21 @@ impl<P> Channel<P> {
     pub(super) fn send(&mut self, now: Duration, packet: P, len: usize) {
         self.counters.received += 1;
         self.counters.received_bytes += len as u64;
-        // Every packet draws both, so that the nth one's luck does not depend on timing.
-        let (luck, wobble) = (self.random.f64(), self.random.f64());
+        // Every packet makes both draws, so a seed loses the same packets whatever their timing.
+        let (loss_draw, jitter_draw) = (self.random.f64(), self.random.f64());
         let Some(sent_at) = self.transmit(now, len) else {
             self.counters.queue_full += 1;
             return;
         };
         if self.profile.outages.iter().any(|outage| outage.covers(sent_at)) {
             self.counters.lost_in_outage += 1;
-        } else if luck >= self.chance_of_survival(len) {
+        } else if loss_draw >= self.chance_of_survival(len) {
             self.counters.lost += 1;
-        } else if self.held + len + BOOKKEEPING > MAX_HELD {
+        } else if self.held + len + PACKET_OVERHEAD > MAX_HELD {
             self.counters.memory_full += 1;
         } else {
-            let arrival = self.arrival(sent_at, wobble);
-            self.held += len + BOOKKEEPING;
+            let arrival = self.arrival(sent_at, jitter_draw);
+            self.held += len + PACKET_OVERHEAD;
             self.travelling.insert((arrival, self.counters.received), (packet, len));
         }
     }
@@ -125,7 +125,7 @@ impl<P> Channel<P> {
     pub(super) fn receive(&mut self, now: Duration) -> Option<(P, Duration)> {
         let first = self.travelling.first_entry().filter(|first| first.key().0 <= now)?;
         let ((arrival, _), (packet, len)) = first.remove_entry();
-        self.held -= len + BOOKKEEPING;
+        self.held -= len + PACKET_OVERHEAD;
         self.counters.delivered += 1;
         self.counters.delivered_bytes += len as u64;
         Some((packet, arrival))
@@ -155,9 +155,9 @@ impl<P> Channel<P> {
         (1.0 - self.profile.loss) * all_bits_right
     }
 
-    fn arrival(&mut self, sent_at: Duration, wobble: f64) -> Duration {
+    fn arrival(&mut self, sent_at: Duration, jitter_draw: f64) -> Duration {
         let Profile { delay, jitter, reorder, .. } = self.profile;
-        let arrival = sent_at + delay.saturating_sub(jitter) + jitter.mul_f64(2.0 * wobble);
+        let arrival = sent_at + delay.saturating_sub(jitter) + jitter.mul_f64(2.0 * jitter_draw);
         self.last_arrival = self.last_arrival.max(arrival);
         if reorder { arrival } else { self.last_arrival }
     }
@@ -288,7 +288,8 @@ mod tests {
 
     #[test]
     fn memory_is_bounded_without_a_rate() {
-        let (_, counters) = carry(Profile::default(), 1, (5000, (1 << 16) - BOOKKEEPING, ms(0)));
+        let (_, counters) =
+            carry(Profile::default(), 1, (5000, (1 << 16) - PACKET_OVERHEAD, ms(0)));
         assert_eq!((counters.delivered, counters.memory_full), (4096, 904));
     }
 }

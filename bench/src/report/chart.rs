@@ -27,7 +27,7 @@ pub(super) type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Line {
-    /// For the legend, which leaves out a line without one.
+    /// The line's name in the legend. If it is empty, the legend leaves the line out.
     pub(crate) label: String,
     pub(crate) colour: RGBColor,
     /// Whether each point is marked.
@@ -82,10 +82,8 @@ impl Chart {
             .draw()?;
         for line in &self.lines {
             for stretch in line.points.split(|(_, y)| y.is_nan()).filter(|s| !s.is_empty()) {
-                plot.draw_series([PathElement::new(
-                    self.thin(stretch),
-                    line.colour.stroke_width(4),
-                )])?;
+                let path = PathElement::new(self.thin(stretch), line.colour.stroke_width(4));
+                plot.draw_series([path])?;
                 if line.dots || stretch.len() == 1 {
                     let dot = |&point| Circle::new(point, 6, line.colour.filled());
                     plot.draw_series(stretch.iter().map(dot))?;
@@ -95,7 +93,7 @@ impl Chart {
         area.present()
     }
 
-    /// One row above the plot. Returns its height.
+    /// Draws the legend as one row above the plot, and returns its height.
     fn draw_legend(&self, area: &Area<'_>) -> Result<u32, DrawingAreaErrorKind<std::io::Error>> {
         let style = FONT.into_font().color(&INK).pos(Pos::new(HPos::Left, VPos::Center));
         let (mut x, mut height) = (116, 0);

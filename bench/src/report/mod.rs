@@ -14,6 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use crate::result::{FORMAT_VERSION, RunResult};
 
@@ -58,21 +59,25 @@ pub fn html(runs: &[RunResult]) -> String {
 fn read(path: &Path) -> anyhow::Result<RunResult> {
     /// Read on its own first, because a newer format may not parse as ours.
     #[derive(Deserialize)]
-    struct Version {
+    struct Head {
         format_version: u64,
+        exchanges: Option<IgnoredAny>,
+        latency_us: Option<IgnoredAny>,
     }
 
     let json = tpgate_text::file::read_lossy(path, MAX_FILE_MIB)?;
-    let Version { format_version } = serde_json::from_str(&json).context(NOT_A_RESULT)?;
+    let Head { format_version, exchanges, latency_us } =
+        serde_json::from_str(&json).context(NOT_A_RESULT)?;
     ensure!(
         format_version <= FORMAT_VERSION.into(),
         "it has format version {format_version}, and this tpgate-bench reads up to \
          {FORMAT_VERSION}: use a newer tpgate-bench"
     );
+    ensure!(exchanges.and(latency_us).is_some(), NOT_A_RESULT);
     serde_json::from_str(&json).context(NOT_A_RESULT)
 }
 
-/// Runs of one scenario have the same name, so they go by their files.
+/// Adds the file's name where runs have the same name, as runs of one scenario do.
 fn tell_apart(runs: &mut [RunResult], paths: &[PathBuf]) {
     let names: Vec<_> = runs.iter().map(|run| run.name.clone()).collect();
     for (run, path) in runs.iter_mut().zip(paths) {

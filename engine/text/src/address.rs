@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 
-use crate::Error;
+use crate::error::Error;
 
 /// A host and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]

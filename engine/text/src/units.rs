@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Error;
+use crate::error::Error;
 
 /// The largest count or rate. Many of them can be added up in 64 bits.
 const MAX_NUMBER: f64 = 1e12;

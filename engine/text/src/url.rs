@@ -4,7 +4,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
-use crate::{Address, Error, parse_octets};
+use crate::address::Address;
+use crate::error::Error;
+use crate::units::parse_octets;
 
 const FORMS: &str =
     "write cattp://, scps:// or efcp://HOST:PORT[/PORT], or cotp://HOST:PORT[/TSAP]";

@@ -37,27 +37,21 @@ impl<W: Write> Pcap<W> {
     pub(super) fn new(out: W) -> Result<Self> {
         let mut writer = PcapNgWriter::new(out)?;
         let options = vec![InterfaceDescriptionOption::IfTsResol(RESOLUTION)];
-        writer.write_pcapng_block(InterfaceDescriptionBlock {
-            linktype: DataLink::RAW,
-            snaplen: 0,
-            options,
-        })?;
+        let interface = InterfaceDescriptionBlock { linktype: DataLink::RAW, snaplen: 0, options };
+        writer.write_pcapng_block(interface)?;
         writer.get_mut().flush()?;
         Ok(Self { writer, streams: HashMap::new() })
     }
 
     pub(super) fn write(&mut self, packet: &Packet) -> Result<()> {
+        let direction = if packet.outgoing { OUTBOUND } else { INBOUND };
         for frame in self.frames(packet)? {
             self.writer.write_pcapng_block(EnhancedPacketBlock {
                 interface_id: 0,
                 timestamp: Duration::from_micros(packet.micros),
                 original_len: frame.len() as u32,
                 data: frame.into(),
-                options: vec![EnhancedPacketOption::Flags(if packet.outgoing {
-                    OUTBOUND
-                } else {
-                    INBOUND
-                })],
+                options: vec![EnhancedPacketOption::Flags(direction)],
             })?;
         }
         Ok(self.writer.get_mut().flush()?)

@@ -24,6 +24,8 @@ const BACKEND_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// One shard's descriptors for one listener: the datagram socket or TUN queue, and the TCP listener.
 type Descriptors = (Option<OwnedFd>, Option<OwnedFd>);
+/// A shard's socket from the old process, with a map from that process's listeners to ours.
+pub(super) type Predecessor = (OwnedFd, Vec<Option<usize>>);
 
 pub(crate) struct Inheritance {
     channel: Channel,
@@ -99,8 +101,7 @@ impl Inheritance {
         self.admin.take().filter(|_| self.offer.admin == config.admin).map(Into::into)
     }
 
-    /// Each shard's socket from the old process, with a map from that process's listeners to ours.
-    pub(super) fn take_links(&mut self, bound: &[Bound]) -> Vec<(OwnedFd, Vec<Option<usize>>)> {
+    pub(super) fn take_links(&mut self, bound: &[Bound]) -> Vec<Predecessor> {
         let offered = self.offer.listeners.iter();
         let live = offered.map(|old| (old.has_carrier || old.has_acceptor).then_some(&old.key));
         let positions: Vec<_> =

@@ -24,12 +24,9 @@ impl Gateway {
     pub(crate) fn reload(&mut self, path: &Path) {
         let outcome = Config::load(path).map_err(Into::into).and_then(|config| self.apply(config));
         self.shared.last_change_failed.store(outcome.is_err(), Ordering::Relaxed);
-        match outcome {
+        match outcome.map_err(|error| format!("{error:#}")) {
             Ok(()) => info!("reloaded"),
-            Err(error) => error!(
-                cause = format!("{error:#}"),
-                "the reload is refused, and the old configuration stays"
-            ),
+            Err(cause) => error!(cause, "the reload is refused, and the old configuration stays"),
         }
     }
 

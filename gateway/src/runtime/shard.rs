@@ -1,7 +1,6 @@
 //! The thread of one shard.
 
 use std::mem;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -12,8 +11,9 @@ use tpgate_io::{Attachment, Epoll, Io, Uring, Waker};
 use tpgate_shard::Shard;
 use tracing::warn;
 
+use super::Gateway;
+use super::inheritance::Predecessor;
 use super::notice::{IoKind, Notice, spawn};
-use super::sockets::Bound;
 use crate::config::{IoChoice, Runtime};
 use crate::shared::Shared;
 
@@ -24,40 +24,35 @@ struct ShardThread {
     secret: [u8; 16],
     /// One for each listener.
     sockets: Vec<Attachment>,
-    predecessor: Option<(OwnedFd, Vec<Option<usize>>)>,
+    predecessor: Option<Predecessor>,
     waker: Waker,
     runtime: Runtime,
     notify: Sender<Notice>,
 }
 
-pub(super) fn spawn_all(
-    shared: &Arc<Shared>,
-    runtime: &Runtime,
-    bound: &[Bound],
-    mut predecessors: impl Iterator<Item = (OwnedFd, Vec<Option<usize>>)>,
-    wakers: &[Waker],
-    notify: &Sender<Notice>,
-) -> Result<()> {
-    let mut cpus = tpgate_io::usable_cpus().allowed.into_iter().cycle();
-    for (index, waker) in wakers.iter().enumerate() {
-        let mut secret = [0; 16];
-        getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
-        let cpu = cpus.next().filter(|_| runtime.pin);
-        let (shared, waker) = (shared.clone(), waker.clone());
-        let thread = ShardThread {
-            shared,
-            index,
-            cpu,
-            secret,
-            sockets: bound.iter().map(|it| it.shards[index].clone()).collect(),
-            predecessor: predecessors.next(),
-            waker,
-            runtime: runtime.clone(),
-            notify: notify.clone(),
-        };
-        spawn(format!("shard-{index}"), notify, move || thread.run())?;
+impl Gateway {
+    /// In an upgrade, `predecessors` has an entry for each shard.
+    pub(super) fn spawn_shards(&self, predecessors: Vec<Predecessor>) -> Result<()> {
+        let mut cpus = tpgate_io::usable_cpus().allowed.into_iter().cycle();
+        let mut predecessors = predecessors.into_iter();
+        for (index, waker) in self.wakers.iter().enumerate() {
+            let mut secret = [0; 16];
+            getrandom::fill(&mut secret).context("cannot get random bytes from the kernel")?;
+            let thread = ShardThread {
+                shared: self.shared.clone(),
+                index,
+                cpu: cpus.next().filter(|_| self.config.runtime.pin),
+                secret,
+                sockets: self.bound.iter().map(|it| it.shards[index].clone()).collect(),
+                predecessor: predecessors.next(),
+                waker: waker.clone(),
+                runtime: self.config.runtime.clone(),
+                notify: self.notify.clone(),
+            };
+            spawn(format!("shard-{index}"), &self.notify, move || thread.run())?;
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 impl ShardThread {

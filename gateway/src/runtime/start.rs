@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::inheritance::Inheritance;
 use super::notice::spawn;
-use super::{Gateway, resolver, shard, sockets};
+use super::{Gateway, resolver, sockets};
 use crate::admin;
 use crate::config::{self, Config};
 use crate::records::Recorder;
@@ -74,8 +74,7 @@ impl Gateway {
     fn start_shards(&mut self, inheritance: Option<&mut Inheritance>) -> Result<()> {
         self.send_records();
         let links = inheritance.map(|it| it.take_links(&self.bound)).unwrap_or_default();
-        let (runtime, links) = (&self.config.runtime, links.into_iter());
-        shard::spawn_all(&self.shared, runtime, &self.bound, links, &self.wakers, &self.notify)?;
+        self.spawn_shards(links)?;
         while self.started.len() < self.shared.shards() {
             self.handle(self.notices.recv()?)?;
         }

@@ -106,7 +106,7 @@ pub(super) fn capabilities(needs: &Needs, host: &Host) -> Outcome {
     Ok(Some(if needed.is_empty() {
         ok("none is needed")
     } else if !missing.is_empty() {
-        // setcap replaces a file's whole set, so it names those that are there too.
+        // setcap replaces a file's whole set, so the remedy names every needed capability.
         let program = host.program.as_deref().map_or("\"$(command -v tpgate)\"".into(), quoted);
         let (set, ambient) = (needed.join(","), listed(&needed, " "));
         failure(

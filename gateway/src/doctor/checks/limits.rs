@@ -56,7 +56,7 @@ pub(super) fn memory(needs: &Needs, host: &Host) -> Outcome {
     let total = host.memory.clone()?;
     let reason = format!("the host has {}, and {}", size(total), demand(needs));
     Ok(Some(if total < at_full_load(needs) {
-        warning(reason, format!("# {}", fitting(needs, total)))
+        warning(reason, format!("# {}", settings_that_fit(needs, total)))
     } else {
         ok(reason)
     }))
@@ -72,10 +72,8 @@ pub(super) fn cgroup_memory(needs: &Needs, host: &Host) -> Outcome {
     }
     // A quarter more, for sockets and the program itself.
     let (wanted, file) = (at_full_load(needs) / 4 * 5, quoted(&file.to_string_lossy()));
-    let remedy = format!(
-        "echo {wanted} > {file}  # systemd: MemoryMax={wanted}; or {}",
-        fitting(needs, limit)
-    );
+    let smaller = settings_that_fit(needs, limit);
+    let remedy = format!("echo {wanted} > {file}  # systemd: MemoryMax={wanted}; or {smaller}");
     Ok(Some(warning(reason, remedy)))
 }
 
@@ -88,7 +86,7 @@ fn demand(needs: &Needs) -> String {
 }
 
 /// Settings that take four fifths of `available`, of which buffers get at most half.
-fn fitting(needs: &Needs, available: u64) -> String {
+fn settings_that_fit(needs: &Needs, available: u64) -> String {
     let budget = available / 5 * 4;
     let least = needs.shards * tpgate_shard::MIN_BUFFER_MEMORY as u64;
     let buffers = needs.buffer_memory.min(budget / 2).max(least);

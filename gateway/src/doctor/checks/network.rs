@@ -6,7 +6,7 @@ use crate::doctor::finding::{Outcome, ok, size, warning};
 use crate::doctor::host::Host;
 use crate::doctor::needs::Needs;
 
-/// As tuning/tune.sh sets them.
+/// This and the range below are the values that tuning/tune.sh sets.
 const BACKLOG: u64 = 16_384;
 const LOCAL_PORTS: (u64, u64) = (10_240, 65_535);
 
