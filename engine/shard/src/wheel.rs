@@ -2,6 +2,7 @@
 
 #![allow(unreachable_pub, reason = "public under the feature for benchmarks")]
 
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use tpgate_transport::Instant;
@@ -34,7 +35,9 @@ impl Node {
 #[derive(Debug)]
 pub struct Wheel {
     nodes: Vec<Node>,
+    /// One bit for each slot that has timers, and one for each level that has such a slot.
     occupied: [u64; LEVELS],
+    occupied_levels: u16,
     elapsed: u64,
     armed: usize,
 }
@@ -44,6 +47,7 @@ impl Default for Wheel {
         Self {
             nodes: (0..FIRST_TIMER).map(Node::alone).collect(),
             occupied: [0; LEVELS],
+            occupied_levels: 0,
             elapsed: 0,
             armed: 0,
         }
@@ -93,6 +97,7 @@ impl Wheel {
     }
 
     /// When [`pop`](Self::pop) next has work. That may be only to move timers down a level.
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         let tick = if self.first_due().is_some() { self.elapsed } else { self.next_slot()?.1 };
         Some(Instant::ZERO + Duration::from_millis(tick))
@@ -129,7 +134,7 @@ impl Wheel {
 
     /// The head of the earliest occupied slot, and the slot's first tick.
     fn next_slot(&self) -> Option<(u32, u64)> {
-        let level = self.occupied.iter().position(|&slots| slots != 0)?;
+        let level = NonZeroU16::new(self.occupied_levels)?.trailing_zeros() as usize;
         let slot = self.occupied[level].trailing_zeros();
         let shift = level as u32 * LEVEL_BITS;
         let level_start = self.elapsed >> (shift + LEVEL_BITS) << (shift + LEVEL_BITS);
@@ -145,6 +150,7 @@ impl Wheel {
             let level = (tick ^ self.elapsed).ilog2() / LEVEL_BITS;
             let slot = (tick >> (level * LEVEL_BITS)) as u32 % SLOTS as u32;
             self.occupied[level as usize] |= 1 << slot;
+            self.occupied_levels |= 1 << level;
             level * SLOTS as u32 + slot
         };
         self.join(self.nodes[head as usize].previous, index);
@@ -170,7 +176,9 @@ impl Wheel {
     }
 
     fn vacate(&mut self, head: u32) {
-        self.occupied[head as usize / SLOTS] &= !(1 << (head as usize % SLOTS));
+        let level = head as usize / SLOTS;
+        self.occupied[level] &= !(1 << (head as usize % SLOTS));
+        self.occupied_levels &= !(u16::from(self.occupied[level] == 0) << level);
     }
 
     fn join(&mut self, first: u32, second: u32) {

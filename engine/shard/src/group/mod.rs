@@ -44,6 +44,13 @@ pub(crate) struct Mailbox {
     waker: Waker,
 }
 
+impl Mailbox {
+    #[inline]
+    pub(crate) fn has_mail_from_shards(&self) -> bool {
+        !self.strays.is_empty() || !self.replaced.is_empty()
+    }
+}
+
 /// The shards of one gateway.
 #[derive(Debug)]
 pub struct Group {

@@ -135,8 +135,11 @@ impl RelayMut<'_> {
     }
 
     /// Goes on with what waited for room. It comes before new input, so that nothing waits for ever.
+    #[inline]
     pub(crate) fn resume(&mut self, flows: &mut dyn Flows) {
-        self.users.mux.resume(&mut self.up, flows);
+        if self.users.mux.has_woken_flows() {
+            self.users.mux.resume(&mut self.up, flows);
+        }
         if self.up.schedule.can_feed_starved(flows.outbound_bytes()) {
             for _ in 0..self.up.schedule.starved.len().min(STARVED_BUDGET) {
                 let Some(id) = self.up.schedule.starved.pop_front() else { break };

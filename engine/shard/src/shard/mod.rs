@@ -90,8 +90,10 @@ impl Shard {
         self.with_relay(|relay, flows| relay.resume(flows));
         self.check_load(io);
         self.receive_datagrams(io.datagrams());
-        self.receive_strays();
-        self.end_replaced_flows();
+        if self.env.group.mailbox(self.env.shard).has_mail_from_shards() {
+            self.receive_strays();
+            self.end_replaced_flows();
+        }
         io.stream_events().for_each(|(stream, event)| self.handle_stream_event(stream, event));
         self.follow_upgrade(io);
         self.obey_commands(io)?;
@@ -103,7 +105,9 @@ impl Shard {
         listeners.iter_mut().for_each(|listener| listener.serve(&mut turn));
         self.update_stage();
         self.with_relay(|relay, _| relay.flush());
-        self.upgrade.successor.write(&mut self.sockets.outbox);
+        if self.upgrade.successor.is_open() {
+            self.upgrade.successor.write(&mut self.sockets.outbox);
+        }
         Ok(())
     }
 
