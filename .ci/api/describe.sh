@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Usage: describe.sh FOLDER
+# Fills FOLDER with the rustdoc JSON of the libraries of the workspace in the current directory.
+set -euo pipefail
+
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+# Compiled dependencies stay where they are, and the output is always written anew.
+CARGO_BUILD_BUILD_DIR=${CARGO_TARGET_DIR:-$PWD/target} RUSTDOC=$(dirname "$(realpath "$0")")/rustdoc-json.sh \
+  cargo doc --locked --workspace --no-deps --lib --target-dir "$scratch"
+rm -rf "$1"
+mkdir -p "$1"
+mv "$scratch"/doc/*.json "$1"
