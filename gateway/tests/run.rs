@@ -139,7 +139,7 @@ fn json_logs_are_one_object_a_line_and_text_has_no_colour() {
 
 #[test]
 fn a_blocked_stderr_holds_up_neither_flows_nor_the_exit() {
-    let text = config("", echo_backend()) + "[log]\nlevel = 'debug'";
+    let text = support::with_real_sources(&config("", echo_backend())) + "[log]\nlevel = 'debug'";
     let (file, (log, stderr)) = (config_file(text), UnixStream::pair().unwrap());
     let mut command = Command::new(BINARY);
     command

@@ -11,6 +11,10 @@ use anyhow::{Context, ensure};
 use super::lab::{Core, Lab, free_tcp_address};
 use super::process::Process;
 
+/// Keys of `[sources]` for a load whose one address stands for a whole network of cards. The limits
+/// are raised and not turned off, so the gateway still counts for them.
+pub(super) const CROWDED_SOURCE: &str = "max_flows = 10_000_000\nnew_flows = 1_000_000";
+
 pub(super) fn is_installed(lab: &Lab) -> anyhow::Result<()> {
     ensure!(
         lab.tpgate.is_file(),
@@ -22,29 +26,24 @@ pub(super) fn is_installed(lab: &Lab) -> anyhow::Result<()> {
 
 /// Runs one shard on the back end `io`. `sections` has the listeners and backends.
 pub(super) fn start(lab: &Lab, io: &str, sections: &str) -> anyhow::Result<Process> {
-    Ok(start_with_admin(lab, io, sections)?.0)
+    Ok(start_with_keys(lab, io, "", "", sections)?.0)
 }
 
-/// The same, with the address for [`metric`].
-pub(super) fn start_with_admin(
-    lab: &Lab,
-    io: &str,
-    sections: &str,
-) -> anyhow::Result<(Process, SocketAddr)> {
-    start_with_runtime(lab, io, "", sections)
-}
-
-/// The same, with further keys of `[runtime]`.
-pub(super) fn start_with_runtime(
+/// The same, with further keys of `[runtime]` and `[sources]`. Gives the address for [`metric`] too.
+///
+/// Loopback is not exempt, so the figures include the checks that a peer on a network costs.
+pub(super) fn start_with_keys(
     lab: &Lab,
     io: &str,
     runtime: &str,
+    sources: &str,
     sections: &str,
 ) -> anyhow::Result<(Process, SocketAddr)> {
     let admin = free_tcp_address()?;
     let control = control_socket(lab, admin);
     let config = format!(
         "[runtime]\nshards = 1\nio = \"{io}\"\n{runtime}\n\
+         [sources]\nexempt = []\n{sources}\n\
          [admin]\nlisten = \"{admin}\"\ncontrol = {control:?}\n\n{sections}"
     );
     let mut command = Command::new(&lab.tpgate);

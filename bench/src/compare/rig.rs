@@ -31,6 +31,8 @@ pub(super) struct Tpgate {
     pub(super) io: &'static str,
     /// Further keys of `[runtime]`.
     pub(super) runtime: &'static str,
+    /// Further keys of `[sources]`.
+    pub(super) sources: &'static str,
     /// The keys of `[[listener]]`, but for `bind` and `backend`.
     pub(super) listener: &'static str,
     /// The load's URL is this and the listener's address.
@@ -56,10 +58,13 @@ impl Tpgate {
         name: "tpgate",
         io: "auto",
         runtime: "",
+        sources: "",
         listener: "protocol = 'cattp'",
         scheme: "cattp",
         flags: "",
     };
+    /// For more flows than one address may have, or begin in a second.
+    pub(super) const CROWDED: Self = Self { sources: gateway::CROWDED_SOURCE, ..Self::CATTP };
     pub(super) const URING: Self = Self { name: "tpgate-uring", io: "uring", ..Self::CATTP };
     pub(super) const EPOLL: Self = Self { name: "tpgate-epoll", io: "epoll", ..Self::CATTP };
 
@@ -84,12 +89,12 @@ impl Tpgate {
         address: SocketAddr,
         (process, backend): (Process, SocketAddr),
     ) -> anyhow::Result<Rig> {
-        let Self { io, runtime, listener, scheme, flags, .. } = self;
+        let Self { io, runtime, sources, listener, scheme, flags, .. } = self;
         let sections = format!(
             "[[listener]]\nbind = '{address}'\nbackend = 'echo'\n{listener}\n\n\
              [backend.echo]\nservers = ['{backend}']\nmode = 'mux'\n"
         );
-        let (server, admin) = gateway::start_with_runtime(lab, io, runtime, &sections)?;
+        let (server, admin) = gateway::start_with_keys(lab, io, runtime, sources, &sections)?;
         let url = format!("{scheme}://{address}");
         let is_on_tcp = listener.contains("tpkt");
         Ok(Rig { server, url, flags, is_on_tcp, admin: Some(admin), _backend: Some(process) })

@@ -179,6 +179,8 @@ impl Gateway {
         };
         let (sockets, waker) = ([socket], Waker::new().unwrap());
         let mut settings = Settings::default();
+        // The cards meet the limits and the bound on amplification that cards on a network meet.
+        settings.limits.exempt.clear();
         settings.listeners.push(ListenerSettings::new("cards", address, protocol, Some(0)));
         settings.listeners[0].carrier = carrier;
         let servers = vec![ServerSettings::new("bench", vec![server])];

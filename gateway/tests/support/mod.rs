@@ -30,7 +30,22 @@ fn with_admin(config: &str) -> String {
     format!("{config}{}", if config.contains("[admin]") { "" } else { admin })
 }
 
+/// Holds loopback peers to the limits of `[sources]` and to the bound on amplification, as peers on
+/// a network are. A text that sets `exempt` itself stays as it is.
+pub(crate) fn with_real_sources(config: &str) -> String {
+    const SECTION: &str = "[sources]\n";
+    const REAL: &str = "[sources]\nexempt = []\n";
+    if config.lines().any(|line| line.starts_with("exempt")) {
+        config.to_owned()
+    } else if config.contains(SECTION) {
+        config.replacen(SECTION, REAL, 1)
+    } else {
+        format!("{config}\n{REAL}")
+    }
+}
+
 /// A `tpgate run` process. Dropping it kills it, and prints its log if the test is failing.
+/// Each text that it gets goes through [`with_real_sources`].
 pub(crate) struct Gateway {
     child: Child,
     log: Arc<Mutex<Vec<String>>>,
@@ -45,14 +60,14 @@ impl Gateway {
         Self::spawn(&with_admin(config)).started()
     }
 
-    /// Takes the text as it is, and does not wait.
+    /// Adds no `[admin]`, and does not wait.
     pub(crate) fn spawn(config: &str) -> Self {
         Self::spawn_with(Command::new(BINARY), config)
     }
 
     /// `command` is the binary, or something that executes it with the further arguments.
     pub(crate) fn spawn_with(mut command: Command, config: &str) -> Self {
-        let config = config_file(config);
+        let config = config_file(with_real_sources(config));
         command.args(["run", "--config"]).arg(config.path());
         let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
         let lines = BufReader::new(child.stderr.take().unwrap()).lines();
@@ -87,7 +102,7 @@ impl Gateway {
 
     /// Replaces the file, with `[admin]` as in [`start`](Self::start).
     pub(crate) fn rewrite(&self, config: &str) {
-        std::fs::write(self.config.path(), with_admin(config)).unwrap();
+        std::fs::write(self.config.path(), with_real_sources(&with_admin(config))).unwrap();
     }
 
     /// The lines of stderr so far.

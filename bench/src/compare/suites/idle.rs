@@ -101,7 +101,7 @@ impl Contender for Memory {
         let gateway = Tpgate {
             runtime: "max_flows = 10_000_000",
             listener: "protocol = 'cattp'\ncattp.keepalive = '1h'",
-            ..Tpgate::CATTP
+            ..Tpgate::CROWDED
         };
         let (mut rig, flows) = (gateway.start(lab)?, self.millions * MILLION);
         let start = Instant::now();

@@ -45,7 +45,7 @@ impl Contender for Gateway {
 
     fn measure(&self, lab: &Lab, _: Duration) -> anyhow::Result<Sample> {
         let listener = "protocol = 'cattp'\ncattp.keepalive = '10s'";
-        let mut rig = Tpgate { listener, ..Tpgate::CATTP }.start(lab)?;
+        let mut rig = Tpgate { listener, ..Tpgate::CROWDED }.start(lab)?;
         let mut load = hold(lab, &mut rig, MILLION)?;
         let longest = |rig: &Rig| rig.metric("shard_longest_turn_microseconds", "");
         let received = |rig: &Rig| rig.metric("packets_received_total", "");

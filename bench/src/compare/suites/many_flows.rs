@@ -51,7 +51,7 @@ impl Contender for Flows {
 
     fn measure(&self, lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
         let listener = "protocol = 'cattp'\ncattp.keepalive = '1h'";
-        let mut rig = Tpgate { listener, ..Tpgate::CATTP }.start(lab)?;
+        let mut rig = Tpgate { listener, ..Tpgate::CROWDED }.start(lab)?;
         let flags = format!("--flows {} --sockets 1000 --concurrency 512 --duration 2h", self.0);
         let mut load = rig.load(lab, &flags, "[[profile]]\nkeepalive = '0s'\nwindow = 1")?;
         rig.wait_until(lab, &mut load, |rig| Ok(rig.open_flows()? >= self.0.into()))?;

@@ -65,7 +65,7 @@ impl Contender for Offer {
             if self.is_twice { format!("--rate {rate}") } else { "--concurrency 512".into() };
         let (warmup, seconds) = (WARMUP.as_secs(), duration.as_secs());
         let flags = format!("{offer} --flows {FLOWS} --warmup {warmup}s --duration {seconds}s");
-        let mut rig = Tpgate::CATTP.start(lab)?;
+        let mut rig = Tpgate::CROWDED.start(lab)?;
         let mut load = rig.load(lab, &flags, "timeout = '1m'\nthresholds = ['errors<=100%']")?;
         rig.wait_until(lab, &mut load, |rig| Ok(rig.open_flows()? >= FLOWS.into()))?;
 

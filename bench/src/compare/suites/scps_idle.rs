@@ -46,7 +46,8 @@ impl Contender for Gateway {
     fn measure(&self, lab: &Lab, _: Duration) -> anyhow::Result<Sample> {
         let ((_backend, backend), address) = (start_mux_backend(lab)?, free_udp_address()?);
         let sections = gateway::mux_listener("scps", address, backend);
-        let (mut server, admin) = gateway::start_with_admin(lab, "auto", &sections)?;
+        let (mut server, admin) =
+            gateway::start_with_keys(lab, "auto", "", gateway::CROWDED_SOURCE, &sections)?;
         let before = server.resident_bytes()? as f64;
 
         let mut command = lab.bench(&format!("load scps://{address} --flows {CONNECTIONS}"));
