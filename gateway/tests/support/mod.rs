@@ -210,10 +210,16 @@ impl Gateway {
         self.child.try_wait().unwrap().is_none()
     }
 
+    /// Waits for the exit and not for the end of the log, which an upgrade's new process goes on with.
+    #[track_caller]
+    pub(crate) fn exit_status(&mut self) -> ExitStatus {
+        wait_for("the gateway to exit", || self.child.try_wait().unwrap())
+    }
+
     /// Waits for the exit. The log is complete afterwards.
     #[track_caller]
     pub(crate) fn wait(&mut self) -> ExitStatus {
-        let status = wait_for("the gateway to exit", || self.child.try_wait().unwrap());
+        let status = self.exit_status();
         if let Some(reader) = self.reader.take() {
             reader.join().unwrap();
         }
