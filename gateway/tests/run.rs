@@ -160,3 +160,12 @@ fn a_blocked_stderr_holds_up_neither_flows_nor_the_exit() {
     send_signal(&gateway.0, Signal::TERM);
     assert_eq!(wait_for("the exit", || gateway.0.try_wait().unwrap()).code(), Some(0));
 }
+
+/// This fails if the tests' own peers become exempt again.
+#[test]
+fn a_peer_on_loopback_is_held_to_the_limits_of_a_source() {
+    let gateway = Gateway::start(&(config("", echo_backend()) + "[sources]\nmax_flows = 1"));
+    let _first = Card::open(gateway.address());
+    assert!(!Card::spawn(gateway.address(), &[]).wait().status.success());
+    assert!(gateway.metric("tpgate_flows_refused_total", &[("reason", "source_full")]) > 0);
+}
