@@ -4,6 +4,7 @@ use std::process::Command;
 
 use crate::peer::card::Card;
 use crate::peer::mux::{CLOSE, DATA, Mux, OPEN};
+use crate::peer::pdu::{ACK, Pdu};
 use crate::peer::server::{End, Server};
 use crate::rig::{Rig, connect, exchange, exchange_on, expect_closed};
 use crate::support::{BINARY, Gateway, config_file};
@@ -67,7 +68,11 @@ fn an_unfinished_handshake_ends_nothing_and_an_overtaken_one_ends_itself(rig: Ri
     let syn_ack = delayed.knock().unwrap();
     let (mut card, flow) = (Card::connect(gateway.address()), mux.opened().0);
     Card::new(gateway.address()).knock().unwrap();
-    assert_eq!(delayed.complete(&syn_ack).wait_for_reset(), 2);
+    // The late ACK carries an SDU, which no backend will get and so must not be acknowledged.
+    let seq = syn_ack.ack.wrapping_add(1);
+    delayed.put(&Pdu { seq, ack: syn_ack.seq, data: b"late".to_vec(), ..delayed.pdu(ACK) });
+    let answer = delayed.get(|pdu| pdu.ack == seq || pdu.reset_reason().is_some());
+    assert_eq!(answer.reset_reason(), Some(2));
     exchange_on(&mut card, &mut mux, flow);
     expect_closed(&gateway, "replaced", 1);
     assert!(mux.has_no(OPEN) && mux.has_no(CLOSE));

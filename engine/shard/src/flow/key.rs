@@ -74,7 +74,7 @@ impl<N: FlowName> FlowKey<N> {
         Self { remote: Remote { name, ..self.remote }, ..*self }
     }
 
-    pub(crate) fn without_udp_port(&self) -> Self {
+    pub(crate) fn without_peer_port(&self) -> Self {
         Self { remote: Remote { udp_port: 0, ..self.remote }, ..*self }
     }
 

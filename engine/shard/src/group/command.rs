@@ -28,7 +28,7 @@ pub enum Command {
         addresses: Vec<SocketAddr>,
     },
     /// Go on with these settings. Every listener, backend and server keeps its position. No listener
-    /// may change its protocol or carrier, and no backend its mode.
+    /// may change its address, protocol or carrier, and no backend its mode.
     Reload {
         /// The same for every shard.
         settings: Arc<Settings>,

@@ -4,12 +4,9 @@
 //! too. So the directory is written when a flow begins and ends, and read for packets that find no
 //! flow.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// Each part has its own lock, so shards seldom wait for each other and no map grows large.
-const PARTS: usize = 64;
+use super::sharded::ShardedMap;
 
 #[derive(Clone, Copy, Debug)]
 struct Owner {
@@ -18,39 +15,30 @@ struct Owner {
     flows: u32,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Directory {
-    parts: [Mutex<HashMap<u64, Owner>>; PARTS],
+    owners: ShardedMap<u64, Owner>,
     hasher: RandomState,
 }
 
-impl Default for Directory {
-    fn default() -> Self {
-        Self { parts: std::array::from_fn(|_| Mutex::default()), hasher: RandomState::new() }
-    }
-}
-
 impl Directory {
-    fn part(&self, name: &impl Hash) -> (MutexGuard<'_, HashMap<u64, Owner>>, u64) {
-        let hash = self.hasher.hash_one(name);
-        (self.parts[hash as usize % PARTS].lock().unwrap_or_else(PoisonError::into_inner), hash)
-    }
-
     pub(crate) fn owner(&self, name: &impl Hash) -> Option<usize> {
-        let (part, hash) = self.part(name);
-        part.get(&hash).map(|owner| owner.shard)
+        let hash = self.hasher.hash_one(name);
+        self.owners.lock(hash).get(&hash).map(|owner| owner.shard)
     }
 
     /// Notes that `shard` has a flow with this name. The newest claim wins.
     pub(crate) fn claim(&self, name: &impl Hash, shard: usize) {
-        let (mut part, hash) = self.part(name);
+        let hash = self.hasher.hash_one(name);
+        let mut part = self.owners.lock(hash);
         let flows =
             part.get(&hash).filter(|owner| owner.shard == shard).map_or(0, |owner| owner.flows);
         part.insert(hash, Owner { shard, flows: flows + 1 });
     }
 
     pub(crate) fn release(&self, name: &impl Hash, shard: usize) {
-        let (mut part, hash) = self.part(name);
+        let hash = self.hasher.hash_one(name);
+        let mut part = self.owners.lock(hash);
         match part.get_mut(&hash).filter(|owner| owner.shard == shard) {
             Some(owner) if owner.flows > 1 => owner.flows -= 1,
             Some(_) => drop(part.remove(&hash)),

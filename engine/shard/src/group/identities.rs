@@ -1,16 +1,12 @@
 //! Which flow holds each identity, for listeners with `one_flow_per_identity`.
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tpgate_transport::{Identity, Instant};
 
+use super::sharded::ShardedMap;
 use crate::flow::FlowId;
-
-/// Each part has its own lock, so shards seldom wait for each other and no map grows large.
-const PARTS: usize = 256;
 
 /// A keyed hash of listener and identity. With 128 bits, no two cards will ever share one.
 type Key = [u64; 2];
@@ -22,36 +18,25 @@ pub(crate) struct Holder {
     pub(crate) began: Instant,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Identities {
-    parts: Box<[Mutex<HashMap<Key, Holder>>]>,
+    holders: ShardedMap<Key, Holder>,
     hasher: RandomState,
     /// Until the first claim, a flow that ends takes no lock here.
     is_used: AtomicBool,
 }
 
-impl Default for Identities {
-    fn default() -> Self {
-        let parts = (0..PARTS).map(|_| Mutex::default()).collect();
-        Self { parts, hasher: RandomState::new(), is_used: AtomicBool::new(false) }
-    }
-}
-
 impl Identities {
-    fn part(
-        &self,
-        identity: &Identity,
-        flow: FlowId,
-    ) -> (MutexGuard<'_, HashMap<Key, Holder>>, Key) {
-        let key = [0, 1].map(|half: u8| self.hasher.hash_one((half, flow.listener(), identity)));
-        (self.parts[key[0] as usize % PARTS].lock().unwrap_or_else(PoisonError::into_inner), key)
+    fn key(&self, identity: &Identity, flow: FlowId) -> Key {
+        [0, 1].map(|half: u8| self.hasher.hash_one((half, flow.listener(), identity)))
     }
 
     /// Gives the identity to the flow that began later, and returns the other one. That is the
     /// claimant itself if its handshake was overtaken by a newer one.
     pub(crate) fn claim(&self, identity: &Identity, claimant: Holder) -> Option<Holder> {
         self.is_used.store(true, Ordering::Relaxed);
-        let (mut part, key) = self.part(identity, claimant.flow);
+        let key = self.key(identity, claimant.flow);
+        let mut part = self.holders.lock(key[0]);
         match part.get(&key) {
             Some(holder) if holder.began > claimant.began => Some(claimant),
             _ => part.insert(key, claimant),
@@ -61,7 +46,8 @@ impl Identities {
     /// Frees the identity, if this flow still holds it.
     pub(crate) fn release(&self, identity: &Identity, flow: Holder) {
         if self.is_used.load(Ordering::Relaxed) {
-            let (mut part, key) = self.part(identity, flow.flow);
+            let key = self.key(identity, flow.flow);
+            let mut part = self.holders.lock(key[0]);
             if part.get(&key) == Some(&flow) {
                 part.remove(&key);
             }
@@ -85,7 +71,7 @@ mod tests {
             });
         let losers = [first, third, second, elsewhere].map(|flow| identities.claim(&card, flow));
         assert_eq!(losers, [None, Some(first), Some(second), None]);
-        let held = || identities.parts.iter().map(|it| it.lock().unwrap().len()).sum::<usize>();
+        let held = || identities.holders.len();
         [first, second].into_iter().for_each(|flow| identities.release(&card, flow));
         assert_eq!(held(), 2);
         [third, elsewhere].into_iter().for_each(|flow| identities.release(&card, flow));

@@ -5,6 +5,7 @@ mod command;
 mod directory;
 mod identities;
 mod rate;
+mod sharded;
 mod sources;
 
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -4,15 +4,14 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::MutexGuard;
 
 use tpgate_transport::{Instant, Refusal};
 
 use super::rate::RateLimiter;
+use super::sharded::ShardedMap;
 use crate::settings::Limits;
 
-/// Each part has its own lock, so shards seldom wait for each other and no map grows large.
-const PARTS: usize = 256;
 /// Rates are kept by hash alone, so that forged sources take no memory. Sources that begin flows in
 /// the same second seldom share one.
 const RATES: usize = 1 << 16;
@@ -38,7 +37,7 @@ struct Source {
 #[derive(Debug)]
 pub(crate) struct Sources {
     /// A keyed hash of the address gives 8 bits to choose the part, and 32 bits as the key in it.
-    parts: Box<[Mutex<HashMap<u32, Source>>]>,
+    sources: ShardedMap<u32, Source>,
     rates: Box<[RateLimiter]>,
     hasher: RandomState,
 }
@@ -46,7 +45,7 @@ pub(crate) struct Sources {
 impl Default for Sources {
     fn default() -> Self {
         Self {
-            parts: (0..PARTS).map(|_| Mutex::default()).collect(),
+            sources: ShardedMap::default(),
             rates: (0..RATES).map(|_| RateLimiter::default()).collect(),
             hasher: RandomState::new(),
         }
@@ -59,8 +58,7 @@ impl Sources {
             IpAddr::V4(address) => self.hasher.hash_one(address),
             IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
         };
-        let part = &self.parts[(hash >> 32) as usize % PARTS];
-        (part.lock().unwrap_or_else(PoisonError::into_inner), hash as u32)
+        (self.sources.lock(hash), hash as u32)
     }
 
     /// Counts one more flow, if the source may have it.
@@ -126,6 +124,6 @@ mod tests {
         };
         assert_eq!([hold(0, 65), hold(1, 64)], [128, 192]);
         [0, 1, 3].into_iter().for_each(|index| sources.release(addresses[index]));
-        assert!(sources.parts.iter().all(|part| part.lock().unwrap().is_empty()));
+        assert_eq!(sources.sources.len(), 0);
     }
 }

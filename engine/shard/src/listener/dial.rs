@@ -28,7 +28,7 @@ fn can_reach(local: IpAddr, peer: SocketAddr) -> bool {
 }
 
 impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
-    pub(super) fn connect(
+    pub(super) fn open_outgoing(
         &mut self,
         mut to: Target,
         binding: Binding,
@@ -40,7 +40,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         } else if to.peer.port() == 0 || !references::can_dial::<P>(to.port) {
             return Err(Refusal::IllegalParameters);
         }
-        // The way through a key turns an IPv4-mapped address into a plain one.
+        // `FlowKey` converts an IPv4-mapped address to IPv4.
         let path = Path { peer: to.peer, local: settings.bind.ip() };
         let path = FlowKey::new(&path, Ports { local: 0, peer: 0 }).path();
         let (local, peer) = to.inner.unwrap_or((path.local, path.peer.ip()));

@@ -97,16 +97,17 @@ impl<P: Protocol, C: PacketCarrier<P>> Listener for Endpoint<P, C> {
     }
 
     fn dial(&mut self, to: Target, binding: Binding, env: &Env) -> Result<FlowId, Refusal> {
-        self.connect(to, binding, env).inspect_err(|&refusal| self.counters.refusals.count(refusal))
+        self.open_outgoing(to, binding, env)
+            .inspect_err(|&refusal| self.counters.refusals.count(refusal))
     }
 
     fn list(&mut self, filter: &Filter, slot: u32, turn: &mut Turn) -> FlowPage {
-        self.page(filter, slot, turn)
+        self.list_page(filter, slot, turn)
     }
 
     fn describe(&mut self, id: FlowId, turn: &mut Turn) -> Option<FlowInfo> {
         self.flows.get(id)?;
-        self.info(id.slot(), &Filter::default(), turn)
+        self.describe_slot(id.slot(), &Filter::default(), turn)
     }
 
     fn has_flows(&self) -> bool {

@@ -81,7 +81,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         // When memory is scarce, a flow whose backend has stalled gets no more of it. But a stream would
         // stop at this packet, and the backend may be waiting for an acknowledgement behind it.
         let gets_no_memory = turn.buffers.is_inbound_scarce() && {
-            let relay = turn.relay.on(turn.sockets, env);
+            let relay = turn.relay.with_sockets(turn.sockets, env);
             relay.is_stalled(&entry.binding, flow.next_sdu(turn.buffers))
                 && (!C::IS_STREAM || relay.unacknowledged(flow, &entry.binding) == 0)
         };

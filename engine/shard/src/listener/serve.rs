@@ -44,7 +44,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let origin = Origin::new::<P>(id, &path, key.name(), &env.listeners[self.number]);
         let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, env);
 
-        let due = turn.relay.on(turn.sockets, env).serve(&mut flow, binding, &origin);
+        let due = turn.relay.with_sockets(turn.sockets, env).serve(&mut flow, binding, &origin);
 
         let capture = env.tap.as_ref().and_then(|tap| {
             tap.select(self.number, origin.peers(), flow.transport.identity().as_bytes())
@@ -77,7 +77,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     }
 }
 
-/// Whether an ended flow may stay to absorb late packets. No more do so than may be open.
+/// Whether an ended flow may stay to absorb late packets. At most the shard's share of `max_flows` do.
 fn may_linger(closing: usize, env: &Env) -> bool {
     env.stage < Stage::Draining && closing <= env.share(env.limits.max_flows.min(MAX_FLOWS))
 }

@@ -41,6 +41,14 @@ struct Users {
 }
 
 impl Users {
+    fn all(&self) -> [&dyn StreamUser; 3] {
+        [&self.connections, &self.mux, &self.health_checks]
+    }
+
+    fn all_mut(&mut self) -> [&mut dyn StreamUser; 3] {
+        [&mut self.connections, &mut self.mux, &mut self.health_checks]
+    }
+
     fn of(&mut self, stream: &Stream) -> &mut dyn StreamUser {
         match stream.profile.role {
             Role::Connection => &mut self.connections,
@@ -65,7 +73,11 @@ pub(crate) struct RelayMut<'a> {
 }
 
 impl Relay {
-    pub(crate) fn on<'a>(&'a mut self, sockets: &'a mut Sockets, env: &'a Env) -> RelayMut<'a> {
+    pub(crate) fn with_sockets<'a>(
+        &'a mut self,
+        sockets: &'a mut Sockets,
+        env: &'a Env,
+    ) -> RelayMut<'a> {
         let Self { streams, pools, schedule, users } = self;
         RelayMut { up: Upstream { streams, pools, schedule, sockets, env }, users }
     }
@@ -80,7 +92,7 @@ impl Relay {
 
     /// When the relay next has work. `outbound_bytes` is the buffer memory in use for peers.
     pub(crate) fn deadline(&self, outbound_bytes: usize) -> Option<Instant> {
-        if self.users.mux.has_woken_flows() || self.schedule.can_feed_starved(outbound_bytes) {
+        if !self.schedule.woken.is_empty() || self.schedule.can_feed_starved(outbound_bytes) {
             return Some(Instant::ZERO);
         }
         self.schedule.timers.deadline()
@@ -108,8 +120,8 @@ impl Relay {
     pub(crate) fn report(&self, report: &mut Report, now: Instant) {
         report.backends = self.pools.iter().map(|pool| pool.report(now)).collect();
         let pipes = self.streams.iter().map(|(_, stream)| &stream.pipe);
-        let buffered: usize = pipes.map(|pipe| pipe.input.rest().len() + pipe.unwritten()).sum();
-        report.stream_bytes = buffered + self.users.mux.unfinished_bytes();
+        let buffered = pipes.map(|pipe| pipe.input.rest().len() + pipe.unwritten());
+        report.stream_bytes = buffered.chain(self.users.all().map(|user| user.buffered())).sum();
     }
 }
 
@@ -128,8 +140,9 @@ impl RelayMut<'_> {
         for backend in 0..self.up.pools.len() {
             for server in 0..self.up.pools[backend].servers.len() {
                 let present = present.get(&(backend, server)).copied().unwrap_or(0);
-                self.users.mux.replenish(backend, server, present, &mut self.up);
-                self.users.health_checks.replenish(backend, server, present, &mut self.up);
+                for user in self.users.all_mut() {
+                    user.replenish(backend, server, present, &mut self.up);
+                }
             }
         }
     }
@@ -137,9 +150,15 @@ impl RelayMut<'_> {
     /// Goes on with what waited for room. It comes before new input, so that nothing waits for ever.
     #[inline]
     pub(crate) fn resume(&mut self, flows: &mut dyn Flows) {
-        if self.users.mux.has_woken_flows() {
-            self.users.mux.resume(&mut self.up, flows);
+        for next in 0..self.up.schedule.woken.len() {
+            let (id, flow) = self.up.schedule.woken[next];
+            // Flushing the stream wakes the next flows in its queue, even if this one has gone.
+            if self.up.streams.contains(id) {
+                self.up.mark_dirty(id);
+            }
+            flows.wake(flow).into_iter().for_each(|(_, binding)| binding.stop_waiting());
         }
+        self.up.schedule.woken.clear();
         if self.up.schedule.can_feed_starved(flows.outbound_bytes()) {
             for _ in 0..self.up.schedule.starved.len().min(STARVED_BUDGET) {
                 let Some(id) = self.up.schedule.starved.pop_front() else { break };

@@ -101,8 +101,8 @@ impl RelayMut<'_> {
         (session.bytes_in, session.bytes_out) = (0, 0);
         let is_accepted = matches!(binding, Binding::Pending { .. });
         *if is_accepted { &mut counters.accepted } else { &mut counters.dialled } += 1;
-        if origin.listener.one_flow_per_identity && !flow.claim_identity() {
-            flow.stop_receiving();
+        if origin.listener.claims_identity(is_accepted) && !flow.claim_identity() {
+            flow.discard_early_data();
             return flow.abort(CloseReason::Replaced);
         }
         if let Binding::Pending { backend } = *binding {
@@ -132,9 +132,7 @@ impl RelayMut<'_> {
         let affinity = pool::affinity(transport.identity(), from.addresses().0.ip());
         let is_congested = |it: &Server| it.links.iter().any(|&id| up.streams[id].is_congested());
         let Some(server) = up.pools[backend].pick_server(affinity, &[], is_congested, now) else {
-            // With confirmation on, data that came with the handshake is never acknowledged.
-            flow.transport.require_confirmation();
-            flow.stop_receiving();
+            flow.discard_early_data();
             flow.close(CloseReason::NoBackend);
             return Binding::Released(None);
         };

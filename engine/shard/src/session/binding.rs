@@ -30,6 +30,13 @@ impl Binding {
         matches!(self, Self::Released(_)) && session.has_ended()
     }
 
+    /// Notes that the flow has left its stream's queue of flows that wait for room.
+    pub(crate) fn stop_waiting(&mut self) {
+        if let Self::Channel(channel) = self {
+            channel.waiting = false;
+        }
+    }
+
     /// Notes that the peer has acknowledged more of the backend's data.
     pub(crate) fn acknowledge(&mut self, sdus: u32, bytes: u32) {
         match self {
@@ -37,7 +44,7 @@ impl Binding {
             Self::Channel(channel) => {
                 channel.delivered += u64::from(sdus);
                 channel.receipt_due |= sdus > 0;
-                channel.refund += bytes;
+                channel.credit_to_return += bytes;
             }
             Self::Pending { .. } | Self::Released(_) => {}
         }
@@ -61,11 +68,11 @@ pub(crate) struct Channel {
     /// Bytes that the backend may still send.
     pub(crate) credit: u32,
     /// Bytes that the peer has acknowledged since the last CREDIT.
-    pub(crate) refund: u32,
+    pub(crate) credit_to_return: u32,
     /// Bytes that we may still send, if the backend limits them.
-    pub(crate) allowance: u32,
+    pub(crate) send_credit: u32,
     /// We have sent OPEN.
-    pub(crate) announced: bool,
+    pub(crate) open_sent: bool,
     /// The backend has sent CLOSE, so it may never grant more credit.
     pub(crate) closed: bool,
     pub(crate) receipt_due: bool,

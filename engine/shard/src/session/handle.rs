@@ -70,6 +70,12 @@ impl<F: Flow + ?Sized> FlowMut<'_, F> {
         discarded > 0
     }
 
+    /// Drops the data that came with the handshake. With confirmation on, it is never acknowledged.
+    pub(crate) fn discard_early_data(&mut self) {
+        self.transport.require_confirmation();
+        self.stop_receiving();
+    }
+
     /// Makes this the only flow with its identity, or returns false if a newer flow has that.
     pub(crate) fn claim_identity(&self) -> bool {
         let (identity, group) = (self.transport.identity(), &self.env.group);

@@ -15,7 +15,7 @@ use crate::report::CloseReason;
 const DRAIN_GRACE: Duration = Duration::from_secs(1);
 /// Within that time, how long a flow that has had its response waits for a further one.
 const DRAIN_QUIET: Duration = Duration::from_millis(200);
-/// Data for a source may exceed its memory limit while each of its flows takes some this often.
+/// A source above its memory limit loses any flow whose peer acknowledges nothing for this long.
 const SEND_STALL: Duration = Duration::from_secs(10);
 /// Data for a peer is charged to its source in these units, so that a small exchange takes no lock.
 const QUEUED_UNIT: u32 = 4096;

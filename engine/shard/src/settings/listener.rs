@@ -178,6 +178,18 @@ impl ListenerSettings {
         self.routes.iter().find(matches).map(|route| route.backend).or(self.backend)
     }
 
+    /// Whether `one_flow_per_identity` applies to a flow. It does not to a COTP flow that we dial, whose
+    /// identity is only the TSAP that we called, the same for every host.
+    pub(crate) fn claims_identity(&self, is_accepted: bool) -> bool {
+        let is_cotp = matches!(self.protocol, ProtocolSettings::Cotp(_));
+        self.one_flow_per_identity && (is_accepted || !is_cotp)
+    }
+
+    /// Whether it has a TCP socket to accept connections on.
+    pub(crate) fn accepts_tcp(&self) -> bool {
+        self.outbound.is_some() || self.carrier == Carrier::Tpkt
+    }
+
     /// Whether a route names this port.
     pub(crate) fn listens_on(&self, port: u16) -> bool {
         self.routes

@@ -12,12 +12,12 @@ use crate::flow::FlowId;
 use crate::group::Command;
 use crate::inspect::FlowInfo;
 use crate::report::CloseReason;
-use crate::settings::{Carrier, MAX_LISTENERS, MIN_BUFFER_MEMORY, Settings};
+use crate::settings::{MAX_LISTENERS, MIN_BUFFER_MEMORY, Settings};
 use crate::tcp::{Acceptor, Owner};
 
 impl Shard {
     /// A reply that cannot be sent is dropped, because whoever asked has stopped waiting.
-    pub(super) fn obey_commands(&mut self, io: &mut impl Io) -> io::Result<()> {
+    pub(super) fn handle_commands(&mut self, io: &mut impl Io) -> io::Result<()> {
         while let Some(command) = self.env.group.mailbox(self.env.shard).commands.pop() {
             match command {
                 Command::Report(reply) => drop(reply.try_send(self.report(io))),
@@ -82,9 +82,8 @@ impl Shard {
     pub(super) fn reconcile(&mut self) {
         self.listeners.iter_mut().for_each(|listener| listener.reconcile(&self.env));
         for (acceptor, settings) in self.acceptors.iter_mut().zip(&self.env.listeners) {
-            let has_tcp_socket = settings.outbound.is_some() || settings.carrier == Carrier::Tpkt;
             let is_serving = self.env.stage == Stage::Serving && !settings.retired;
-            acceptor.set_enabled(has_tcp_socket && is_serving, &mut self.sockets);
+            acceptor.set_enabled(settings.accepts_tcp() && is_serving, &mut self.sockets);
         }
         self.with_relay(|relay, _| relay.reconcile());
     }

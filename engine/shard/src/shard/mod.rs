@@ -89,14 +89,14 @@ impl Shard {
         // Input only updates state and wakes flows.
         self.with_relay(|relay, flows| relay.resume(flows));
         self.check_load(io);
-        self.receive_datagrams(io.datagrams());
         if self.env.group.mailbox(self.env.shard).has_mail_from_shards() {
-            self.receive_strays();
             self.end_replaced_flows();
+            self.receive_strays();
         }
+        self.receive_datagrams(io.datagrams());
         io.stream_events().for_each(|(stream, event)| self.handle_stream_event(stream, event));
         self.follow_upgrade(io);
-        self.obey_commands(io)?;
+        self.handle_commands(io)?;
         self.with_relay(|relay, flows| relay.handle_timeouts(flows));
         self.acceptors.iter_mut().for_each(|it| it.handle_timeout(self.env.now, &mut self.sockets));
 
@@ -155,6 +155,6 @@ impl Shard {
     /// Runs `work` on the relay, with the listeners' flows at hand.
     fn with_relay<T>(&mut self, work: impl FnOnce(&mut RelayMut, &mut ListenerFlows) -> T) -> T {
         let Self { listeners, env, buffers, sockets, relay, .. } = self;
-        work(&mut relay.on(sockets, env), &mut ListenerFlows { listeners, buffers, env })
+        work(&mut relay.with_sockets(sockets, env), &mut ListenerFlows { listeners, buffers, env })
     }
 }

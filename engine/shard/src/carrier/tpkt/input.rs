@@ -78,7 +78,7 @@ impl<P: Protocol> Endpoint<P, Tpkt> {
         })?;
         // A client comes back from another TCP port, so its flows' keys have none.
         let key = FlowKey::new(path, P::name(&packet));
-        let key = &if is_dialled { key } else { key.without_udp_port() };
+        let key = &if is_dialled { key } else { key.without_peer_port() };
         let arrival = Arrival::<P> { packet, bytes, key, path, connection: index as u32 };
         let slot = sole_flow.or_else(|| self.find_flow(&arrival, turn.env));
         let (connection, packet) = (&self.carrier.connections[index], &arrival.packet);

@@ -1,7 +1,7 @@
 //! Flows that are named by references and assigned to a network connection (ISO 8073, 6.1).
 //!
-//! Other flows are named by their ports and tied to their addresses. The rest of the listener calls
-//! these functions for every protocol, and for such flows they compile to the plain case.
+//! Other flows are named by their ports and tied to their addresses. For them, these functions do
+//! nothing or return the ordinary key, so the rest of the listener can call them for every protocol.
 
 mod pick;
 
@@ -22,7 +22,7 @@ pub(super) type Requests<P> = HashMap<u32, FlowKey<<P as Protocol>::Name>>;
 #[inline]
 pub(crate) fn flow_key<P: Protocol>(path: &Path, name: P::Name) -> FlowKey<P::Name> {
     let key = FlowKey::new(path, name);
-    if P::IS_ASSIGNED && name.ports().local != 0 { key.without_udp_port() } else { key }
+    if P::IS_ASSIGNED && name.ports().local != 0 { key.without_peer_port() } else { key }
 }
 
 /// Whether a flow can be opened to this transport port. A reference is learnt from the answer.
@@ -88,7 +88,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         }
     }
 
-    /// Notes a flow's second name. That of a flow with a reference was noted with its request.
+    /// Notes a flow's second name. A COTP flow has none to learn: its alias was registered with its CR.
     #[inline]
     pub(super) fn learn_alias(&mut self, slot: u32, key: &FlowKey<P::Name>) {
         if !P::IS_ASSIGNED {

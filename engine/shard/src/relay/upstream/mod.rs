@@ -13,6 +13,7 @@ use tpgate_transport::Instant;
 
 use super::pool::Pool;
 use crate::env::{Env, Stage};
+use crate::flow::FlowId;
 use crate::report::CloseReason;
 use crate::session::Flows;
 use crate::tcp::Sockets;
@@ -53,7 +54,12 @@ pub(super) trait StreamUser {
     fn handle_timeout(&mut self, _id: usize, _: &mut Upstream, _: &mut dyn Flows) {}
 
     /// The turn is ending, and the stream has started its write.
-    fn flushed(&mut self, _id: usize, _: &Stream) {}
+    fn flushed(&mut self, _id: usize, _: &mut Upstream) {}
+
+    /// The bytes that it holds outside the streams' own buffers.
+    fn buffered(&self) -> usize {
+        0
+    }
 
     fn removed(&mut self, _: &Stream) {}
 }
@@ -64,6 +70,8 @@ pub(super) struct Schedule {
     pub(super) timers: Wheel,
     /// The streams to write when the turn ends.
     pub(super) dirty: Vec<usize>,
+    /// The flows that waited for room on a shared stream and may go on, each with that stream.
+    pub(super) woken: Vec<(usize, FlowId)>,
     /// The streams with an SDU for which no buffer was free, and the memory in use at the last try.
     pub(super) starved: VecDeque<usize>,
     starved_at: usize,
@@ -157,8 +165,8 @@ impl Upstream<'_> {
     /// Writes a dirty stream and moves it towards its end, and removes it once it is done.
     pub(super) fn flush(&mut self, id: usize, user: &mut dyn StreamUser) {
         self.streams[id].pipe.write(&mut self.sockets.outbox);
+        user.flushed(id, self);
         let stream = &self.streams[id];
-        user.flushed(id, stream);
         if stream.flows == 0 && !stream.is_ending() && !user.wants(stream, self) {
             self.retire(id);
         }

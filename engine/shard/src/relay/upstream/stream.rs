@@ -57,7 +57,7 @@ pub(crate) enum Phase {
 pub(crate) struct Stream {
     pub(crate) profile: &'static Profile,
     /// Its user's own number for it: a connection's flow, or a link's position among the links.
-    pub(crate) token: u64,
+    pub(crate) user_key: u64,
     pub(crate) phase: Phase,
     pub(crate) pipe: Pipe,
     pub(crate) backend: usize,
@@ -83,7 +83,7 @@ impl Stream {
     pub(crate) fn new(profile: &'static Profile, backend: usize, server: usize) -> Self {
         Self {
             profile,
-            token: 0,
+            user_key: 0,
             phase: Phase::Planned,
             pipe: Pipe::default(),
             backend,

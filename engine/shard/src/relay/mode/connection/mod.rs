@@ -26,7 +26,7 @@ pub(crate) struct Connections;
 
 impl StreamUser for Connections {
     fn advance(&mut self, id: usize, up: &mut Upstream, flows: &mut dyn Flows) {
-        flows.wake(FlowId(up.streams[id].token));
+        flows.wake(FlowId(up.streams[id].user_key));
     }
 }
 
@@ -35,7 +35,7 @@ impl BackendMode for Connections {
 
     fn bind(&mut self, to: Pick, flow: &impl Flow, from: &Origin, up: &mut Upstream) -> Binding {
         let mut stream = Stream::new(&PROFILE, to.backend, to.server);
-        (stream.token, stream.affinity) = (from.id.0, to.affinity);
+        (stream.user_key, stream.affinity) = (from.id.0, to.affinity);
         if matches!(&up.pools[to.backend].settings.mode, Mode::Connection(it) if it.proxy_protocol)
         {
             let (peer, local) = from.addresses();

@@ -22,7 +22,7 @@ pub(in crate::relay) fn accept(
     let binding = Binding::Connection(Connection { stream: id as u32, unacknowledged: 0 });
     match flows.dial(listener, Target { peer, port, inner }, binding) {
         Ok(flow) => {
-            (up.streams[id].token, up.streams[id].phase) = (flow.0, Phase::Up);
+            (up.streams[id].user_key, up.streams[id].phase) = (flow.0, Phase::Up);
             up.count_flows(id, 1);
         }
         Err(_) => up.close(id, StreamCommand::Reset, 0),

@@ -3,18 +3,12 @@
 use tpgate_relay::mux::{Flags, Header};
 use tpgate_transport::{Flow, SendError};
 
-use super::link::Link;
+use super::link::{Link, Stop};
 use crate::report::CloseReason;
 use crate::session::{Channel, FlowMut, HalfClose};
 
 /// The most that all flows of a link may hold in the first parts of continued SDUs.
 const MAX_UNFINISHED_BYTES: usize = 64 << 20;
-
-/// What a frame has to wait for.
-pub(super) enum Wait {
-    Payload,
-    Buffers,
-}
 
 /// Takes a DATA frame. One that breaks a limit is rejected by its header alone, so that an oversized
 /// payload is never buffered.
@@ -25,7 +19,7 @@ pub(super) fn take(
     link: &mut Link,
     channel: &mut Channel,
     flow: &mut FlowMut<dyn Flow>,
-) -> Result<(), Wait> {
+) -> Result<(), Stop> {
     let flags = Flags::of(header);
     let (more, expedited) = (flags.has(Flags::MORE), flags.has(Flags::EXPEDITED));
     let begun = link.unfinished.get(&flow.id).map_or(0, Vec::len);
@@ -35,7 +29,7 @@ pub(super) fn take(
         _ if !flow.session.is_sending() => None,
         _ if is_too_large => Some(CloseReason::BackendSduTooLarge),
         _ if header.len > channel.credit as usize => Some(CloseReason::CreditOverrun),
-        None => return Err(Wait::Payload),
+        None => return Err(Stop::NeedsInput),
         Some(_) if more && link.unfinished_bytes + header.len > MAX_UNFINISHED_BYTES => {
             Some(CloseReason::NoMemory)
         }
@@ -48,7 +42,7 @@ pub(super) fn take(
                 flow.note_response();
                 return Ok(());
             }
-            Err(SendError::NoBuffers) => return Err(Wait::Buffers),
+            Err(SendError::NoBuffers) => return Err(Stop::NoBuffers),
             Err(SendError::Empty) => Some(CloseReason::EmptySdu),
             Err(SendError::TooLarge) => Some(CloseReason::BackendSduTooLarge),
             // The peer has ended the flow in this turn.

@@ -1,10 +1,10 @@
 //! The frames that a backend sends.
 
-use tpgate_relay::mux::{self, Dial, Flags, Frame, HEADER_LEN, Header, Reason};
+use tpgate_relay::mux::{Dial, Flags, Frame, HEADER_LEN, Header, Reason};
 use tpgate_transport::{Flow, Refusal};
 
-use super::data::{self, Wait};
-use super::link::{HIGH_WATER, Link};
+use super::data;
+use super::link::{HIGH_WATER, Link, Stop};
 use crate::flow::FlowId;
 use crate::relay::upstream::{Phase, Upstream};
 use crate::report::CloseReason;
@@ -12,16 +12,7 @@ use crate::session::{Binding, Channel, FlowMut, Flows, HalfClose, Target};
 
 /// PONG and DIAL_FAILED cannot wait for room as flows do, so reading stops with this much unwritten.
 const MAX_UNWRITTEN_ANSWERS: usize = 4 * HIGH_WATER;
-
-/// Why no further frame is read now.
-pub(super) enum Stop {
-    NeedsInput,
-    NoBuffers,
-    /// The backend is not reading our answers.
-    Backlog,
-    NoHello,
-    Invalid(mux::Error),
-}
+const NO_HELLO: &str = "its first frame is not HELLO";
 
 /// Prefetches the flows of these frames, so that their cache misses overlap.
 pub(super) fn prefetch(mut frames: &[u8], flows: &dyn Flows) {
@@ -41,7 +32,7 @@ fn find(
     flow: u64,
 ) -> Option<(FlowMut<'_, dyn Flow>, &mut Channel)> {
     let (flow, Binding::Channel(channel)) = flows.wake(FlowId(flow))? else { return None };
-    (channel.stream as usize == id && channel.announced).then_some((flow, channel))
+    (channel.stream as usize == id && channel.open_sent).then_some((flow, channel))
 }
 
 pub(super) struct Reader<'a, 'b> {
@@ -69,11 +60,11 @@ impl Reader<'_, '_> {
     /// Returns the length of the payload. If that is discarded, it need not have arrived yet.
     fn read_frame(&mut self, input: &[u8]) -> Result<usize, Stop> {
         let (header, rest) = input.split_first_chunk().ok_or(Stop::NeedsInput)?;
-        let header = Header::parse(header).map_err(Stop::Invalid)?;
+        let header = Header::parse(header)?;
         let (payload, stream) = (rest.get(..header.len), &self.up.streams[self.id]);
         let is_greeting = stream.phase == Phase::Greeting;
         if is_greeting && (header.is_data() || !header.is_known()) {
-            return Err(Stop::NoHello);
+            return Err(Stop::Broken(NO_HELLO.into()));
         }
         if header.is_data() {
             self.take_data(&header, payload)?;
@@ -82,9 +73,9 @@ impl Reader<'_, '_> {
             if pipe.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !pipe.write_failed() {
                 return Err(Stop::Backlog);
             }
-            match Frame::parse(&header, payload).map_err(Stop::Invalid)? {
+            match Frame::parse(&header, payload)? {
                 Frame::Hello(hello) if is_greeting => self.link.greeted(self.id, hello, self.up),
-                _ if is_greeting => return Err(Stop::NoHello),
+                _ if is_greeting => return Err(Stop::Broken(NO_HELLO.into())),
                 frame => _ = self.take_control(header.flow, frame),
             }
         }
@@ -96,10 +87,7 @@ impl Reader<'_, '_> {
             self.up.pools[self.up.streams[self.id].backend].counters.late_data += 1;
             return Ok(());
         };
-        data::take(header, payload, self.link, channel, &mut flow).map_err(|wait| match wait {
-            Wait::Payload => Stop::NeedsInput,
-            Wait::Buffers => Stop::NoBuffers,
-        })?;
+        data::take(header, payload, self.link, channel, &mut flow)?;
         if Flags::of(header).has(Flags::CONFIRMS) {
             flow.transport.confirm(1);
         }
@@ -127,7 +115,7 @@ impl Reader<'_, '_> {
             }
             Frame::Credit(bytes) => {
                 let (_, channel) = find(self.flows, self.id, number)?;
-                channel.allowance = channel.allowance.saturating_add(bytes);
+                channel.send_credit = channel.send_credit.saturating_add(bytes);
             }
             Frame::Confirm(count) => find(self.flows, self.id, number)?.0.transport.confirm(count),
             Frame::Close { reason, text } => {

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use tpgate_io::StreamCommand;
-use tpgate_relay::mux::{Frame, Hello};
+use tpgate_relay::mux::{self, Frame, Hello};
 use tpgate_transport::Flow;
 
 use crate::flow::FlowId;
@@ -18,6 +18,21 @@ use crate::settings::{MIN_CREDIT, MuxSettings};
 pub(super) const HIGH_WATER: usize = 256 << 10;
 /// A silent link is pinged this often within its timeout.
 const CHECKS_PER_TIMEOUT: u32 = 3;
+
+/// Why no further frame is read now.
+pub(super) enum Stop {
+    NeedsInput,
+    NoBuffers,
+    /// The backend is not reading our answers.
+    Backlog,
+    Broken(Box<str>),
+}
+
+impl From<mux::Error> for Stop {
+    fn from(error: mux::Error) -> Self {
+        Self::Broken(error.to_string().into())
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Link {
@@ -86,7 +101,7 @@ impl Link {
 }
 
 /// Closes a link that was up. Its flows end when they are next served.
-pub(super) fn lose(
+pub(super) fn close_failed(
     id: usize,
     failure: BackendFailure,
     cause: &dyn Display,

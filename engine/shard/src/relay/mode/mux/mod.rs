@@ -13,13 +13,13 @@ use tpgate_relay::mux::{Frame, Hello};
 use tpgate_transport::{Flow, Instant};
 
 use super::{BackendMode, Pick};
-use crate::flow::{FlowId, Origin};
+use crate::flow::Origin;
 use crate::relay::upstream::{Phase, Profile, Retry, Role, Stream, StreamUser, Upstream};
 use crate::report::BackendFailure;
 use crate::session::{Binding, Channel, FlowMut, Flows};
 use crate::settings::Mode;
-use input::{Reader, Stop};
-use link::Link;
+use input::Reader;
+use link::{Link, Stop};
 use output::Writer;
 
 const PROFILE: Profile = Profile {
@@ -34,34 +34,11 @@ const WAKE_BUDGET: usize = 256;
 #[derive(Default)]
 pub(crate) struct Mux {
     links: Slab<Link>,
-    /// The flows whose link has room again, each with the number of that link's stream.
-    woken: Vec<(usize, FlowId)>,
 }
 
 impl Mux {
-    pub(crate) fn has_woken_flows(&self) -> bool {
-        !self.woken.is_empty()
-    }
-
-    pub(in crate::relay) fn resume(&mut self, up: &mut Upstream, flows: &mut dyn Flows) {
-        for (id, flow) in self.woken.drain(..) {
-            // Flushing the link wakes the next flows in its queue, even if this one has gone.
-            if up.streams.contains(id) {
-                up.mark_dirty(id);
-            }
-            if let Some((_, Binding::Channel(channel))) = flows.wake(flow) {
-                channel.waiting = false;
-            }
-        }
-    }
-
-    /// The bytes of SDUs that backends have begun and not finished.
-    pub(crate) fn unfinished_bytes(&self) -> usize {
-        self.links.iter().map(|(_, link)| link.unfinished_bytes).sum()
-    }
-
     fn link(&self, stream: &Stream) -> &Link {
-        &self.links[stream.token as usize]
+        &self.links[stream.user_key as usize]
     }
 
     fn plan(&mut self, backend: usize, server: usize, at: Instant, up: &mut Upstream) {
@@ -70,7 +47,7 @@ impl Mux {
         {
             let mut stream = Stream::new(&PROFILE, backend, server);
             let link = Link { settings: settings.clone(), ..Link::default() };
-            stream.token = self.links.insert(link) as u64;
+            stream.user_key = self.links.insert(link) as u64;
             up.plan(stream, at);
         }
     }
@@ -86,7 +63,7 @@ impl Mux {
         if phase == Phase::Greeting {
             return up.attempt_failed(id, failure, cause);
         }
-        link::lose(id, failure, cause, up, flows);
+        link::close_failed(id, failure, cause, up, flows);
         self.plan(backend, server, up.pools[backend].servers[server].health.retry_at, up);
     }
 }
@@ -104,7 +81,7 @@ impl StreamUser for Mux {
         stream.phase = Phase::Greeting;
     }
 
-    /// Whatever stops this reader also stops the one in `advance`, which then deals with it.
+    /// Errors are ignored here: `advance` parses the remaining bytes again and handles them.
     fn read_in_place(
         &mut self,
         id: usize,
@@ -116,7 +93,7 @@ impl StreamUser for Mux {
         if stream.phase != Phase::Up || !stream.pipe.can_read_in_place() {
             return 0;
         }
-        let link = &mut self.links[stream.token as usize];
+        let link = &mut self.links[stream.user_key as usize];
         input::prefetch(bytes.get(link.skip..).unwrap_or_default(), flows);
         Reader { id, link, up, flows }.read(bytes).0
     }
@@ -126,22 +103,14 @@ impl StreamUser for Mux {
         if !matches!(stream.phase, Phase::Greeting | Phase::Up) {
             return;
         }
-        let link = &mut self.links[stream.token as usize];
+        let link = &mut self.links[stream.user_key as usize];
         let mut input = std::mem::take(&mut stream.pipe.input);
         let (used, stop) = Reader { id, link, up, flows }.read(input.rest());
         input.consume(used);
         let pipe = &mut up.streams[id].pipe;
         (pipe.input, pipe.stalled) = (input, matches!(stop, Stop::NoBuffers | Stop::Backlog));
         match stop {
-            Stop::NoHello => {
-                self.fail(
-                    id,
-                    (BackendFailure::Framing, &"its first frame is not HELLO"),
-                    up,
-                    flows,
-                );
-            }
-            Stop::Invalid(error) => self.fail(id, (BackendFailure::Framing, &error), up, flows),
+            Stop::Broken(error) => self.fail(id, (BackendFailure::Framing, &error), up, flows),
             Stop::NoBuffers => up.starve(id, flows.outbound_bytes()),
             // The end of the link counts only after all the frames that came before it.
             Stop::NeedsInput if pipe.read_end.is_some() => {
@@ -157,16 +126,20 @@ impl StreamUser for Mux {
         }
     }
 
-    fn flushed(&mut self, id: usize, stream: &Stream) {
-        let waiting = &mut self.links[stream.token as usize].waiting;
-        if !waiting.is_empty() && stream.takes_output() {
+    fn flushed(&mut self, id: usize, up: &mut Upstream) {
+        let waiting = &mut self.links[up.streams[id].user_key as usize].waiting;
+        if !waiting.is_empty() && up.streams[id].takes_output() {
             let flows = waiting.drain(..waiting.len().min(WAKE_BUDGET));
-            self.woken.extend(flows.map(|flow| (id, flow)));
+            up.schedule.woken.extend(flows.map(|flow| (id, flow)));
         }
     }
 
+    fn buffered(&self) -> usize {
+        self.links.iter().map(|(_, link)| link.unfinished_bytes).sum()
+    }
+
     fn removed(&mut self, stream: &Stream) {
-        self.links.remove(stream.token as usize);
+        self.links.remove(stream.user_key as usize);
     }
 }
 
@@ -189,17 +162,17 @@ impl BackendMode for Mux {
         up: &mut Upstream,
     ) -> bool {
         let stream = &mut up.streams[channel.stream as usize];
-        let (link, outbox) = (&mut self.links[stream.token as usize], &mut up.sockets.outbox);
+        let (link, outbox) = (&mut self.links[stream.user_key as usize], &mut up.sockets.outbox);
         Writer { link, stream, outbox, channel, flow }.serve(origin)
     }
 
     fn unacknowledged(&self, channel: &Channel, flow: &impl Flow, stream: &Stream) -> u32 {
-        let credit = if channel.announced { self.link(stream).credit(flow) } else { 0 };
-        credit.saturating_sub(channel.credit + channel.refund)
+        let credit = if channel.open_sent { self.link(stream).credit(flow) } else { 0 };
+        credit.saturating_sub(channel.credit + channel.credit_to_return)
     }
 
     fn lacks_credit(&self, channel: &Channel, len: usize, stream: &Stream) -> bool {
-        self.link(stream).hello.credit.is_some() && len > channel.allowance as usize
+        self.link(stream).hello.credit.is_some() && len > channel.send_credit as usize
     }
 
     fn confirms(&self, _: &Channel, stream: &Stream) -> bool {

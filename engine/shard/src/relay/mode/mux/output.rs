@@ -33,7 +33,7 @@ impl<F: Flow> Writer<'_, '_, F> {
         }
         let mut deliverable = true;
         if self.stream.takes_output() && self.flow.session.was_open {
-            if !self.channel.announced {
+            if !self.channel.open_sent {
                 self.write_open(origin);
             }
             self.write_acknowledgements();
@@ -61,8 +61,8 @@ impl<F: Flow> Writer<'_, '_, F> {
 
     fn write_open(&mut self, origin: &Origin) {
         let (flow, channel) = (&*self.flow.transport, &mut *self.channel);
-        (channel.announced, channel.credit) = (true, self.link.credit(flow));
-        channel.allowance = self.link.hello.credit.unwrap_or_default();
+        (channel.open_sent, channel.credit) = (true, self.link.credit(flow));
+        channel.send_credit = self.link.hello.credit.unwrap_or_default();
         let (peer, local) = origin.addresses();
         let mut open = Open::default();
         (open.protocol, open.listener) = (origin.protocol, &origin.listener.name);
@@ -81,7 +81,7 @@ impl<F: Flow> Writer<'_, '_, F> {
         // The step is small enough that the backend can afford the largest SDU once all is acknowledged.
         let credit = self.link.credit(self.flow.transport);
         let spare = credit.saturating_sub(self.flow.transport.max_sdu() as u32);
-        if self.channel.refund >= (credit / REFUND_STEPS).min(spare).max(1) {
+        if self.channel.credit_to_return >= (credit / REFUND_STEPS).min(spare).max(1) {
             self.write_credit();
         }
         while let Some(Gap { offset, len }) = self.flow.transport.take_abandoned() {
@@ -93,7 +93,7 @@ impl<F: Flow> Writer<'_, '_, F> {
     }
 
     fn write_credit(&mut self) {
-        let refund = std::mem::take(&mut self.channel.refund);
+        let refund = std::mem::take(&mut self.channel.credit_to_return);
         self.channel.credit += refund;
         self.write(&Frame::Credit(refund));
     }
@@ -110,12 +110,12 @@ impl<F: Flow> Writer<'_, '_, F> {
             let Some(mut len) = flow.next_sdu() else { break };
             if let Some(limit) = self.link.hello.credit {
                 if flow.transport.is_stream() {
-                    len = len.min(channel.allowance.max(1) as usize);
+                    len = len.min(channel.send_credit.max(1) as usize);
                 }
-                let Some(left) = channel.allowance.checked_sub(len as u32) else {
+                let Some(left) = channel.send_credit.checked_sub(len as u32) else {
                     return len <= limit as usize && !channel.closed;
                 };
-                channel.allowance = left;
+                channel.send_credit = left;
             }
             let flags = match flow.transport.sdu_continues(flow.buffers) {
                 _ if flow.transport.next_is_expedited() => Flags::EXPEDITED,
@@ -140,9 +140,9 @@ impl<F: Flow> Writer<'_, '_, F> {
         if self.link.hello.half_close {
             channel.half_close = HalfClose::EndSent;
             self.write(&Frame::End);
-        } else if channel.credit + channel.refund == self.link.credit(flow.transport) {
+        } else if channel.credit + channel.credit_to_return == self.link.credit(flow.transport) {
             channel.half_close = HalfClose::PingSent;
-            if channel.refund > 0 {
+            if channel.credit_to_return > 0 {
                 self.write_credit();
             }
             Frame::Ping(&self.flow.id.0.to_be_bytes())

@@ -1,0 +1,28 @@
+//! A map that all shards use.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Each part has its own lock, so shards seldom wait for each other and no map grows large.
+const PARTS: usize = 256;
+
+#[derive(Debug)]
+pub(super) struct ShardedMap<K, V>(Box<[Mutex<HashMap<K, V>>]>);
+
+impl<K, V> Default for ShardedMap<K, V> {
+    fn default() -> Self {
+        Self((0..PARTS).map(|_| Mutex::default()).collect())
+    }
+}
+
+impl<K, V> ShardedMap<K, V> {
+    /// Locks the part for a hash. The high half chooses it, so the low half can serve as a key.
+    pub(super) fn lock(&self, hash: u64) -> MutexGuard<'_, HashMap<K, V>> {
+        self.0[(hash >> 32) as usize % PARTS].lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[cfg(test)]
+    pub(super) fn len(&self) -> usize {
+        self.0.iter().map(|part| part.lock().unwrap().len()).sum()
+    }
+}
