@@ -143,11 +143,13 @@ fn close_delivers_all_that_was_sent() {
             assert_eq!(kind(sender.send(b"late")), Some(ErrorKind::Closed));
         });
         (0..100).for_each(|number| assert!(reader.receive().unwrap() == Some(sdu(number, 5000))));
-        // EFCP does not tell its peer of a close.
-        if scheme != Scheme::Efcp {
+        if scheme == Scheme::Efcp {
+            // EFCP does not tell its peer of a close, so a window update may find the port closed.
+            assert!(matches!(kind(reader.close()), None | Some(ErrorKind::Lost)));
+        } else {
             assert_eq!(reader.receive().unwrap(), None);
+            reader.close().unwrap();
         }
-        reader.close().unwrap();
         sender.join().unwrap();
     });
 }
