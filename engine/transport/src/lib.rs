@@ -11,8 +11,10 @@ pub mod efcp;
 pub mod scps;
 pub mod tpkt;
 
+mod amplification;
 mod assigned;
 mod check;
+mod congestion;
 mod flow;
 mod identity;
 mod news;
@@ -20,6 +22,7 @@ mod pool;
 mod protocol;
 mod reason;
 mod receive_queue;
+mod recovery;
 mod rtt;
 mod send_queue;
 mod seq;

@@ -68,8 +68,18 @@ impl ReceiveQueue {
         u16::try_from(unread).unwrap_or(u16::MAX).max(self.withheld())
     }
 
-    /// The places of the packets beyond a gap, rising. While confirmation is required, the peer
-    /// must not hear of them.
+    /// The places of the packets beyond a gap that the peer may hear of, rising. It forgets what it
+    /// hears of, so the last packet of an SDU is left out while confirmation is required.
+    pub(crate) fn reportable_places<'p>(
+        &self,
+        pool: &'p Pool,
+    ) -> impl Iterator<Item = u16> + use<'p> {
+        let hides_ends = self.unconfirmed.is_required();
+        let early = self.early.iter(pool).zip(self.early_places(pool));
+        early.filter(move |(it, _)| !(hides_ends && it.notes.ends_sdu)).map(|(_, place)| place)
+    }
+
+    /// The places of all packets beyond a gap, rising.
     pub(crate) fn early_places<'p>(&self, pool: &'p Pool) -> impl Iterator<Item = u16> + use<'p> {
         let position = self.position;
         self.early

@@ -6,6 +6,10 @@ use crate::time::micros;
 
 /// Beyond this the back-off is above any upper bound in use.
 const MAX_DOUBLINGS: u8 = 24;
+/// Each time that the back-off has ended this often without a sample, one more doubling stays.
+const ENDS_PER_DOUBLING: u8 = 8;
+/// What timers and scheduling add to a round trip, or take from it.
+const SLACK: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RttEstimator {
@@ -13,6 +17,10 @@ pub(crate) struct RttEstimator {
     smoothed: u32,
     variation: u32,
     doublings: u8,
+    /// How often the back-off has ended since the last sample.
+    back_off_ends: u8,
+    /// Timeouts since the peer was last heard.
+    unanswered: u8,
 }
 
 impl RttEstimator {
@@ -25,7 +33,7 @@ impl RttEstimator {
             self.variation = self.variation - self.variation / 4 + self.smoothed.abs_diff(rtt) / 4;
             self.smoothed = self.smoothed - self.smoothed / 8 + rtt / 8;
         }
-        self.doublings = 0;
+        (self.doublings, self.back_off_ends, self.unanswered) = (0, 0, 0);
     }
 
     pub(crate) fn smoothed(&self) -> Option<Duration> {
@@ -39,12 +47,54 @@ impl RttEstimator {
 
     pub(crate) fn from_estimate(smoothed: Duration, variation: Duration) -> Self {
         let narrow = |time| u32::try_from(micros(time)).unwrap_or(u32::MAX);
-        Self { smoothed: narrow(smoothed), variation: narrow(variation), doublings: 0 }
+        Self { smoothed: narrow(smoothed), variation: narrow(variation), ..Self::default() }
     }
 
-    /// Doubles the timeout until the next sample.
+    /// An acknowledgement that comes sooner than this after a packet is for an earlier copy.
+    pub(crate) fn shortest_plausible(&self) -> Duration {
+        (self.estimate().0 / 2).saturating_sub(SLACK)
+    }
+
+    /// Most packets are acknowledged within this time.
+    pub(crate) fn overdue(&self) -> Duration {
+        let (smoothed, variation) = self.estimate();
+        smoothed + variation + SLACK
+    }
+
+    /// Doubles the timeout, until the next sample or [`end_back_off`](Self::end_back_off).
     pub(crate) fn back_off(&mut self) {
         self.doublings = (self.doublings + 1).min(MAX_DOUBLINGS);
+        self.unanswered = self.unanswered.saturating_add(1);
+    }
+
+    /// Ends the back-off without a sample, because the path seems to work again. If the round trip has
+    /// in fact outgrown the timeout, no packet would ever measure it. So a little more of the back-off
+    /// stays each time.
+    pub(crate) fn end_back_off(&mut self) {
+        self.back_off_ends = self.back_off_ends.saturating_add((self.doublings > 0).into());
+        self.doublings = self.doublings.min(self.back_off_ends / ENDS_PER_DOUBLING);
+    }
+
+    /// Data starts with at most two of a handshake's doublings, as in RFC 6298 5.7.
+    pub(crate) fn end_handshake(&mut self) {
+        (self.doublings, self.unanswered) = (self.doublings.min(2), 0);
+    }
+
+    pub(crate) fn doublings(&self) -> u8 {
+        self.doublings
+    }
+
+    pub(crate) fn is_unanswered(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    /// Notes that the peer was heard, and returns how many timeouts it had left unanswered.
+    pub(crate) fn take_unanswered(&mut self) -> u8 {
+        std::mem::take(&mut self.unanswered)
+    }
+
+    pub(crate) fn without_back_off(self) -> Self {
+        Self { doublings: 0, ..self }
     }
 
     /// `min` is also the least margin above the round trip: on a steady path the variation fades,

@@ -3,18 +3,17 @@
 //! The queue knows no sequence numbers. A packet's *place* is its distance from the oldest one
 //! that is unacknowledged.
 
+mod loss;
 pub(crate) mod packing;
 mod rewind;
 
-use std::time::Duration;
+pub(crate) use loss::{LOSS_THRESHOLD, Lost};
 
 use crate::Instant;
 use crate::pool::{Notes, Pool, Queue, Segment};
 
 /// Bounds the walk that one acknowledgement can cause, whatever window the peer announces.
 pub(crate) const MAX_IN_FLIGHT: u16 = 1024;
-/// One packet ahead of a gap is plain reordering. Two suggest a loss.
-const LOSS_THRESHOLD: u16 = 2;
 
 /// What a cumulative acknowledgement released.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,6 +22,8 @@ pub(crate) struct Released {
     pub(crate) bytes: u32,
     /// When the newest of the packets went out, if that measures a round trip.
     pub(crate) sent_at: Option<Instant>,
+    /// When the last repeat of any of them went out.
+    pub(crate) resent_at: Option<Instant>,
 }
 
 #[derive(Debug, Default)]
@@ -43,6 +44,10 @@ impl SendQueue {
 
     pub(crate) fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
+    }
+
+    pub(crate) fn has_several_waiting(&self, pool: &Pool) -> bool {
+        self.waiting.iter(pool).nth(1).is_some()
     }
 
     pub(crate) fn in_flight(&self) -> u16 {
@@ -131,7 +136,11 @@ impl SendQueue {
             released.bytes += segment.bytes().len() as u32;
             released.sent_at = Some(segment.notes.sent_at);
             // Karn's rule. A packet that waited behind a gap does not measure the path either.
-            ambiguous |= segment.notes.resent || segment.notes.arrived;
+            if segment.notes.resent || segment.notes.arrived {
+                ambiguous = true;
+                released.resent_at =
+                    released.resent_at.max(released.sent_at.filter(|_| segment.notes.resent));
+            }
             self.probe_in_flight &= !segment.bytes().is_empty();
             self.in_flight -= 1;
             pool.release(loose);
@@ -139,46 +148,6 @@ impl SendQueue {
         self.sdus -= released.sdus;
         released.sent_at = released.sent_at.filter(|_| !ambiguous);
         released
-    }
-
-    /// Notes the packets that arrived out of order, and takes for lost, once, those that they
-    /// overtook. Returns when the newest went out, if that measures a round trip.
-    pub(crate) fn acknowledge_places(
-        &mut self,
-        pool: &mut Pool,
-        places: impl Iterator<Item = u16>,
-    ) -> Option<Instant> {
-        let mut listed = [0u64; MAX_IN_FLIGHT as usize / 64];
-        // The oldest packet stays on the timer whatever the peer says, or nothing would be.
-        for place in places.filter(|place| (1..self.in_flight).contains(place)) {
-            listed[usize::from(place / 64)] |= 1 << (place % 64);
-        }
-        let (mut arrived, mut sent_at) = (0, None);
-        self.flight.find(pool, |place, notes| {
-            if listed[usize::from(place / 64)] & (1 << (place % 64)) != 0 && !notes.arrived {
-                (notes.arrived, notes.lost) = (true, false);
-                sent_at = if notes.resent { sent_at } else { Some(notes.sent_at) };
-            }
-            arrived += u16::from(notes.arrived);
-            false
-        });
-        self.flight.find(pool, |_, notes| {
-            if arrived >= LOSS_THRESHOLD && !notes.arrived && !notes.resent {
-                (notes.lost, self.any_lost) = (true, true);
-            }
-            arrived -= u16::from(notes.arrived);
-            arrived < LOSS_THRESHOLD
-        });
-        sent_at
-    }
-
-    /// Takes for lost the oldest packet, and each other one that has gone unanswered for `timeout`.
-    pub(crate) fn expire(&mut self, pool: &mut Pool, now: Instant, timeout: Duration) {
-        self.flight.find(pool, |place, notes| {
-            notes.lost |= place == 0 || (!notes.arrived && notes.sent_at + timeout <= now);
-            false
-        });
-        self.any_lost = true;
     }
 
     pub(crate) fn clear(&mut self, pool: &mut Pool) {

@@ -1,5 +1,6 @@
 //! Time as a value that the caller supplies.
 
+use std::num::NonZeroU32;
 use std::ops::{Add, Sub};
 use std::time::Duration;
 
@@ -16,6 +17,20 @@ impl Instant {
     /// Microseconds since the origin.
     pub const fn as_micros(self) -> u64 {
         self.0
+    }
+}
+
+/// An [`Instant`] in four bytes, also as an `Option`. It measures waits of up to 71 minutes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ShortInstant(NonZeroU32);
+
+impl ShortInstant {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self(NonZeroU32::new(now.0 as u32).unwrap_or(NonZeroU32::MIN))
+    }
+
+    pub(crate) fn elapsed(self, now: Instant) -> Duration {
+        Duration::from_micros(Self::new(now).0.get().wrapping_sub(self.0.get()).into())
     }
 }
 

@@ -61,7 +61,7 @@ impl Connection {
             return Some(Sent::Fresh);
         }
         if let Some(reason) = self.owed.rst.take() {
-            let ack = self.peer_initial.map(|_| self.received - self.incoming.withheld());
+            let ack = self.knows_peer().then(|| self.ack_number());
             stranger::emit_rst(self.ports, self.next_seq(), ack, reason, out);
             return Some(Sent::Fresh);
         }

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::pdu::{Body, Pdu, SYN_LEN, Syn, reason};
+use super::pdu::{Body, Pdu, RST_LEN, SYN_LEN, Syn, reason};
+use super::restart::PeerSyn;
 use super::timers::{Timer, Timers};
 use super::{Connection, News, Owed, Settings, State};
+use crate::congestion::Congestion;
 use crate::pool::Pool;
 use crate::seq::Seq;
 use crate::{Buffers, DropReason, Ending, Instant, Ports, Sent};
@@ -22,7 +24,8 @@ impl Connection {
             state: State::SynSent,
             was_open: false,
             timers,
-            syn_sent_at: Instant::NEVER,
+            waiting_since: Instant::NEVER,
+            syn_repeats: Default::default(),
             owed: Owed { syn: Some(Sent::Fresh), ..Owed::default() },
             news: News::default(),
             peer_identity: Default::default(),
@@ -32,11 +35,13 @@ impl Connection {
             send_max_pdu: SYN_LEN as u16,
             send_max_sdu: 0,
             rtt: Default::default(),
+            congestion: Congestion::default(),
             retries: 0,
             probes: 0,
             jitter: (entropy >> 16) as u8,
             incoming: Default::default(),
-            peer_initial: None,
+            peer_syn: PeerSyn::Awaited,
+            peer_initial: Seq::default(),
             received: Seq::default(),
             granted: 0,
             announced_closed_window: false,
@@ -45,10 +50,14 @@ impl Connection {
         }
     }
 
+    /// Our own limit stands for the path's MTU, so it bounds what we send too.
+    pub(super) fn max_pdu_towards(&self, syn: &Syn<'_>) -> u16 {
+        syn.max_pdu.clamp(SYN_LEN as u16, self.settings.max_pdu())
+    }
+
     fn learn_peer(&mut self, seq: Seq, syn: &Syn<'_>) {
-        (self.peer_initial, self.received) = (Some(seq), seq);
-        // Our own limit stands for the path's MTU, so it bounds what we send too.
-        self.send_max_pdu = syn.max_pdu.clamp(SYN_LEN as u16, self.settings.max_pdu());
+        (self.peer_syn, self.peer_initial, self.received) = (PeerSyn::Received, seq, seq);
+        self.send_max_pdu = self.max_pdu_towards(syn);
         self.send_max_sdu = syn.max_sdu;
         self.peer_identity = syn.identification.into();
     }
@@ -57,21 +66,7 @@ impl Connection {
         self.learn_peer(seq, syn);
         self.state = State::SynReceived;
         self.owed.syn = Some(Sent::Fresh);
-    }
-
-    /// A card that reconnects uses the same ports at once, with a new initial number.
-    pub(super) fn yield_to_new_syn(&mut self, pdu: &Pdu<'_>) -> bool {
-        let is_new = matches!(pdu.body, Body::Syn(_))
-            && pdu.ack.is_none()
-            && self.peer_initial != Some(pdu.seq);
-        if !is_new || self.is_open() || self.state == State::SynSent {
-            return false;
-        }
-        if self.state == State::SynReceived {
-            self.end(Ending::HandshakeTimeout, None);
-        }
-        self.forgo_close_wait();
-        true
+        self.syn_repeats.note_request(syn.pdu_len());
     }
 
     pub(super) fn arrive_syn_sent(
@@ -97,6 +92,7 @@ impl Connection {
                     self.learn_peer(pdu.seq, &syn);
                     self.open(pdu.window, now);
                     self.owed.ack = true;
+                    self.start_first_keepalive(now);
                 }
             }
             (Body::Ack { .. }, _) => return Err(DropReason::Unexpected),
@@ -117,7 +113,8 @@ impl Connection {
                 Ok(())
             }
             (Body::Syn(_), _) if pdu.seq != self.received => Err(DropReason::Unexpected),
-            (_, None) => {
+            (Body::Syn(syn), None) => {
+                self.syn_repeats.note_request(syn.pdu_len());
                 self.owed.syn.get_or_insert(Sent::Again);
                 Err(DropReason::Duplicate)
             }
@@ -139,7 +136,7 @@ impl Connection {
     }
 
     fn disown(&mut self, ack: Seq) -> Result<(), DropReason> {
-        self.owed.disown = Some(ack);
+        self.owed.disown = Some(ack.0.to_be_bytes());
         Err(DropReason::BadAck)
     }
 
@@ -149,9 +146,11 @@ impl Connection {
     }
 
     fn open(&mut self, window: u16, now: Instant) {
-        if self.syn_sent_at != Instant::NEVER {
-            self.rtt.sample(now - self.syn_sent_at);
+        if self.waiting_since != Instant::NEVER && self.retries == 0 {
+            self.rtt.sample(now - self.waiting_since);
         }
+        self.rtt.end_handshake();
+        self.congestion = Congestion::after_handshake(self.rtt.smoothed());
         (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
         (self.owed.syn, self.retries) = (None, 0);
         self.peer_window = window.min(*Settings::WINDOW.end());
@@ -169,11 +168,10 @@ impl Connection {
         let sent = self.owed.syn.take()?;
         let first = !self.timers.is_set(Timer::Retransmit) && self.retries == 0;
         // Karn's rule: only a SYN that went out once measures the round trip.
-        self.syn_sent_at = if first { now } else { Instant::NEVER };
-        self.start_retransmit_timer(now);
+        self.waiting_since = if first { now } else { Instant::NEVER };
         self.extend_window(inbound);
 
-        let ack = self.peer_initial;
+        let ack = self.knows_peer().then_some(self.peer_initial);
         let room =
             if ack.is_some() { usize::from(self.send_max_pdu) - SYN_LEN } else { usize::MAX };
         let identification = self.settings.identification.as_bytes();
@@ -186,6 +184,9 @@ impl Connection {
             // The peer would discard a SYN+ACK above its limit.
             identification: if identification.len() <= room { identification } else { &[] },
         };
+        if self.state == State::SynReceived {
+            self.syn_repeats.note_answer(syn.pdu_len(), RST_LEN);
+        }
         let Ports { local: source, peer: destination } = self.ports;
         Pdu {
             source,
@@ -196,6 +197,7 @@ impl Connection {
             body: Body::Syn(syn),
         }
         .emit(out);
+        self.start_syn_timer(now);
         Some(sent)
     }
 }

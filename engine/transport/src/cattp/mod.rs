@@ -4,6 +4,7 @@ mod closing;
 mod handshake;
 mod pdu;
 mod receive;
+mod restart;
 mod send;
 mod settings;
 mod stranger;
@@ -16,10 +17,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use pdu::{PORTS_OFFSET, Pdu};
-pub use settings::Settings;
+pub use settings::{Preset, Settings};
 
+use crate::amplification::RepeatBudget;
+use crate::congestion::Congestion;
 use crate::news::News;
+use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
+use crate::recovery::Recovery;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
 use crate::seq::Seq;
@@ -27,6 +32,7 @@ use crate::{
     Buffers, Cause, DropReason, Ending, Event, Flow, Identity, Instant, Ports, Protocol, Refusal,
     SendError, Sent, Stranger,
 };
+use restart::PeerSyn;
 use timers::Timers;
 
 /// The states of 5.3.1.3. LISTEN and CLOSED are the absence of a connection.
@@ -51,8 +57,9 @@ struct Owed {
     nul: bool,
     /// The reason of the RST that ends this connection.
     rst: Option<u8>,
-    /// An acknowledgement number of some other connection, which draws an RST (A.6).
-    disown: Option<Seq>,
+    /// An acknowledgement number of some other connection, which draws an RST (A.6). It is kept as
+    /// bytes, which need no padding.
+    disown: Option<[u8; 2]>,
 }
 
 /// One CAT_TP connection: the record of 5.3.1.4. [`Protocol`] gives the calling order.
@@ -63,7 +70,10 @@ pub struct Connection {
     state: State,
     was_open: bool,
     timers: Timers,
-    syn_sent_at: Instant,
+    /// Since when the peer has owed an answer and sent nothing. During the handshake it is when our SYN
+    /// went out, or never if that SYN has gone out twice.
+    waiting_since: Instant,
+    syn_repeats: RepeatBudget,
     owed: Owed,
     news: News,
     peer_identity: Identity,
@@ -78,14 +88,17 @@ pub struct Connection {
     send_max_pdu: u16,
     send_max_sdu: u16,
     rtt: RttEstimator,
-    /// Timeouts since the peer last acknowledged something new.
+    congestion: Congestion,
+    /// Timeouts since the peer last acknowledged something new, or ended a silence.
     retries: u8,
     /// Probes since the peer's window closed.
     probes: u8,
     jitter: u8,
 
     incoming: ReceiveQueue,
-    peer_initial: Option<Seq>,
+    peer_syn: PeerSyn,
+    /// The number of the peer's SYN, once that has come.
+    peer_initial: Seq,
     /// The last of the peer's numbers that arrived in sequence.
     received: Seq,
     /// How far past `received` the window that we announced reaches.
@@ -101,6 +114,16 @@ impl Connection {
 
     fn is_opening(&self) -> bool {
         matches!(self.state, State::SynSent | State::SynReceived)
+    }
+
+    fn recovery<'a>(&'a mut self, pool: &'a mut Pool, now: Instant) -> Recovery<'a> {
+        let Self { outgoing: queue, congestion, rtt, .. } = self;
+        Recovery { queue, congestion, rtt, pool, now }
+    }
+
+    /// The acknowledgement number of our next PDU, which stops short of unconfirmed SDUs.
+    fn ack_number(&self) -> Seq {
+        self.received - self.incoming.withheld()
     }
 }
 
@@ -262,7 +285,7 @@ impl Protocol for Connection {
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
         if let Some(ack) = self.owed.disown.take() {
-            stranger::disown(self.ports, ack, out);
+            stranger::disown(self.ports, Seq(u16::from_be_bytes(ack)), out);
             return Some(Sent::Fresh);
         }
         match self.state {

@@ -6,6 +6,7 @@ use crate::{DropReason, Ports};
 pub(super) const HEADER_LEN: usize = 18;
 /// A SYN without identification, and so the least that a peer may announce (5.4.2.3).
 pub(super) const SYN_LEN: usize = 23;
+pub(super) const RST_LEN: usize = HEADER_LEN + 1;
 /// What the one-octet header length leaves room for.
 pub(super) const MAX_EACKS: usize = (u8::MAX as usize - HEADER_LEN) / 2;
 /// Where a PDU has its source and destination port, by which the kernel can steer it.
@@ -195,6 +196,11 @@ impl<'a> Body<'a> {
 }
 
 impl<'a> Syn<'a> {
+    /// The length of its PDU, without the fields of a later version.
+    pub(super) fn pdu_len(&self) -> usize {
+        SYN_LEN + self.identification.len()
+    }
+
     fn parse(version: u8, variable: &'a [u8]) -> Option<Self> {
         let (&[pdu_high, pdu_low, sdu_high, sdu_low, len], rest) = variable.split_first_chunk()?;
         let (identification, unknown) = rest.split_at_checked(len.into())?;

@@ -3,6 +3,8 @@
 use super::pdu::{Body, Eacks, Payload, Pdu, reason};
 use super::timers::Timer;
 use super::{Connection, Settings};
+use crate::pool::Pool;
+use crate::recovery::Recovery;
 use crate::seq::Seq;
 use crate::{Buffers, DropReason, Ending, Instant};
 
@@ -16,12 +18,7 @@ impl Connection {
         let (eacks, payload) = match pdu.body {
             Body::Ack { eacks, payload } => (eacks, payload),
             Body::Rst { reason } => return self.arrive_rst(pdu, reason, now, buffers),
-            Body::Syn(_) => {
-                // Either our ACK was lost, or the peer has restarted and will now reset us (A.6).
-                self.owed.ack = true;
-                let repeated = self.peer_initial == Some(pdu.seq);
-                return Err(if repeated { DropReason::Duplicate } else { DropReason::Unexpected });
-            }
+            Body::Syn(syn) => return Err(self.arrive_syn_when_open(pdu, &syn)),
         };
         // A bare ACK counts whatever its own number, since pySim sends them beyond the window.
         if payload == Payload::None {
@@ -29,7 +26,13 @@ impl Connection {
             self.end_if_delivered();
             return Ok(());
         }
-        let place = self.place_in_window(pdu.seq, payload).inspect_err(|_| self.owed.ack = true)?;
+        let place = self.place_in_window(pdu.seq, payload).inspect_err(|&reason| {
+            self.owed.ack = true;
+            // A card that wakes may first repeat a PDU whose acknowledgement it slept through.
+            if reason == DropReason::Duplicate && pdu.ack == Some(self.acked) {
+                self.note_heard_while_waiting(now, &mut buffers.outbound);
+            }
+        })?;
         self.take_acknowledgement(pdu, eacks, now, buffers)?;
         let taken = self.take_payload(place, payload, now, buffers);
         self.end_if_delivered();
@@ -50,6 +53,9 @@ impl Connection {
 
     /// Returns how many of the peer's PDUs before the RST have not arrived in sequence.
     pub(super) fn check_rst(&self, pdu: &Pdu<'_>) -> Result<u16, DropReason> {
+        if self.answers_our_ack(pdu.seq) {
+            return Ok(0);
+        }
         self.place_in_window(pdu.seq, Payload::None).or(Err(DropReason::OutOfWindow))
     }
 
@@ -68,6 +74,9 @@ impl Connection {
             reason::NORMAL => Ending::PeerClosed,
             reason => Ending::PeerReset(reason),
         };
+        if reason != reason::NORMAL {
+            self.note_reset();
+        }
         self.end(ending, None);
         Ok(())
     }
@@ -87,23 +96,36 @@ impl Connection {
         }
         self.note_peer_alive(now);
         // 5.3.3: the right border never moves back.
-        self.peer_window =
-            self.peer_window.saturating_sub(newly).max(pdu.window.min(*Settings::WINDOW.end()));
+        let known_window = self.peer_window.saturating_sub(newly);
+        self.peer_window = known_window.max(pdu.window.min(*Settings::WINDOW.end()));
+        let (window, outbound) = (self.peer_window, &mut buffers.outbound);
         if newly > 0 {
-            self.release(newly, now, buffers);
+            self.release(newly, now, outbound);
+        } else if self.outgoing.in_flight() > 0 {
+            let is_bare = matches!(pdu.body, Body::Ack { eacks: [], payload: Payload::None });
+            if is_bare && window == known_window {
+                self.recovery(outbound, now).note_repeated_ack(window);
+            }
+            self.note_heard_while_waiting(now, outbound);
         }
         if !eacks.is_empty() {
             let oldest = self.acked + 1;
             let places = eacks.iter().map(|&seq| Seq(u16::from_be_bytes(seq)).since(oldest));
-            if let Some(sent_at) = self.outgoing.acknowledge_places(&mut buffers.outbound, places) {
+            if let Some(sent_at) = self.recovery(outbound, now).note_arrivals(places, window) {
                 self.rtt.sample(now - sent_at);
             }
         }
         Ok(())
     }
 
-    fn release(&mut self, count: u16, now: Instant, buffers: &mut Buffers) {
-        let released = self.outgoing.acknowledge(&mut buffers.outbound, count);
+    fn release(&mut self, count: u16, now: Instant, pool: &mut Pool) {
+        let released = self.outgoing.acknowledge(pool, count);
+        let Self { outgoing: queue, congestion, rtt, settings, .. } = self;
+        Recovery { queue, congestion, rtt, pool, now }.note_released(
+            count,
+            &released,
+            &settings.min_timeout,
+        );
         (self.acked, self.retries) = (self.acked + count, 0);
         if let Some(sent_at) = released.sent_at {
             self.rtt.sample(now - sent_at);

@@ -2,7 +2,9 @@
 
 use super::Connection;
 use super::pdu::{Body, Eacks, HEADER_LEN, MAX_EACKS, Payload, Pdu};
+use super::restart::PeerSyn;
 use super::timers::Timer;
+use crate::congestion::Permit;
 use crate::pool::{Pool, Segment};
 use crate::send_queue::MAX_IN_FLIGHT;
 use crate::seq::Seq;
@@ -31,17 +33,22 @@ impl Connection {
         if self.announced_closed_window && self.window_to_offer(inbound) > 0 {
             (self.owed.nul, self.owed.ack) = (true, true);
         }
-        // 5.9.0: a list that does not fit beside the data goes first, alone.
-        if self.owed.ack && self.incoming.has_gap() && !self.eacks_can_ride(inbound, outbound) {
-            self.emit_ack(self.next_seq(), Payload::None, inbound, out);
-            return Some(Sent::Fresh);
-        }
-        if let Some((place, segment)) = self.outgoing.take_lost(outbound, now) {
-            self.emit_ack(self.acked + 1 + place, payload_of(segment), inbound, out);
-            return Some(Sent::Again);
+        if self.owed.ack {
+            if self.peer_syn == PeerSyn::ChallengeOwed {
+                return Some(self.transmit_challenge(out));
+            }
+            // 5.9.0: a list that does not fit beside the data goes first, alone.
+            if self.incoming.has_gap() && !self.eacks_can_ride(inbound, outbound) {
+                self.emit_ack(self.next_seq(), Payload::None, inbound, out);
+                return Some(Sent::Fresh);
+            }
         }
         let seq = self.next_seq();
-        if self.launch(now, outbound) {
+        if self.outgoing.has_lost_within(outbound, u16::MAX) {
+            if self.may_send(now, outbound) {
+                return self.resend(now, inbound, outbound, out);
+            }
+        } else if self.launch(now, outbound) {
             self.emit_ack(
                 seq,
                 self.outgoing.newest_in_flight(outbound).map_or(Payload::None, payload_of),
@@ -59,6 +66,32 @@ impl Connection {
         })
     }
 
+    /// Asks congestion control about a PDU that is ready.
+    #[inline]
+    fn may_send(&mut self, now: Instant, outbound: &Pool) -> bool {
+        let permit = self.congestion.permit(&self.outgoing, outbound, now);
+        if let Permit::At(time) = permit {
+            self.timers.set_at_latest(Timer::Probe, time);
+        }
+        permit == Permit::Now
+    }
+
+    #[cold]
+    fn resend(
+        &mut self,
+        now: Instant,
+        inbound: &Pool,
+        outbound: &mut Pool,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        let (place, segment) = self.outgoing.take_lost(outbound, now)?;
+        if place == 0 {
+            self.restart_retransmit_timer(now);
+        }
+        self.emit_ack(self.acked + 1 + place, payload_of(segment), inbound, out);
+        Some(Sent::Again)
+    }
+
     /// Puts new data in flight if the window allows it, or else a NUL that is owed.
     fn launch(&mut self, now: Instant, outbound: &mut Pool) -> bool {
         let in_flight = self.outgoing.in_flight();
@@ -66,6 +99,9 @@ impl Connection {
             return false;
         }
         if self.outgoing.has_waiting() && in_flight < self.peer_window {
+            if !self.may_send(now, outbound) {
+                return false;
+            }
             self.outgoing.launch(outbound, now);
             self.probes = 0;
         } else if self.owed.nul && in_flight <= self.peer_window && !self.outgoing.probe_in_flight()
@@ -88,7 +124,7 @@ impl Connection {
     fn eacks_can_ride(&self, inbound: &Pool, outbound: &Pool) -> bool {
         let next = self.outgoing.next_waiting(outbound).map_or(0, |next| next.bytes().len());
         self.outgoing.in_flight() == 0
-            && self.incoming.early_places(inbound).nth(self.eack_room(next)).is_none()
+            && self.incoming.reportable_places(inbound).nth(self.eack_room(next)).is_none()
     }
 
     /// The window, less the PDUs that nobody has read, and no more than memory backs. It is closed
@@ -117,7 +153,7 @@ impl Connection {
         self.owed.ack = false;
         let mut list;
         let mut eacks: Eacks<'_> = &[];
-        if self.incoming.has_gap() && !self.incoming.unconfirmed.is_required() {
+        if self.incoming.has_gap() {
             list = [[0; 2]; MAX_EACKS];
             eacks = self.list_eacks(payload, inbound, &mut list);
         }
@@ -136,13 +172,13 @@ impl Connection {
         inbound: &Pool,
         list: &'l mut [[u8; 2]],
     ) -> Eacks<'l> {
-        let count = self.incoming.early_places(inbound).count();
+        let count = self.incoming.reportable_places(inbound).count();
         let room = match payload {
             Payload::Data { bytes, .. } if count > self.eack_room(bytes.len()) => return &[],
             _ => self.eack_room(0).min(count),
         };
         for (entry, place) in
-            list.iter_mut().zip(self.incoming.early_places(inbound).skip(count - room))
+            list.iter_mut().zip(self.incoming.reportable_places(inbound).skip(count - room))
         {
             *entry = (self.received + 1 + place).0.to_be_bytes();
         }

@@ -23,8 +23,11 @@ pub struct Settings {
     pub min_timeout: Duration,
     /// Its upper bound, back-off included.
     pub max_timeout: Duration,
-    /// Timeouts in a row after which the next one ends the flow, at least 1 (5.3.2.4).
+    /// Timeouts in a row after which the next one ends the flow, at least 1 (5.3.2.4). They are not
+    /// counted if there is a [`silence_timeout`](Self::silence_timeout).
     pub max_retries: u8,
+    /// How long a peer that owes an acknowledgement may send nothing before the flow ends.
+    pub silence_timeout: Option<Duration>,
     /// How long an acknowledgement waits for data to carry it.
     pub ack_delay: Duration,
     /// How long a handshake may take.
@@ -37,6 +40,24 @@ pub struct Settings {
     pub close_wait: Duration,
 }
 
+/// The usual mobile bearers, for [`Settings::preset`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Preset {
+    /// GPRS and EDGE: round trips of one or two seconds.
+    Gprs,
+    /// LTE and LTE-M: round trips of about a tenth of a second.
+    Lte,
+    /// NB-IoT: round trips of up to ten seconds, and cards that sleep for minutes.
+    NbIot,
+}
+
+impl Preset {
+    /// Every preset, with its name in a configuration.
+    pub const NAMED: &[(&str, Self)] =
+        &[("2g", Self::Gprs), ("lte", Self::Lte), ("nb-iot", Self::NbIot)];
+}
+
 impl Settings {
     /// Windows stay below half the sequence space, so that old and new numbers differ.
     pub const WINDOW: RangeInclusive<u16> = 1..=32_767;
@@ -44,6 +65,41 @@ impl Settings {
     pub const MAX_PDU: RangeInclusive<u16> = 23..=65_507;
     /// What the header's one-octet length leaves for the identification.
     pub const MAX_IDENTIFICATION: usize = 232;
+
+    /// The defaults, with the times that suit a bearer.
+    pub fn preset(preset: Preset) -> Self {
+        let (millis, secs) = (Duration::from_millis, Duration::from_secs);
+        match preset {
+            Preset::Gprs => Self {
+                initial_timeout: secs(3),
+                min_timeout: secs(1),
+                silence_timeout: Some(secs(120)),
+                ack_delay: millis(200),
+                handshake_timeout: secs(30),
+                keepalive: Some(secs(20)),
+                ..Self::default()
+            },
+            Preset::Lte => Self {
+                min_timeout: millis(150),
+                max_timeout: secs(10),
+                silence_timeout: Some(secs(60)),
+                ack_delay: millis(100),
+                ..Self::default()
+            },
+            Preset::NbIot => Self {
+                initial_timeout: secs(12),
+                min_timeout: secs(4),
+                // A modem listens for some tens of seconds at a time, and a repeat should fall within that.
+                max_timeout: secs(15),
+                silence_timeout: Some(secs(900)),
+                ack_delay: millis(500),
+                handshake_timeout: secs(360),
+                // A sleeping card cannot answer, and one that listens pays for it with its battery.
+                keepalive: None,
+                ..Self::default()
+            },
+        }
+    }
 
     pub(super) fn window(&self) -> u16 {
         self.window.clamp(*Self::WINDOW.start(), *Self::WINDOW.end())
@@ -70,6 +126,7 @@ impl Default for Settings {
             min_timeout: Duration::from_millis(300),
             max_timeout: Duration::from_secs(20),
             max_retries: 8,
+            silence_timeout: None,
             ack_delay: Duration::from_millis(20),
             handshake_timeout: Duration::from_secs(20),
             // Carrier NAT forgets a silent flow after about 30 s.

@@ -4,7 +4,13 @@ use std::time::Duration;
 
 use super::pdu::reason;
 use super::{Connection, State};
+use crate::amplification::first_keepalive;
+use crate::pool::Pool;
+use crate::rtt::RttEstimator;
 use crate::{Buffers, Ending, Instant, Sent};
+
+/// pySim resets on a SYN+ACK that it has already answered, so a slow ACK is given this long.
+const SYN_ACK_WAIT: Duration = Duration::from_secs(3);
 
 /// In the order in which they are served when several are due.
 #[derive(Clone, Copy, Debug)]
@@ -15,7 +21,8 @@ pub(super) enum Timer {
     Retransmit,
     /// An acknowledgement stops waiting for data to carry it.
     Ack,
-    /// NUL checks on a silent peer, or on its closed window.
+    /// NUL checks on a silent peer, or on its closed window. While PDUs are in flight no check is needed,
+    /// and the timer ends the gap before the next one instead.
     Probe,
 }
 
@@ -28,14 +35,52 @@ impl From<Timer> for usize {
 pub(super) type Timers = crate::timers::Timers<Timer, 4>;
 
 impl Connection {
-    fn retransmit_timeout(&self) -> Duration {
+    fn timeout_by(&self, rtt: &RttEstimator) -> Duration {
         let settings = &self.settings;
-        self.rtt.timeout(settings.initial_timeout, settings.min_timeout, settings.max_timeout)
+        rtt.timeout(settings.initial_timeout, settings.min_timeout, settings.max_timeout)
     }
 
+    fn retransmit_timeout(&self) -> Duration {
+        self.timeout_by(&self.rtt)
+    }
+
+    /// Begins the wait for an answer, unless one is under way.
     pub(super) fn start_retransmit_timer(&mut self, now: Instant) {
         if !self.timers.is_set(Timer::Retransmit) {
-            self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+            self.waiting_since = now;
+            self.restart_retransmit_timer(now);
+        }
+    }
+
+    #[inline]
+    pub(super) fn restart_retransmit_timer(&mut self, now: Instant) {
+        self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+        if let Some(silence) = self.settings.silence_timeout {
+            self.timers.set_at_latest(Timer::Retransmit, self.waiting_since + silence);
+        }
+    }
+
+    /// The few repeats of a SYN+ACK are spread over what is left of the handshake's time.
+    pub(super) fn start_syn_timer(&mut self, now: Instant) {
+        let mut wait = self.retransmit_timeout();
+        if self.state == State::SynReceived {
+            let left = self.timers.get(Timer::State) - now;
+            let least = self.syn_repeats.spacing(left).max(SYN_ACK_WAIT.min(left / 2));
+            wait = wait.max(least.min(self.settings.max_timeout));
+        }
+        self.timers.set(Timer::Retransmit, now + wait);
+    }
+
+    /// Notes a PDU that acknowledges nothing new. If it ends a silence, the card may be awake for only
+    /// a moment, so its data does not stay behind the backed-off timer.
+    pub(super) fn note_heard_while_waiting(&mut self, now: Instant, outbound: &mut Pool) {
+        self.waiting_since = now;
+        if self.rtt.is_unanswered() && self.outgoing.in_flight() > 0 {
+            let timeout = self.timeout_by(&self.rtt.without_back_off());
+            if self.recovery(outbound, now).ends_silence(timeout) {
+                self.retries = 0;
+                self.restart_retransmit_timer(now);
+            }
         }
     }
 
@@ -48,6 +93,15 @@ impl Connection {
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
         let spread = |period| crate::timers::spread(period, self.jitter);
         self.timers.set_after(Timer::Probe, now, self.settings.keepalive.map(spread));
+    }
+
+    pub(super) fn start_first_keepalive(&mut self, now: Instant) {
+        let wait = first_keepalive(self.settings.keepalive, self.settings.handshake_timeout);
+        self.timers.set_after(
+            Timer::Probe,
+            now,
+            wait.map(|wait| crate::timers::spread(wait, self.jitter)),
+        );
     }
 
     pub(super) fn note_data_progress(&mut self, now: Instant) {
@@ -76,18 +130,24 @@ impl Connection {
     }
 
     fn retransmit(&mut self, now: Instant, buffers: &mut Buffers) {
-        if self.retries >= self.settings.max_retries.max(1) {
+        let has_waited_enough = match self.settings.silence_timeout {
+            Some(silence) => self.is_open() && now - self.waiting_since >= silence,
+            None => self.retries >= self.settings.max_retries.max(1),
+        };
+        if has_waited_enough {
             return self.give_up();
         }
+        self.retries = self.retries.saturating_add(1);
         if self.is_open() {
-            let timeout = self.retransmit_timeout();
-            self.outgoing.expire(&mut buffers.outbound, now, timeout);
-        } else {
+            self.recovery(&mut buffers.outbound, now).note_timeout();
+            self.rtt.back_off();
+            return self.restart_retransmit_timer(now);
+        }
+        if self.state == State::SynSent || self.syn_repeats.allows_repeat() {
             self.owed.syn = Some(Sent::Again);
         }
-        self.retries += 1;
         self.rtt.back_off();
-        self.start_retransmit_timer(now);
+        self.start_syn_timer(now);
     }
 
     fn give_up(&mut self) {

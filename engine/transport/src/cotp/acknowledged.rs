@@ -1,16 +1,12 @@
 //! AKs and RJs that arrive (10.2.4.2, 11.2.3.2, 12.2.3.7, 12.2.3.9).
 
-use std::time::Duration;
-
 use super::network::Link;
 use super::timers::Timer;
 use super::wire::{Tpdu, Window};
 use super::{Class, Connection};
+use crate::recovery::Recovery;
 use crate::send_queue::Released;
 use crate::{Buffers, DropReason, Instant};
-
-/// One repeated AK is plain reordering. Two suggest a loss.
-const LOSS_THRESHOLD: u8 = 2;
 
 impl Connection {
     /// How many DTs it acknowledges for the first time. `None` if it is old, or ahead of us.
@@ -82,10 +78,7 @@ impl Connection {
             // 12.2.3.9 a.
             self.owed.confirmation = true;
         } else {
-            self.repeated_acks = self.repeated_acks.saturating_add(1);
-            if self.repeated_acks == LOSS_THRESHOLD {
-                self.outgoing.expire(&mut buffers.outbound, now, Duration::MAX);
-            }
+            self.recovery(&mut buffers.outbound, now).note_repeated_ack(window.credit);
         }
         Ok(())
     }
@@ -114,8 +107,16 @@ impl Connection {
     fn move_window(&mut self, window: Window, newly: u16, now: Instant, buffers: &mut Buffers) {
         self.peer_window = window;
         if newly > 0 {
-            self.repeated_acks = 0;
-            let released = self.outgoing.acknowledge(&mut buffers.outbound, newly);
+            let pool = &mut buffers.outbound;
+            let released = self.outgoing.acknowledge(pool, newly);
+            if self.terms.class == Class::Four {
+                let Self { outgoing: queue, congestion, rtt, settings, .. } = self;
+                Recovery { queue, congestion, rtt, pool, now }.note_released(
+                    newly,
+                    &released,
+                    &settings.min_timeout,
+                );
+            }
             self.note_acknowledged(released, now);
         }
     }

@@ -4,7 +4,7 @@ use super::network::Link;
 use super::stranger::Stray;
 use super::wire::{self, Body, Fault, Format, Tpdu, reason};
 use super::{Class, Connection, State};
-use crate::{Buffers, DropReason, Ending, Instant, Sent};
+use crate::{Buffers, DropReason, Ending, Instant};
 
 impl Connection {
     pub(super) fn arrive(
@@ -38,11 +38,7 @@ impl Connection {
             (State::RequestSent, Body::Confirm(confirm)) => self.arrive_confirm(tpdu, confirm, now),
             (State::RequestSent, _) => self.unexpected(tpdu),
             (_, Body::Request(_)) if self.is_repeat(tpdu) => {
-                // 6.14.4.2 b 4 and 12.2.2.2 b 2.
-                if self.state == State::ConfirmSent {
-                    self.owed.connect.get_or_insert(Sent::Again);
-                    self.note_resynchronised(now);
-                }
+                self.arrive_repeated_request(tpdu, now);
                 Err(DropReason::Duplicate)
             }
             (_, Body::Confirm(_)) if self.is_initiator && self.terms.class == Class::Four => {
@@ -112,6 +108,10 @@ impl Connection {
             Body::ExpeditedAck { number } => self.arrive_expedited_ack(number, now, buffers),
             _ => Err(DropReason::Unexpected),
         };
+        self.repeated_requests = 0;
+        if self.rtt.is_unanswered() {
+            self.resume_after_silence(now, &mut buffers.outbound);
+        }
         // The first AK only looks like a repeat of the CR.
         self.owed.confirmation &= !is_first;
         self.end_if_delivered();

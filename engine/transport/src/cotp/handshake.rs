@@ -1,6 +1,8 @@
 //! Connection establishment (6.5, 12.2.2).
 
+use std::num::{NonZeroU16, NonZeroU32};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::negotiate::{self, Terms};
 use super::network::Link;
@@ -10,19 +12,31 @@ use super::wire::{
     Address, Body, Connect, Format, MAX_NORMAL_CREDIT, MAX_REQUEST, Number, Tpdu, Window, reason,
 };
 use super::{Class, Connection, Owed, Settings, State};
+use crate::congestion::Congestion;
 use crate::news::News;
 use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
+use crate::time::ShortInstant;
 use crate::{DropReason, Ending, Flow, Identity, Instant, Sent};
+
+/// What TWR allows beyond the initiator's TTR, for the news of a failure and for transit (6.12.4).
+const REASSIGNMENT_MARGIN_SECS: NonZeroU16 = NonZeroU16::new(10).unwrap();
+/// A DR with its checksum (13.5).
+const DISCONNECT_LEN: usize = 11;
+/// A peer counts as restarted once it has repeated its CR this often and sent nothing else,
+const RESTART_REQUESTS: u8 = 3;
+/// for this long or for T1, whichever is longer.
+const RESTART_SILENCE: Duration = Duration::from_secs(2);
 
 /// What the peer's CR or CC said beside the terms.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Hints {
     pub(super) ack_millis: u16,
-    pub(super) inactivity_millis: Option<u32>,
-    pub(super) reassignment_secs: Option<u16>,
+    pub(super) inactivity_millis: Option<NonZeroU32>,
+    /// The peer's TTR and a margin, in seconds.
+    pub(super) reassignment_wait_secs: Option<NonZeroU16>,
     /// A CC answers in the parameters that the CR used.
     has_size: bool,
     has_preferred_size: bool,
@@ -61,6 +75,8 @@ impl Connection {
             is_alone: false,
             timers,
             connect_sent_at: None,
+            confirm_repeats: Default::default(),
+            repeated_requests: 0,
             owed: Owed { connect: Some(Sent::Fresh), ..Owed::default() },
             reason: reason::UNSPECIFIED,
             news: News::default(),
@@ -68,7 +84,7 @@ impl Connection {
             rare: None,
             outgoing: SendQueue::default(),
             peer_window: Window::default(),
-            repeated_acks: 0,
+            congestion: Congestion::default(),
             rtt: RttEstimator::default(),
             retries: 0,
             jitter: entropy as u8,
@@ -103,6 +119,7 @@ impl Connection {
         self.peer_tsap = request.calling_tsap.unwrap_or_default().into();
         self.agree(Terms::selected(&self.settings, request, class), request);
         self.state = State::ConfirmSent;
+        self.confirm_repeats.note_request(tpdu.bytes.len());
         if !class.retains() {
             self.open(now);
         }
@@ -114,8 +131,10 @@ impl Connection {
         self.peer_window.credit = peer.credit.into();
         self.hints = Hints {
             ack_millis: peer.ack_millis.unwrap_or(0),
-            inactivity_millis: peer.inactivity_millis,
-            reassignment_secs: peer.reassignment_secs,
+            inactivity_millis: peer.inactivity_millis.and_then(|it| NonZeroU32::new(it.max(1))),
+            reassignment_wait_secs: peer
+                .reassignment_secs
+                .map(|secs| REASSIGNMENT_MARGIN_SECS.saturating_add(secs)),
             has_size: peer.size.is_some(),
             has_preferred_size: peer.preferred_size.is_some(),
             has_calling_tsap: peer.calling_tsap.is_some(),
@@ -128,8 +147,14 @@ impl Connection {
 
     pub(super) fn open(&mut self, now: Instant) {
         if let Some(sent_at) = self.connect_sent_at.take() {
-            self.rtt.sample(now - sent_at);
+            if self.retries == 0 {
+                self.rtt.sample(sent_at.elapsed(now));
+            }
             self.owed.connect = None;
+        }
+        self.rtt.end_handshake();
+        if self.terms.class == Class::Four {
+            self.congestion = Congestion::after_handshake(self.rtt.smoothed());
         }
         (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
         self.retries = 0;
@@ -180,9 +205,29 @@ impl Connection {
             && !self.is_released()
             && request.source == self.peer_reference
             && tpdu.selected == Some(self.terms.class)
+            && Terms::selected(&self.settings, request, self.terms.class) == self.terms
             && request.calling_tsap.unwrap_or_default() == self.peer_tsap.as_bytes()
             && request.called_tsap.unwrap_or_default() == self.service()
             && request.data == self.connect_data()
+    }
+
+    /// A copy of the CR that made the connection (6.14.4.2 b 4, 12.2.2.2 b 2).
+    pub(super) fn arrive_repeated_request(&mut self, tpdu: &Tpdu<'_>, now: Instant) {
+        if self.state == State::ConfirmSent {
+            self.confirm_repeats.note_request(tpdu.bytes.len());
+            self.owed.connect.get_or_insert(Sent::Again);
+            return self.note_resynchronised(now);
+        }
+        // A peer that restarts may choose its old reference again. One that is still open answers a
+        // repeated AK (12.2.3.9 a), so the second copy draws one.
+        self.repeated_requests = self.repeated_requests.saturating_add(1);
+        self.owed.ack |= self.repeated_requests > 1;
+        if self.repeated_requests >= RESTART_REQUESTS
+            && self.silence(now) >= RESTART_SILENCE.max(self.timeout_without_back_off())
+        {
+            // A DR would refuse the new connection, which the peer's next CR opens.
+            self.abandon(Ending::PeerReset(reason::UNSPECIFIED));
+        }
     }
 
     pub(super) fn emit_connect(
@@ -192,7 +237,8 @@ impl Connection {
         inbound: &Pool,
         out: &mut Vec<u8>,
     ) {
-        self.connect_sent_at = (sent == Sent::Fresh && self.is_opening()).then_some(now);
+        let is_timed = sent == Sent::Fresh && self.is_opening();
+        self.connect_sent_at = is_timed.then(|| ShortInstant::new(now));
         if self.terms.flow_control && sent == Sent::Fresh {
             self.granted = self.window_to_offer(inbound).min(MAX_NORMAL_CREDIT);
         }
@@ -202,11 +248,13 @@ impl Connection {
             let request = negotiate::request(&self.settings, self.reference);
             emit_request(&Connect { credit, ..request }, out);
         } else {
+            let start = out.len();
             self.address().confirm(&Connect { credit, ..self.confirm_tpdu() }, out);
+            self.confirm_repeats.note_answer(out.len() - start, DISCONNECT_LEN);
         }
         // Where nothing is lost, a second CR might be taken for another connection's.
         if self.settings.connectionless {
-            self.start_retransmit_timer(now);
+            self.start_connect_timer(now);
         }
     }
 

@@ -30,10 +30,15 @@ pub use settings::{Need, Settings};
 pub use stranger::reject;
 pub use wire::Tpdu;
 
+use crate::amplification::RepeatBudget;
+use crate::congestion::Congestion;
 use crate::news::News;
+use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
+use crate::recovery::Recovery;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
+use crate::time::ShortInstant;
 use crate::{
     Assigned, Buffers, Cause, DropReason, FlowName, Identity, Instant, Protocol, Refusal, Sent,
     Stranger,
@@ -107,7 +112,11 @@ pub struct Connection {
     link: Link,
     is_alone: bool,
     timers: Timers,
-    connect_sent_at: Option<Instant>,
+    /// When our CR or CC went out, if it has gone out exactly once.
+    connect_sent_at: Option<ShortInstant>,
+    confirm_repeats: RepeatBudget,
+    /// Class 4: the copies of the peer's CR that have come since its last other TPDU.
+    repeated_requests: u8,
     owed: Owed,
     /// The reason in our DR.
     reason: u8,
@@ -118,10 +127,9 @@ pub struct Connection {
     outgoing: SendQueue,
     /// The last AK or RJ that arrived in sequence.
     peer_window: Window,
-    /// How often that AK has come again while DTs were in flight.
-    repeated_acks: u8,
+    congestion: Congestion,
     rtt: RttEstimator,
-    /// Timeouts since the peer last acknowledged something new.
+    /// Timeouts since the peer last acknowledged something new, or ended a silence.
     retries: u8,
     jitter: u8,
 
@@ -162,6 +170,11 @@ impl Connection {
 
     fn is_opening(&self) -> bool {
         matches!(self.state, State::RequestSent | State::ConfirmSent)
+    }
+
+    fn recovery<'a>(&'a mut self, pool: &'a mut Pool, now: Instant) -> Recovery<'a> {
+        let Self { outgoing: queue, congestion, rtt, .. } = self;
+        Recovery { queue, congestion, rtt, pool, now }
     }
 
     fn address(&self) -> Address {

@@ -10,7 +10,7 @@ const LARGEST_SIZE: u16 = 8192;
 const LARGEST_CLASS_0_SIZE: u16 = 2048;
 
 /// What has been agreed. Until its CC comes, the initiator assumes what it proposed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Terms {
     pub(super) class: Class,
     pub(super) format: Format,

@@ -9,9 +9,6 @@ use super::wire::{Body, Tpdu};
 use super::{Class, Connection, State};
 use crate::{Assigned, Buffers, Ending, Instant, Sent};
 
-/// What TWR allows beyond the initiator's TTR, for the news of a failure and for transit (6.12.4).
-const REASSIGNMENT_MARGIN: Duration = Duration::from_secs(10);
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Link {
     Up,
@@ -65,10 +62,9 @@ impl Connection {
     /// Starts TTR or TWR, unless it is running. TS1 and TS2 rest meanwhile (6.12.4, note 3).
     fn await_resynchronisation(&mut self, now: Instant) {
         let settings = &self.settings;
-        let time = match self.hints.reassignment_secs {
+        let time = match self.hints.reassignment_wait_secs {
             _ if self.is_initiator => settings.reassignment_time,
-            Some(secs) => (Duration::from_secs(secs.into()) + REASSIGNMENT_MARGIN)
-                .min(settings.reassignment_wait),
+            Some(secs) => Duration::from_secs(secs.get().into()).min(settings.reassignment_wait),
             None => settings.reassignment_wait,
         };
         self.timers.set_at_latest(Timer::Silence, now + time);

@@ -4,6 +4,7 @@ use super::network::Link;
 use super::timers::Timer;
 use super::wire::{Address, Number};
 use super::{Class, Connection};
+use crate::congestion::Permit;
 use crate::pool::{Pool, Segment};
 use crate::send_queue::MAX_IN_FLIGHT;
 use crate::{Buffers, Instant, Sent};
@@ -49,12 +50,22 @@ impl Connection {
             Class::One => CLASS_1_WINDOW,
             _ => self.peer_window.credit.min(MAX_IN_FLIGHT),
         };
-        if let Some((place, segment)) = self.outgoing.take_lost_within(outbound, window, now) {
-            self.emit_data(place, segment, now, inbound, out);
-            return Some(Sent::Again);
-        }
         let place = self.outgoing.in_flight();
-        if self.outgoing.has_waiting() && place < window && !self.has_expedited_to_deliver() {
+        // What lies beyond a window that has shrunk stays lost.
+        if self.outgoing.has_lost_within(outbound, window) {
+            if self.may_send(now, outbound) {
+                let (place, segment) = self.outgoing.take_lost(outbound, now)?;
+                if place == 0 {
+                    self.timers.stop(Timer::Retransmit);
+                }
+                self.emit_data(place, segment, now, inbound, out);
+                return Some(Sent::Again);
+            }
+        } else if self.outgoing.has_waiting()
+            && place < window
+            && !self.has_expedited_to_deliver()
+            && self.may_send(now, outbound)
+        {
             self.outgoing.launch(outbound, now);
             self.emit_data(place, self.outgoing.newest_in_flight(outbound)?, now, inbound, out);
             return Some(Sent::Fresh);
@@ -63,6 +74,15 @@ impl Connection {
             self.emit_ack(now, inbound, out);
             Sent::Fresh
         })
+    }
+
+    /// Asks congestion control about a DT that is ready. Only class 4 is ever held back.
+    fn may_send(&mut self, now: Instant, outbound: &Pool) -> bool {
+        let permit = self.congestion.permit(&self.outgoing, outbound, now);
+        if let Permit::At(time) = permit {
+            self.timers.set(Timer::Pace, time);
+        }
+        permit == Permit::Now
     }
 
     /// The network connection is all the assurance that there is.

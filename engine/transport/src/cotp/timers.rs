@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::release::Afterwards;
 use super::wire::reason;
 use super::{Class, Connection, State};
+use crate::pool::Pool;
+use crate::rtt::RttEstimator;
 use crate::{Buffers, Ending, Instant, Sent};
 
 /// How many AKs we send within the inactivity time that the peer has announced.
@@ -25,6 +27,8 @@ pub(super) enum Timer {
     Ack,
     /// W, in class 4.
     Window,
+    /// The gap before the next DT of class 4 is over.
+    Pace,
 }
 
 impl From<Timer> for usize {
@@ -33,15 +37,53 @@ impl From<Timer> for usize {
     }
 }
 
-pub(super) type Timers = crate::timers::Timers<Timer, 5>;
+pub(super) type Timers = crate::timers::Timers<Timer, 6>;
 
 impl Connection {
     /// 12.2.1.1.4.
-    fn retransmit_timeout(&self) -> Duration {
+    fn timeout_by(&self, rtt: &RttEstimator) -> Duration {
         let settings = &self.settings;
         let ack_time = Duration::from_millis(self.hints.ack_millis.into());
         let margin = settings.min_timeout.saturating_add(ack_time);
-        self.rtt.timeout(settings.initial_timeout, margin, settings.max_timeout)
+        rtt.timeout(settings.initial_timeout, margin, settings.max_timeout)
+    }
+
+    fn retransmit_timeout(&self) -> Duration {
+        self.timeout_by(&self.rtt)
+    }
+
+    pub(super) fn timeout_without_back_off(&self) -> Duration {
+        self.timeout_by(&self.rtt.without_back_off())
+    }
+
+    /// The few repeats of a CC are spread over what is left of the handshake's time.
+    pub(super) fn start_connect_timer(&mut self, now: Instant) {
+        if self.state != State::ConfirmSent || self.terms.class != Class::Four {
+            return self.start_retransmit_timer(now);
+        }
+        let spacing = self.confirm_repeats.spacing(self.timers.get(Timer::State) - now);
+        let wait = self.retransmit_timeout().max(spacing.min(self.settings.max_timeout));
+        self.timers.set(Timer::Retransmit, now + wait);
+    }
+
+    /// A peer that is heard after a silence may be awake for only a moment, so its data does not stay
+    /// behind the backed-off timer.
+    #[cold]
+    pub(super) fn resume_after_silence(&mut self, now: Instant, outbound: &mut Pool) {
+        let timeout = self.timeout_without_back_off();
+        if self.recovery(outbound, now).ends_silence(timeout)
+            && self.is_open()
+            && self.awaits_acknowledgement()
+        {
+            self.retries = 0;
+            self.repeat_expedited();
+            self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+        }
+    }
+
+    /// How long the peer of an open class 4 connection has been silent.
+    pub(super) fn silence(&self, now: Instant) -> Duration {
+        self.settings.inactivity_time.saturating_sub(self.timers.get(Timer::Silence) - now)
     }
 
     pub(super) fn start_retransmit_timer(&mut self, now: Instant) {
@@ -56,7 +98,7 @@ impl Connection {
         }
         let mut time = self.settings.window_time;
         if let Some(millis) = self.hints.inactivity_millis {
-            let share = Duration::from_millis((millis / ACKS_PER_INACTIVITY).into());
+            let share = Duration::from_millis((millis.get() / ACKS_PER_INACTIVITY).into());
             time = time.min(share.max(LEAST_WINDOW_TIME));
         }
         time = crate::timers::spread(time, self.jitter);
@@ -113,6 +155,7 @@ impl Connection {
         if self.fires(Timer::Window, now) {
             (self.owed.ack, self.reopenings) = (true, self.reopenings.saturating_sub(1));
         }
+        self.fires(Timer::Pace, now);
     }
 
     /// 12.2.1.2 j.
@@ -124,11 +167,11 @@ impl Connection {
             return self.give_up();
         }
         match self.state {
+            State::ConfirmSent if !self.confirm_repeats.allows_repeat() => {}
             State::RequestSent | State::ConfirmSent => self.owed.connect = Some(Sent::Again),
             State::Releasing => self.owed.disconnect = Some(Sent::Again),
             _ => {
-                let timeout = self.retransmit_timeout();
-                self.outgoing.expire(&mut buffers.outbound, now, timeout);
+                self.recovery(&mut buffers.outbound, now).note_timeout();
                 self.repeat_expedited();
             }
         }

@@ -4,7 +4,7 @@ use super::counters::Counter;
 use super::pdu::{self, Body, Field, Fields, Header, Kind};
 use super::send::Rendezvous;
 use super::timers::Timer;
-use super::{Connection, Probe, RoundTrip};
+use super::{Connection, GapReport, Probe, RoundTrip};
 use crate::pool::Pool;
 use crate::rtt::RttEstimator;
 use crate::{DropReason, Instant};
@@ -15,9 +15,6 @@ pub(super) struct ControlNumbers {
     pub(super) sent: u64,
     pub(super) received: u64,
     pub(super) heard_at: Instant,
-    any_received: bool,
-    /// Data has moved since the last probe. Otherwise probes and their answers could go on for ever.
-    pub(super) may_probe: bool,
 }
 
 impl Connection {
@@ -46,16 +43,19 @@ impl Connection {
         }
         let (space, control) = (self.settings.syntax.space(), &mut self.control);
         let is_after = space.is_after(header.seq, control.received);
-        if !is_after && control.any_received && now - control.heard_at <= self.settings.pdu_lifetime
+        if !is_after
+            && self.sender.has_heard_control
+            && now - control.heard_at <= self.settings.pdu_lifetime
         {
             return Err(DropReason::Duplicate);
         }
         let missing = if is_after { space.since(header.seq, control.received) - 1 } else { 0 };
-        (control.received, control.heard_at, control.any_received) = (header.seq, now, true);
+        (control.received, control.heard_at) = (header.seq, now);
+        self.sender.has_heard_control = true;
         if missing > 0 {
             self.counts.add(Counter::ControlLost);
             let probe = self.settings.policies.lost_control_pdu(missing);
-            if probe != Probe::Nothing && std::mem::take(&mut self.control.may_probe) {
+            if probe != Probe::Nothing && std::mem::take(&mut self.sender.may_probe) {
                 self.owed.empty_pdu |= probe == Probe::EmptyPdu;
                 self.owed.control_ack |= probe == Probe::ControlAck;
             }
@@ -92,6 +92,7 @@ impl Connection {
             return Err(DropReason::BadAck);
         }
         let was_shut = self.is_shut_after(edge);
+        let edges_before = (self.sender.left_edge, self.sender.right_edge);
         self.take_flow_control(header, kind, fields, now);
         if !self.cube().retransmission {
             self.sender.left_edge = edge;
@@ -99,7 +100,7 @@ impl Connection {
         }
         match kind {
             Kind::Ack | Kind::SelectiveAck => self.take_ack(edge, list, now, pool),
-            Kind::Nack | Kind::SelectiveNack => self.take_nack(kind, edge, list, pool),
+            Kind::Nack | Kind::SelectiveNack => self.take_nack(kind, edge, list, now, pool),
             Kind::FlowControl | Kind::ControlAck => {}
         }
         // What went beyond the window was dropped by a receiver that is alive.
@@ -108,10 +109,22 @@ impl Connection {
                 self.restart_retries(now);
             } else if was_shut && self.sender.retries == 0 && kind == Kind::Ack {
                 self.outgoing.expire(pool, now, self.retransmit_timeout());
+            } else if kind == Kind::Ack
+                && self.cube().gap_report == GapReport::Ack
+                && edges_before == (edge, self.sender.right_edge)
+            {
+                let window = self.peer_window();
+                self.recovery(pool, now).note_repeated_ack(window);
             }
         }
         self.end_if_delivered();
         Ok(())
+    }
+
+    /// How many PDUs the receiver allows in flight.
+    fn peer_window(&self) -> u16 {
+        let credit = self.sender.right_edge.saturating_sub(self.sender.left_edge);
+        self.cube().window.and(credit.try_into().ok()).unwrap_or(u16::MAX)
     }
 
     fn take_flow_control(&mut self, header: &Header, kind: Kind, fields: &Fields, now: Instant) {
@@ -152,36 +165,43 @@ impl Connection {
             && self.settings.policies.sender_ack(&self.sending())
         {
             self.sender.retries = 1;
-            self.outgoing.mark_lost(pool, |place| place == 0);
+            self.outgoing.lose_where(pool, |place, _| place == 0);
         }
         if !list.is_empty() {
             let numbers = ranges.flat_map(|(start, end)| start.max(edge + 1)..=end);
             let places = numbers.map(|number| (number - edge - 1) as u16);
             let places = places.take(self.outgoing.in_flight().into());
-            if let Some(sent_at) = self.outgoing.acknowledge_places(pool, places) {
+            let window = self.peer_window();
+            if let Some(sent_at) = self.recovery(pool, now).note_arrivals(places, window) {
                 self.sample_round_trip(sent_at, now);
             }
         }
     }
 
     /// 5.4.2: a nack takes nothing off the queue.
-    fn take_nack(&mut self, kind: Kind, edge: u64, list: &[u8], pool: &mut Pool) {
+    fn take_nack(&mut self, kind: Kind, edge: u64, list: &[u8], now: Instant, pool: &mut Pool) {
         self.counts.add(Counter::Nacks);
         let oldest = self.sender.left_edge + 1;
         let ranges = pdu::ranges(self.settings.syntax, list);
-        if kind == Kind::SelectiveNack {
-            self.outgoing.mark_lost(pool, |place| {
+        let lost = if kind == Kind::SelectiveNack {
+            self.outgoing.lose_where(pool, |place, _| {
                 ranges
                     .clone()
                     .any(|(start, end)| (start..=end).contains(&(oldest + u64::from(place))))
-            });
+            })
         } else if edge < self.sender.last_sent && self.count_retry() {
-            self.outgoing.mark_lost(pool, |place| oldest + u64::from(place) > edge);
-        }
+            self.outgoing.lose_where(pool, |place, _| oldest + u64::from(place) > edge)
+        } else {
+            return;
+        };
+        self.recovery(pool, now).note_loss(lost);
     }
 
     fn sample_round_trip(&mut self, sent_at: Instant, now: Instant) {
         let (smoothed, variation) = self.sender.rtt.estimate();
+        if smoothed.is_zero() {
+            self.sender.congestion.note_first_round_trip(now - sent_at);
+        }
         let estimate =
             self.settings.policies.estimate_rtt(RoundTrip { smoothed, variation }, now - sent_at);
         self.sender.rtt = RttEstimator::from_estimate(estimate.smoothed, estimate.variation);

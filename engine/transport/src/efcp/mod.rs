@@ -34,7 +34,9 @@ pub use settings::{Cube, GapReport, Rate, Settings};
 pub use syntax::{ByteOrder, Protection, Syntax};
 
 use crate::news::News;
+use crate::pool::Pool;
 use crate::receive_queue::pieces::Reassembly;
+use crate::recovery::Recovery;
 use crate::send_queue::SendQueue;
 use crate::{
     Buffers, Cause, DropReason, Ending, Event, Flow, Gap, Identity, Instant, Ports, Protocol,
@@ -124,6 +126,11 @@ impl Connection {
 
     fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::Closing)
+    }
+
+    fn recovery<'a>(&'a mut self, pool: &'a mut Pool, now: Instant) -> Recovery<'a> {
+        let Sender { congestion, rtt, .. } = &mut self.sender;
+        Recovery { queue: &mut self.outgoing, congestion, rtt, pool, now }
     }
 }
 
@@ -298,7 +305,7 @@ impl Protocol for Connection {
         if pdu.header.ecn {
             self.counts.add(Counter::Ecn);
         }
-        match &pdu.body {
+        let outcome = match &pdu.body {
             Body::Data(data) => self.arrive_data(pdu, *data, now, &mut buffers.inbound),
             Body::Report { kind, fields, list } => {
                 self.check_control_number(&pdu.header, now)?;
@@ -308,7 +315,12 @@ impl Protocol for Connection {
                 self.check_control_number(&pdu.header, now)?;
                 self.arrive_rendezvous(&pdu.header, fields, now, &mut buffers.inbound)
             }
+        };
+        if self.sender.rtt.is_unanswered() && matches!(outcome, Ok(()) | Err(DropReason::Duplicate))
+        {
+            self.resume_after_silence(now, &mut buffers.outbound);
         }
+        outcome
     }
 
     fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers) {

@@ -150,9 +150,10 @@ pub trait Policies: Debug + Send + Sync {
         false
     }
 
-    /// 5.4.2: the retransmission timer has run out.
+    /// 5.4.2: the retransmission timer has run out. By default the oldest PDU goes alone, and the ack
+    /// of it shows what else is missing. Congestion control paces the others.
     fn retransmission_expiry(&self, state: &Sending<'_>) -> Resend {
-        Resend::Overdue
+        Resend::Oldest
     }
 
     /// 9.3: whether the path is congested, given the ECN flag of the receiver's latest control PDU.

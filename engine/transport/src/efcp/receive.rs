@@ -240,7 +240,7 @@ impl Connection {
         let receiver = &mut self.receiver;
         receiver.unreported_bytes =
             receiver.unreported_bytes.saturating_add(data.bytes.len() as u32);
-        (receiver.repeats, receiver.has_changed, self.control.may_probe) = (None, true, true);
+        (receiver.repeats, receiver.has_changed, self.sender.may_probe) = (None, true, true);
         self.timers.stop(Timer::Update);
     }
 

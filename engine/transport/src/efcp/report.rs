@@ -93,11 +93,15 @@ impl Connection {
         let queue = self.incoming.queue();
         if !self.cube().retransmission {
             return Kind::FlowControl;
-        } else if !queue.has_gap() || queue.unconfirmed.is_required() {
+        } else if !queue.has_gap() {
             return Kind::Ack;
         }
         match self.settings.policies.sending_ack(&self.receiving(pool)) {
-            GapReport::SelectiveAck => return Kind::SelectiveAck,
+            GapReport::SelectiveAck if queue.reportable_places(pool).next().is_some() => {
+                return Kind::SelectiveAck;
+            }
+            // A nack would tell the sender that unconfirmed SDUs before the gap have arrived.
+            _ if queue.withheld() > 0 => {}
             GapReport::Nack if !self.receiver.has_nacked => {
                 (self.owed.nack, self.receiver.has_nacked) = (Some(Kind::Nack), true);
             }
@@ -156,7 +160,12 @@ impl Connection {
         let syntax = &self.settings.syntax;
         let room = self.settings.max_body().saturating_sub(pdu::control_len(syntax, Some(kind), 0));
         let most = (room / (2 * usize::from(syntax.sequence.max(1)))).min(MAX_RANGES);
-        let (mut places, mut missing) = (self.incoming.queue().early_places(pool).peekable(), 0);
+        let queue = self.incoming.queue();
+        let places: &mut dyn Iterator<Item = u16> = match kind {
+            Kind::SelectiveAck => &mut queue.reportable_places(pool),
+            _ => &mut queue.early_places(pool),
+        };
+        let (mut places, mut missing) = (places.peekable(), 0);
         for _ in 0..most {
             let Some(first) = places.next() else { break };
             let mut last = first;

@@ -9,7 +9,9 @@ use super::delimiting::UserData;
 use super::pdu::{Body, Field, Header};
 use super::timers::Timer;
 use super::{Connection, Sending};
+use crate::congestion::{Congestion, Permit};
 use crate::pool::{Mark, Pool};
+use crate::recovery::Recovery;
 use crate::rtt::RttEstimator;
 use crate::{Instant, Sent};
 
@@ -38,6 +40,7 @@ pub(super) struct Sender {
     pub(super) rate: u32,
     sent_in_time_unit: u32,
     pub(super) rtt: RttEstimator,
+    pub(super) congestion: Congestion,
     pub(super) retries: u8,
     pub(super) rendezvous: Rendezvous,
     pub(super) second: bool,
@@ -46,15 +49,20 @@ pub(super) struct Sender {
     pub(super) is_known: bool,
     /// The flow ended with data unacknowledged, so nobody knows what the receiver has.
     pub(super) is_broken: bool,
+    /// A control PDU has arrived, so the next one has a number to be compared with.
+    pub(super) has_heard_control: bool,
+    /// Data has moved since the last probe. Otherwise probes and their answers could go on for ever.
+    pub(super) may_probe: bool,
 }
 
 impl Sender {
     pub(super) fn new(entropy: u64) -> Self {
-        Self { entropy, ..Self::default() }
+        Self { entropy, congestion: Congestion::without_handshake(), ..Self::default() }
     }
 
     pub(super) fn for_next_flow(self) -> Self {
-        Self { retries: 0, rendezvous: Rendezvous::Needless, is_broken: false, ..self }
+        let congestion = Congestion::without_handshake();
+        Self { congestion, retries: 0, rendezvous: Rendezvous::Needless, is_broken: false, ..self }
     }
 
     fn draw(&mut self) -> u64 {
@@ -115,11 +123,14 @@ impl Connection {
                     now + Duration::from_millis(self.sender.time_unit_ms.into());
                 self.sender.sent_in_time_unit = 0;
             }
-            if let Some(sent) =
-                self.resend(now, pool, out).or_else(|| self.send_next(now, pool, out))
-            {
+            let sent = if self.outgoing.has_lost_within(pool, u16::MAX) {
+                self.resend(now, pool, out)
+            } else {
+                self.send_next(now, pool, out)
+            };
+            if let Some(sent) = sent {
                 self.sender.sent_in_time_unit = self.sender.sent_in_time_unit.saturating_add(1);
-                (self.owed.empty_pdu, self.control.may_probe) = (false, true);
+                (self.owed.empty_pdu, self.sender.may_probe) = (false, true);
                 self.note_sender_active(now);
                 return Some(sent);
             }
@@ -159,9 +170,6 @@ impl Connection {
 
     /// The oldest PDU does not wait for the rate, since its timer is running.
     fn resend(&mut self, now: Instant, pool: &mut Pool, out: &mut Vec<u8>) -> Option<Sent> {
-        if !self.outgoing.may_have_lost() {
-            return None;
-        }
         let is_spent =
             self.cube().rate.is_some() && self.sender.sent_in_time_unit >= self.sender.rate;
         if is_spent && !self.outgoing.oldest_is_lost(pool) {
@@ -170,17 +178,31 @@ impl Connection {
             }
             return None;
         }
+        self.may_send(now, pool).then_some(())?;
         let (place, segment) = self.outgoing.take_lost(pool, now)?;
+        if place == 0 {
+            self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+        }
         let seq = self.sender.left_edge + 1 + u64::from(place);
         self.emit_data(seq, place == 0, UserData::of(segment), out);
         Some(Sent::Again)
+    }
+
+    /// Asks congestion control about a PDU that is ready.
+    fn may_send(&mut self, now: Instant, pool: &Pool) -> bool {
+        let permit = self.sender.congestion.permit(&self.outgoing, pool, now);
+        if let Permit::At(time) = permit {
+            self.timers.set_at_latest(Timer::Resume, time);
+        }
+        permit == Permit::Now
     }
 
     fn send_next(&mut self, now: Instant, pool: &mut Pool, out: &mut Vec<u8>) -> Option<Sent> {
         let begins_sdu = self.outgoing.next_waiting(pool)?.mark == Mark::First;
         let obstacle = if begins_sdu { self.renew_connection(now) } else { None };
         match obstacle.or_else(|| self.flow_control()) {
-            None => return self.launch(now, pool, out),
+            None if self.may_send(now, pool) => return self.launch(now, pool, out),
+            None => {}
             Some(Obstacle::Until(time)) => self.timers.set_at_latest(Timer::Resume, time),
             Some(Obstacle::Receiver) => self.await_credit(now),
         }
@@ -269,6 +291,12 @@ impl Connection {
     /// Takes the `count` oldest PDUs off the queue. Returns when the newest went out, if only once.
     pub(super) fn release(&mut self, count: u16, now: Instant, pool: &mut Pool) -> Option<Instant> {
         let released = self.outgoing.acknowledge_packed(pool, count);
+        let Sender { congestion, rtt, .. } = &mut self.sender;
+        Recovery { queue: &mut self.outgoing, congestion, rtt, pool, now }.note_released(
+            count,
+            &released,
+            &self.settings.min_timeout,
+        );
         // Without retransmission control the bytes have left the queue, but nothing says that they arrive.
         let sdus = if self.cube().retransmission { released.sdus } else { 0 };
         self.news.acknowledge(sdus, released.bytes);

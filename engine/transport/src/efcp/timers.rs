@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::counters::Counter;
 use super::send::Rendezvous;
-use super::{Connection, Inactivity, Resend};
+use super::{Connection, Inactivity, Resend, Settings};
 use crate::pool::Pool;
 use crate::{Buffers, Ending, Instant};
 
@@ -16,7 +16,7 @@ pub(super) enum Timer {
     GiveUp,
     /// Runs while data is unacknowledged, or else while a closed window keeps it waiting.
     Retransmit,
-    /// The sender has work again: a time unit is over, or the next connection may begin.
+    /// The sender has work again: a time unit or a gap between PDUs is over, or the next connection may begin.
     Resume,
     /// 3Δt. It runs exactly as long as our run lasts.
     SenderInactivity,
@@ -130,13 +130,31 @@ impl Connection {
             return self.ask_for_credit(now);
         }
         self.counts.add(Counter::Timeouts);
+        self.recovery(pool, now).note_timeout();
         match self.settings.policies.retransmission_expiry(&self.sending()) {
-            Resend::Oldest => self.outgoing.mark_lost(pool, |place| place == 0),
-            Resend::Overdue => self.outgoing.expire(pool, now, self.retransmit_timeout()),
-            Resend::All => self.outgoing.mark_lost(pool, |_| true),
+            Resend::Oldest => {}
+            Resend::Overdue => _ = self.outgoing.expire(pool, now, self.retransmit_timeout()),
+            Resend::All => _ = self.outgoing.lose_where(pool, |_, _| true),
         }
         self.sender.rtt.back_off();
         self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+    }
+
+    /// A peer that is heard after a silence may be awake for only a moment, so its data does not stay
+    /// behind the backed-off timer. R runs on, since Δt depends on it.
+    #[cold]
+    pub(super) fn resume_after_silence(&mut self, now: Instant, pool: &mut Pool) {
+        let Settings { initial_timeout, min_timeout, max_timeout, ack_delay, .. } = *self.settings;
+        let rtt = self.sender.rtt.without_back_off();
+        let timeout =
+            rtt.timeout(initial_timeout, min_timeout, max_timeout).saturating_add(ack_delay);
+        if self.is_open()
+            && self.outgoing.in_flight() > 0
+            && self.recovery(pool, now).ends_silence(timeout)
+        {
+            self.sender.retries = 0;
+            self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+        }
     }
 
     /// 7.5.4. Whole SDUs stay to be read.

@@ -1,4 +1,4 @@
-//! For a protocol whose SDUs may be empty or share a packet, and whose peer names what to resend.
+//! For a protocol whose SDUs may be empty or share a packet.
 
 use super::{Released, SendQueue};
 use crate::Instant;
@@ -77,22 +77,5 @@ impl SendQueue {
         released.sdus += sdus - packets;
         released.bytes -= sdus * LENGTH_LEN as u32;
         released
-    }
-
-    /// Takes for lost the packets at the places that are `named`, unless the peer has them.
-    pub(crate) fn mark_lost(&mut self, pool: &mut Pool, named: impl Fn(u16) -> bool) {
-        self.flight.find(pool, |place, notes| {
-            notes.lost |= (place == 0 || !notes.arrived) && named(place);
-            self.any_lost |= notes.lost;
-            false
-        });
-    }
-
-    pub(crate) fn may_have_lost(&self) -> bool {
-        self.any_lost
-    }
-
-    pub(crate) fn oldest_is_lost(&self, pool: &Pool) -> bool {
-        self.flight.front(pool).is_some_and(|oldest| oldest.notes.lost)
     }
 }

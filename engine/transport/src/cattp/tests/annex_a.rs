@@ -148,6 +148,7 @@ fn a4_long_delay_host_b() {
 fn a5_long_delay_with_loss_host_a() {
     let mut a = host_a_on_a_long_path();
     a.on("ACK 201 102/5 ea=104", &[]);
+    a.wait(100);
     a.on("ACK 201 102/5 ea=104,105", &["DATA 103 200/5 x"]);
     a.on("ACK 201 102/5 ea=104,105,106", &[]);
     a.on("ACK 201 106/5", &[]);

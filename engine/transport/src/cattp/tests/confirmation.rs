@@ -1,7 +1,7 @@
 //! Acknowledgements that wait for the upper layer.
 
 use super::host::{Host, settings};
-use crate::{Cause, DropReason, Flow};
+use crate::{Cause, DropReason, Ending, Flow};
 
 fn confirming() -> Host {
     let mut host = Host::open();
@@ -75,6 +75,28 @@ fn after_a_loss_neither_a_repeat_nor_an_eack_acknowledges() {
     host.on("NUL 103 200/5", &["ACK 201 100/5"]);
     confirm(&mut host, 2, &["ACK 201 103/5"]);
     assert_eq!(host.sdus, ["a", "b"]);
+}
+
+#[test]
+fn an_eack_names_all_but_the_last_segment_of_an_sdu() {
+    let mut host = confirming();
+    host.on("SEG 102 200/5 b", &["ACK 201 100/5 ea=102"]);
+    host.on("DATA 103 200/5 c", &["ACK 201 100/5 ea=102"]);
+    host.on("NUL 104 200/5", &["ACK 201 100/5 ea=102,104"]);
+    host.on("SEG 101 200/5 a", &["ACK 201 102/5"]);
+    confirm(&mut host, 1, &["ACK 201 104/5"]);
+}
+
+/// A.6
+#[test]
+fn a_restarted_card_resets_with_the_number_after_our_acknowledgement() {
+    let mut host = confirming();
+    host.on("DATA 101 200/5 a", &[]);
+    host.on("DATA 102 200/5 b", &[]);
+    host.drops("SYN 5000", DropReason::Unexpected, &["ACK 201 100/5"]);
+    host.drops("RST 100 reason=4", DropReason::OutOfWindow, &[]);
+    host.on("RST 101 reason=4", &[]);
+    assert_eq!(host.ended(), Some((Ending::PeerReset(4), 0)));
 }
 
 #[test]

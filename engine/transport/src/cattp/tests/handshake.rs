@@ -110,6 +110,38 @@ fn a_repeated_syn_repeats_the_syn_ack() {
     syn_received().drops("SYN 100", DropReason::Duplicate, &["SYN 200 100/5"]);
 }
 
+/// A SYN of 23 bytes pays for less than 69: two SYN+ACKs of 23 and an RST of 19.
+#[test]
+fn one_syn_pays_for_one_repeat_and_the_final_reset() {
+    let mut host = Host::listening(Settings {
+        window: 5,
+        max_pdu: 1024,
+        max_sdu: 1024,
+        ..Settings::default()
+    });
+    host.on("SYN 100", &["SYN 200 100/5"]);
+    host.after(5000, &["SYN 200 100/5"]);
+    host.after(15_000, &["RST 201 100/0 reason=5"]);
+}
+
+#[test]
+fn a_long_identification_leaves_room_for_the_reset_alone() {
+    let mut host = Host::listening(Settings { identification: b"gate"[..].into(), ..settings() });
+    host.on("SYN 100", &["SYN 200 100/5 id=gate"]);
+    host.after(20_000, &["RST 201 100/0 reason=5"]);
+}
+
+/// pySim resets on a SYN+ACK that it has already answered.
+#[test]
+fn a_syn_ack_waits_three_seconds_however_many_repeats_are_paid_for() {
+    let mut host = syn_received();
+    (0..3).for_each(|_| host.drops("SYN 100", DropReason::Duplicate, &["SYN 200 100/5"]));
+    for wait in [3000, 3000, 4000, 4000] {
+        host.after(wait, &["SYN 200 100/5"]);
+    }
+    host.after(6000, &["RST 201 100/0 reason=5"]);
+}
+
 /// 5.4.2.5
 #[test]
 fn a_new_syn_replaces_an_incomplete_handshake() {
@@ -142,7 +174,7 @@ fn data_completes_a_handshake_whose_ack_was_lost() {
 #[test]
 fn a_lost_handshake_ack_is_repeated() {
     let mut server = syn_received();
-    server.after(1000, &["SYN 200 100/5"]);
+    server.after(4000, &["SYN 200 100/5"]);
     server.on("ACK 101 200/5", &[]);
     server.drops("SYN 100", DropReason::Duplicate, &["ACK 201 100/5"]);
     assert_eq!(server.events, [Event::Opened]);

@@ -10,6 +10,8 @@ mod host;
 mod memory;
 mod notation;
 mod random;
+mod recovery;
+mod restart;
 mod timers;
 mod transfer;
 mod window;

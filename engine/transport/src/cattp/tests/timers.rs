@@ -30,8 +30,8 @@ fn every_pdu_gets_at_least_one_retry() {
     host.after(1000, &["DATA 201 100/5 a"]);
     host.on("ACK 101 201/5", &[]);
     host.write("b", &["DATA 202 100/5 b"]);
-    host.after(2000, &["DATA 202 100/5 b"]);
-    host.after(4000, &["RST 203 100/0 reason=5"]);
+    host.after(1000, &["DATA 202 100/5 b"]);
+    host.after(2000, &["RST 203 100/0 reason=5"]);
 }
 
 /// 5.3.2.4
@@ -41,7 +41,8 @@ fn a_timeout_repeats_only_what_is_unacknowledged() {
     ["a", "b", "c"].into_iter().for_each(|sdu| host.queue(sdu).unwrap());
     assert_eq!(host.output().len(), 3);
     host.on("ACK 101 200/5 ea=202", &[]);
-    host.after(1000, &["DATA 201 100/5 a", "DATA 203 100/5 c"]);
+    host.after(1000, &["DATA 201 100/5 a"]);
+    host.on("ACK 101 202/5", &["DATA 203 100/5 c"]);
 }
 
 /// 5.3.2.4
@@ -116,6 +117,17 @@ fn keepalive_finds_a_dead_peer() {
     host.after(1000, &["NUL 202 100/5"]);
     host.after(2000, &["RST 203 100/0 reason=5"]);
     assert_eq!(host.ended(), Some((Ending::RetriesExceeded, 0)));
+}
+
+/// The server can repeat its SYN+ACK only once, so a client that hears nothing repeats its ACK as NUL.
+#[test]
+fn a_clients_first_keepalive_comes_within_the_handshake_timeout() {
+    let mut host = Host::connecting(Settings { keepalive: Some(seconds(25)), ..settings() }, 200);
+    host.expect(&["SYN 200"]);
+    host.on("SYN 100 200/5", &["ACK 201 100/5"]);
+    host.after(10_000, &["NUL 201 100/5"]);
+    host.on("ACK 101 201/5", &[]);
+    host.after(25_000, &["NUL 202 100/5"]);
 }
 
 /// 5.3.1.6

@@ -6,6 +6,9 @@ use crate::{Assigned, Cause, DropReason, Ending, Event, Flow};
 
 const REQUEST: &str = "e4 0000 000a 40 c00107 c60101 85020000 f204000249f0 ck";
 
+/// Long enough to pay for a repeat of the CC.
+const FULL_REQUEST: &str = "e3 0000 000b 40 c00107 c60101 85020000 ck";
+
 fn confirm() -> String {
     format!("d4 000b 000a 40 c00107 {CLASS_4_OPTIONS}")
 }
@@ -21,12 +24,13 @@ fn each_step_of_the_three_way_open_is_repeated() {
     host.drops("d3 000a 000b 40 ck", DropReason::Duplicate, &["64 000b 00 ck"]);
 
     let mut host = Host::listening(settings(4));
-    host.on("e3 0000 000b 40 ck", &[&confirm()]);
-    host.drops("e3 0000 000b 40 ck", DropReason::Duplicate, &[&confirm()]);
-    host.after(1000, &[&confirm()]);
+    host.on(FULL_REQUEST, &[&confirm()]);
+    host.drops(FULL_REQUEST, DropReason::Duplicate, &[&confirm()]);
+    host.after(2499, &[]);
+    host.after(1, &[&confirm()]);
     assert_eq!(host.events, []);
     host.on("63 000a 00 ck", &[]);
-    host.drops("e3 0000 000b 40 ck", DropReason::Duplicate, &[]);
+    host.drops(FULL_REQUEST, DropReason::Duplicate, &[]);
     assert_eq!(host.events, [Event::Opened]);
 }
 
@@ -40,13 +44,63 @@ fn another_request_with_the_same_reference_is_a_strangers() {
     assert_eq!(host.events, []);
 }
 
+/// The CCs and the DR together stay below three times the CR.
 #[test]
 fn a_half_open_connection_ends_with_one_disconnect() {
+    let confirm = confirm();
+    for (request, repeats) in [(FULL_REQUEST, &[&*confirm][..]), ("e3 0000 000b 40 ck", &[])] {
+        let mut host = Host::listening(settings(4));
+        host.on(request, &[&confirm]);
+        host.after(4999, &[]);
+        host.after(1, repeats);
+        host.after(14_999, &[]);
+        host.after(60_000, &["80 000b 000a 00 ck"]);
+        assert_eq!(host.ending(), Some(Ending::HandshakeTimeout));
+    }
+}
+
+#[test]
+fn a_request_with_other_terms_is_no_repeat() {
     let mut host = Host::listening(settings(4));
     host.on("e3 0000 000b 40 ck", &[&confirm()]);
-    assert_eq!(host.run(19_999).len(), 4);
-    host.after(60_000, &["80 000b 000a 00 ck"]);
-    assert_eq!(host.ending(), Some(Ending::HandshakeTimeout));
+    host.drops("e3 0000 000b 40 c60103 ck", DropReason::NoFlow, &[]);
+    assert_eq!(host.other_requests, 1);
+}
+
+#[test]
+fn a_peer_that_restarts_with_its_old_reference_gets_a_new_connection() {
+    let (request, ack) = ("e3 0000 000b 40 ck", "64 000b 00 ck");
+    let mut host = Host::open(4);
+    // However many late copies come, the connection lasts while the peer sends anything else.
+    for _ in 0..2 {
+        host.receive("63 000a 00 8c08 00000000 0000 0004 ck").unwrap();
+        host.after(3000, &[]);
+        host.drops(request, DropReason::Duplicate, &[]);
+        host.drops(request, DropReason::Duplicate, &[ack]);
+    }
+    host.drops(request, DropReason::Duplicate, &[]);
+    assert_eq!(host.ending(), Some(Ending::PeerReset(0)));
+    host.drops(request, DropReason::NoFlow, &[]);
+    assert_eq!(host.other_requests, 1);
+}
+
+#[test]
+fn a_timeout_repeats_one_dt_and_progress_ends_the_back_off() {
+    let mut host = Host::open(4);
+    ["a", "b", "c"].iter().for_each(|sdu| host.queue(sdu).unwrap());
+    host.output();
+    host.after(301, &["f0 000b 80 ck | a"]);
+    host.on("63 000a 01 ck", &["f0 000b 81 ck | b", "f0 000b 82 ck | c"]);
+    host.after(301, &["f0 000b 81 ck | b"]);
+}
+
+#[test]
+fn a_peer_that_wakes_gets_its_data_at_once() {
+    let (mut host, data) = (Host::open(4), "f0 000b 80 ck | a");
+    host.write("a", &[data]);
+    host.after(7000, &[data; 4]);
+    host.on("63 000a 00 ck", &[data]);
+    host.after(301, &[data]);
 }
 
 /// 6.7.5 b 2.

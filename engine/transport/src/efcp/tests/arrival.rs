@@ -189,6 +189,15 @@ fn an_sdu_is_acknowledged_only_once_it_is_confirmed() {
 }
 
 #[test]
+fn with_confirmation_a_selective_ack_names_all_but_the_last_fragment_of_an_sdu() {
+    let mut host = Host::open(settings(reliable()));
+    host.flow().require_confirmation();
+    host.on("DT 100! a..", &["ACK 100/6"]);
+    host.on("DT 103 ..d", &["ACK 100/6"]);
+    host.on("DT 102 ..c..", &["SACK 100/6 102-102"]);
+}
+
+#[test]
 fn only_the_last_part_of_an_sdu_is_confirmed() {
     let mut host = Host::open(settings(Cube { partial_delivery: true, ..reliable() }));
     host.flow().require_confirmation();

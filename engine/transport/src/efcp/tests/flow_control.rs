@@ -130,7 +130,9 @@ fn retransmissions_count_against_the_rate() {
     host.wait(500);
     host.on("ACK 200/6 rate=4", &[]);
     host.on("NACK 201/5 rate=4", &["DT 201! b"]);
-    host.after(500, &["DT 202 c", "DT 203 d"]);
+    host.after(500, &["DT 202 c"]);
+    // The loss of three PDUs has also opened a gap between PDUs.
+    host.after(98, &["DT 203 d"]);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::host::{FRAGMENT, Host, PDU_LIFETIME, reliable, settings, timed};
 use crate::DropReason::{BadAck, Duplicate};
-use crate::efcp::{Cube, Settings};
+use crate::efcp::{Cube, GapReport, Settings};
 use crate::{Buffers, Ending, Flow, SendError};
 
 #[test]
@@ -34,7 +34,7 @@ fn sdus_that_wait_together_are_concatenated() {
     let long = "x".repeat(FRAGMENT - 9);
     let second = format!("DT 201 {long}");
     host.write(&format!("a _ bc {long}"), &["DT 200! a+_+bc", &second]);
-    host.after(1000, &["DT 200! a+_+bc", &second]);
+    host.after(1000, &["DT 200! a+_+bc"]);
     host.on("ACK 200/6", &[]);
     assert_eq!(host.acknowledged(), (3, 3));
     host.write("d e", &["DT 202 d+e"]);
@@ -59,7 +59,7 @@ fn an_ack_releases_pdus_and_measures_the_round_trip() {
     host.on("ACK 201/6", &[]);
     assert_eq!(host.acknowledged(), (2, 2));
     assert_eq!(host.flow().round_trip(), Some(Duration::from_millis(800)));
-    host.after(800 + 4 * 400 + 100, &["DT 202! c", "DT 203 d"]);
+    host.after(800 + 4 * 400 + 100, &["DT 202! c"]);
     host.on("ACK 203/6", &[]);
     assert_eq!(host.flow().round_trip(), Some(Duration::from_millis(800)));
     host.wait(60_000);
@@ -92,9 +92,9 @@ fn a_selective_ack_spares_its_ranges_and_shows_a_loss() {
     let mut host = Host::sending(settings(reliable()));
     host.on("SACK 199/6 202-202", &[]);
     host.on("SACK 199/6 202-203", &["DT 200! a", "DT 201 b"]);
-    host.run(1000);
-    host.after(2000, &["DT 200! a", "DT 201 b"]);
-    host.on("SACK 199/6 200-200 202-203", &[]);
+    host.after(1000, &["DT 200! a"]);
+    host.after(2000, &["DT 200! a"]);
+    host.on("SACK 199/6 200-200 202-203", &["DT 201! b"]);
     assert_eq!(host.acknowledged(), (1, 1));
 }
 
@@ -115,6 +115,46 @@ fn the_retransmission_timer_backs_off_and_then_ends_the_flow() {
     host.wait(4000);
     assert_eq!((host.ended(), host.counted("timeouts")), (Some((Ending::RetriesExceeded, 1)), 3));
     assert_eq!(host.held_bytes(), 0);
+}
+
+#[test]
+fn repeated_acks_show_a_loss_where_gaps_are_not_reported() {
+    let mut host = Host::sending(settings(Cube { gap_report: GapReport::Ack, ..reliable() }));
+    host.on("ACK 199/6", &[]);
+    host.on("ACK 199/6", &["DT 200! a"]);
+    host.on("ACK 199/6", &[]);
+}
+
+#[test]
+fn sixteen_pdus_go_before_the_first_ack_which_shows_how_near_the_peer_is() {
+    for (round_trip, next) in [(1, 50), (100, 32)] {
+        let mut host = Host::open(settings(Cube { window: Some(50), ..reliable() }));
+        (0..100).for_each(|_| host.queue("x").unwrap());
+        assert_eq!(host.output().len(), 16);
+        host.wait(round_trip);
+        host.receive("ACK 215/50").unwrap();
+        assert_eq!(host.output().len(), next);
+    }
+}
+
+#[test]
+fn progress_ends_the_back_off() {
+    let mut host = Host::sending(settings(reliable()));
+    host.on("ACK 200/6", &[]);
+    host.after(1000, &["DT 201! b"]);
+    host.on("ACK 201/6", &["DT 202! c", "DT 203 d"]);
+    host.after(1000, &["DT 202! c"]);
+}
+
+#[test]
+fn a_peer_that_wakes_gets_its_data_at_once() {
+    let mut host = Host::open(settings(reliable()));
+    host.write("a", &["DT 200! a"]);
+    host.after(1000, &["DT 200! a"]);
+    host.after(2000, &["DT 200! a"]);
+    host.wait(1500);
+    host.on("ACK 199/6", &["DT 200! a"]);
+    host.after(1000, &["DT 200! a"]);
 }
 
 #[test]

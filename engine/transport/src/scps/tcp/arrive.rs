@@ -33,7 +33,8 @@ impl Tcp {
         }
         match self.state {
             State::SynSent => return self.arrive_syn_sent(packet, segment, now, buffers),
-            State::SynReceived | State::Established => {}
+            State::SynReceived => self.syn_repeats.note_request(packet.len.into()),
+            State::Established => {}
             // The peer sends its FIN again if our last acknowledgement was lost. A reset does not
             // cut the wait short (RFC 1337).
             State::TimeWait if segment.len() > 0 && !segment.has(RST) => {

@@ -17,6 +17,8 @@ use crate::{Buffers, DropReason, Ending, Instant, Sent};
 /// What a SYN carries at most, beside options that may take 40 bytes of the default segment.
 const MAX_SYN_DATA: u64 = 496;
 const MAX_OPTIONS: u16 = 40;
+/// A reset has no options.
+const RESET_LEN: usize = 20;
 
 /// CCgen of RFC 1644. Zero is no count.
 fn next_count() -> u32 {
@@ -42,6 +44,7 @@ impl Tcp {
             agreed: Default::default(),
             connection_id: None,
             owed: Owed { syn: Some(Sent::Fresh), ..Owed::default() },
+            syn_repeats: Default::default(),
             path: Default::default(),
             precedence: settings.precedence,
             timers: Default::default(),
@@ -136,6 +139,18 @@ impl Tcp {
         tcp
     }
 
+    /// Whether we have answered a SYN whose source address may be forged.
+    pub(super) fn is_half_open(&self) -> bool {
+        self.state == State::SynReceived && !self.opened
+    }
+
+    /// The few repeats of a SYN-ACK are spread over what is left of the handshake's time.
+    fn start_syn_ack_timer(&mut self, now: Instant) {
+        let spacing = self.syn_repeats.spacing(self.timers.get(Timer::State) - now);
+        let wait = self.retransmit_timeout().max(spacing.min(self.link().max_timeout));
+        self.timers.set(Timer::Retransmit, now + wait);
+    }
+
     /// The SYN waits a moment for the upper layer's data, as an acknowledgement would.
     fn open_early(&mut self, now: Instant) {
         (self.opened, self.news.opened) = (true, true);
@@ -162,6 +177,7 @@ impl Tcp {
         // A SYN's window is never scaled.
         (self.peer_window, self.max_peer_window) = (syn.window.into(), syn.window.into());
         self.agree(syn);
+        self.syn_repeats.note_request(packet.len.into());
     }
 
     /// How many of our numbers beyond the SYN `ack` covers, if it acknowledges the SYN.
@@ -204,6 +220,7 @@ impl Tcp {
                 self.learn_peer(packet, segment, now);
                 self.establish(ack, segment, now, buffers);
                 self.owed.acks = 1;
+                self.start_first_keepalive(now);
                 if segment.len() > 1 {
                     self.take_payload(0, segment, now, buffers)?;
                 }
@@ -322,11 +339,16 @@ impl Tcp {
         header.flags |= if fin { FIN } else { 0 };
         header.ends_record = record_end == Some(len);
         self.sent_with_syn = self.sent_with_syn.max(len as u16 + u16::from(fin));
+        let start = out.len() + ip::header_len(self.name.peer);
         header.emit(&self.envelope(false), out, |out| {
             self.sending
                 .iter()
                 .for_each(|sending| sending.buffer.copy(&buffers.outbound, 0, len, out));
         });
+        if self.is_half_open() {
+            self.syn_repeats.note_answer(out.len() - start, RESET_LEN);
+            self.start_syn_ack_timer(now);
+        }
         Some(sent)
     }
 

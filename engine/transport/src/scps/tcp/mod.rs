@@ -30,6 +30,7 @@ use super::counters::Counts;
 use super::inbox::Inbox;
 use super::route::{ConnectionId, Pacer};
 use super::{Name, Route, RouteSettings, Settings};
+use crate::amplification::RepeatBudget;
 use crate::news::News;
 use crate::rtt::RttEstimator;
 use crate::unconfirmed::Unconfirmed;
@@ -127,6 +128,7 @@ pub(super) struct Tcp {
     agreed: Agreed,
     connection_id: Option<Box<ConnectionId>>,
     owed: Owed,
+    syn_repeats: RepeatBudget,
     path: PathState,
     pub(super) precedence: u8,
     pub(super) timers: Timers,

@@ -111,6 +111,10 @@ impl Tcp {
         self.timers.stop(Timer::Retransmit);
         self.note_peer_alive(now);
         self.note_data_progress(now);
+        // The outage may have taken the last segment of the handshake.
+        if (self.sent, self.received) == (0, 0) {
+            self.start_first_keepalive(now);
+        }
         if let Some(limits) = &self.settings.best_effort
             && self.agreed.best_effort
             && self.early.is_some()

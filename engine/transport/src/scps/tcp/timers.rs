@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{State, Tcp};
+use crate::amplification::first_keepalive;
 use crate::scps::counters::Counter;
 use crate::{Buffers, Ending, Instant, Sent};
 
@@ -91,6 +92,11 @@ impl Tcp {
         }
     }
 
+    pub(super) fn start_first_keepalive(&mut self, now: Instant) {
+        let wait = first_keepalive(self.settings.keepalive, self.settings.handshake_timeout);
+        self.timers.set_after(Timer::Probe, now, wait);
+    }
+
     pub(super) fn note_data_progress(&mut self, now: Instant) {
         if self.state == State::Established && !self.path.is_out() {
             self.timers.set_after(Timer::State, now, self.settings.idle_timeout);
@@ -105,7 +111,8 @@ impl Tcp {
             match self.state {
                 State::TimeWait => self.state = State::Finished,
                 State::Established => self.end(Ending::Idle, true),
-                _ => self.end(Ending::HandshakeTimeout, self.opened),
+                // A peer whose acknowledgement was lost believes that it is connected.
+                _ => self.end(Ending::HandshakeTimeout, true),
             }
         }
         if self.timers.fires(Timer::Retransmit, now) {
@@ -156,6 +163,11 @@ impl Tcp {
     fn retransmit(&mut self, now: Instant) {
         if self.path.is_out() {
             return self.path.ask_for_link_probe();
+        }
+        if self.is_half_open() && !self.syn_repeats.allows_repeat() {
+            // The acknowledgement may now be a later one, which measures nothing.
+            self.retries = self.retries.max(1);
+            return;
         }
         // 3.4.2.7. A SYN always backs off, since nobody may be there.
         let backs_off = self.state != State::Established || self.loss_is_congestion(now);

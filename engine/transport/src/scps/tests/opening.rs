@@ -95,11 +95,20 @@ fn an_unanswered_syn_backs_off_until_the_handshake_timeout() {
 fn a_lost_syn_ack_goes_again_by_timer_and_for_a_repeated_syn() {
     let mut host = Host::listening(settings());
     host.on("SEC 0 ts=1/0", &["SE. 0 ack=1 ts=0/1"]);
-    host.after(1000, &["SE. 0 ack=1 ts=1000/1"]);
+    host.after(7500, &["SE. 0 ack=1 ts=7500/1"]);
     // The echo is of the SYN that got the answer, and a peer may retreat from ECN (RFC 3168 6.1.1.1).
-    host.drops("S 0 ts=1001/0", DropReason::Duplicate, &["S. 0 ack=1 ts=1000/1001"]);
-    host.on(". 1 ack=1 ts=1002/1000", &[]);
+    host.drops("S 0 ts=1001/0", DropReason::Duplicate, &["S. 0 ack=1 ts=7500/1001"]);
+    host.on(". 1 ack=1 ts=1002/7500", &[]);
     host.write(5, &["P. 1+5 class=00"]);
+}
+
+#[test]
+fn one_syn_pays_for_one_repeat_and_the_final_reset() {
+    let mut host = Host::listening(settings());
+    host.on("SEC 0 ts=1/0", &["SE. 0 ack=1 ts=0/1"]);
+    host.after(7500, &["SE. 0 ack=1 ts=7500/1"]);
+    host.after(22_500, &["R. 1 ack=1"]);
+    assert!(host.connection.is_none());
 }
 
 #[test]

@@ -52,6 +52,8 @@ pub struct Packet<'a> {
     pub(super) congestion_experienced: bool,
     /// Whether the settings allow it to open a flow.
     pub(super) welcome: bool,
+    /// Its length without the IP header.
+    pub(super) len: u16,
     pub(super) body: Body<'a>,
 }
 
@@ -118,6 +120,7 @@ impl<'a> Packet<'a> {
             precedence,
             congestion_experienced: ip.traffic_class & 3 == 3,
             welcome,
+            len: ip.payload.len() as u16,
             body,
         })
     }
