@@ -12,7 +12,7 @@ use tpgate_io::{
     Datagram, Io, IoCounters, Outbox, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId,
 };
 
-use crate::link::{Link, Packet};
+use crate::link::{Faults, Link, Packet};
 use crate::scenario::{GATEWAY, REFUSING, SILENT, peer_address, peer_at};
 use crate::tcp::{self, Socket, Tcp};
 
@@ -36,6 +36,20 @@ pub(crate) struct Network {
     pub(crate) calls: Vec<(usize, Socket)>,
     /// Of all that the shards send, and when.
     pub(crate) trace: DefaultHasher,
+}
+
+impl Network {
+    pub(crate) fn new(uplink: Faults, downlink: Faults, mut rng: Rng) -> Self {
+        Self {
+            now: Duration::ZERO,
+            uplink: Link::new(uplink, rng.fork()),
+            downlink: Link::new(downlink, rng.fork()),
+            rng,
+            accepted: Vec::new(),
+            calls: Vec::new(),
+            trace: DefaultHasher::new(),
+        }
+    }
 }
 
 enum Arrival {

@@ -54,7 +54,7 @@ pub struct Scenario<P: Protocol> {
     pub carrier: Carrier,
     /// Whether the listener is bound to the unspecified address.
     pub wildcard: bool,
-    /// The gateway's limits.
+    /// The gateway's limits. At first no source is exempt from them, as on a real network.
     pub limits: Limits,
     /// The peers' parameters.
     pub peer: Arc<P::Settings>,
@@ -189,6 +189,8 @@ pub struct Outcome {
 impl<P: Protocol> Scenario<P> {
     /// One shard, a mux backend, a perfect network, and no flows yet.
     pub fn new(seed: u64, gateway: ProtocolSettings, peer: P::Settings) -> Self {
+        let mut limits = Limits::default();
+        limits.exempt.clear();
         Self {
             seed,
             shards: 1,
@@ -196,7 +198,7 @@ impl<P: Protocol> Scenario<P> {
             gateway,
             carrier: Carrier::Udp,
             wildcard: false,
-            limits: Limits::default(),
+            limits,
             peer: Arc::new(peer),
             other_peers: BTreeMap::new(),
             mode: Mode::Mux(MuxSettings::default()),

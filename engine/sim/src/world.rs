@@ -1,6 +1,6 @@
 //! The clock: everything acts until nothing moves, and then time jumps to the next deadline.
 
-use std::hash::{DefaultHasher, Hasher};
+use std::hash::Hasher;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +11,6 @@ use tpgate_shard::{Carrier, Command, Group, Mode, Report, Shard};
 use tpgate_transport::Protocol;
 
 use crate::host::{Host, Kernel, Network};
-use crate::link::Link;
 use crate::party::Party;
 use crate::peer::Peer;
 use crate::scenario::{owner_of, peer_address, peer_at};
@@ -63,15 +62,7 @@ impl<'a, P: Protocol> World<'a, P> {
         let mut dials: Vec<_> =
             (0..peers.len()).filter(|&flow| scenario.flows[flow].opener == Role::Backend).collect();
         dials.sort_by_key(|&flow| std::cmp::Reverse(scenario.flows[flow].start));
-        let net = Network {
-            now: Duration::ZERO,
-            uplink: Link::new(scenario.uplink.clone(), rng.fork()),
-            downlink: Link::new(scenario.downlink.clone(), rng.fork()),
-            rng,
-            accepted: Vec::new(),
-            calls: Vec::new(),
-            trace: DefaultHasher::new(),
-        };
+        let net = Network::new(scenario.uplink.clone(), scenario.downlink.clone(), rng);
         let (servers, orders) = (Vec::new(), &scenario.orders[..]);
         Self { scenario, net, group, shards, peers, servers, parties, dials, orders }
     }
