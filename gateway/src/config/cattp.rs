@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use humantime::format_duration;
 use tpgate_transport::Identity;
-use tpgate_transport::cattp::Settings;
+use tpgate_transport::cattp::{Preset, Settings};
 
 use super::error::Problem;
 use super::table::Table;
@@ -12,6 +12,8 @@ use super::value::{MILLISECOND, Value};
 
 pub(super) fn read(table: &Table<'_>) -> Result<Settings, Problem> {
     let mut settings = Settings::default();
+    table
+        .set("preset", &mut settings, |value| value.choice(Preset::NAMED).map(Settings::preset))?;
     let positive = |value: Value<'_>| value.duration(MILLISECOND);
     table.set("window", &mut settings.window, |value| value.integer(Settings::WINDOW))?;
     table.set("max_pdu", &mut settings.max_pdu, |value| value.bytes(Settings::MAX_PDU))?;
@@ -28,6 +30,7 @@ pub(super) fn read(table: &Table<'_>) -> Result<Settings, Problem> {
     table.set("keepalive", &mut settings.keepalive, Value::duration_or_off)?;
     table.set("idle_timeout", &mut settings.idle_timeout, Value::duration_or_off)?;
     table.set("close_wait", &mut settings.close_wait, |value| value.duration(Duration::ZERO))?;
+    read_silence_timeout(table, &mut settings)?;
 
     let (min, max) = (("min_timeout", settings.min_timeout), ("max_timeout", settings.max_timeout));
     check_order(table, min, max)?;
@@ -38,6 +41,18 @@ pub(super) fn read(table: &Table<'_>) -> Result<Settings, Problem> {
     }
     settings.initial_timeout = settings.initial_timeout.clamp(min.1, max.1);
     Ok(settings)
+}
+
+/// A silent card is given up after a time or after a count of retries. Either key overrules a preset.
+fn read_silence_timeout(table: &Table<'_>, settings: &mut Settings) -> Result<(), Problem> {
+    let Some(value) = table.get("silence_timeout") else {
+        settings.silence_timeout.take_if(|_| table.get("max_retries").is_some());
+        return Ok(());
+    };
+    table.refuse(&["max_retries"], "beside `silence_timeout`")?;
+    let silence = *settings.silence_timeout.insert(value.duration(MILLISECOND)?);
+    let idle = settings.idle_timeout.unwrap_or(Duration::MAX);
+    check_order(table, ("silence_timeout", silence), ("idle_timeout", idle))
 }
 
 fn check_order(

@@ -109,6 +109,7 @@ pub(super) const CATTP: Section = Section {
     header: "[listener.cattp]",
     shared: &[],
     keys: &[
+        "preset",
         "window",
         "max_pdu",
         "max_sdu",
@@ -117,6 +118,7 @@ pub(super) const CATTP: Section = Section {
         "min_timeout",
         "max_timeout",
         "max_retries",
+        "silence_timeout",
         "ack_delay",
         "handshake_timeout",
         "keepalive",

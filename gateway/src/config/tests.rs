@@ -67,6 +67,37 @@ fn listener_keys_reach_their_fields() {
 }
 
 #[test]
+fn a_cattp_preset_gives_way_to_the_keys_beside_it() {
+    let read = |keys: &str| {
+        let text = format!(
+            "[[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:1'\nbackend = 'b'\n\
+             [listener.cattp]\n{keys}\n[backend.b]\nservers = ['127.0.0.1:1']"
+        );
+        let listener =
+            Config::parse("test", &text).map_err(|it| it.to_string())?.settings.listeners.remove(0);
+        let ProtocolSettings::Cattp(cattp) = listener.protocol else { panic!("not CAT_TP") };
+        let times = [cattp.silence_timeout, cattp.keepalive, listener.stall_timeout];
+        Ok::<_, String>(times.map(|time| time.map_or(0, |time| time.as_secs())))
+    };
+    for (keys, times) in [
+        ("", [0, 25, 300]),
+        ("preset = '2g'", [120, 20, 300]),
+        ("preset = 'lte'\nsilence_timeout = '5s'", [5, 25, 300]),
+        ("preset = 'nb-iot'", [900, 0, 900]),
+        ("keepalive = '1m'\nmax_retries = 3\npreset = 'nb-iot'", [0, 60, 300]),
+    ] {
+        assert_eq!(read(keys), Ok(times), "{keys}");
+    }
+    for (keys, cause) in [
+        ("silence_timeout = '1m'\nmax_retries = 3", "`max_retries` has no effect beside"),
+        ("silence_timeout = '2h'", "is above `idle_timeout` (1h by default)"),
+        ("preset = '5g'", "nb-iot"),
+    ] {
+        assert!(read(keys).is_err_and(|error| error.contains(cause)), "{:?}", read(keys));
+    }
+}
+
+#[test]
 fn scps_keys_reach_their_fields() {
     use tpgate_transport::scps::{Compression, Congestion, Loss, Service, Snack};
 

@@ -205,10 +205,16 @@ impl Transport {
                 remedy,
             ));
         }
+        let stall_timeout = match &protocol {
+            // A space link may be out for hours.
+            ProtocolSettings::Scps(_) => None,
+            // A card may fall asleep in the middle of an SDU.
+            ProtocolSettings::Cattp(cattp) => cattp.silence_timeout.max(Some(STALL_TIMEOUT)),
+            _ => Some(STALL_TIMEOUT),
+        };
         let mut listener = ListenerSettings::new(name, bind, protocol, None);
         listener.carrier = self.carrier;
-        // A space link may be out for hours.
-        listener.stall_timeout = (self.protocol != Protocol::Scps).then_some(STALL_TIMEOUT);
+        listener.stall_timeout = stall_timeout;
         table.set("stall_timeout", &mut listener.stall_timeout, Value::duration_or_off)?;
         Ok(listener)
     }
