@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use tpgate_shard::{Carrier, Mode, Route};
+use tpgate_shard::{Carrier, Route};
 
 use crate::config::{self, Config};
 
@@ -40,7 +40,7 @@ pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Resul
     }
     let backends = settings.backends.iter().enumerate();
     for (index, backend) in backends.filter(|(_, backend)| !backend.servers.is_empty()) {
-        let mode = if matches!(backend.mode, Mode::Mux(_)) { "mux" } else { "connection" };
+        let mode = backend.mode.name();
         let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
         let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };
         let tls = if backend.tls.is_some() { " with TLS" } else { "" };

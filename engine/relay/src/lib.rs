@@ -6,6 +6,9 @@
 #![forbid(unsafe_code)]
 
 mod framing;
+// A backend has its own HTTP library, so this is for the gateway only. It may change in any release.
+#[doc(hidden)]
+pub mod http;
 pub mod mux;
 pub mod proxy;
 

@@ -37,11 +37,11 @@ pub use group::{Command, Group};
 pub use inspect::{Cursor, Filter, FlowInfo, FlowPage, FlowState};
 pub use report::{
     BackendFailure, BackendReport, CloseReason, Histogram, ListenerReport, ProtocolCounter, Report,
-    Tally,
+    RequestResult, Tally,
 };
 pub use settings::{
-    BackendSettings, Balance, Carrier, ConnectionSettings, Limits, ListenerSettings, MAX_FLOWS,
-    MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
+    BackendSettings, Balance, Carrier, ConnectionSettings, HttpSettings, Limits, ListenerSettings,
+    MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
     ProtocolSettings, Route, ServerSettings, Settings, TlsSettings,
 };
 pub use shard::Shard;

@@ -29,6 +29,11 @@ impl Identity {
         &self.0
     }
 
+    /// The value of each digit, if it is an ICCID.
+    pub fn iccid_digits(&self) -> Option<impl Iterator<Item = u8>> {
+        self.is_iccid().then(|| self.nibbles().filter(|&nibble| nibble != FILLER))
+    }
+
     /// Whether it shows as text that starts with `prefix`, in either case.
     pub fn starts_with(&self, prefix: &str) -> bool {
         let swap = self.is_iccid();
@@ -57,12 +62,8 @@ impl From<&[u8]> for Identity {
 impl fmt::Display for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = String::new();
-        if self.is_iccid() {
-            text.extend(
-                self.nibbles()
-                    .filter(|&nibble| nibble != FILLER)
-                    .map(|digit| char::from(b'0' + digit)),
-            );
+        if let Some(digits) = self.iccid_digits() {
+            text.extend(digits.map(|digit| char::from(b'0' + digit)));
         } else {
             self.0.iter().try_for_each(|byte| write!(text, "{byte:02x}"))?;
         }

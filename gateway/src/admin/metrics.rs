@@ -71,6 +71,7 @@ const LISTENER: &[(Metric<'_>, Source<ListenerReport>)] = &[
 const BACKEND: &[(Metric<'_>, Source<BackendReport>)] = &[
     (Counter("backend_connects", "TCP connections made"), One(|r| r.connects)),
     (Counter("backend_failures", "Connections and links that failed"), By("reason", |r| r.failures.iter().collect())),
+    (Counter("backend_requests", "Tries of HTTP requests"), By("result", |r| r.requests.iter().collect())),
     (Counter("backend_late_data", "Frames and reads for flows that had ended"), One(|r| r.late_data)),
     (Counter("backend_unsent_bytes", "Bytes still waiting for a connection or link when it was lost"), One(|r| r.unsent_bytes)),
 ];

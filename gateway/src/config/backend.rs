@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::time::Duration;
 
-use tpgate_relay::Framing;
+use tpgate_relay::{Framing, http};
 use tpgate_shard::{
-    BackendSettings, Balance, ConnectionSettings, MIN_CREDIT, Mode, MuxSettings, ServerSettings,
+    BackendSettings, Balance, ConnectionSettings, HttpSettings, MIN_CREDIT, Mode, MuxSettings,
+    ServerSettings,
 };
 use tpgate_text::Address;
 
@@ -17,6 +18,26 @@ use super::{schema, tls};
 const MAX_LINKS: usize = 64;
 const MAX_CREDIT: u32 = 1 << 30;
 const MIN_LINK_TIMEOUT: Duration = Duration::from_millis(30);
+const MAX_CONNECTIONS: usize = 4096;
+const MAX_RETRIES: u32 = 100;
+
+/// The keys that belong to one mode.
+const MODE_KEYS: [(&str, &[&str]); 3] = [
+    ("connection", &["framing", "proxy_protocol"]),
+    ("mux", &["links", "credit", "link_timeout"]),
+    (
+        "http",
+        &[
+            "path",
+            "headers",
+            "confirm",
+            "connections",
+            "response_timeout",
+            "retries",
+            "health_path",
+        ],
+    ),
+];
 
 pub(super) const FRAMINGS: [(&str, Framing); 4] = [
     ("u32", Framing::U32),
@@ -43,6 +64,9 @@ fn read(entry: Value<'_>, folder: &Path) -> Result<BackendSettings, Problem> {
     table.set("health_check", &mut backend.health_check, Value::duration_or_off)?;
     if matches!(backend.mode, Mode::Mux(_)) {
         table.refuse(&["health_check"], "in mux mode, whose links are checked by PING")?;
+    }
+    if backend.health_check.is_none() {
+        table.refuse(&["health_path"], "without `health_check`")?;
     }
     table.set("tls", &mut backend.tls, |value| {
         tls::read(&value.table(&schema::TLS)?, folder).map(Some)
@@ -78,36 +102,87 @@ fn read_servers(list: Value<'_>) -> Result<Vec<ServerSettings>, Problem> {
 }
 
 fn read_mode(table: &Table<'_>) -> Result<Mode, Problem> {
-    let mut is_mux = false;
-    table
-        .set("mode", &mut is_mux, |value| value.choice(&[("connection", false), ("mux", true)]))?;
+    let mut name = "connection";
+    let names = ["connection", "mux", "http"].map(|name| (name, name));
+    table.set("mode", &mut name, |value| value.choice(&names))?;
     let mut connection = ConnectionSettings::default();
     table.set("framing", &mut connection.framing, |value| value.choice(&FRAMINGS))?;
     table.set("proxy_protocol", &mut connection.proxy_protocol, Value::boolean)?;
 
-    let no_effect = |key: &str, mode: &str, other: &str| {
-        let remedy = format!("remove it, or set mode = \"{other}\"");
-        Err(table.problem_at(&[key], format!("`{key}` has no effect in {mode} mode"), remedy))
-    };
-    if !is_mux {
-        return match ["links", "credit", "link_timeout"]
-            .into_iter()
-            .find(|key| table.get(key).is_some())
-        {
-            Some(key) => no_effect(key, "connection", "mux"),
-            None => Ok(Mode::Connection(connection)),
-        };
-    }
     // Connection mode's keys may stay at their defaults, so changing `mode` alone is enough.
-    if connection.framing != Framing::default() {
-        return no_effect("framing", "mux", "connection");
+    let is_set = |key: &str| match key {
+        "framing" => connection.framing != Framing::default(),
+        "proxy_protocol" => connection.proxy_protocol,
+        _ => table.get(key).is_some(),
+    };
+    for (other, keys) in MODE_KEYS.into_iter().filter(|&(other, _)| other != name) {
+        if let Some(key) = keys.iter().find(|key| is_set(key)) {
+            let remedy = format!("remove it, or set mode = \"{other}\"");
+            return Err(table.problem_at(
+                &[key],
+                format!("`{key}` has no effect in {name} mode"),
+                remedy,
+            ));
+        }
     }
-    if connection.proxy_protocol {
-        return no_effect("proxy_protocol", "mux", "connection");
+    match name {
+        "mux" => read_mux(table).map(Mode::Mux),
+        "http" => read_http(table).map(Mode::Http),
+        _ => Ok(Mode::Connection(connection)),
     }
+}
+
+fn read_mux(table: &Table<'_>) -> Result<MuxSettings, Problem> {
     let mut mux = MuxSettings::default();
     table.set("links", &mut mux.links, |value| value.integer(1..=MAX_LINKS))?;
     table.set("credit", &mut mux.credit, |value| value.bytes(MIN_CREDIT..=MAX_CREDIT))?;
     table.set("link_timeout", &mut mux.link_timeout, |value| value.duration(MIN_LINK_TIMEOUT))?;
-    Ok(Mode::Mux(mux))
+    Ok(mux)
+}
+
+fn read_http(table: &Table<'_>) -> Result<HttpSettings, Problem> {
+    let mut http = HttpSettings::default();
+    table.set("path", &mut http.path, read_path)?;
+    table.set("headers", &mut http.headers, read_headers)?;
+    table.set("confirm", &mut http.confirm, Value::boolean)?;
+    table.set("connections", &mut http.connections, |value| value.integer(1..=MAX_CONNECTIONS))?;
+    table
+        .set("response_timeout", &mut http.response_timeout, |value| value.duration(MILLISECOND))?;
+    table.set("retries", &mut http.retries, |value| value.integer(0..=MAX_RETRIES))?;
+    table.set("health_path", &mut http.health_path, |value| read_path(value).map(Some))?;
+    Ok(http)
+}
+
+fn read_path(value: Value<'_>) -> Result<String, Problem> {
+    let path = value.text("/ota")?;
+    if !http::is_target(path) {
+        let remedy = r##"start it with a slash, as in "/ota", and percent-encode spaces, "#" and what is not ASCII"##;
+        return Err(value.problem(format!("{path:?} is not a path"), remedy));
+    }
+    Ok(path.to_owned())
+}
+
+fn read_headers(value: Value<'_>) -> Result<Vec<(String, String)>, Problem> {
+    if !value.value.is_table() {
+        let remedy = r#"write names and values, as in { Authorization = "Bearer 1234" }"#;
+        return Err(value.wrong_type("a table", remedy));
+    }
+    let mut headers: Vec<(String, String)> = Vec::new();
+    for entry in value.entries(&schema::BACKEND)? {
+        let (name, text) = (entry.key(), entry.text("Bearer 1234")?);
+        let (fault, remedy) = if !http::is_field_name(name) {
+            ("has a name that HTTP does not allow", "use letters, digits and hyphens")
+        } else if http::is_reserved(name) {
+            ("is the gateway's own to write", "remove it")
+        } else if !http::is_field_value(text) {
+            ("has a value that HTTP does not allow", "use only printable ASCII")
+        } else if headers.iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
+            ("is listed twice", "remove one of the two")
+        } else {
+            headers.push((name.to_owned(), text.to_owned()));
+            continue;
+        };
+        return Err(entry.problem(format!("the header {name:?} {fault}"), remedy));
+    }
+    Ok(headers)
 }

@@ -222,6 +222,16 @@ fn the_keys_for_operations_reach_their_fields() {
 }
 
 #[test]
+fn the_keys_of_http_reach_their_fields() {
+    let backends = parse(FURTHER_KEYS).settings.backends;
+    let Mode::Http(it) = &backends[2].mode else { panic!("wrong mode") };
+    assert_eq!((&*it.path, it.health_path.as_deref()), ("/ota?a=1", Some("/healthz")));
+    assert_eq!((it.connections, it.response_timeout.as_secs(), it.retries), (26, 27, 28));
+    assert_eq!(it.headers[0], ("Authorization".into(), "Bearer 1234".into()));
+    assert!(it.confirm && it.headers.len() == 2 && !format!("{it:?}").contains("1234"));
+}
+
+#[test]
 fn the_keys_of_cotp_reach_their_fields() {
     let listeners = parse(FURTHER_KEYS).settings.listeners;
     let [ProtocolSettings::Cotp(tpkt), ProtocolSettings::Cotp(ip)] =
@@ -319,6 +329,15 @@ fn what_cannot_work_or_would_do_nothing_is_named() {
         ("deny = \"10.1.1.1", "deny = \"10.1.1.1/33", "is not a prefix"),
         ("mode = \"mux\"", "mode = \"mux\"\nhealth_check = \"1s\"", "no effect in mux mode"),
         ("mode = \"mux\"", "mode = \"mux\"\ntls.ca = \"/dev/null\"", "it has no certificate"),
+        ("mode = \"http\"", "", "`path` has no effect in connection mode"),
+        ("retries = 28", "links = 1", "`links` has no effect in http mode"),
+        ("health_check = \"29s\"", "", "`health_path` has no effect without"),
+        ("/ota?a=1", "/o ta", "is not a path"),
+        ("Host =", "content-length =", "is the gateway's own"),
+        ("Host =", "Tpgate-Flow =", "is the gateway's own"),
+        ("Host =", "\"Ho st\" =", "has a name that"),
+        ("Host =", "authorization =", "is listed twice"),
+        ("Bearer 1234", "a\\r\\nb: c", "has a value that"),
         ("flows = \"flows.json\"", "", "no effect without `flows`"),
     ] {
         let error =

@@ -54,7 +54,7 @@ fn mark_retired_name(name: &mut String, position: usize) {
 fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> usize {
     let is_same = |old: &BackendSettings| {
         let kind = |it: &BackendSettings| (it.tls.is_some(), it.servers.is_empty());
-        old.name == new.name && old.mode == new.mode && kind(old) == kind(&new)
+        old.name == new.name && old.mode.can_become(&new.mode) && kind(old) == kind(&new)
     };
     let Some(position) = all.iter().position(is_same) else {
         let namesakes = all.iter().filter(|old| old.name == new.name).flat_map(|old| &old.servers);

@@ -27,6 +27,7 @@ pub(crate) fn descriptors_needed(config: &Config) -> u64 {
     let settings = &config.settings;
     let links = settings.backends.iter().map(|backend| match &backend.mode {
         Mode::Mux(mux) => mux.links * backend.servers.len(),
+        Mode::Http(http) => http.connections * backend.servers.len(),
         _ => 0,
     });
     let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();

@@ -17,6 +17,7 @@ mod connection;
 mod ctl;
 mod efcp;
 mod faults;
+mod http;
 mod identities;
 mod monitoring;
 mod mux;

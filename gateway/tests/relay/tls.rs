@@ -11,6 +11,31 @@ use crate::peer::pattern;
 use crate::rig::expect_closed;
 use crate::support::{Gateway, wait_for};
 
+/// A folder with `NAME.pem` and `NAME.key` for two authorities and those that they have signed.
+pub(crate) fn certificates() -> TempDir {
+    let folder = TempDir::new().unwrap();
+    let leaf = "-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:ota.test,IP:127.0.0.1";
+    let signed = |ca| format!("{leaf} -CA {ca}.pem -CAkey {ca}.key");
+    for (name, more) in [
+        ("ca", String::new()),
+        ("other", String::new()),
+        ("server", signed("ca")),
+        ("client", signed("ca")),
+        ("stranger", signed("other")),
+    ] {
+        let arguments = format!(
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -out {name}.pem -keyout {name}.key {more}"
+        );
+        let output = Command::new("openssl")
+            .current_dir(&folder)
+            .args(arguments.split_whitespace())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    }
+    folder
+}
+
 /// A server, with its certificates and the gateway's in a folder.
 struct Backend {
     folder: TempDir,
@@ -21,27 +46,7 @@ struct Backend {
 
 impl Backend {
     fn start(mode: &'static str, client_ca: &[&str]) -> Self {
-        let folder = TempDir::new().unwrap();
-        let leaf =
-            "-addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:ota.test,IP:127.0.0.1";
-        let signed = |ca| format!("{leaf} -CA {ca}.pem -CAkey {ca}.key");
-        for (name, more) in [
-            ("ca", String::new()),
-            ("other", String::new()),
-            ("server", signed("ca")),
-            ("client", signed("ca")),
-            ("stranger", signed("other")),
-        ] {
-            let arguments = format!(
-                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -out {name}.pem -keyout {name}.key {more}"
-            );
-            let output = Command::new("openssl")
-                .current_dir(&folder)
-                .args(arguments.split_whitespace())
-                .output()
-                .unwrap();
-            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        }
+        let folder = certificates();
         let mut command = Command::new("python3");
         command.current_dir(&folder).args([
             "-c",

@@ -1,6 +1,7 @@
 //! Each codec against bytes that are written out, and against seeded random input.
 
 mod framing;
+mod http;
 mod mux;
 mod mux_properties;
 mod proxy;

@@ -14,6 +14,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use slab::Slab;
+use strum::VariantArray;
 use tpgate_io::{StreamEvent, StreamId};
 use tpgate_transport::Instant;
 
@@ -24,6 +25,7 @@ use crate::settings::BackendSettings;
 use crate::tcp::Sockets;
 use health_check::HealthChecks;
 use mode::connection::{Connections, outbound};
+use mode::http::Http;
 use mode::mux::Mux;
 use pool::Pool;
 use upstream::{Phase, Role, Schedule, Stream, StreamUser, Upstream};
@@ -33,32 +35,32 @@ const TIMER_BUDGET: usize = 256;
 const STARVED_BUDGET: usize = 64;
 
 /// Everything that uses streams.
-#[derive(Default)]
 struct Users {
     connections: Connections,
     mux: Mux,
+    http: Http,
     health_checks: HealthChecks,
 }
 
 impl Users {
-    fn all(&self) -> [&dyn StreamUser; 3] {
-        [&self.connections, &self.mux, &self.health_checks]
-    }
-
-    fn all_mut(&mut self) -> [&mut dyn StreamUser; 3] {
-        [&mut self.connections, &mut self.mux, &mut self.health_checks]
+    fn all(&self) -> [&dyn StreamUser; 4] {
+        [&self.connections, &self.mux, &self.http, &self.health_checks]
     }
 
     fn of(&mut self, stream: &Stream) -> &mut dyn StreamUser {
-        match stream.profile.role {
+        self.in_role(stream.profile.role)
+    }
+
+    fn in_role(&mut self, role: Role) -> &mut dyn StreamUser {
+        match role {
             Role::Connection => &mut self.connections,
             Role::Link => &mut self.mux,
+            Role::Http => &mut self.http,
             Role::HealthCheck => &mut self.health_checks,
         }
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Relay {
     streams: Slab<Stream>,
     pools: Vec<Pool>,
@@ -73,6 +75,14 @@ pub(crate) struct RelayMut<'a> {
 }
 
 impl Relay {
+    /// `secret` is the shard's, and no other process has the same.
+    pub(crate) fn new(secret: &[u8; 16], shard: usize) -> Self {
+        let (streams, pools, schedule, mux) = Default::default();
+        let http = Http::new(secret, shard);
+        let users = Users { connections: Connections, mux, http, health_checks: HealthChecks };
+        Self { streams, pools, schedule, users }
+    }
+
     pub(crate) fn with_sockets<'a>(
         &'a mut self,
         sockets: &'a mut Sockets,
@@ -133,15 +143,15 @@ impl RelayMut<'_> {
         for id in self.up.streams.iter().map(|(id, _)| id).collect::<Vec<_>>() {
             self.up.mark_dirty(id);
             let stream = &self.up.streams[id];
-            if stream.profile.role != Role::Connection && !stream.is_ending() {
-                *present.entry((stream.backend, stream.server)).or_insert(0) += 1;
+            if !stream.is_ending() {
+                *present.entry((stream.profile.role, stream.server())).or_insert(0) += 1;
             }
         }
         for backend in 0..self.up.pools.len() {
             for server in 0..self.up.pools[backend].servers.len() {
-                let present = present.get(&(backend, server)).copied().unwrap_or(0);
-                for user in self.users.all_mut() {
-                    user.replenish(backend, server, present, &mut self.up);
+                for &role in Role::VARIANTS {
+                    let present = present.get(&(role, (backend, server))).copied().unwrap_or(0);
+                    self.users.in_role(role).replenish(backend, server, present, &mut self.up);
                 }
             }
         }
@@ -153,7 +163,7 @@ impl RelayMut<'_> {
         for next in 0..self.up.schedule.woken.len() {
             let (id, flow) = self.up.schedule.woken[next];
             // Flushing the stream wakes the next flows in its queue, even if this one has gone.
-            if self.up.streams.contains(id) {
+            if let Some(id) = id.filter(|&id| self.up.streams.contains(id)) {
                 self.up.mark_dirty(id);
             }
             flows.wake(flow).into_iter().for_each(|(_, binding)| binding.stop_waiting());

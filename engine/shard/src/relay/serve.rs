@@ -6,7 +6,7 @@ use tpgate_transport::{Event, Flow, Instant};
 
 use super::mode::{BackendMode, Pick};
 use super::pool::{self, Server};
-use super::upstream::{MAX_LINGER, Phase, Stream, Upstream};
+use super::upstream::MAX_LINGER;
 use super::{RelayMut, Users};
 use crate::env::Stage;
 use crate::flow::Origin;
@@ -15,15 +15,16 @@ use crate::report::CloseReason;
 use crate::session::{Binding, FlowMut, State};
 use crate::settings::Mode;
 
-/// Evaluates `$body` with the mode of a bound flow, and the state that the mode keeps for it. It is a
-/// macro so that each mode is called statically.
+/// Evaluates `$body` with the mode of a bound flow, and the state that the mode keeps for it, or else
+/// `$unbound`. It is a macro so that each mode is called statically.
 macro_rules! with_mode {
-    ($users:expr, $binding:expr, |$mode:ident, $state:ident| $body:expr) => {{
-        let Users { connections, mux, .. } = $users;
-        match ($binding, connections, mux) {
-            (Binding::Connection($state), $mode, _) => $body,
-            (Binding::Channel($state), _, $mode) => $body,
-            (Binding::Pending { .. } | Binding::Released(_), ..) => Default::default(),
+    ($users:expr, $binding:expr, |$mode:ident, $state:ident| $body:expr, $unbound:expr) => {{
+        let Users { connections, mux, http, .. } = $users;
+        match ($binding, connections, mux, http) {
+            (Binding::Channel($state), _, $mode, _) => $body,
+            (Binding::Connection($state), $mode, ..) => $body,
+            (Binding::Http($state), .., $mode) => $body,
+            (Binding::Pending { .. } | Binding::Released(_), ..) => $unbound,
         }
     }};
 }
@@ -108,8 +109,7 @@ impl RelayMut<'_> {
         if let Binding::Pending { backend } = *binding {
             *binding = self.bind(backend as usize, flow, origin);
         }
-        if let Some(stream) = binding.stream().map(|id| &self.up.streams[id])
-            && with_mode!(&*self.users, &*binding, |mode, state| mode.confirms(state, stream))
+        if with_mode!(&*self.users, &*binding, |mode, state| mode.confirms(state, &self.up), false)
         {
             flow.transport.require_confirmation();
         }
@@ -140,37 +140,42 @@ impl RelayMut<'_> {
         match up.pools[backend].settings.mode {
             Mode::Connection(_) => self.users.connections.bind(pick, transport, from, up),
             Mode::Mux(_) => self.users.mux.bind(pick, transport, from, up),
+            Mode::Http(_) => self.users.http.bind(pick, transport, from, up),
         }
     }
 
-    /// Lets the flow's mode move its data, and releases the stream once the flow is done with it.
+    /// Lets the flow's mode move its data, and releases the flow once the mode is done with it.
     #[inline]
     fn transfer(&mut self, flow: &mut FlowMut<impl Flow>, binding: &mut Binding, origin: &Origin) {
-        let up = &mut self.up;
-        let Some(id) = binding.stream() else {
-            if matches!(binding, Binding::Pending { .. }) && flow.session.state != State::Opening {
-                *binding = Binding::Released(None);
-            }
-            return;
-        };
-        up.mark_dirty(id);
-        let is_done = match up.streams[id].phase {
-            Phase::Up => with_mode!(&mut *self.users, &mut *binding, |mode, state| {
-                mode.serve(state, flow, origin, up)
-            }),
-            // The peer still gets what is queued for it, but nothing more is acknowledged.
-            Phase::Dead(reason) => {
-                flow.stop_receiving();
-                flow.close(reason);
-                true
-            }
-            _ => false,
-        };
+        let is_done = with_mode!(
+            &mut *self.users,
+            &mut *binding,
+            |mode, state| mode.serve(state, flow, origin, &mut self.up),
+            flow.session.state != State::Opening
+        );
         if is_done {
-            up.count_flows(id, -1);
-            let Stream { backend, server, .. } = up.streams[id];
-            *binding = Binding::Released(Some((backend as u32, server as u32)));
+            self.release(binding);
         }
+    }
+
+    #[inline(never)]
+    fn release(&mut self, binding: &mut Binding) {
+        let server = self.server(binding).map(|(backend, server)| (backend as u32, server as u32));
+        with_mode!(
+            &mut *self.users,
+            &*binding,
+            |mode, state| mode.release(state, &mut self.up),
+            ()
+        );
+        *binding = Binding::Released(server);
+    }
+
+    /// The backend and the server that a flow has, or had last.
+    fn server(&self, binding: &Binding) -> Option<(usize, usize)> {
+        if let Binding::Released(server) = *binding {
+            return server.map(|(backend, server)| (backend as usize, server as usize));
+        }
+        with_mode!(&*self.users, binding, |mode, state| Some(mode.server(state, &self.up)), None)
     }
 
     /// Ends what has gone on too long, and returns when to look again.
@@ -188,16 +193,29 @@ impl RelayMut<'_> {
             let is_draining = flow.env.stage >= Stage::Draining;
             return if is_draining { due.into_iter().chain(flow.drain()).min() } else { due };
         }
-        // An ended flow does not wait for ever for its backend to take its last SDUs.
-        flow.next_sdu().filter(|_| !binding.is_done(flow.session))?;
-        let left = MAX_LINGER.saturating_sub(flow.session.since_progress(flow.env.now));
-        if !left.is_zero() && flow.session.reason != Some(CloseReason::Operator) {
-            return Some(flow.env.now + left);
+        self.limit_linger(flow, binding, origin)
+    }
+
+    /// An ended flow does not wait for ever for its backend to take its last SDUs, or for its turn.
+    #[inline(never)]
+    fn limit_linger(
+        &mut self,
+        flow: &mut FlowMut<impl Flow>,
+        binding: &mut Binding,
+        origin: &Origin,
+    ) -> Option<Instant> {
+        if binding.is_done(flow.session) {
+            return None;
         }
-        flow.stop_receiving();
-        flow.session.undelivered = true;
-        self.transfer(flow, binding, origin);
-        None
+        let left = MAX_LINGER.saturating_sub(flow.session.since_progress(flow.env.now));
+        let is_over = left.is_zero() || flow.session.reason == Some(CloseReason::Operator);
+        if is_over && flow.next_sdu().is_some() {
+            flow.stop_receiving();
+            flow.session.undelivered = true;
+            self.transfer(flow, binding, origin);
+        }
+        let is_queued = with_mode!(&*self.users, &*binding, |mode, it| mode.is_queued(it), false);
+        (is_queued || flow.next_sdu().is_some()).then(|| flow.env.now + left)
     }
 
     /// Frees the flow's place within the limits, counts its end and sends its record.
@@ -219,17 +237,14 @@ impl RelayMut<'_> {
     /// Whether the flow's backend is not taking what it is given. `next_sdu` is the length of the SDU
     /// that waits for it.
     pub(crate) fn is_stalled(&self, binding: &Binding, next_sdu: Option<usize>) -> bool {
-        let Some(stream) = binding.stream().map(|id| &self.up.streams[id]) else { return false };
-        let lacks_credit = |len| {
-            with_mode!(&*self.users, binding, |mode, state| mode.lacks_credit(state, len, stream))
-        };
-        stream.phase != Phase::Up || !stream.takes_output() || next_sdu.is_some_and(lacks_credit)
+        let up = &self.up;
+        with_mode!(&*self.users, binding, |mode, state| mode.is_stalled(state, next_sdu, up), false)
     }
 
     /// The backend's bytes that the peer has yet to acknowledge.
     pub(crate) fn unacknowledged(&self, flow: &impl Flow, binding: &Binding) -> u32 {
-        let Some(stream) = binding.stream().map(|id| &self.up.streams[id]) else { return 0 };
-        with_mode!(&*self.users, binding, |mode, state| mode.unacknowledged(state, flow, stream))
+        let up = &self.up;
+        with_mode!(&*self.users, binding, |mode, state| mode.unacknowledged(state, flow, up), 0)
     }
 
     pub(crate) fn describe(
@@ -239,13 +254,8 @@ impl RelayMut<'_> {
         origin: &Origin,
     ) -> FlowInfo {
         let FlowMut { transport, session, env, .. } = flow;
-        let Upstream { streams, pools, .. } = &self.up;
-        let server = match *binding {
-            Binding::Released(Some((backend, server))) => Some((backend as usize, server as usize)),
-            _ => binding.stream().map(|id| (streams[id].backend, streams[id].server)),
-        };
-        let names = server.and_then(|(backend, server)| {
-            let backend = &pools[backend].settings;
+        let names = self.server(binding).and_then(|(backend, server)| {
+            let backend = &self.up.pools[backend].settings;
             Some((backend.name.clone(), backend.servers.get(server)?.name.clone()))
         });
         let ((peer, local), (backend, server)) = (origin.addresses(), names.unzip());

@@ -65,6 +65,8 @@ pub enum CloseReason {
     NetworkLost,
     /// A newer flow has the same identity.
     Replaced,
+    /// The backend did not answer a request in time.
+    BackendTimeout,
 }
 
 impl CloseReason {
@@ -92,6 +94,7 @@ impl CloseReason {
             Self::PeerClosed | Self::BackendClosed => Cause::Normal,
             Self::BackendError
             | Self::BackendLost
+            | Self::BackendTimeout
             | Self::NoBackend
             | Self::NoMemory
             | Self::SourceMemory
@@ -123,9 +126,11 @@ impl CloseReason {
             Self::SduTooLarge | Self::BackendSduTooLarge => Reason::SDU_TOO_LARGE,
             Self::EmptySdu => Reason::EMPTY_SDU,
             Self::CreditOverrun => Reason::CREDIT_OVERRUN,
-            Self::BackendFraming | Self::BackendError | Self::BackendLost | Self::NoBackend => {
-                Reason::BACKEND_ERROR
-            }
+            Self::BackendFraming
+            | Self::BackendError
+            | Self::BackendLost
+            | Self::BackendTimeout
+            | Self::NoBackend => Reason::BACKEND_ERROR,
             Self::NoMemory | Self::SourceMemory | Self::Evicted => Reason::FULL,
             Self::Shutdown => Reason::SHUTDOWN,
         }

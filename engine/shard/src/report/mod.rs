@@ -161,6 +161,23 @@ pub struct BackendReport {
     pub unsent_bytes: u64,
     /// Connections and links that failed.
     pub failures: Tally<BackendFailure>,
+    /// Tries of HTTP requests.
+    pub requests: Tally<RequestResult>,
+}
+
+/// How one try of an HTTP request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum RequestResult {
+    /// Its status was 2xx.
+    Ok,
+    /// Its status ended the flow.
+    Refused,
+    /// It failed, and another try follows.
+    Retried,
+    /// It was given up without a usable response.
+    Failed,
 }
 
 /// Why a TCP connection to a backend failed.
@@ -180,4 +197,6 @@ pub enum BackendFailure {
     Framing,
     /// A certificate was not accepted, or TLS broke in another way.
     Tls,
+    /// The server answered a health check with a status other than 2xx.
+    Unhealthy,
 }

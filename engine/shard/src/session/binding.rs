@@ -10,21 +10,15 @@ pub(crate) enum Binding {
     },
     Connection(Connection),
     Channel(Channel),
+    Http(HttpFlow),
     /// The backend has had all that it will get. The backend and server stay for the flow's record.
     Released(Option<(u32, u32)>),
 }
 
-impl Binding {
-    /// The number of the relay's stream that carries the flow.
-    pub(crate) fn stream(&self) -> Option<usize> {
-        match *self {
-            Self::Connection(Connection { stream, .. }) | Self::Channel(Channel { stream, .. }) => {
-                Some(stream as usize)
-            }
-            Self::Pending { .. } | Self::Released(_) => None,
-        }
-    }
+// Every flow has a binding, so no mode may make it larger than mux does.
+const _: () = assert!(size_of::<Binding>() == size_of::<Channel>());
 
+impl Binding {
     /// Whether the flow has ended, and the relay has nothing more to do with it.
     pub(crate) fn is_done(&self, session: &Session) -> bool {
         matches!(self, Self::Released(_)) && session.has_ended()
@@ -46,6 +40,7 @@ impl Binding {
                 channel.receipt_due |= sdus > 0;
                 channel.credit_to_return += bytes;
             }
+            Self::Http(flow) => flow.unacknowledged -= bytes,
             Self::Pending { .. } | Self::Released(_) => {}
         }
     }
@@ -57,6 +52,19 @@ pub(crate) struct Connection {
     pub(crate) stream: u32,
     /// Bytes from the backend that the peer has yet to acknowledge.
     pub(crate) unacknowledged: u32,
+}
+
+/// A flow whose events are HTTP requests. It holds no stream between them.
+#[derive(Debug)]
+pub(crate) struct HttpFlow {
+    /// Its number among the mode's clients, which have the state that does not fit here.
+    pub(crate) client: u32,
+    /// Bytes from the backend that the peer has yet to acknowledge.
+    pub(crate) unacknowledged: u32,
+    /// The number of its next request.
+    pub(crate) sequence: u64,
+    /// What balancing by identity goes by.
+    pub(crate) affinity: u64,
 }
 
 /// A flow's share of a mux link.

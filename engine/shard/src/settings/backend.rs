@@ -1,5 +1,6 @@
 //! The TCP services behind the gateway.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ pub struct BackendSettings {
     pub connect_timeout: Duration,
     /// Which server gets a new flow.
     pub balance: Balance,
-    /// How often a connection-mode server is tried without a flow.
+    /// How often a server is tried without a flow. It has no effect in mux mode.
     pub health_check: Option<Duration>,
     /// Whether and how connections are secured.
     pub tls: Option<TlsSettings>,
@@ -106,6 +107,24 @@ pub enum Mode {
     Connection(ConnectionSettings),
     /// A few links for all flows.
     Mux(MuxSettings),
+    /// One HTTP request for each event of a flow, on a pool of connections.
+    Http(HttpSettings),
+}
+
+impl Mode {
+    /// Its name in a configuration file.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Connection(_) => "connection",
+            Self::Mux(_) => "mux",
+            Self::Http(_) => "http",
+        }
+    }
+
+    /// Whether a running backend can change to the `new` mode, for its open flows as well.
+    pub fn can_become(&self, new: &Self) -> bool {
+        matches!((self, new), (Self::Http(_), Self::Http(_))) || self == new
+    }
 }
 
 /// Parameters of [`Mode::Connection`].
@@ -133,5 +152,53 @@ pub struct MuxSettings {
 impl Default for MuxSettings {
     fn default() -> Self {
         Self { links: 2, credit: 256 << 10, link_timeout: Duration::from_secs(60) }
+    }
+}
+
+/// Parameters of [`Mode::Http`].
+#[derive(Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HttpSettings {
+    /// The target of each POST.
+    pub path: String,
+    /// The names and values of further header fields. Each name has to be a token of RFC 9110.
+    pub headers: Vec<(String, String)>,
+    /// A peer's SDU is acknowledged only after a response with a status of 2xx.
+    pub confirm: bool,
+    /// The most connections from each shard to each server.
+    pub connections: usize,
+    /// The longest wait for a whole response.
+    pub response_timeout: Duration,
+    /// How often a request is tried again before its flow fails.
+    pub retries: u32,
+    /// The target of a health check's GET. Without it, a check only connects.
+    pub health_path: Option<String>,
+}
+
+impl Default for HttpSettings {
+    fn default() -> Self {
+        Self {
+            path: "/".into(),
+            headers: Vec::new(),
+            confirm: false,
+            connections: 64,
+            response_timeout: Duration::from_secs(30),
+            retries: 5,
+            health_path: None,
+        }
+    }
+}
+
+/// The header fields are left out, since they may hold credentials.
+impl fmt::Debug for HttpSettings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HttpSettings")
+            .field("path", &self.path)
+            .field("confirm", &self.confirm)
+            .field("connections", &self.connections)
+            .field("response_timeout", &self.response_timeout)
+            .field("retries", &self.retries)
+            .field("health_path", &self.health_path)
+            .finish_non_exhaustive()
     }
 }

@@ -6,7 +6,8 @@ mod listener;
 use ipnet::IpNet;
 
 pub use backend::{
-    BackendSettings, Balance, ConnectionSettings, Mode, MuxSettings, ServerSettings, TlsSettings,
+    BackendSettings, Balance, ConnectionSettings, HttpSettings, Mode, MuxSettings, ServerSettings,
+    TlsSettings,
 };
 pub use listener::{Carrier, ListenerSettings, OutboundSettings, ProtocolSettings, Route};
 

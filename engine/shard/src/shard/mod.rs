@@ -59,7 +59,7 @@ impl Shard {
             },
             listeners: Vec::new(),
             acceptors: Vec::new(),
-            relay: Relay::default(),
+            relay: Relay::new(&secret, index),
             buffers: Buffers::new(0),
             sockets: Sockets::default(),
             upgrade: Upgrade::default(),

@@ -17,6 +17,8 @@ pub(crate) struct Health {
     pub(crate) retry_at: Instant,
     /// The server broke off after a TLS handshake, so another handshake does not prove it to be up.
     pub(crate) has_rejected_us: bool,
+    /// The server answered its last health check badly, so only another check proves it to be up.
+    pub(crate) has_failed_check: bool,
     /// This is zero while the last connection worked.
     pub(super) backoff: Duration,
     /// Until this time, one flow is finding out whether the server is back.
@@ -29,7 +31,7 @@ impl Pool {
         (0..self.servers.len()).any(|server| self.takes_flows(server, now))
     }
 
-    pub(super) fn takes_flows(&self, server: usize, now: Instant) -> bool {
+    pub(crate) fn takes_flows(&self, server: usize, now: Instant) -> bool {
         let settings = &self.settings.servers[server];
         !settings.draining && !settings.retired && self.server_is_up(server, now)
     }
@@ -46,6 +48,9 @@ impl Pool {
     }
 
     pub(crate) fn note_up(&mut self, server: usize) {
+        if self.servers[server].health.has_failed_check && self.settings.health_check.is_some() {
+            return;
+        }
         let health = Health { logged_as_up: Some(true), ..Health::default() };
         if std::mem::replace(&mut self.servers[server].health, health).logged_as_up != Some(true) {
             let server = &self.settings.servers[server].name;

@@ -24,7 +24,7 @@ impl Upstream<'_> {
             if stream.failed_addresses == 0 { server.good_address } else { stream.address + 1 };
         let Some(address) = next.checked_rem(server.addresses.len()) else {
             // The resolver logs why. A stream without a flow waits for `Relay::set_addresses`.
-            if stream.profile.retry == Retry::OtherServer {
+            if matches!(stream.profile.retry, Retry::OtherServer | Retry::Never) {
                 self.try_next(id, &"its name has no address");
             }
             return;
@@ -113,7 +113,7 @@ impl Upstream<'_> {
         self.pools[stream.backend].counters.failures.count(failure);
         match (failure, stream.profile.retry) {
             // The server is not to blame for our lack of descriptors, and no other would do better.
-            (BackendFailure::Descriptors, Retry::OtherServer) => {
+            (BackendFailure::Descriptors, Retry::OtherServer | Retry::Never) => {
                 stream.phase = Phase::Dead(CloseReason::NoBackend);
             }
             (BackendFailure::Descriptors, Retry::AtNextCheck) => self.schedule_connect(id),
@@ -128,6 +128,9 @@ impl Upstream<'_> {
         if stream.failed_addresses >= pool.servers[stream.server].addresses.len() {
             stream.failed_addresses = 0;
             pool.note_down(stream.server, cause, now);
+            if stream.profile.retry == Retry::Never {
+                return stream.phase = Phase::Dead(CloseReason::NoBackend);
+            }
             if stream.profile.retry == Retry::OtherServer {
                 stream.failed_servers.push(stream.server);
                 let next =

@@ -61,7 +61,8 @@ pub(super) trait StreamUser {
         0
     }
 
-    fn removed(&mut self, _: &Stream) {}
+    /// The stream is closed, and its number is free again.
+    fn removed(&mut self, _id: usize, _: &Stream, _: &mut Upstream) {}
 }
 
 /// The streams that have work waiting.
@@ -70,8 +71,8 @@ pub(super) struct Schedule {
     pub(super) timers: Wheel,
     /// The streams to write when the turn ends.
     pub(super) dirty: Vec<usize>,
-    /// The flows that waited for room on a shared stream and may go on, each with that stream.
-    pub(super) woken: Vec<(usize, FlowId)>,
+    /// The flows that may go on in the next turn, each with any stream on which it waited for room.
+    pub(super) woken: Vec<(Option<usize>, FlowId)>,
     /// The streams with an SDU for which no buffer was free, and the memory in use at the last try.
     pub(super) starved: VecDeque<usize>,
     starved_at: usize,
@@ -176,7 +177,8 @@ impl Upstream<'_> {
         stream.is_dirty = false;
         if matches!(stream.phase, Phase::Dead(_)) && stream.flows == 0 && !stream.is_starved {
             self.set_timer(id, None);
-            user.removed(&self.streams.remove(id));
+            let stream = self.streams.remove(id);
+            user.removed(id, &stream, self);
         }
     }
 

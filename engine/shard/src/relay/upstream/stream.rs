@@ -1,5 +1,6 @@
 //! One TCP connection to a server.
 
+use strum::VariantArray;
 use tpgate_io::Reads;
 use tpgate_transport::Instant;
 
@@ -7,10 +8,11 @@ use crate::report::CloseReason;
 use crate::tcp::Pipe;
 
 /// Who uses a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, VariantArray)]
 pub(crate) enum Role {
     Connection,
     Link,
+    Http,
     HealthCheck,
 }
 
@@ -19,6 +21,8 @@ pub(crate) enum Role {
 pub(crate) enum Retry {
     /// A flow is waiting, so it tries the other servers at once and then gives up.
     OtherServer,
+    /// It gives up, and its user decides what follows.
+    Never,
     AfterBackoff,
     AtNextCheck,
 }
@@ -56,7 +60,7 @@ pub(crate) enum Phase {
 
 pub(crate) struct Stream {
     pub(crate) profile: &'static Profile,
-    /// Its user's own number for it: a connection's flow, or a link's position among the links.
+    /// Its user's own number for it: a connection's flow, or a position in the user's own list.
     pub(crate) user_key: u64,
     pub(crate) phase: Phase,
     pub(crate) pipe: Pipe,
@@ -98,6 +102,15 @@ impl Stream {
             is_starved: false,
             alive_at: Instant::ZERO,
         }
+    }
+
+    /// The backend and the server.
+    pub(crate) fn server(&self) -> (usize, usize) {
+        (self.backend, self.server)
+    }
+
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.phase != Phase::Up || !self.takes_output()
     }
 
     pub(crate) fn is_ending(&self) -> bool {

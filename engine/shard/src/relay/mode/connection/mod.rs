@@ -7,7 +7,7 @@ use tpgate_io::Reads;
 use tpgate_relay::proxy;
 use tpgate_transport::Flow;
 
-use super::{BackendMode, Pick};
+use super::{BackendMode, Pick, serve_on_stream};
 use crate::flow::{FlowId, Origin};
 use crate::relay::upstream::{Profile, Retry, Role, Stream, StreamUser, Upstream};
 use crate::session::{Binding, Connection, FlowMut, Flows, State};
@@ -54,24 +54,44 @@ impl BackendMode for Connections {
         _: &Origin,
         up: &mut Upstream,
     ) -> bool {
-        let id = connection.stream as usize;
-        let stream = &mut up.streams[id];
-        let Mode::Connection(settings) = &up.pools[stream.backend].settings.mode else {
-            return false;
-        };
-        let framing = settings.framing;
-        // An outbound's client may send before its flow has opened.
-        if flow.session.state == State::Opening {
-            stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
-            return false;
-        }
-        transfer::to_backend(flow, framing, stream, &mut up.sockets.outbox);
-        transfer::to_peer(flow, framing, connection, up);
-        let outcome = flow.session.outcome().filter(|_| flow.next_sdu().is_none());
-        outcome.map(|reason| up.begin_flushing(id, reason.ends_stream_cleanly())).is_some()
+        serve_on_stream(connection.stream as usize, flow, up, |flow, up| {
+            relay(connection, flow, up)
+        })
     }
 
-    fn unacknowledged(&self, connection: &Connection, _: &impl Flow, _: &Stream) -> u32 {
+    fn release(&mut self, connection: &Connection, up: &mut Upstream) {
+        up.count_flows(connection.stream as usize, -1);
+    }
+
+    fn server(&self, connection: &Connection, up: &Upstream) -> (usize, usize) {
+        up.streams[connection.stream as usize].server()
+    }
+
+    fn unacknowledged(&self, connection: &Connection, _: &impl Flow, _: &Upstream) -> u32 {
         connection.unacknowledged
     }
+
+    fn is_stalled(&self, connection: &Connection, _: Option<usize>, up: &Upstream) -> bool {
+        up.streams[connection.stream as usize].is_stalled()
+    }
+}
+
+/// Moves data both ways on a connection that is up, and returns whether it has begun to close.
+#[inline]
+fn relay(connection: &mut Connection, flow: &mut FlowMut<impl Flow>, up: &mut Upstream) -> bool {
+    let id = connection.stream as usize;
+    let stream = &mut up.streams[id];
+    let Mode::Connection(settings) = &up.pools[stream.backend].settings.mode else {
+        return false;
+    };
+    let framing = settings.framing;
+    // An outbound's client may send before its flow has opened.
+    if flow.session.state == State::Opening {
+        stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
+        return false;
+    }
+    transfer::to_backend(flow, framing, stream, &mut up.sockets.outbox);
+    transfer::to_peer(flow, framing, connection, up);
+    let outcome = flow.session.outcome().filter(|_| flow.next_sdu().is_none());
+    outcome.map(|reason| up.begin_flushing(id, reason.ends_stream_cleanly())).is_some()
 }

@@ -4,14 +4,11 @@ use tpgate_io::Outbox;
 use tpgate_relay::{Framing, FramingError};
 use tpgate_transport::{Flow, SendError};
 
+use crate::relay::mode::has_room;
 use crate::relay::upstream::{Stream, Upstream};
 use crate::report::{BackendFailure, CloseReason};
 use crate::session::{Connection, FlowMut};
 use crate::tcp::{Pipe, ReadEnd};
-
-/// The connection is not read while its peer has this many bytes to acknowledge, or as many as the
-/// path holds if that is more.
-const MAX_UNACKNOWLEDGED: usize = 128 << 10;
 
 /// Why no further SDU went from the connection to the flow.
 enum Stop {
@@ -107,7 +104,7 @@ fn send_sdus(
             Err(FramingError::TooLarge) => return Stop::Close(CloseReason::BackendSduTooLarge),
             Err(_) => return Stop::Close(CloseReason::BackendFraming),
         };
-        if *unacknowledged as usize >= MAX_UNACKNOWLEDGED.max(flow.transport.send_pipe()) {
+        if !has_room(*unacknowledged, flow.transport) {
             return Stop::FlowIsFull;
         }
         match flow.transport.send(sdu, flow.buffers) {

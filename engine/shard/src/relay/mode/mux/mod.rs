@@ -12,7 +12,7 @@ use tpgate_io::Reads;
 use tpgate_relay::mux::{Frame, Hello};
 use tpgate_transport::{Flow, Instant};
 
-use super::{BackendMode, Pick};
+use super::{BackendMode, Pick, serve_on_stream};
 use crate::flow::Origin;
 use crate::relay::upstream::{Phase, Profile, Retry, Role, Stream, StreamUser, Upstream};
 use crate::report::BackendFailure;
@@ -130,7 +130,7 @@ impl StreamUser for Mux {
         let waiting = &mut self.links[up.streams[id].user_key as usize].waiting;
         if !waiting.is_empty() && up.streams[id].takes_output() {
             let flows = waiting.drain(..waiting.len().min(WAKE_BUDGET));
-            up.schedule.woken.extend(flows.map(|flow| (id, flow)));
+            up.schedule.woken.extend(flows.map(|flow| (Some(id), flow)));
         }
     }
 
@@ -138,7 +138,7 @@ impl StreamUser for Mux {
         self.links.iter().map(|(_, link)| link.unfinished_bytes).sum()
     }
 
-    fn removed(&mut self, stream: &Stream) {
+    fn removed(&mut self, _: usize, stream: &Stream, _: &mut Upstream) {
         self.links.remove(stream.user_key as usize);
     }
 }
@@ -161,21 +161,35 @@ impl BackendMode for Mux {
         origin: &Origin,
         up: &mut Upstream,
     ) -> bool {
-        let stream = &mut up.streams[channel.stream as usize];
-        let (link, outbox) = (&mut self.links[stream.user_key as usize], &mut up.sockets.outbox);
-        Writer { link, stream, outbox, channel, flow }.serve(origin)
+        serve_on_stream(channel.stream as usize, flow, up, |flow, up| {
+            let (stream, outbox) =
+                (&mut up.streams[channel.stream as usize], &mut up.sockets.outbox);
+            let link = &mut self.links[stream.user_key as usize];
+            Writer { link, stream, outbox, channel, flow }.serve(origin)
+        })
     }
 
-    fn unacknowledged(&self, channel: &Channel, flow: &impl Flow, stream: &Stream) -> u32 {
-        let credit = if channel.open_sent { self.link(stream).credit(flow) } else { 0 };
+    fn release(&mut self, channel: &Channel, up: &mut Upstream) {
+        up.count_flows(channel.stream as usize, -1);
+    }
+
+    fn server(&self, channel: &Channel, up: &Upstream) -> (usize, usize) {
+        up.streams[channel.stream as usize].server()
+    }
+
+    fn unacknowledged(&self, channel: &Channel, flow: &impl Flow, up: &Upstream) -> u32 {
+        let link = || self.link(&up.streams[channel.stream as usize]);
+        let credit = if channel.open_sent { link().credit(flow) } else { 0 };
         credit.saturating_sub(channel.credit + channel.credit_to_return)
     }
 
-    fn lacks_credit(&self, channel: &Channel, len: usize, stream: &Stream) -> bool {
-        self.link(stream).hello.credit.is_some() && len > channel.send_credit as usize
+    fn is_stalled(&self, channel: &Channel, next_sdu: Option<usize>, up: &Upstream) -> bool {
+        let stream = &up.streams[channel.stream as usize];
+        let lacks_credit = next_sdu.is_some_and(|len| len > channel.send_credit as usize);
+        stream.is_stalled() || (lacks_credit && self.link(stream).hello.credit.is_some())
     }
 
-    fn confirms(&self, _: &Channel, stream: &Stream) -> bool {
-        self.link(stream).hello.confirm
+    fn confirms(&self, channel: &Channel, up: &Upstream) -> bool {
+        self.link(&up.streams[channel.stream as usize]).hello.confirm
     }
 }
