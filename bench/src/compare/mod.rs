@@ -11,6 +11,7 @@ mod outcome;
 mod plot;
 mod process;
 mod rig;
+mod rounds;
 mod stream;
 mod suite;
 mod suites;

@@ -116,29 +116,37 @@ impl SuiteOutcome {
             side_by_side: suite.side_by_side,
             curve: suite.curve,
             duration_s: duration.as_secs(),
-            ratios: suite.ratios.iter().filter_map(|ratio| judge(ratio, &contenders)).collect(),
-            targets: suite.targets.iter().filter_map(|goal| hold(goal, &contenders)).collect(),
+            ratios: suite
+                .ratios
+                .iter()
+                .filter_map(|ratio| judge_ratio(ratio, &contenders))
+                .collect(),
+            targets: suite
+                .targets
+                .iter()
+                .filter_map(|goal| judge_target(goal, &contenders))
+                .collect(),
             contenders,
         }
     }
 }
 
 /// There is no ratio to a contender that is missing, has failed or has scored nothing.
-fn judge(
+fn judge_ratio(
     Ratio { of, to, target }: &Ratio,
     contenders: &[ContenderOutcome],
 ) -> Option<RatioOutcome> {
-    let median = |name: &str| Some(sound(name, contenders)?.spread?.median);
+    let median = |name: &str| Some(find_unfailed(name, contenders)?.spread?.median);
     let ratio = median(of)? / median(to).filter(|&median| median > 0.0)?;
     let met = target.map(|target| target.admits(ratio));
     Some(RatioOutcome { of: of.clone(), to: to.clone(), ratio, target: *target, met })
 }
 
-fn hold(
+fn judge_target(
     Target { of, detail, bound }: &Target,
     contenders: &[ContenderOutcome],
 ) -> Option<TargetOutcome> {
-    let contender = sound(of, contenders)?;
+    let contender = find_unfailed(of, contenders)?;
     let median = match detail {
         Some(detail) => *contender.details.get(detail)?,
         None => contender.spread?.median,
@@ -147,7 +155,10 @@ fn hold(
     Some(TargetOutcome { of: of.clone(), detail: *detail, median, target: *bound, met })
 }
 
-fn sound<'a>(name: &str, contenders: &'a [ContenderOutcome]) -> Option<&'a ContenderOutcome> {
+fn find_unfailed<'a>(
+    name: &str,
+    contenders: &'a [ContenderOutcome],
+) -> Option<&'a ContenderOutcome> {
     contenders.iter().find(|contender| contender.name == name && contender.error.is_none())
 }
 
@@ -219,7 +230,8 @@ mod tests {
         let failed = ContenderOutcome { error: Some("died".into()), ..measured("failed", &[1.0]) };
         let all = [measured("a", &[3.0]), measured("b", &[4.0]), measured("absent", &[]), failed];
         let verdict = |to: &str, target| {
-            judge(&Ratio { of: "a".into(), to: to.into(), target }, &all).map(|r| (r.ratio, r.met))
+            judge_ratio(&Ratio { of: "a".into(), to: to.into(), target }, &all)
+                .map(|r| (r.ratio, r.met))
         };
         assert_eq!(verdict("b", Some(Bound::AtLeast(0.6))), Some((0.75, Some(true))));
         assert_eq!(verdict("b", Some(Bound::AtLeast(0.8))), Some((0.75, Some(false))));
@@ -231,7 +243,7 @@ mod tests {
     fn a_target_holds_a_value_or_a_detail() {
         let verdict = |detail| {
             let target = Target { of: "a".into(), detail, bound: Bound::AtMost(4.0) };
-            serde_json::to_value(hold(&target, &[measured("a", &[3.0])])).unwrap()
+            serde_json::to_value(judge_target(&target, &[measured("a", &[3.0])])).unwrap()
         };
         let expected = serde_json::json!({
             "of": "a", "detail": null, "median": 3.0, "bound": "at_most", "target": 4.0, "met": true

@@ -25,9 +25,12 @@ pub(super) fn write(suite: &SuiteOutcome, folder: &Path) -> anyhow::Result<()> {
 }
 
 fn bars(suite: &SuiteOutcome) -> BarChart {
+    let is_ours = |contender: &ContenderOutcome| contender.name.contains("tpgate");
+    // Rivals get the second colour, but only where there is a tpgate to tell them from.
+    let has_ours = suite.contenders.iter().any(is_ours);
     let bar = |contender: &ContenderOutcome| {
         let spread = contender.figure()?;
-        let colour = COLOURS[usize::from(!contender.name.contains("tpgate") && suite.has_peers())];
+        let colour = COLOURS[usize::from(has_ours && !is_ours(contender))];
         let label = contender.label();
         Some(Bar { label, colour, value: spread.median, range: (spread.min, spread.max) })
     };
@@ -36,12 +39,6 @@ fn bars(suite: &SuiteOutcome) -> BarChart {
         width: WIDTH,
         title: format!("{}{better}", suite.unit),
         bars: suite.contenders.iter().filter_map(bar).collect(),
-    }
-}
-
-impl SuiteOutcome {
-    fn has_peers(&self) -> bool {
-        self.contenders.iter().any(|contender| contender.name.contains("tpgate"))
     }
 }
 

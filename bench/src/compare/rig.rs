@@ -13,7 +13,7 @@ use super::nginx::Nginx;
 use super::process::Process;
 
 /// Ample for ten million flows to open.
-const PATIENCE: Duration = Duration::from_secs(900);
+const TIMEOUT: Duration = Duration::from_secs(900);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Server {
@@ -113,7 +113,7 @@ impl Server {
         .to_owned()
     }
 
-    /// As a contender's.
+    /// Does the work of [`Contender::check`](super::suite::Contender::check).
     pub(super) fn check(self, lab: &Lab) -> anyhow::Result<Option<String>> {
         match self {
             Self::Tpgate(tpgate) => tpgate.check(lab),
@@ -168,7 +168,7 @@ impl Rig {
         let mut command = Command::new(&lab.tpgate);
         command.args(["ctl", "--socket"]).arg(socket).args(arguments);
         let mut ctl = lab.start("ctl", &command, Core::Others)?;
-        lab.wait(PATIENCE, || ctl.has_finished())?;
+        lab.wait(TIMEOUT, || ctl.has_finished())?;
         ctl.output()
     }
 
@@ -183,7 +183,7 @@ impl Rig {
         load: &mut Process,
         has: impl Fn(&Self) -> anyhow::Result<bool>,
     ) -> anyhow::Result<()> {
-        lab.wait(PATIENCE, || {
+        lab.wait(TIMEOUT, || {
             self.server.ensure_running().and(load.ensure_running())?;
             has(self)
         })

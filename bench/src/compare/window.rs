@@ -38,6 +38,16 @@ impl Reading {
 
     /// Exchanges per CPU-second, if there were `per_s` from here to `last`.
     pub(super) fn cost(&self, last: &Self, per_s: f64) -> anyhow::Result<Sample> {
+        self.cost_of(last, "per_s", per_s)
+    }
+
+    /// The same for any rate, which the details show under `name`.
+    pub(super) fn cost_of(
+        &self,
+        last: &Self,
+        name: &'static str,
+        per_s: f64,
+    ) -> anyhow::Result<Sample> {
         let share = |clock: fn(&Self) -> Duration| {
             clock(last).saturating_sub(clock(self)).div_duration_f64(last.at - self.at)
         };
@@ -47,7 +57,7 @@ impl Reading {
         Ok(Sample {
             value: per_s / cpu,
             details: vec![
-                ("per_s", per_s),
+                (name, per_s),
                 ("cpu_percent", 100.0 * cpu),
                 ("core_percent", busy_percent(share(|reading| reading.server_core_idle))),
                 ("other_core_percent", busy_percent(share(|reading| reading.other_core_idle))),
@@ -69,11 +79,8 @@ pub(super) fn measure(
 ) -> anyhow::Result<(RunResult, Sample)> {
     let apply = || {
         let clock = GroupClock::new(rig.server.group())?;
-        let (warmup, seconds) = (WARMUP.as_secs(), window.as_secs());
-        let sockets = if rig.is_on_tcp { "" } else { "--sockets 512" };
-        let flags = format!("{sockets} --warmup {warmup}s --duration {seconds}s");
         let started = Instant::now();
-        let mut load = rig.load(lab, &flags, scenario)?;
+        let mut load = start_load(lab, rig, scenario, window)?;
         let mut read_at = |time: Duration| {
             lab.sleep_until(started + time, || load.has_finished().map(drop))?;
             Reading::take(lab, &clock)
@@ -87,6 +94,18 @@ pub(super) fn measure(
     rig.server.ensure_running().and(outcome)
 }
 
+/// Starts a load that warms up, and then runs for `window`.
+pub(super) fn start_load(
+    lab: &Lab,
+    rig: &Rig,
+    scenario: &str,
+    window: Duration,
+) -> anyhow::Result<Process> {
+    let (warmup, seconds) = (WARMUP.as_secs(), window.as_secs());
+    let sockets = if rig.is_on_tcp { "" } else { "--sockets 512" };
+    rig.load(lab, &format!("{sockets} --warmup {warmup}s --duration {seconds}s"), scenario)
+}
+
 /// Waits for a load whose time is up.
 pub(super) fn result_of(lab: &Lab, mut load: Process) -> anyhow::Result<RunResult> {
     lab.wait(GRACE, || load.has_finished()).context("the load did not finish well")?;
@@ -94,13 +113,19 @@ pub(super) fn result_of(lab: &Lab, mut load: Process) -> anyhow::Result<RunResul
 }
 
 fn sample(result: &RunResult, first: &Reading, last: &Reading) -> anyhow::Result<Sample> {
+    ensure_steady(result)?;
+    first.cost(last, result.exchanges_per_s)
+}
+
+/// Fails unless the window held only exchanges, and all of them succeeded.
+pub(super) fn ensure_steady(result: &RunResult) -> anyhow::Result<()> {
     ensure!(result.failures == 0, "exchanges failed: {:?}", result.errors);
     // The load warms up after its last handshake, so a lost SYN would put the two windows apart.
     ensure!(
         result.handshake_us.max < WARMUP.as_micros() as f64,
         "a handshake outlasted the warm-up, so the CPU time is not that of the exchanges"
     );
-    first.cost(last, result.exchanges_per_s)
+    Ok(())
 }
 
 #[cfg(test)]

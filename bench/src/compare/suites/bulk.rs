@@ -24,11 +24,8 @@ struct Bulk {
 pub(super) fn suite() -> Suite {
     let pairs = [SDU, SDU_OF_ONE_WINDOW]
         .map(|sdu| [GATEWAY, Server::Nginx].map(|server| Bulk { server, sdu }));
-    let ratio = |[gateway, nginx]: [Bulk; 2]| Ratio {
-        of: gateway.name(),
-        to: nginx.name(),
-        target: Some(Bound::AtLeast(5.0)),
-    };
+    let ratio =
+        |[ours, nginx]: [Bulk; 2]| Ratio::new(ours.name(), nginx.name(), Bound::AtLeast(5.0));
     Suite {
         name: "bulk",
         method: "32 cards have SDUs of 16 KiB, or of 16,000 bytes, echoed in PDUs of 1,024 bytes with\n\

@@ -23,11 +23,7 @@ const CRATE: Checksum =
 struct Checksum(&'static str, fn(&[u8]) -> u16);
 
 pub(super) fn suite() -> Suite {
-    let ratio = |to: Checksum, least| Ratio {
-        of: OURS.name(),
-        to: to.name(),
-        target: Some(Bound::AtLeast(least)),
-    };
+    let ratio = |to: Checksum, least| Ratio::new(OURS.name(), to.name(), Bound::AtLeast(least));
     Suite {
         name: "checksum",
         method: "The checksum of 1,400 bytes that are in the cache, for 50 ms. The loop adds one\n\
@@ -56,10 +52,6 @@ fn word_loop(bytes: &[u8]) -> u16 {
 impl Contender for Checksum {
     fn name(&self) -> String {
         self.0.to_owned()
-    }
-
-    fn check(&self, _: &Lab) -> anyhow::Result<Option<String>> {
-        Ok(None)
     }
 
     fn measure(&self, _: &Lab, _: Duration) -> anyhow::Result<Sample> {

@@ -15,11 +15,7 @@ pub(super) struct Exchanges(pub(super) Server);
 
 pub(super) fn suite() -> Suite {
     use Server::{Echo, Nginx, TokioUring};
-    let ratio = |of: Server, to: Server, least: Option<f64>| Ratio {
-        of: of.name(),
-        to: to.name(),
-        target: least.map(Bound::AtLeast),
-    };
+    let ratio = |of: Server, to: Server, target| Ratio::new(of.name(), to.name(), target);
     Suite {
         name: "exchanges",
         method: "512 cards, each with a UDP address of its own, exchange 128-byte requests and\n\
@@ -33,11 +29,11 @@ pub(super) fn suite() -> Suite {
             .map(|server| Box::new(Exchanges(server)) as Box<dyn Contender>)
             .into(),
         ratios: vec![
-            ratio(URING, Echo, Some(0.85)),
-            ratio(URING, Nginx, Some(2.5)),
+            ratio(URING, Echo, Some(Bound::AtLeast(0.85))),
+            ratio(URING, Nginx, Some(Bound::AtLeast(2.5))),
             ratio(URING, TokioUring, None),
-            ratio(EPOLL, Echo, Some(0.6)),
-            ratio(EPOLL, Nginx, Some(1.8)),
+            ratio(EPOLL, Echo, Some(Bound::AtLeast(0.6))),
+            ratio(EPOLL, Nginx, Some(Bound::AtLeast(1.8))),
             ratio(EPOLL, TokioUring, None),
         ],
         ..Suite::default()

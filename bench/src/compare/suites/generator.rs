@@ -2,26 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 
 use crate::compare::cpu::GroupClock;
-use crate::compare::gateway;
-use crate::compare::lab::{Core, Lab, free_udp_address};
-use crate::compare::process::Process;
-use crate::compare::rig::start_mux_backend;
+use crate::compare::lab::Lab;
+use crate::compare::rig::{Rig, Tpgate};
 use crate::compare::suite::{Bound, Contender, Sample, Suite, Target};
-use crate::result::RunResult;
+use crate::compare::window::{self, SMALL_EXCHANGES, WARMUP};
 
-const WARMUP: Duration = Duration::from_secs(1);
-/// For the load to close its flows and report.
-const GRACE: Duration = Duration::from_secs(60);
+const SCPS: Tpgate = Tpgate { listener: "protocol = 'scps'", scheme: "scps", ..Tpgate::CATTP };
 
-/// By its name in URLs and in the configuration.
 #[derive(Clone, Copy, Debug)]
-struct Protocol(&'static str);
+struct Protocol(Tpgate);
 
 pub(super) fn suite() -> Suite {
-    let protocols = [Protocol("cattp"), Protocol("scps")];
+    let protocols = [Tpgate::CATTP, SCPS].map(Protocol);
     let target = |protocol: Protocol| Target {
         of: protocol.name(),
         detail: Some("times_the_gateway"),
@@ -43,45 +38,33 @@ pub(super) fn suite() -> Suite {
 
 impl Contender for Protocol {
     fn name(&self) -> String {
-        self.0.to_owned()
+        self.0.scheme.to_owned()
     }
 
     fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
-        gateway::is_installed(lab).map(|()| None)
+        self.0.check(lab)
     }
 
     fn measure(&self, lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
-        let ((_backend, backend), address) = (start_mux_backend(lab)?, free_udp_address()?);
-        let sections = gateway::mux_listener(self.0, address, backend);
-        let mut server = gateway::start(lab, "auto", &sections)?;
-        let sample = apply_load(lab, &server, &format!("{}://{address}", self.0), duration);
-        server.ensure_running().and(sample)
+        let mut rig = self.0.start(lab)?;
+        let sample = apply_load(lab, &rig, duration);
+        rig.server.ensure_running().and(sample)
     }
 }
 
-fn apply_load(lab: &Lab, server: &Process, url: &str, window: Duration) -> anyhow::Result<Sample> {
-    let command = lab.bench(&format!(
-        "load {url} --flows 512 --sockets 512 --size 128 --warmup {}s --duration {}s --json",
-        WARMUP.as_secs(),
-        window.as_secs()
-    ));
+fn apply_load(lab: &Lab, rig: &Rig, window: Duration) -> anyhow::Result<Sample> {
     let start = Instant::now();
-    let mut load = lab.start("load", &command, Core::Others)?;
-    let (generator, gateway) = (GroupClock::new(load.group())?, GroupClock::new(server.group())?);
+    let mut load = window::start_load(lab, rig, SMALL_EXCHANGES, window)?;
+    let generator = GroupClock::new(load.group())?;
+    let gateway = GroupClock::new(rig.server.group())?;
     let mut read_at = |time: Duration| {
         lab.sleep_until(start + time, || load.ensure_running())?;
         anyhow::Ok([start.elapsed(), generator.read()?, gateway.read()?])
     };
     // A little early, because a process that has ended has no clock.
     let (first, last) = (read_at(WARMUP)?, read_at(WARMUP + window - window / 10)?);
-    lab.wait(GRACE, || load.has_finished()).context("the load did not finish well")?;
-    let result: RunResult =
-        serde_json::from_slice(&load.output()?).context("the load gave no result")?;
-    ensure!(result.failures == 0, "exchanges failed: {:?}", result.errors);
-    ensure!(
-        result.handshake_us.max < WARMUP.as_micros() as f64,
-        "a handshake outlasted the warm-up, so the CPU time is not that of the exchanges"
-    );
+    let result = window::result_of(lab, load)?;
+    window::ensure_steady(&result)?;
     let [seconds, generator, gateway] = [0, 1, 2].map(|n| (last[n] - first[n]).as_secs_f64());
     let exchanges = result.exchanges_per_s * seconds;
     ensure!(exchanges > 0.0 && generator > 0.0 && gateway > 0.0, "nothing was exchanged");

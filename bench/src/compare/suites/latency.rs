@@ -30,11 +30,7 @@ pub(super) fn suite() -> Suite {
         rounds: 3,
         duration: Duration::from_secs(2),
         contenders: servers.map(paced).into(),
-        ratios: vec![Ratio {
-            of: servers[0].name(),
-            to: servers[1].name(),
-            target: Some(Bound::AtMost(1.0)),
-        }],
+        ratios: vec![Ratio::new(servers[0].name(), servers[1].name(), Bound::AtMost(1.0))],
         ..Suite::default()
     }
 }

@@ -21,7 +21,7 @@ const FAR: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2));
 /// Least, initial and most. The link holds 1.5 MB, so no socket waits for its buffer to grow.
 const TCP_BUFFERS: &str = "4096 33554432 67108864";
 const READING_INTERVAL: Duration = Duration::from_millis(100);
-const PATIENCE: Duration = Duration::from_secs(20);
+const LINK_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug)]
 enum Transport {
@@ -58,8 +58,8 @@ pub(super) fn suite() -> Suite {
         curve: Some(Curve { x_title: "packet loss each way", x_unit: "%" }),
         contenders: LOSS_PERCENT.into_iter().flat_map(cases).collect(),
         ratios: vec![
-            Ratio { of: ours.clone(), to: bbr, target: Some(Bound::AtLeast(1.0)) },
-            Ratio { of: ours.clone(), to: cubic, target: None },
+            Ratio::new(ours.clone(), bbr, Bound::AtLeast(1.0)),
+            Ratio::new(ours.clone(), cubic, None),
         ],
         targets: vec![Target {
             of: ours,
@@ -124,7 +124,7 @@ impl Case {
             self.seed.fetch_add(1, Ordering::Relaxed)
         ));
         let mut link = near.enter(|| lab.start("link", &command, Core::Others))?;
-        lab.wait(PATIENCE, || link.ensure_running().map(|()| link.log().contains("joining")))?;
+        lab.wait(LINK_TIMEOUT, || link.ensure_running().map(|()| link.log().contains("joining")))?;
         near.ip(&format!("link set far netns {}", far.path()))?;
         for (namespace, device, address) in [(near, "near", NEAR), (far, "far", FAR)] {
             namespace.ip(&format!("address add {address}/24 dev {device}"))?;
@@ -182,7 +182,7 @@ fn slope(points: &[(f64, f64)]) -> f64 {
 /// Returns the link's counters.
 fn stop(lab: &Lab, mut link: Process) -> anyhow::Result<Value> {
     link.terminate()?;
-    lab.wait(PATIENCE, || link.has_finished())?;
+    lab.wait(LINK_TIMEOUT, || link.has_finished())?;
     serde_json::from_slice(&link.output()?).context("the link gave no counters")
 }
 

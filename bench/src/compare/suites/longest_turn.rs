@@ -77,10 +77,6 @@ impl Contender for EmptyLoop {
         "empty-loop".to_owned()
     }
 
-    fn check(&self, _: &Lab) -> anyhow::Result<Option<String>> {
-        Ok(None)
-    }
-
     fn measure(&self, lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
         let spin = || {
             pin(lab.cpu(Core::Server))?;

@@ -30,7 +30,7 @@ pub(super) fn suite() -> Suite {
         rounds: 3,
         duration: Duration::from_secs(2),
         contenders: vec![Box::new(MANY), Box::new(FEW)],
-        ratios: vec![Ratio { of: MANY.name(), to: FEW.name(), target: Some(Bound::AtLeast(0.8)) }],
+        ratios: vec![Ratio::new(MANY.name(), FEW.name(), Bound::AtLeast(0.8))],
         targets: vec![Target {
             of: MANY.name(),
             detail: Some(LONGEST_TURN),

@@ -11,13 +11,12 @@ use crate::compare::lab::{Core, Lab};
 use crate::compare::process::pin;
 use crate::compare::rig::Tpgate;
 use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite, Target};
-use crate::compare::window::result_of;
+use crate::compare::window::{WARMUP, result_of};
 
 /// So many that their requests overflow the gateway's socket.
 const FLOWS: u32 = 100_000;
 /// Threads that compete for the gateway's core.
 const RIVALS: usize = 4;
-const WARMUP: Duration = Duration::from_secs(1);
 const LOST: &str = "established_lost";
 
 #[derive(Debug)]
@@ -38,11 +37,7 @@ pub(super) fn suite() -> Suite {
         unit: "correct replies per second",
         rounds: 2,
         duration: Duration::from_secs(3),
-        ratios: vec![Ratio {
-            of: twice.name(),
-            to: peak.name(),
-            target: Some(Bound::AtLeast(0.8)),
-        }],
+        ratios: vec![Ratio::new(twice.name(), peak.name(), Bound::AtLeast(0.8))],
         targets: vec![Target { of: twice.name(), detail: Some(LOST), bound: Bound::AtMost(0.0) }],
         contenders: vec![Box::new(peak), Box::new(twice)],
         ..Suite::default()

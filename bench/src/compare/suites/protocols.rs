@@ -29,11 +29,7 @@ const CLASS_0: Server = Server::Tpgate(Tpgate {
 });
 
 pub(super) fn suite() -> Suite {
-    let ratio = |of: Server, to: Server, least| Ratio {
-        of: of.name(),
-        to: to.name(),
-        target: Some(Bound::AtLeast(least)),
-    };
+    let ratio = |of: Server, to: Server, target| Ratio::new(of.name(), to.name(), target);
     Suite {
         name: "protocols",
         method: "As in `exchanges`: 512 peers, each with a UDP address or a TCP connection of its own,\n\
@@ -47,9 +43,9 @@ pub(super) fn suite() -> Suite {
             .map(|server| Box::new(Exchanges(server)) as Box<dyn Contender>)
             .into(),
         ratios: vec![
-            ratio(CLASS_4, CATTP, 0.8),
-            ratio(EFCP, CATTP, 0.5),
-            ratio(CLASS_0, Server::Haproxy, 1.2),
+            ratio(CLASS_4, CATTP, Bound::AtLeast(0.8)),
+            ratio(EFCP, CATTP, Bound::AtLeast(0.5)),
+            ratio(CLASS_0, Server::Haproxy, Bound::AtLeast(1.2)),
         ],
         ..Suite::default()
     }

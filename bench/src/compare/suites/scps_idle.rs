@@ -10,7 +10,7 @@ use crate::compare::rig::start_mux_backend;
 use crate::compare::suite::{Better, Bound, Contender, Sample, Suite, Target};
 
 const CONNECTIONS: u32 = 100_000;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// One exchange, and then a wait that outlasts the run.
 const SCENARIO: &str = "version = 1\nduration = \"1h\"\ntimeout = \"1m\"\n\n\
                         [[step]]\nsend = 128\nexpect = \"echo\"\n\n\
@@ -54,7 +54,7 @@ impl Contender for Gateway {
         command.arg("--scenario").arg(lab.write_file("idle.toml", SCENARIO)?);
         let mut load = lab.start("load", &command, Core::Others)?;
         let connections = f64::from(CONNECTIONS);
-        lab.wait(PATIENCE, || {
+        lab.wait(TIMEOUT, || {
             server.ensure_running().and(load.ensure_running())?;
             // A request counts when the backend has it, and a reply when it is acknowledged.
             Ok(gateway::metric(admin, "tpgate_sdus_relayed_total", "")? >= 2.0 * connections)

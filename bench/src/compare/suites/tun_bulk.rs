@@ -5,14 +5,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 
-use crate::compare::cpu::{GroupClock, idle_time};
+use crate::compare::cpu::GroupClock;
 use crate::compare::gateway;
 use crate::compare::haproxy::{Haproxy, Tuning};
-use crate::compare::lab::{Core, Lab, free_tcp_address};
+use crate::compare::lab::{Lab, free_tcp_address};
 use crate::compare::namespace::{self, Namespace};
 use crate::compare::process::Process;
 use crate::compare::stream::{self, Stream};
 use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite};
+use crate::compare::window::Reading;
 
 const WARMUP: Duration = Duration::from_millis(500);
 /// It does not pace, and every namespace may choose it.
@@ -41,8 +42,8 @@ pub(super) fn suite() -> Suite {
         duration: Duration::from_secs(2),
         contenders: servers.map(|server| Box::new(server) as Box<dyn Contender>).into(),
         ratios: vec![
-            Ratio { of: tpgate.clone(), to: copying, target: Some(Bound::AtLeast(0.5)) },
-            Ratio { of: tpgate, to: splicing, target: None },
+            Ratio::new(tpgate.clone(), copying, Bound::AtLeast(0.5)),
+            Ratio::new(tpgate, splicing, None),
         ],
         ..Suite::default()
     }
@@ -105,25 +106,10 @@ fn observe(
     let (clock, start) = (GroupClock::new(server.group())?, Instant::now());
     let mut read_at = |time: Duration| {
         lab.sleep_until(start + time, || stream.received().map(drop))?;
-        anyhow::Ok([
-            start.elapsed().as_secs_f64(),
-            stream.received()? as f64 / 1e6,
-            clock.read()?.as_secs_f64(),
-            idle_time(lab.cpu(Core::Server))?.as_secs_f64(),
-            idle_time(lab.cpu(Core::Others))?.as_secs_f64(),
-        ])
+        anyhow::Ok((stream.received()?, Reading::take(lab, &clock)?))
     };
-    let (first, last) = (read_at(WARMUP)?, read_at(WARMUP + window)?);
-    let [seconds, megabytes, cpu, idle, other_idle] = std::array::from_fn(|n| last[n] - first[n]);
-    ensure!(megabytes > 0.0 && cpu > 0.0, "nothing was transferred");
-    let busy_percent = |idle: f64| (100.0 * (1.0 - idle / seconds)).max(0.0);
-    Ok(Sample {
-        value: megabytes / cpu,
-        details: vec![
-            ("mb_per_s", megabytes / seconds),
-            ("cpu_percent", 100.0 * cpu / seconds),
-            ("core_percent", busy_percent(idle)),
-            ("other_core_percent", busy_percent(other_idle)),
-        ],
-    })
+    let ((before, first), (after, last)) = (read_at(WARMUP)?, read_at(WARMUP + window)?);
+    ensure!(after > before, "nothing was transferred");
+    let mb_per_s = (after - before) as f64 / 1e6 / (last.at - first.at).as_secs_f64();
+    first.cost_of(&last, "mb_per_s", mb_per_s)
 }

@@ -31,7 +31,7 @@ pub(super) fn suite() -> Suite {
         rounds: 3,
         duration: Duration::from_secs(1),
         contenders: vec![Box::new(TWO), Box::new(ONE)],
-        ratios: vec![Ratio { of: TWO.name(), to: ONE.name(), target: Some(Bound::AtLeast(1.8)) }],
+        ratios: vec![Ratio::new(TWO.name(), ONE.name(), Bound::AtLeast(1.8))],
         ..Suite::default()
     }
 }

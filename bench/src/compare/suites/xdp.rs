@@ -28,11 +28,7 @@ pub(super) fn suite() -> Suite {
         rounds: 3,
         duration: Duration::from_secs(2),
         contenders: vec![Box::new(BYPASS), Box::new(SOCKETS)],
-        ratios: vec![Ratio {
-            of: BYPASS.name(),
-            to: SOCKETS.name(),
-            target: Some(Bound::AtLeast(1.2)),
-        }],
+        ratios: vec![Ratio::new(BYPASS.name(), SOCKETS.name(), Bound::AtLeast(1.2))],
         ..Suite::default()
     }
 }
