@@ -37,7 +37,7 @@ pub(super) trait Endpoints {
     /// Passes on some of the waiting packets, each with its length on the wire.
     fn read(&mut self, take: impl FnMut(Direction, Self::Packet, usize)) -> anyhow::Result<()>;
 
-    fn write(&mut self, way: Direction, packet: Self::Packet) -> io::Result<()>;
+    fn write(&mut self, direction: Direction, packet: Self::Packet) -> io::Result<()>;
 }
 
 #[derive(Debug)]
@@ -71,11 +71,11 @@ impl<E: Endpoints> Emulator<E> {
         while !stop.load(Ordering::Relaxed) && self.start.elapsed() < duration {
             let deadlines = self.lanes.iter().filter_map(|lane| lane.channel.deadline());
             if self.wait_for_packets(deadlines.fold(duration, Duration::min))? {
-                self.ends.read(|way, packet, len| {
-                    self.lanes[way as usize].channel.send(self.start.elapsed(), packet, len);
+                self.ends.read(|direction, packet, len| {
+                    self.lanes[direction as usize].channel.send(self.start.elapsed(), packet, len);
                 })?;
             }
-            DIRECTIONS.into_iter().for_each(|way| self.deliver(way));
+            DIRECTIONS.into_iter().for_each(|direction| self.deliver(direction));
         }
         Ok(())
     }
@@ -91,14 +91,14 @@ impl<E: Endpoints> Emulator<E> {
         }
     }
 
-    fn deliver(&mut self, way: Direction) {
-        let lane = &mut self.lanes[way as usize];
+    fn deliver(&mut self, direction: Direction) {
+        let lane = &mut self.lanes[direction as usize];
         let now = self.start.elapsed();
         while let Some((packet, due)) = lane.channel.receive(now) {
             let lateness = self.start.elapsed().saturating_sub(due);
             lane.total_lateness += lateness;
             lane.max_lateness = lane.max_lateness.max(lateness);
-            lane.refused += u64::from(self.ends.write(way, packet).is_err());
+            lane.refused += u64::from(self.ends.write(direction, packet).is_err());
         }
     }
 

@@ -45,20 +45,20 @@ impl Endpoints for Devices {
     }
 
     fn read(&mut self, mut take: impl FnMut(Direction, Vec<u8>, usize)) -> anyhow::Result<()> {
-        for (way, (name, device)) in DIRECTIONS.into_iter().zip(&self.devices) {
+        for (direction, (name, device)) in DIRECTIONS.into_iter().zip(&self.devices) {
             for _ in 0..BATCH {
                 let len = match device.recv(&mut self.buffer) {
                     Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                     read => read.with_context(|| format!("the device {name} is gone"))?,
                 };
-                take(way, self.buffer[..len].to_vec(), len);
+                take(direction, self.buffer[..len].to_vec(), len);
             }
         }
         Ok(())
     }
 
-    fn write(&mut self, way: Direction, packet: Vec<u8>) -> io::Result<()> {
-        let (_, device) = &self.devices[1 - way as usize];
+    fn write(&mut self, direction: Direction, packet: Vec<u8>) -> io::Result<()> {
+        let (_, device) = &self.devices[1 - direction as usize];
         device.send(&packet).map(drop)
     }
 }

@@ -107,14 +107,14 @@ impl Relay {
 
     /// An error is an empty socket, or an ICMP message about an earlier datagram. Neither matters.
     fn receive(&mut self, token: u64) -> Option<(Direction, Datagram)> {
-        let (way, (len, client)) = if token == LISTENER {
+        let (direction, (len, client)) = if token == LISTENER {
             (Direction::Forward, self.listener.recv_from(&mut self.buffer).ok()?)
         } else {
             let mapping = self.mappings.get_mut(token as usize)?;
             mapping.used = Instant::now();
             (Direction::Back, (mapping.socket.recv(&mut self.buffer).ok()?, mapping.client))
         };
-        Some((way, Datagram { client, payload: self.buffer[..len].to_vec() }))
+        Some((direction, Datagram { client, payload: self.buffer[..len].to_vec() }))
     }
 }
 
@@ -139,16 +139,22 @@ impl Endpoints for Relay {
         let mut events = [EpollEvent::empty(); BATCH];
         let ready = self.epoll.wait(&mut events, EpollTimeout::ZERO)?;
         for event in &events[..ready] {
-            for (way, datagram) in std::iter::from_fn(|| self.receive(event.data())).take(BATCH) {
+            for (direction, datagram) in
+                std::iter::from_fn(|| self.receive(event.data())).take(BATCH)
+            {
                 let len = datagram.payload.len() + ip_and_udp_headers;
-                take(way, datagram, len);
+                take(direction, datagram, len);
             }
         }
         Ok(())
     }
 
-    fn write(&mut self, way: Direction, Datagram { client, payload }: Datagram) -> io::Result<()> {
-        match way {
+    fn write(
+        &mut self,
+        direction: Direction,
+        Datagram { client, payload }: Datagram,
+    ) -> io::Result<()> {
+        match direction {
             Direction::Forward => {
                 let mapping = self.mapping(client)?;
                 mapping.used = Instant::now();
