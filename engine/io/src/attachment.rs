@@ -190,7 +190,8 @@ impl Attached {
     /// [`note_readable`](Self::note_readable). A TUN queue has its socket number, and XDP sockets
     /// count from 65,536.
     pub(crate) fn device_fds(&self) -> impl Iterator<Item = (usize, RawFd)> {
-        let tuns = self.tuns.iter().map(|tun| (tun.socket.0.into(), tun.as_fd().as_raw_fd()));
+        let tuns =
+            self.tuns.iter().map(|tun| (tun.socket.0.into(), tun.device.as_fd().as_raw_fd()));
         tuns.chain((1 << 16..).zip(self.bypasses.iter().flat_map(Bypass::fds)))
     }
 
@@ -210,15 +211,11 @@ impl Attached {
         if let Some(Slot { udp: Some(socket), bypass, .. }) =
             self.slots.get(usize::from(train.socket.0))
         {
-            let send = |position: usize| {
-                self.bypasses[position].send(
-                    train,
-                    socket.local_addr(),
-                    self.now,
-                    &mut self.counters,
-                )
-            };
-            return (!bypass.is_some_and(send)).then_some(socket);
+            let is_sent = bypass.is_some_and(|position| {
+                let bypass = &mut self.bypasses[position];
+                bypass.send(train, socket.local_addr(), self.now, &mut self.counters)
+            });
+            return (!is_sent).then_some(socket);
         }
         match self.tuns.iter_mut().find(|tun| tun.socket == train.socket) {
             Some(tun) => tun.send(train, &mut self.counters),
@@ -258,10 +255,8 @@ impl Attached {
     }
 
     pub(crate) fn device_datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
-        self.tuns
-            .iter()
-            .flat_map(TunQueue::datagrams)
-            .chain(self.bypasses.iter().flat_map(Bypass::datagrams))
+        let from_tuns = self.tuns.iter().flat_map(TunQueue::datagrams);
+        from_tuns.chain(self.bypasses.iter().flat_map(Bypass::datagrams))
     }
 
     pub(crate) fn is_overloaded(&self, socket: SocketId) -> bool {
@@ -272,13 +267,9 @@ impl Attached {
     }
 
     pub(crate) fn counters(&self) -> IoCounters {
-        let drops = self
-            .udp_sockets()
-            .map(|(_, socket)| socket.kernel_drops())
-            .chain(self.bypasses.iter().map(Bypass::drops));
-        IoCounters {
-            kernel_drops: self.counters.kernel_drops + drops.sum::<u64>(),
-            ..self.counters
-        }
+        let mut counters = self.counters;
+        counters.kernel_drops += self.udp_sockets().map(|(_, it)| it.kernel_drops()).sum::<u64>();
+        counters.kernel_drops += self.bypasses.iter().map(Bypass::drops).sum::<u64>();
+        counters
     }
 }

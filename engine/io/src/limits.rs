@@ -47,7 +47,7 @@ fn affinity() -> io::Result<Vec<usize>> {
 /// # Errors
 /// When the hard limit is less than `needed`. The soft limit is raised even then.
 pub fn raise_descriptor_limit(needed: u64) -> io::Result<u64> {
-    let mut limit = descriptor_limit()?;
+    let mut limit = resource_limit(libc::RLIMIT_NOFILE as _)?;
     limit.rlim_cur = limit.rlim_max;
     // SAFETY: `limit` is a valid `rlimit`.
     sys::check(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &raw const limit) })?;
@@ -61,17 +61,16 @@ pub fn raise_descriptor_limit(needed: u64) -> io::Result<u64> {
     Ok(limit.rlim_max)
 }
 
-pub(crate) fn descriptor_limit() -> io::Result<libc::rlimit> {
+/// C libraries differ in the type of `resource`.
+fn resource_limit(resource: u32) -> io::Result<libc::rlimit> {
     let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     // SAFETY: `limit` is a valid `rlimit`.
-    sys::check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) })?;
+    sys::check(unsafe { libc::getrlimit(resource as _, &raw mut limit) })?;
     Ok(limit)
 }
 
 /// The soft `RLIMIT_MEMLOCK` in bytes, if there is one.
 pub(crate) fn locked_memory_limit() -> Option<u64> {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is a valid `rlimit`.
-    sys::check(unsafe { libc::getrlimit(libc::RLIMIT_MEMLOCK, &raw mut limit) }).ok()?;
+    let limit = resource_limit(libc::RLIMIT_MEMLOCK as _).ok()?;
     (limit.rlim_cur != libc::RLIM_INFINITY).then_some(limit.rlim_cur)
 }

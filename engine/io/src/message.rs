@@ -6,8 +6,9 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 
+use crate::sys::{self, field};
 use crate::udp::canonical;
-use crate::{IoCounters, Path, Transmit, UdpSocket, sys};
+use crate::{IoCounters, Path, Transmit, UdpSocket};
 
 /// Room for a `sockaddr_in6`, padded so that what follows is aligned.
 pub(crate) const NAME_LEN: usize = 32;
@@ -19,10 +20,6 @@ pub(crate) const PAYLOAD_LEN: usize = 1 << 16;
 const WORD: usize = size_of::<usize>();
 /// `struct cmsghdr`: a length of one word, a level and a type.
 const CONTROL_HEADER_LEN: usize = WORD + 8;
-
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
-}
 
 /// The addresses and segment size of a received train: datagrams that GRO has coalesced.
 #[derive(Clone, Copy, Debug)]
@@ -46,10 +43,9 @@ impl ReceiveInfo {
             Self { path: Path { peer, local: socket.local_addr().ip() }, segment: PAYLOAD_LEN };
         while let Some(len) = field(control, 0).map(usize::from_ne_bytes) {
             let value = control.get(CONTROL_HEADER_LEN..len)?;
-            match (
-                c_int::from_ne_bytes(field(control, WORD)?),
-                c_int::from_ne_bytes(field(control, WORD + 4)?),
-            ) {
+            let level = c_int::from_ne_bytes(field(control, WORD)?);
+            let kind = c_int::from_ne_bytes(field(control, WORD + 4)?);
+            match (level, kind) {
                 (libc::SOL_UDP, libc::UDP_GRO) => {
                     info.segment = u32::from_ne_bytes(field(value, 0)?).max(1) as usize
                 }
@@ -104,11 +100,8 @@ impl Outgoing {
             }
         }
         if bytes.len() > segment {
-            outgoing.push_control(
-                libc::SOL_UDP,
-                libc::UDP_SEGMENT,
-                &(segment as u16).to_ne_bytes(),
-            );
+            let size = (segment as u16).to_ne_bytes();
+            outgoing.push_control(libc::SOL_UDP, libc::UDP_SEGMENT, &size);
         }
         outgoing
     }
@@ -207,9 +200,8 @@ pub(crate) fn send_failed(
 }
 
 fn send_one(socket: &UdpSocket, outgoing: &Outgoing) -> io::Result<()> {
+    let fd = socket.as_fd().as_raw_fd();
     // SAFETY: the header points into `outgoing` and its payload, which outlive the call.
-    sys::check(unsafe {
-        libc::sendmsg(socket.as_fd().as_raw_fd(), &outgoing.header(), libc::MSG_DONTWAIT)
-    } as c_int)
-    .map(drop)
+    let sent = unsafe { libc::sendmsg(fd, &outgoing.header(), libc::MSG_DONTWAIT) };
+    sys::check(sent as c_int).map(drop)
 }

@@ -32,7 +32,7 @@ pub enum Destination {
 pub(crate) struct Netlink(Socket);
 
 fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
-    bytes.get(at..)?.first_chunk().copied().map(u32::from_ne_bytes)
+    crate::sys::field(bytes, at).map(u32::from_ne_bytes)
 }
 
 pub fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
@@ -141,17 +141,12 @@ impl Netlink {
     }
 
     pub(crate) fn add_route(&mut self, address: IpAddr, device: u32) -> io::Result<()> {
-        let mut body = host_route(
-            address,
-            [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST],
-        );
+        let route =
+            [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST];
+        let mut body = host_route(address, route);
         push_attribute(&mut body, libc::RTA_OIF, &device.to_ne_bytes());
-        self.request(
-            libc::RTM_NEWROUTE,
-            libc::NLM_F_ACK | libc::NLM_F_CREATE | libc::NLM_F_EXCL,
-            &body,
-        )
-        .map(drop)
+        let flags = libc::NLM_F_ACK | libc::NLM_F_CREATE | libc::NLM_F_EXCL;
+        self.request(libc::RTM_NEWROUTE, flags, &body).map(drop)
     }
 
     /// Returns the body of the one answer.

@@ -72,13 +72,9 @@ impl Steering {
         let hash = mix(0, peer.port().into());
         let hash = match peer.ip().to_canonical() {
             IpAddr::V4(ip) => mix(hash, ip.to_bits()),
-            IpAddr::V6(ip) => ip
-                .octets()
-                .as_chunks()
-                .0
-                .iter()
-                .map(|word| u32::from_be_bytes(*word))
-                .fold(hash, mix),
+            IpAddr::V6(ip) => {
+                ip.octets().as_chunks().0.iter().copied().map(u32::from_be_bytes).fold(hash, mix)
+            }
         };
         let hash = mix(hash, u32::from(peer_port) << 16 | u32::from(local_port));
         (mix(hash, 0) % self.shards) as usize

@@ -1,4 +1,4 @@
-//! System calls that neither `std` nor `socket2` wraps.
+//! System calls that neither `std` nor `socket2` wraps, and the fields of what the kernel returns.
 
 use std::io;
 use std::os::fd::AsRawFd;
@@ -12,6 +12,11 @@ pub(crate) fn check(result: c_int) -> io::Result<c_int> {
 
 pub(crate) fn errno(error: &io::Error) -> i32 {
     error.raw_os_error().unwrap_or(libc::EIO)
+}
+
+/// The `N` bytes from `at` on, if they are all there.
+pub(crate) fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
+    bytes.get(at..)?.first_chunk().copied()
 }
 
 pub(crate) fn set_option<T>(

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
-use crate::{Path, Steering, StreamEvent, sys, udp};
+use crate::{Path, Steering, StreamEvent, udp};
 
 /// The kernel lowers the backlog to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -99,8 +99,7 @@ pub(crate) fn unsent(socket: Option<&Socket>) -> StreamEvent<'static> {
     let mut bytes: libc::c_int = 0;
     if let Some(socket) = socket.filter(|socket| socket.peer_addr().is_ok()) {
         // SAFETY: TIOCOUTQ, which is SIOCOUTQ, writes one int.
-        let _ =
-            sys::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) });
+        unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
     }
     StreamEvent::Unsent(bytes.max(0) as usize)
 }

@@ -3,6 +3,9 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd};
+use std::ptr::null_mut;
+
+use libc::MSG_DONTWAIT;
 
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
@@ -79,21 +82,14 @@ impl Datagrams {
             let (fd, headers) = (socket.as_fd().as_raw_fd(), &mut self.headers[used..][..room]);
             // SAFETY: each header points to a slot of its own, which no earlier turn still borrows.
             let count = sys::check(unsafe {
-                libc::recvmmsg(
-                    fd,
-                    headers.as_mut_ptr(),
-                    room as u32,
-                    libc::MSG_DONTWAIT as _,
-                    std::ptr::null_mut(),
-                )
+                libc::recvmmsg(fd, headers.as_mut_ptr(), room as u32, MSG_DONTWAIT as _, null_mut())
             });
-            let drained = count.as_ref().map_or_else(
-                |error| error.kind() == ErrorKind::WouldBlock,
-                |&count| (count as usize) < room,
-            );
-            for libc::mmsghdr { msg_hdr: header, msg_len: len } in
-                &mut headers[..count.unwrap_or(0) as usize]
-            {
+            let drained = match &count {
+                Ok(count) => (*count as usize) < room,
+                Err(error) => error.kind() == ErrorKind::WouldBlock,
+            };
+            let filled = &mut headers[..count.unwrap_or(0) as usize];
+            for libc::mmsghdr { msg_hdr: header, msg_len: len } in filled {
                 let start = used * SLOT_LEN;
                 used += 1;
                 // SAFETY: the kernel has finished with the slot.
@@ -120,45 +116,29 @@ impl Datagrams {
         self.sends.clear();
         for (position, train) in outbox.transmits().enumerate() {
             if let Some(socket) = attached.route(&train) {
-                self.sends.extend(
-                    Outgoing::split(socket, &train)
-                        .map(|outgoing| (train.socket, position, outgoing)),
-                );
+                let sends = Outgoing::split(socket, &train);
+                self.sends.extend(sends.map(|outgoing| (train.socket, position, outgoing)));
             }
         }
         for mut run in self.sends.chunk_by(|first, second| first.0 == second.0) {
             let Some((socket, counters)) = attached.udp_mut(run[0].0) else { continue };
             self.send_headers.clear();
-            self.send_headers.extend(
-                run.iter()
-                    .map(|(.., outgoing)| libc::mmsghdr { msg_hdr: outgoing.header(), msg_len: 0 }),
-            );
-            let mut headers = &mut self.send_headers[..];
+            let header = |send: &Outgoing| libc::mmsghdr { msg_hdr: send.header(), msg_len: 0 };
+            self.send_headers.extend(run.iter().map(|(.., outgoing)| header(outgoing)));
+            let (fd, mut headers) = (socket.as_fd().as_raw_fd(), &mut self.send_headers[..]);
             while let Some((_, position, outgoing)) = run.first() {
+                let count = headers.len() as u32;
                 // SAFETY: the headers point into `sends` and the outbox, which outlive the call.
-                let sent = unsafe {
-                    libc::sendmmsg(
-                        socket.as_fd().as_raw_fd(),
-                        headers.as_mut_ptr(),
-                        headers.len() as u32,
-                        libc::MSG_DONTWAIT as _,
-                    )
-                };
-                let done = sys::check(sent).map_or_else(
-                    |error| {
-                        if let Some(train) = outbox.transmit(*position) {
-                            message::send_failed(
-                                socket,
-                                &train,
-                                outgoing.len(),
-                                sys::errno(&error),
-                                counters,
-                            );
-                        }
-                        1
-                    },
-                    |sent| sent.max(1) as usize,
-                );
+                let sent = sys::check(unsafe {
+                    libc::sendmmsg(fd, headers.as_mut_ptr(), count, MSG_DONTWAIT as _)
+                });
+                if let Err(errno) = sent.as_ref().map_err(sys::errno)
+                    && let Some(train) = outbox.transmit(*position)
+                {
+                    message::send_failed(socket, &train, outgoing.len(), errno, counters);
+                }
+                // An error is that of the first send, which is skipped.
+                let done = sent.unwrap_or(0).max(1) as usize;
                 (run, headers) = (&run[done..], &mut headers[done..]);
             }
         }

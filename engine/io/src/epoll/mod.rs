@@ -60,15 +60,8 @@ impl Epoll {
     }
 
     fn streams<'a>(&'a mut self, outbox: &'a mut Outbox) -> (&'a mut Streams, Turn<'a>) {
-        (
-            &mut self.streams,
-            Turn {
-                poller: &self.poller,
-                attached: &self.attached,
-                outbox,
-                arrivals: &mut self.arrivals,
-            },
-        )
+        let Self { streams, poller, attached, arrivals, .. } = self;
+        (streams, Turn { poller, attached, outbox, arrivals })
     }
 }
 
@@ -87,10 +80,9 @@ impl Io for Epoll {
         let wait = self.attached.before_wait(wait);
         let mut ready = std::mem::take(&mut self.ready);
         self.poller.wait(if has_work { Some(Duration::ZERO) } else { wait }, &mut ready)?;
-        ready
-            .iter()
-            .filter(|it| it.source == Source::Device)
-            .for_each(|it| self.attached.note_readable(it.index));
+        for device in ready.iter().filter(|it| it.source == Source::Device) {
+            self.attached.note_readable(device.index);
+        }
         self.attached.after_wait()?;
         for readiness in ready.drain(..) {
             let socket = SocketId(readiness.index as u16);

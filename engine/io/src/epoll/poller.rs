@@ -4,12 +4,14 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::time::Duration;
 
+use strum::VariantArray;
+
 use crate::sys;
 
 const EVENTS: usize = 1024;
 
 /// What has become ready.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub(super) enum Source {
     Waker,
     Udp,
@@ -46,21 +48,19 @@ impl Poller {
         let of_streams =
             if source == Source::Stream { libc::EPOLLOUT | libc::EPOLLRDHUP } else { 0 };
         let events = (libc::EPOLLET | libc::EPOLLIN | of_streams) as u32;
-        let mut event = libc::epoll_event { events, u64: (source as u64) << 32 | index as u64 };
-        // SAFETY: the event outlives the call.
-        sys::check(unsafe {
-            libc::epoll_ctl(self.fd.as_raw_fd(), libc::EPOLL_CTL_ADD, fd, &raw mut event)
-        })
-        .map(drop)
+        self.control(libc::EPOLL_CTL_ADD, fd, events, (source as u64) << 32 | index as u64)
     }
 
     /// Closing `fd` would not end the watch while another descriptor of the same file is open.
     pub(super) fn unwatch(&self, fd: RawFd) -> io::Result<()> {
-        // SAFETY: this operation reads no event.
-        sys::check(unsafe {
-            libc::epoll_ctl(self.fd.as_raw_fd(), libc::EPOLL_CTL_DEL, fd, std::ptr::null_mut())
-        })
-        .map(drop)
+        self.control(libc::EPOLL_CTL_DEL, fd, 0, 0)
+    }
+
+    fn control(&self, operation: i32, fd: RawFd, events: u32, tag: u64) -> io::Result<()> {
+        let mut event = libc::epoll_event { events, u64: tag };
+        // SAFETY: the event outlives the call.
+        sys::check(unsafe { libc::epoll_ctl(self.fd.as_raw_fd(), operation, fd, &raw mut event) })?;
+        Ok(())
     }
 
     pub(super) fn wait(
@@ -68,8 +68,6 @@ impl Poller {
         wait: Option<Duration>,
         ready: &mut Vec<Readiness>,
     ) -> io::Result<()> {
-        const SOURCES: [Source; 5] =
-            [Source::Waker, Source::Udp, Source::Device, Source::Acceptor, Source::Stream];
         let millis = wait
             .map_or(-1, |wait| wait.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(i32::MAX));
         // SAFETY: the kernel writes at most EVENTS entries, which is the vector's length.
@@ -80,19 +78,17 @@ impl Poller {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
             count => count?,
         };
-        ready.extend(self.events[..count as usize].iter().map(
-            |&libc::epoll_event { events, u64: tag }| {
-                let has =
-                    |flags: i32| events & (flags | libc::EPOLLERR | libc::EPOLLHUP) as u32 != 0;
-                Readiness {
-                    source: SOURCES[(tag >> 32) as usize],
-                    index: tag as u32 as usize,
-                    readable: has(libc::EPOLLIN | libc::EPOLLRDHUP),
-                    writable: has(libc::EPOLLOUT),
-                    ending: has(libc::EPOLLRDHUP),
-                }
-            },
-        ));
+        let readiness = |&libc::epoll_event { events, u64: tag }| {
+            let has = |flags: i32| events & (flags | libc::EPOLLERR | libc::EPOLLHUP) as u32 != 0;
+            Readiness {
+                source: Source::VARIANTS[(tag >> 32) as usize],
+                index: tag as u32 as usize,
+                readable: has(libc::EPOLLIN | libc::EPOLLRDHUP),
+                writable: has(libc::EPOLLOUT),
+                ending: has(libc::EPOLLRDHUP),
+            }
+        };
+        ready.extend(self.events[..count as usize].iter().map(readiness));
         Ok(())
     }
 }

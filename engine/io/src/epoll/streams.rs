@@ -96,10 +96,8 @@ impl Streams {
                 turn.arrivals.push_event(id, tcp::unsent(stream.socket.as_ref()))
             }
             StreamCommand::Close | StreamCommand::Reset => {
-                let stream = std::mem::replace(
-                    stream,
-                    Stream { queued: stream.queued, ..Stream::default() },
-                );
+                let vacant = Stream { queued: stream.queued, ..Stream::default() };
+                let stream = std::mem::replace(stream, vacant);
                 if matches!(command, StreamCommand::Reset) {
                     stream.socket.iter().for_each(tcp::reset_on_close);
                 }
@@ -180,13 +178,8 @@ impl Streams {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => stream.readable = false,
                 end => {
                     stream.read_ended = true;
-                    arrivals.push_event(
-                        id,
-                        end.map_or_else(
-                            |error| StreamEvent::ReadFailed(sys::errno(&error)),
-                            |_| StreamEvent::Eof,
-                        ),
-                    );
+                    let failed = |error| StreamEvent::ReadFailed(sys::errno(&error));
+                    arrivals.push_event(id, end.map_or_else(failed, |_| StreamEvent::Eof));
                 }
             }
             self.queue(index);

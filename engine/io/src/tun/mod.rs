@@ -81,21 +81,15 @@ fn attach(name: &str) -> io::Result<TunDevice> {
         .write(true)
         .custom_flags(libc::O_NONBLOCK)
         .open("/dev/net/tun")?;
-    let mut request = sys::device_request(name);
+    let (fd, mut request) = (file.as_raw_fd(), sys::device_request(name));
     request.ifr_ifru.ifru_flags =
         (libc::IFF_TUN | libc::IFF_NO_PI | libc::IFF_MULTI_QUEUE | libc::IFF_VNET_HDR)
             as libc::c_short;
     // SAFETY: TUNSETIFF reads and writes one ifreq, which outlives the call.
-    if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
-        return Err(io::Error::last_os_error());
-    }
+    sys::check(unsafe { libc::ioctl(fd, libc::TUNSETIFF, &raw mut request) })?;
     let offloads = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
     // SAFETY: TUNSETOFFLOAD takes its argument by value.
-    if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) }
-        < 0
-    {
-        return Err(io::Error::last_os_error());
-    }
+    sys::check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) })?;
     Ok(TunDevice(Arc::new(file)))
 }
 

@@ -1,10 +1,7 @@
 //! Reading and writing one queue of a TUN device.
 
-use std::fs::File;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
 
 use super::TunDevice;
 use super::coalesce::{CHECKSUM_VALID, MAX_HEAD_LEN, NEEDS_CHECKSUM, Segment, VIRTIO_LEN};
@@ -20,7 +17,7 @@ const BATCH_PACKETS: usize = 256;
 #[derive(Debug)]
 pub(crate) struct TunQueue {
     pub(crate) socket: SocketId,
-    file: Arc<File>,
+    pub(crate) device: TunDevice,
     /// There may be packets to read. The back end sets it.
     pub(crate) readable: bool,
     /// This process does not read the queue, because another one does.
@@ -32,18 +29,8 @@ pub(crate) struct TunQueue {
 impl TunQueue {
     pub(crate) fn new(socket: SocketId, device: TunDevice) -> Self {
         let buffer = vec![0; BATCH_BYTES + MAX_READ].into();
-        Self {
-            socket,
-            file: device.0,
-            readable: true,
-            paused: false,
-            buffer,
-            packets: Vec::with_capacity(BATCH_PACKETS),
-        }
-    }
-
-    pub(crate) fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+        let packets = Vec::with_capacity(BATCH_PACKETS);
+        Self { socket, device, readable: true, paused: false, buffer, packets }
     }
 
     pub(crate) fn wants_read(&self) -> bool {
@@ -58,7 +45,7 @@ impl TunQueue {
         self.packets.clear();
         let mut used = 0;
         while self.wants_read() && used < BATCH_BYTES && self.packets.len() < BATCH_PACKETS {
-            match self.file.read(&mut self.buffer[used..][..MAX_READ]) {
+            match self.device.0.read(&mut self.buffer[used..][..MAX_READ]) {
                 Ok(len) => {
                     self.packets.push(used..used + len.clamp(VIRTIO_LEN, MAX_READ));
                     used += len;
@@ -66,10 +53,8 @@ impl TunQueue {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) => {
-                    return Err(io::Error::new(
-                        error.kind(),
-                        format!("the TUN device is gone: {error}"),
-                    ));
+                    let text = format!("the TUN device is gone: {error}");
+                    return Err(io::Error::new(error.kind(), text));
                 }
             }
         }
@@ -107,7 +92,7 @@ impl TunQueue {
                 }
             }
             slices[0] = IoSlice::new(&head[..head_len]);
-            if (&*self.file).write_vectored(&slices[..=count]).is_err() {
+            if (&*self.device.0).write_vectored(&slices[..=count]).is_err() {
                 counters.send_errors += count as u64;
             }
         }

@@ -41,24 +41,11 @@ impl BufferRing {
     ) -> io::Result<Self> {
         let entries = Mapping::new(usize::from(count) * size_of::<BufRingEntry>())?;
         let memory = Mapping::new(usize::from(count) * size)?;
+        let address = entries.pointer(0) as u64;
         // SAFETY: the entries are page-aligned, and the kernel pins them for as long as it needs them.
-        unsafe {
-            ring.submitter().register_buf_ring_with_flags(
-                entries.pointer(0) as u64,
-                count,
-                group,
-                0,
-            )?
-        };
-        Ok(Self {
-            memory,
-            entries,
-            count,
-            size,
-            tail: 0,
-            taken: (0..count).collect(),
-            mean_fill: 0,
-        })
+        unsafe { ring.submitter().register_buf_ring_with_flags(address, count, group, 0)? };
+        let taken = (0..count).collect();
+        Ok(Self { memory, entries, count, size, tail: 0, taken, mean_fill: 0 })
     }
 
     /// The number of buffers that the kernel has.

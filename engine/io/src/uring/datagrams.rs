@@ -77,11 +77,8 @@ impl Datagrams {
             if std::mem::replace(&mut self.armed[usize::from(id.0)], true) {
                 continue;
             }
-            let receive = opcode::RecvMsgMulti::new(
-                Fd(socket.as_fd().as_raw_fd()),
-                &raw const *self.layout,
-                GROUP,
-            );
+            let fd = Fd(socket.as_fd().as_raw_fd());
+            let receive = opcode::RecvMsgMulti::new(fd, &raw const *self.layout, GROUP);
             // SAFETY: the layout and the buffers live as long as `self`.
             unsafe { ring.push(Op::ReceiveTrain, id.0.into(), receive.build())? };
         }
@@ -136,11 +133,8 @@ impl Datagrams {
         attached: &mut Attached,
         outbox: &Outbox,
     ) {
-        let failed = self
-            .sends
-            .get(completion.index)
-            .and_then(|send| Some((send, outbox.transmit(send.train)?)));
-        if let Some((send, train)) = failed
+        if let Some(send) = self.sends.get(completion.index)
+            && let Some(train) = outbox.transmit(send.train)
             && let Some((socket, counters)) = attached.udp_mut(train.socket)
         {
             message::send_failed(socket, &train, send.outgoing.len(), -completion.result, counters);

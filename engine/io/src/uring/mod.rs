@@ -121,12 +121,8 @@ impl Uring {
     fn complete(&mut self, outbox: &mut Outbox) -> io::Result<()> {
         self.completions.clear();
         self.ring.reap(&mut self.completions);
-        let mut turn = Turn {
-            ring: &mut self.ring,
-            attached: &mut self.attached,
-            outbox,
-            arrivals: &mut self.arrivals,
-        };
+        let Self { ring, attached, arrivals, .. } = self;
+        let mut turn = Turn { ring, attached, outbox, arrivals };
         for completion in &self.completions {
             match completion.op {
                 Op::ReceiveTrain => {
@@ -155,12 +151,8 @@ impl Io for Uring {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
         let was_busy = self.arrivals.trains() + self.attached.bypassed() >= BUSY_TRAINS;
         self.arrivals.clear();
-        let mut turn = Turn {
-            ring: &mut self.ring,
-            attached: &mut self.attached,
-            outbox,
-            arrivals: &mut self.arrivals,
-        };
+        let Self { ring, attached, arrivals, .. } = self;
+        let mut turn = Turn { ring, attached, outbox, arrivals };
         // Streams first, so that a backend can work while the datagrams go out.
         while let Some((id, command)) = turn.outbox.next_command() {
             self.streams.execute(id, command, &mut turn)?;

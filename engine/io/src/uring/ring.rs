@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, opcode, squeue};
+use strum::VariantArray;
 
 use crate::limits;
 
@@ -14,7 +15,7 @@ const MAX_WAIT: Duration = Duration::from_secs(86_400);
 /// The locked memory that both queues and the buffer rings need, rounded up.
 const LOCKED_KIB: u64 = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub(super) enum Op {
     Wake,
     DeviceReadable,
@@ -28,18 +29,6 @@ pub(super) enum Op {
 }
 
 impl Op {
-    const ALL: [Self; 9] = [
-        Self::Wake,
-        Self::DeviceReadable,
-        Self::ReceiveTrain,
-        Self::SendTrain,
-        Self::Connect,
-        Self::Accept,
-        Self::Read,
-        Self::Write,
-        Self::Cancel,
-    ];
-
     fn tag(self, index: usize) -> u64 {
         (self as u64) << 32 | index as u64
     }
@@ -70,12 +59,9 @@ impl Ring {
     /// neither interrupts the shard nor touches a buffer while the shard runs.
     pub(super) fn new() -> io::Result<Self> {
         let mut builder = IoUring::builder();
-        builder
-            .setup_single_issuer()
-            .setup_defer_taskrun()
-            .setup_submit_all()
-            .setup_cqsize(COMPLETIONS);
-        builder.build(SUBMISSIONS).map(|uring| Self { uring }).map_err(explain)
+        builder.setup_single_issuer().setup_defer_taskrun().setup_submit_all();
+        let uring = builder.setup_cqsize(COMPLETIONS).build(SUBMISSIONS).map_err(explain)?;
+        Ok(Self { uring })
     }
 
     /// # Safety
@@ -124,7 +110,7 @@ impl Ring {
 
     pub(super) fn reap(&mut self, completions: &mut Vec<Completion>) {
         completions.extend(self.uring.completion().map(|entry| Completion {
-            op: Op::ALL[(entry.user_data() >> 32) as usize],
+            op: Op::VARIANTS[(entry.user_data() >> 32) as usize],
             index: entry.user_data() as u32 as usize,
             result: entry.result(),
             flags: entry.flags(),
@@ -141,17 +127,10 @@ impl Ring {
 }
 
 fn ignore_transient(result: io::Result<usize>) -> io::Result<()> {
-    match result {
-        Err(error)
-            if !matches!(
-                error.raw_os_error(),
-                Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN)
-            ) =>
-        {
-            Err(error)
-        }
-        _ => Ok(()),
-    }
+    result.map(drop).or_else(|error| match error.raw_os_error() {
+        Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN) => Ok(()),
+        _ => Err(error),
+    })
 }
 
 /// Adds the likely cause and its remedy to a failure to set up.

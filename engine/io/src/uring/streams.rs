@@ -214,13 +214,13 @@ impl Streams {
             (result, _) => match -result {
                 libc::ENOBUFS => turn.attached.counters.ring_exhaustions += 1,
                 libc::ECANCELED | libc::EINTR | libc::EAGAIN => {}
+                0 => {
+                    stream.readable = false;
+                    return Some(StreamEvent::Eof);
+                }
                 errno => {
                     stream.readable = false;
-                    return Some(if errno == 0 {
-                        StreamEvent::Eof
-                    } else {
-                        StreamEvent::ReadFailed(errno)
-                    });
+                    return Some(StreamEvent::ReadFailed(errno));
                 }
             },
         }

@@ -5,6 +5,8 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::ops::Range;
 
+use crate::sys::field;
+
 pub const ETHERNET_LEN: usize = 14;
 pub const TAG_LEN: usize = 4;
 pub const MAX_TAGS: usize = 2;
@@ -58,10 +60,6 @@ pub struct Received {
     pub payload: Range<usize>,
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
-}
-
 fn word(bytes: &[u8], at: usize) -> Option<u16> {
     field(bytes, at).map(u16::from_be_bytes)
 }
@@ -86,12 +84,8 @@ pub fn parse(frame: &[u8]) -> Option<Received> {
                     && ip[9] == UDP
                     && word(ip, 6)? & FRAGMENT_BITS == 0 =>
             {
-                (
-                    field::<4>(ip, 12)?.into(),
-                    field::<4>(ip, 16)?.into(),
-                    IPV4_LEN,
-                    word(ip, 2)?.into(),
-                )
+                let len = word(ip, 2)?.into();
+                (field::<4>(ip, 12)?.into(), field::<4>(ip, 16)?.into(), IPV4_LEN, len)
             }
             (IPV6, 0x60..=0x6F) if *ip.get(6)? == UDP => (
                 field::<16>(ip, 8)?.into(),
@@ -131,11 +125,9 @@ pub fn write(
     destination: SocketAddr,
     payload: &[u8],
 ) -> usize {
-    let (link_len, len, udp_len) = (
-        usize::from(link.len),
-        packet_len(destination.ip(), payload.len()),
-        UDP_LEN + payload.len(),
-    );
+    let link_len = usize::from(link.len);
+    let len = packet_len(destination.ip(), payload.len());
+    let udp_len = UDP_LEN + payload.len();
     frame[..link_len].copy_from_slice(&link.bytes[..link_len]);
     let (ip, udp) = frame[link_len..][..len].split_at_mut(len - udp_len);
     if let (IpAddr::V4(source), IpAddr::V4(destination)) = (source.ip(), destination.ip()) {
@@ -152,19 +144,15 @@ pub fn write(
     } else {
         let [len_high, len_low] = (udp_len as u16).to_be_bytes();
         ip[..8].copy_from_slice(&[0x60, 0, 0, 0, len_high, len_low, UDP, HOP_LIMIT]);
-        ip[8..].copy_from_slice(
-            [widen(source.ip()).octets(), widen(destination.ip()).octets()].as_flattened(),
-        );
+        ip[8..24].copy_from_slice(&widen(source.ip()).octets());
+        ip[24..].copy_from_slice(&widen(destination.ip()).octets());
     }
-    udp[..UDP_LEN].copy_from_slice(
-        [source.port(), destination.port(), udp_len as u16, 0].map(u16::to_be_bytes).as_flattened(),
-    );
+    let header = [source.port(), destination.port(), udp_len as u16, 0];
+    udp[..UDP_LEN].copy_from_slice(header.map(u16::to_be_bytes).as_flattened());
     udp[UDP_LEN..].copy_from_slice(payload);
+    let pseudo_header = tpgate_checksum::pseudo_header(source.ip(), destination.ip(), UDP, udp_len);
     // A zero would say that there is no checksum.
-    let sum = match tpgate_checksum::transport(
-        tpgate_checksum::pseudo_header(source.ip(), destination.ip(), UDP, udp_len),
-        udp,
-    ) {
+    let sum = match tpgate_checksum::transport(pseudo_header, udp) {
         0 => u16::MAX,
         sum => sum,
     };

@@ -53,10 +53,8 @@ impl XdpQueues {
     }
 
     fn swap_sockets(&self, sockets: Option<Vec<XdpSocket>>) -> Option<Vec<XdpSocket>> {
-        std::mem::replace(
-            &mut self.0.sockets.lock().unwrap_or_else(PoisonError::into_inner),
-            sockets,
-        )
+        let mut kept = self.0.sockets.lock().unwrap_or_else(PoisonError::into_inner);
+        std::mem::replace(&mut kept, sockets)
     }
 }
 

@@ -164,12 +164,8 @@ impl Bypass {
                     expires: now + HOP_LIFETIME,
                 };
                 let path = Path { peer: datagram.source, local: datagram.destination.ip() };
-                self.received.push((
-                    id,
-                    path,
-                    queue,
-                    start + datagram.payload.start..start + datagram.payload.end,
-                ));
+                let Range { start: from, end: to } = datagram.payload;
+                self.received.push((id, path, queue, start + from..start + to));
                 counters.bypassed_in += 1;
             });
         }

@@ -3,7 +3,6 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
-use std::ptr::null_mut;
 
 use libc::{SOL_XDP, xdp_desc};
 use socket2::{Domain, Socket, Type};
@@ -41,11 +40,7 @@ pub(super) struct XdpSocket {
 
 impl XdpSocket {
     pub(super) fn open(device: u32, queue: u32, mtu: usize) -> io::Result<Self> {
-        let socket = Socket::new(
-            Domain::from(libc::AF_XDP),
-            Type::from(libc::SOCK_RAW).nonblocking(),
-            None,
-        )?;
+        let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW.nonblocking(), None)?;
         let frame_len =
             if HEADROOM + MAX_LINK_LEN + mtu <= SMALL_FRAME { SMALL_FRAME } else { LARGE_FRAME };
         let (frames, half) = (Mapping::new(UMEM_LEN)?, (UMEM_LEN / frame_len / 2) as u32);
@@ -131,17 +126,8 @@ impl XdpSocket {
         if !self.taken.is_empty() {
             self.fill.produce(&mut self.taken);
             if self.fill.needs_wakeup() {
-                // SAFETY: no buffer is given. It only wakes the driver.
-                unsafe {
-                    libc::recvfrom(
-                        self.fd(),
-                        null_mut(),
-                        0,
-                        libc::MSG_DONTWAIT,
-                        null_mut(),
-                        null_mut(),
-                    )
-                };
+                // Receiving into no buffer only wakes the driver.
+                let _ = self.socket.recv_with_flags(&mut [], libc::MSG_DONTWAIT);
             }
         }
     }
