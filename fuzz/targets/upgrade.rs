@@ -12,7 +12,7 @@ use libfuzzer_sys::fuzz_target;
 use tpgate::internals::{Config, Message, Offer, OfferedListener};
 use tpgate_client::Driver;
 use tpgate_fuzz::shard::world::{GATEWAY, GUEST};
-use tpgate_fuzz::shard::{MAX_STEPS, Rig, arrival};
+use tpgate_fuzz::shard::{Rig, arrival};
 use tpgate_fuzz::{Input, reread, sow};
 use tpgate_io::SocketId;
 use tpgate_relay::mux::{Frame, Hello};
@@ -40,14 +40,7 @@ static SETTINGS: LazyLock<Settings> = LazyLock::new(|| {
 
 fn run(bytes: &[u8]) {
     reread::<Message>(bytes);
-    let (mut input, mut rig) = (Input(bytes), Rig::successor(&SETTINGS));
-    for _ in 0..MAX_STEPS {
-        if input.is_empty() {
-            break;
-        }
-        rig.step(&mut input);
-    }
-    rig.finish();
+    Rig::successor(&SETTINGS).play(Input(bytes), |_| {});
 }
 
 /// A flow's whole life through both processes, with a backend that echoes.

@@ -1,5 +1,7 @@
 //! What the network and the applications can do, and its form in an input.
 
+use strum::VariantArray;
+
 use crate::{Input, push_chunk};
 
 /// Each happens at one end.
@@ -25,7 +27,7 @@ pub(super) enum Step<'a> {
     Act(Action, u16),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, VariantArray)]
 pub(super) enum Action {
     Send,
     SendExpedited,
@@ -35,19 +37,6 @@ pub(super) enum Action {
     Abort,
     StopReceiving,
     ChangeNetwork,
-}
-
-impl Action {
-    const ALL: [Self; 8] = [
-        Self::Send,
-        Self::SendExpedited,
-        Self::Read,
-        Self::Confirm,
-        Self::Close,
-        Self::Abort,
-        Self::StopReceiving,
-        Self::ChangeNetwork,
-    ];
 }
 
 impl<'a> Step<'a> {
@@ -63,7 +52,7 @@ impl<'a> Step<'a> {
             5 => Self::Insert(input.chunk()),
             6 => Self::Wait(input.u16()),
             7 => Self::Expire,
-            code => Self::Act(Action::ALL[usize::from(code - 8)], input.u16()),
+            code => Self::Act(Action::VARIANTS[usize::from(code - 8)], input.u16()),
         };
         (usize::from(first & 1), step)
     }

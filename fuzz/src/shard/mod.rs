@@ -13,7 +13,7 @@ use tpgate_shard::{Command, Group, Settings, Shard};
 use crate::{Input, push_chunk};
 use world::{Event, World};
 
-pub const MAX_STEPS: usize = 100;
+const MAX_STEPS: usize = 100;
 /// Enough for a handshake, or for an SDU and its acknowledgement.
 const TURNS: usize = 4;
 
@@ -79,8 +79,16 @@ impl Rig {
         self.run(Duration::from_millis(pause * pause));
     }
 
-    /// Whatever came, the shard ends, and holds nothing then.
-    pub fn finish(mut self) {
+    /// Takes the input's steps, and shows `inspect` the rest of the input before each. Whatever
+    /// came, the shard then ends and holds nothing.
+    pub fn play(mut self, mut input: Input<'_>, inspect: impl Fn(&[u8])) {
+        for _ in 0..MAX_STEPS {
+            if input.is_empty() {
+                break;
+            }
+            inspect(input.0);
+            self.step(&mut input);
+        }
         self.group.send(0, Command::Abort).unwrap();
         for _ in 0..10 {
             if !self.shard.is_finished() {

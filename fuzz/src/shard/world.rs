@@ -59,13 +59,8 @@ impl World {
             return;
         }
         let (ports, now) = (Ports { local: 1024, peer: 1 }, Instant::ZERO + self.now);
-        self.cards.push(Driver::connect(
-            Arc::default(),
-            ports,
-            [CARDS.into(), GATEWAY.ip()],
-            0,
-            now,
-        ));
+        let addresses = [CARDS.into(), GATEWAY.ip()];
+        self.cards.push(Driver::connect(Arc::default(), ports, addresses, 0, now));
     }
 
     pub fn tell(&mut self, stream: usize, event: Event) {

@@ -12,7 +12,7 @@ use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
 use tpgate::internals::Config;
-use tpgate_fuzz::shard::{MAX_STEPS, Rig, world};
+use tpgate_fuzz::shard::{Rig, world};
 use tpgate_fuzz::{Input, sow};
 use tpgate_relay::Framing;
 use tpgate_relay::mux::Frame;
@@ -67,15 +67,8 @@ fn framed(framing: Framing, sdu: &[u8]) -> Vec<u8> {
 fn run(bytes: &[u8]) {
     let mut input = Input(bytes);
     let setup = usize::from(input.u8()) % SETUPS.len();
-    let mut rig = Rig::new(&SETTINGS[setup]);
-    for _ in 0..MAX_STEPS {
-        if input.is_empty() {
-            break;
-        }
-        check_codecs(SETUPS[setup].2, input.0.get(4..).unwrap_or_default());
-        rig.step(&mut input);
-    }
-    rig.finish();
+    let check = |rest: &[u8]| check_codecs(SETUPS[setup].2, rest.get(4..).unwrap_or_default());
+    Rig::new(&SETTINGS[setup]).play(input, check);
 }
 
 fuzz_target!(init: sow(seeds::all), |input: &[u8]| run(input));
