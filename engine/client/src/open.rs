@@ -36,10 +36,8 @@ pub(crate) fn connect(url: &Url, options: &Options) -> Result<Arc<Shared>> {
     }
     let is_class_4 = url.scheme == Scheme::Cotp && options.cotp.preferred_class == Class::Four;
     if !url.has_port() && !is_class_4 {
-        return Err(Error::new(
-            ErrorKind::Invalid,
-            "the port is missing: write cotp://HOST:PORT[/TSAP]",
-        ));
+        let remedy = "the port is missing: write cotp://HOST:PORT[/TSAP]";
+        return Err(Error::new(ErrorKind::Invalid, remedy));
     }
     check(url.scheme, &options, is_class_4)?;
     let mut addresses = url.resolve().map_err(|error| Error::new(ErrorKind::Unreachable, error))?;
@@ -160,8 +158,8 @@ impl Opener {
             }
         };
         let datagrams = Datagrams::connect(socket, address, &self.options, self.poll.registry())?;
-        let (carrier, peer) =
-            (Carrier::Datagrams(datagrams), Peer { scheme: self.scheme, address });
+        let carrier = Carrier::Datagrams(datagrams);
+        let peer = Peer { scheme: self.scheme, address };
         Ok(Worker::new(driver, carrier, peer, &self.options, &self.shared, &mut self.poll))
     }
 }

@@ -235,10 +235,8 @@ impl<'a, P: Protocol> Worker<'a, P> {
             Scheme::Efcp => " (silence is also how EFCP refuses or ends a flow)",
             _ => "",
         };
-        self.lost(format!(
-            "no answer{}{hint}",
-            self.options.silence.map(within).unwrap_or_default()
-        ))
+        let within = self.options.silence.map(within).unwrap_or_default();
+        self.lost(format!("no answer{within}{hint}"))
     }
 
     /// Turns the flow's ending into the outcome that the callers get.

@@ -166,17 +166,11 @@ fn summarise(
     out: &mut impl Write,
 ) -> Result<()> {
     let total = |gateway: &Gateway, count: fn(&ListenerReport) -> u64| -> u64 {
-        gateway
-            .shared()
-            .reports()
-            .iter()
-            .flatten()
-            .flat_map(|report| &report.listeners)
-            .map(count)
-            .sum()
+        let reports = gateway.shared().reports();
+        reports.iter().flatten().flat_map(|report| &report.listeners).map(count).sum()
     };
-    let (flows, sdus) =
-        (accounts.len() as u64, accounts.iter().map(|account| account.sdus as u64).sum::<u64>());
+    let flows = accounts.len();
+    let sdus: u64 = accounts.iter().map(|account| account.sdus as u64).sum();
     // EFCP cannot tell of a close.
     let closes = peers.iter().filter(|peer| peer.kind != Kind::Efcp).count() as u64;
     wait_until(gateway, "every flow to close normally", |gateway| {

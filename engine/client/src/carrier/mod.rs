@@ -95,10 +95,8 @@ impl Carrier {
 
     /// Whether nothing is under way beneath the flow, not even a new TCP connection.
     pub(crate) fn is_idle(&self) -> bool {
-        matches!(self, Self::Datagrams(_))
-            || self
-                .stream()
-                .is_some_and(|it| it.is_connected && !it.has_output() && !it.has_input())
+        let is_idle = |it: &Stream| it.is_connected && !it.has_output() && !it.has_input();
+        matches!(self, Self::Datagrams(_)) || self.stream().is_some_and(is_idle)
     }
 
     /// Closes TCP in order once its output is written. Returns whether the peer has closed it too.

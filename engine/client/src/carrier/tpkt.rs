@@ -110,12 +110,7 @@ impl Tpkt {
         let mut reads = 0;
         while reads < READS_PER_TURN && takes_input(driver) {
             match stream.next_tpkt()? {
-                Some(content) => deliver(driver, content, now).map_err(|reason| {
-                    io::Error::other(format!(
-                        "a TPDU could not be taken ({})",
-                        <&str>::from(reason)
-                    ))
-                })?,
+                Some(content) => deliver(driver, content, now)?,
                 None => match stream.read(buffer) {
                     Input::More => reads += 1,
                     other => return Ok(other),
@@ -133,14 +128,13 @@ fn takes_input<P: Protocol>(driver: &mut Driver<P>) -> bool {
 }
 
 /// Nothing is sent twice on TCP, so a TPDU that is invalid or finds no memory ends the connection.
-fn deliver<P: Protocol>(
-    driver: &mut Driver<P>,
-    tpkt: &[u8],
-    now: Instant,
-) -> Result<(), DropReason> {
+fn deliver<P: Protocol>(driver: &mut Driver<P>, tpkt: &[u8], now: Instant) -> io::Result<()> {
+    let failure = |reason: DropReason| {
+        io::Error::other(format!("a TPDU could not be taken ({})", <&str>::from(reason)))
+    };
     for (_, packet) in packets::<P>(&driver.settings.clone(), tpkt) {
-        if driver.handle_packet(&packet?, now) == Err(DropReason::NoBuffers) {
-            return Err(DropReason::NoBuffers);
+        if driver.handle_packet(&packet.map_err(failure)?, now) == Err(DropReason::NoBuffers) {
+            return Err(failure(DropReason::NoBuffers));
         }
     }
     Ok(())

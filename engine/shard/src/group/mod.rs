@@ -105,8 +105,8 @@ impl Group {
 
     /// Passes a datagram to another shard, if its queue has room.
     pub(crate) fn forward(&self, shard: usize, datagram: &Datagram) -> Result<(), DropReason> {
-        let (mailbox, &Datagram { socket, path, bytes, verified }) =
-            (&self.mailboxes[shard], datagram);
+        let Datagram { socket, path, bytes, verified } = *datagram;
+        let mailbox = &self.mailboxes[shard];
         let queued = mailbox.strays.push(Stray { socket, path, bytes: bytes.to_vec(), verified });
         mailbox.waker.wake();
         queued.map_err(|_| DropReason::ShardBusy)

@@ -8,7 +8,6 @@ use tpgate_transport::{Buffers, Instant, Protocol};
 
 use super::entropy::Entropy;
 use super::flow_set::FlowSet;
-use super::placement::Placement;
 use super::references::Requests;
 use crate::capture::Capture;
 use crate::env::Env;
@@ -141,7 +140,7 @@ pub(crate) struct Endpoint<P: Protocol, C> {
     pub(super) handshakes: VecDeque<FlowId>,
     pub(super) cookies_valid_until: Instant,
     pub(super) stranger_replies: RateLimiter,
-    /// Packets come faster than they are served.
+    /// Whether packets come faster than they are served.
     pub(super) is_overloaded: bool,
     pub(super) packets_at_load_check: u64,
 }
@@ -157,12 +156,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         Self {
             number,
             carrier,
-            flows: FlowSet::new(
-                number,
-                Placement::new(number, C::IS_STREAM, env),
-                table_secret,
-                env,
-            ),
+            flows: FlowSet::new(number, C::IS_STREAM, table_secret, env),
             counters: ListenerReport::default(),
             protocol: Arc::new(protocol),
             protocol_totals: vec![0; P::COUNTERS.len()],

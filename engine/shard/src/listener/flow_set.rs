@@ -21,11 +21,11 @@ pub(crate) struct Entry<P> {
     pub(crate) transport: P,
     pub(super) session: Session,
     pub(super) binding: Binding,
-    /// It is in the run queue.
+    /// The flow is in the run queue.
     pub(super) is_awake: bool,
-    /// The protocol's second name for it is among the aliases.
+    /// The protocol's second name for the flow is among the aliases.
     has_alias: bool,
-    /// It was dialled from a wildcard address, and that key is among the aliases.
+    /// The flow was dialled from a wildcard address, and that key is among the aliases.
     has_wildcard_alias: bool,
 }
 
@@ -58,14 +58,14 @@ pub(crate) struct FlowSet<P: Protocol> {
 }
 
 impl<P: Protocol> FlowSet<P> {
-    pub(super) fn new(listener: usize, placement: Placement, secret: &[u8; 16], env: &Env) -> Self {
+    pub(super) fn new(listener: usize, is_stream: bool, secret: &[u8; 16], env: &Env) -> Self {
         Self {
             listener,
             table: Table::new(secret),
             timers: Wheel::default(),
             run_queue: RunQueue::default(),
             aliases: HashMap::new(),
-            placement,
+            placement: Placement::new(listener, is_stream, env),
             wildcard: Some(env.listeners[listener].bind.ip()).filter(IpAddr::is_unspecified),
             sweep_left: 0,
             sweep_slot: 0,

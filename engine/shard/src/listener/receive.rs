@@ -48,9 +48,11 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         env: &Env,
     ) -> Result<P::Packet<'a>, DropReason> {
         P::parse(&self.protocol, bytes, intact).inspect_err(|_| {
-            let capture =
-                env.tap.iter().filter_map(|tap| tap.select(self.number, [path.peer; 2], &[]));
-            capture.for_each(|capture| capture.received(path, bytes));
+            if let Some(tap) = &env.tap
+                && let Some(capture) = tap.select(self.number, [path.peer; 2], &[])
+            {
+                capture.received(path, bytes);
+            }
         })
     }
 

@@ -79,11 +79,8 @@ impl Shard {
 
     /// Whether there is a flow, or a TCP connection on which one may still begin.
     fn has_peers(&self) -> bool {
-        self.listeners.iter().any(|listener| listener.has_flows())
-            || self
-                .sockets
-                .owners()
-                .any(|it| matches!(it, Owner::Acceptor(_) | Owner::Carrier { .. }))
+        let is_for_peers = |owner| matches!(owner, Owner::Acceptor(_) | Owner::Carrier { .. });
+        self.listeners.iter().any(|it| it.has_flows()) || self.sockets.owners().any(is_for_peers)
     }
 
     pub(super) fn is_drained(&self) -> bool {

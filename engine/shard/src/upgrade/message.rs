@@ -46,12 +46,12 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
 
 /// Takes the first datagram off `bytes`, if it is all there.
 pub(super) fn read<'a>(bytes: &mut &'a [u8]) -> Option<(Datagram<'a>, FreeReferences)> {
-    let (len, socket) =
-        (u32::from_be_bytes(take(bytes)?), SocketId(u16::from_be_bytes(take(bytes)?)));
+    let len = u32::from_be_bytes(take(bytes)?);
+    let socket = SocketId(u16::from_be_bytes(take(bytes)?));
     let verified = take(bytes)? == [1];
     let (address, port) = (Ipv6Addr::from(take::<16>(bytes)?), u16::from_be_bytes(take(bytes)?));
-    let mut peer =
-        SocketAddr::from(SocketAddrV6::new(address, port, 0, u32::from_be_bytes(take(bytes)?)));
+    let scope = u32::from_be_bytes(take(bytes)?);
+    let mut peer = SocketAddr::from(SocketAddrV6::new(address, port, 0, scope));
     peer.set_ip(address.to_canonical());
     let path = Path { peer, local: Ipv6Addr::from(take::<16>(bytes)?).to_canonical() };
     let free = FreeReferences {

@@ -19,11 +19,11 @@ const MAX_BACKOFF: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// It has no socket, and connects when its timer fires.
+    /// The connection has no socket yet, and connects when its timer fires.
     Planned,
     Connecting,
     Up,
-    /// It has no flows, and writes what they left.
+    /// The connection has no flows, and writes what they left.
     Closing,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Connection {
     pub(super) is_done: bool,
     /// The bytes of the first TPKT in the input whose packets have been handled.
     pub(super) handled: usize,
-    /// Its next packet waits for buffer memory.
+    /// The next packet in the input waits for buffer memory.
     pub(super) is_starved: bool,
     is_dirty: bool,
 }
