@@ -5,7 +5,7 @@ use tpgate_transport::{Cause, Ending, Event};
 use super::client::Client;
 use super::context::{Context, NEVER, time_of};
 use super::exchange::Exchange;
-use super::stats::Failure;
+use super::stats::{Disconnection, Failure};
 use crate::scenario::{Cursor, Drive, Pause};
 
 /// After a failed handshake, so that a refusing server is not hammered.
@@ -17,6 +17,8 @@ const STARVED_RETRY: u64 = 1_000_000;
 pub(super) enum Phase {
     Vacant,
     Resting,
+    /// It has dropped its connection, and the fleet decides at once whether it connects again.
+    Disconnected,
     Opening,
     /// In the queue for its next request.
     Ready,
@@ -45,6 +47,8 @@ pub(super) struct Card<P> {
     pub(super) is_touched: bool,
     /// Its TCP connection is being made.
     pub(super) awaits_network: bool,
+    /// Its bearer's NAT has forgotten the connection, so silence or a reset is not a failure.
+    pub(super) has_lost_binding: bool,
     has_opened: bool,
     has_ended: bool,
     pub(super) was_aborted: bool,
@@ -70,6 +74,7 @@ impl<P: Client> Card<P> {
             in_ready_queue: false,
             is_touched: false,
             awaits_network: false,
+            has_lost_binding: false,
             has_opened: false,
             has_ended: false,
             was_aborted: false,
@@ -91,9 +96,48 @@ impl<P: Client> Card<P> {
     pub(super) fn connect(&mut self, flow: P, due: u64, cx: &mut Context<'_>) {
         (self.flow, self.session_due, self.has_opened) = (Some(flow), due, false);
         (self.cursor, self.unacknowledged) = (Cursor::default(), 0);
-        (self.has_ended, self.was_aborted) = (false, false);
+        (self.has_ended, self.was_aborted, self.has_lost_binding) = (false, false, false);
         cx.totals.attempted += 1;
         self.enter(Phase::Opening, cx.timeout, cx);
+    }
+
+    /// Begins the script again. The session's time still counts from when it was first due.
+    pub(super) fn reconnect(&mut self, flow: P, cx: &mut Context<'_>) {
+        self.connect(flow, self.session_due, cx);
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        self.flow.is_some() && self.phase != Phase::Closing
+    }
+
+    /// Forgets the connection without a word to the server. An exchange that was under way keeps
+    /// its place in the tail.
+    pub(super) fn disconnect(&mut self, cx: &mut Context<'_>) {
+        if self.phase == Phase::Exchanging {
+            cx.record_latency(self.since, 1);
+        }
+        if let Some(mut flow) = self.flow.take() {
+            flow.abort(Cause::Fault, &mut cx.buffers);
+            flow.stop_receiving(&mut cx.buffers);
+        }
+        self.enter(Phase::Disconnected, NEVER, cx);
+    }
+
+    /// Counts a disconnection, and returns whether the card is to [`reconnect`](Self::reconnect).
+    pub(super) fn resolve_disconnection(
+        &mut self,
+        cause: Disconnection,
+        may_reconnect: bool,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        if !may_reconnect {
+            cx.record_failures(Failure::Disconnected(cause), 1);
+        } else if cx.may_begin {
+            *cx.totals.reconnections.entry(cause.name()).or_default() += 1;
+            return true;
+        }
+        self.enter(Phase::Vacant, NEVER, cx);
+        false
     }
 
     /// When it next has to be served, if no packet comes before.
@@ -230,7 +274,7 @@ impl<P: Client> Card<P> {
             Phase::Exchanging => self.fail(Failure::Timeout, cx),
             Phase::AwaitingClose => self.fail(Failure::CloseTimeout, cx),
             Phase::Closing => self.abort(Cause::Normal, cx),
-            Phase::Vacant | Phase::Ready | Phase::Parked => {}
+            Phase::Vacant | Phase::Disconnected | Phase::Ready | Phase::Parked => {}
         }
     }
 
@@ -243,6 +287,9 @@ impl<P: Client> Card<P> {
 
     /// An exchange that is given up keeps its place in the tail, with the time that it had taken.
     fn fail(&mut self, failure: Failure, cx: &mut Context<'_>) {
+        if self.has_lost_binding && failure.is_silence_or_reset() {
+            return self.disconnect(cx);
+        }
         let was_given_up = matches!(
             failure,
             Failure::Timeout | Failure::Interrupted | Failure::Ended(Ending::RetriesExceeded)

@@ -105,6 +105,13 @@ impl<'a> Context<'a> {
         self.totals.count_failures(failure, count);
     }
 
+    #[inline]
+    pub(super) fn count_packet(&mut self, is_retransmission: bool) {
+        self.totals.volume.packets_sent += 1;
+        self.totals.volume.retransmissions += u64::from(is_retransmission);
+        self.sample.retransmissions += u64::from(is_retransmission);
+    }
+
     pub(super) fn discard(&mut self, reason: &'static str) {
         *self.totals.discarded.entry(reason).or_default() += 1;
     }

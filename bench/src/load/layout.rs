@@ -10,6 +10,7 @@ pub(super) const MAX_CARDS_PER_SOCKET: usize = PORTS as usize / 4;
 /// Cards go round the sockets. Those of one socket are its lanes, and its ports go round the lanes.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Layout {
+    /// Without those that stand for the further ports of a NAT, which follow in runs of this length.
     sockets: u32,
     lanes: u32,
 }
@@ -21,6 +22,15 @@ impl Layout {
 
     pub(super) fn socket(self, slot: u32) -> SocketId {
         SocketId((slot % self.sockets) as u16)
+    }
+
+    /// The socket that stands for one of the ports of the card's NAT.
+    pub(super) fn socket_at(self, slot: u32, nat_port: u16) -> SocketId {
+        SocketId(self.socket(slot).0 + nat_port * self.sockets as u16)
+    }
+
+    pub(super) fn nat_port(self, socket: SocketId) -> u16 {
+        (u32::from(socket.0) / self.sockets) as u16
     }
 
     /// The port of a card's next session. `last` is 0 before its first, where `draw` decides: a
@@ -35,7 +45,8 @@ impl Layout {
 
     /// The only card that can have this port. It may not exist.
     pub(super) fn slot(self, socket: SocketId, port: u16) -> u32 {
-        u32::from(port.saturating_sub(FIRST_PORT)) % self.lanes * self.sockets + u32::from(socket.0)
+        let lane = u32::from(port.saturating_sub(FIRST_PORT)) % self.lanes;
+        lane * self.sockets + u32::from(socket.0) % self.sockets
     }
 }
 
@@ -53,6 +64,11 @@ mod tests {
                     let next = layout.next_port(slot, port, 64_511);
                     assert!(next != port && next >= FIRST_PORT);
                     assert_eq!(layout.slot(layout.socket(slot), next), slot);
+                    let behind_nat = layout.socket_at(slot, 3);
+                    assert_eq!(
+                        (layout.slot(behind_nat, next), layout.nat_port(behind_nat)),
+                        (slot, 3)
+                    );
                     port = next;
                 }
             }

@@ -9,6 +9,7 @@ mod context;
 mod exchange;
 mod fleet;
 mod layout;
+mod modem;
 mod plain;
 mod plan;
 mod progress;

@@ -8,8 +8,8 @@ use anyhow::{Context, ensure};
 use tpgate_io::{Steering, UdpOptions, UdpSocket, Uring, bind_group};
 
 use super::layout::MAX_CARDS_PER_SOCKET;
-use super::target::Target;
-use crate::scenario::{Count, Drive, Impairments, Pause, Scenario, Step, Time};
+use super::target::{Scheme, Target};
+use crate::scenario::{Bearer, Count, Drive, Impairments, Pause, Scenario, Step, Time};
 
 /// Of all threads. A server can batch its replies to cards that share one, which flatters it.
 const DEFAULT_SOCKETS: usize = 1024;
@@ -54,8 +54,10 @@ pub(super) struct Plan {
     pub(super) scenario: Scenario,
     pub(super) target: Target,
     pub(super) threads: usize,
-    /// Of each thread.
-    sockets: usize,
+    /// Of each thread, and of each NAT port.
+    pub(super) sockets: usize,
+    /// The most ports that a bearer's NAT has for a card. Each takes a socket.
+    nat_ports: usize,
     sources: Vec<IpAddr>,
     pub(super) uses_uring: bool,
     pub(super) xdp: Option<String>,
@@ -71,16 +73,24 @@ impl Plan {
         if target.is_on_tcp() {
             check_tcp(&scenario, &machine)?;
         }
+        ensure!(
+            matches!(target.scheme, Scheme::Cattp) || scenario.bearers().next().is_none(),
+            "a bearer is for the cards of cattp://: drop it, and use loss and delay or `tpgate-bench link`"
+        );
+        let nat_ports = scenario.bearers().map(Bearer::nat_ports).max().unwrap_or(1);
         let threads = machine.threads.map_or(tpgate_io::usable_cpus().count() as u64 / 2, |n| n.0);
         ensure!(threads <= MAX_THREADS, "--threads: the most is {MAX_THREADS}");
         let threads = (threads as usize).clamp(1, scenario.concurrency.unwrap_or(scenario.flows));
         let cards = scenario.flows.div_ceil(threads);
         let least = cards.div_ceil(MAX_CARDS_PER_SOCKET);
-        let default = least.max(DEFAULT_SOCKETS.div_ceil(threads)).max(machine.source.len());
+        let default =
+            least.max(DEFAULT_SOCKETS.div_ceil(threads * nat_ports)).max(machine.source.len());
         let sockets = machine.sockets.map_or(default, |count| count.0 as usize).min(cards);
+        let most = usize::from(u16::MAX) / nat_ports;
+        ensure!(least <= most, "{cards} flows a thread have too few sockets: lower nat_ports");
         ensure!(
-            (least..=u16::MAX.into()).contains(&sockets),
-            "--sockets: {cards} flows a thread need from {least} to 65,535"
+            (least..=most).contains(&sockets),
+            "--sockets: {cards} flows a thread need from {least} to {most}"
         );
         let shortest = ((scenario.warmup + scenario.duration) / MAX_INTERVALS).max(MIN_INTERVAL);
         let interval = machine.interval.map_or(shortest.max(Duration::from_secs(1)), |time| time.0);
@@ -92,7 +102,17 @@ impl Plan {
         };
         let sources = sources(machine.source, target.address)?;
         let xdp = machine.xdp;
-        Ok(Self { scenario, target, threads, sockets, sources, uses_uring, xdp, interval })
+        Ok(Self {
+            scenario,
+            target,
+            threads,
+            sockets,
+            nat_ports,
+            sources,
+            uses_uring,
+            xdp,
+            interval,
+        })
     }
 
     /// One thread's part of `whole`.
@@ -122,7 +142,7 @@ impl Plan {
             raise_limit(self.scenario.flows).context("use fewer --flows")?;
             return Ok(vec![Vec::new(); self.threads]);
         }
-        raise_limit(self.threads * self.sockets).context("use fewer --sockets")?;
+        raise_limit(self.threads * self.sockets * self.nat_ports).context("use fewer --sockets")?;
         // Real cards cannot put their packets into one train, which a server takes far more cheaply.
         let mut options = UdpOptions::default();
         options.gso = self.threads * self.sockets >= self.scenario.flows;
@@ -134,7 +154,11 @@ impl Plan {
                     format!("cannot bind socket {} to {source}: see --source", number + 1)
                 })
         };
-        let of_thread = |thread| (thread * self.sockets..).take(self.sockets).map(bind).collect();
+        // All of a card's NAT ports are on one source address.
+        let of_thread = |thread| {
+            let numbers = (thread * self.sockets..).take(self.sockets);
+            numbers.cycle().take(self.sockets * self.nat_ports).map(bind).collect()
+        };
         (0..self.threads).map(of_thread).collect()
     }
 
@@ -143,7 +167,14 @@ impl Plan {
         let sockets = if self.target.is_on_tcp() {
             "a TCP connection for each flow".to_owned()
         } else {
-            format!("{} a thread, on {}", self.sockets, sources.join(", "))
+            let each =
+                (self.nat_ports > 1).then(|| format!(" for each of {} NAT ports", self.nat_ports));
+            format!(
+                "{} a thread{}, on {}",
+                self.sockets,
+                each.unwrap_or_default(),
+                sources.join(", ")
+            )
         };
         let mut settings = self.scenario.describe();
         settings.insert("sockets".into(), sockets);

@@ -30,6 +30,22 @@ impl Histogram {
     }
 }
 
+/// Why a card on a bearer lost its connection, through no fault of the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Disconnection {
+    Restart,
+    LostBinding,
+}
+
+impl Disconnection {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Restart => "restart",
+            Self::LostBinding => "lost_binding",
+        }
+    }
+}
+
 /// Why an exchange or a session failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Failure {
@@ -45,9 +61,18 @@ pub(super) enum Failure {
     /// No TCP connection could be made, with this `errno`.
     Unreached(i32),
     Ended(Ending),
+    /// The session had no reconnection left.
+    Disconnected(Disconnection),
 }
 
 impl Failure {
+    /// Whether this can follow from a NAT that has forgotten the card. Wrong data cannot.
+    pub(super) fn is_silence_or_reset(self) -> bool {
+        use Ending::{PeerReset, RetriesExceeded};
+        matches!(self, Self::Timeout | Self::HandshakeTimeout | Self::CloseTimeout)
+            || matches!(self, Self::Ended(RetriesExceeded | PeerReset(_)))
+    }
+
     fn name(self) -> String {
         let name = match self {
             Self::Timeout => "timeout",
@@ -72,6 +97,7 @@ impl Failure {
             Self::Ended(Ending::RetriesExceeded) => "retries_exceeded",
             Self::Ended(Ending::SduTooLarge) => "reply_too_large",
             Self::Ended(_) => "ended",
+            Self::Disconnected(cause) => cause.name(),
         };
         name.to_owned()
     }
@@ -114,6 +140,7 @@ pub(super) struct Totals {
     /// Requests or sessions that found every flow busy.
     pub(super) queued: u64,
     pub(super) errors: BTreeMap<String, u64>,
+    pub(super) reconnections: BTreeMap<&'static str, u64>,
     pub(super) discarded: BTreeMap<&'static str, u64>,
     pub(super) impaired: BTreeMap<&'static str, u64>,
     pub(super) volume: Volume,
@@ -147,6 +174,7 @@ impl Totals {
         self.lag.merge(&other.lag);
         self.queued += other.queued;
         merge_counts(&mut self.errors, other.errors);
+        merge_counts(&mut self.reconnections, other.reconnections);
         merge_counts(&mut self.discarded, other.discarded);
         merge_counts(&mut self.impaired, other.impaired);
         self.volume = self.volume.combine(other.volume, u64::saturating_add);

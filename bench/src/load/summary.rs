@@ -31,6 +31,7 @@ pub(super) fn summarise(plan: &Plan, totals: &Totals) -> RunResult {
         exchanges_per_s: ratio(totals.exchanges_in_time as f64, duration_s),
         failures: totals.errors.values().sum(),
         errors: totals.errors.clone(),
+        reconnections: named(&totals.reconnections),
         retransmissions: totals.volume.retransmissions,
         handshake_us: latency(&totals.handshake),
         session_us: latency(&totals.session),

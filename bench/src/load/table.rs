@@ -47,6 +47,7 @@ impl Table<'_> {
             "Failures",
             &if run.failures == 0 { "none".to_owned() } else { counts(&run.errors) },
         )?;
+        row(f, "Reconnected", &counts(&run.reconnections))?;
         let [sent, received] =
             [traffic.delivered_bytes_per_s, traffic.received_bytes_per_s].map(bytes);
         row(f, "Payload", &format!("{sent}/s delivered, {received}/s received"))?;

@@ -15,20 +15,33 @@ const REORDER_DELAY: u64 = 5_000_000;
 const MAX_HELD_BYTES: usize = 256 << 20;
 pub(super) const OVERFLOWED: &str = "overflowed";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Direction {
     Out,
     In,
 }
 
+/// Where a held packet is when its time has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stage {
+    /// At its socket, on the way to the server.
+    Leaving,
+    /// Past its socket and the impairments, on the way to a card.
+    Received,
+    /// At the modem of the card in this slot.
+    AtModem(u32),
+    /// Out of the modem, and with the card.
+    Fetched,
+}
+
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Held {
-    due: u64,
+pub(super) struct Held {
+    pub(super) due: u64,
     /// Keeps packets with the same delay in order.
     number: u64,
-    direction: Direction,
-    socket: u16,
-    bytes: Vec<u8>,
+    pub(super) stage: Stage,
+    pub(super) socket: u16,
+    pub(super) bytes: Vec<u8>,
 }
 
 #[derive(Debug)]
@@ -115,21 +128,27 @@ impl Wire {
         }
         let due = due + if happens("reordered", reorder) { REORDER_DELAY } else { 0 };
         let copy = happens("duplicated", duplicate).then(|| bytes.clone());
+        let stage = if direction == Direction::Out { Stage::Leaving } else { Stage::Received };
         for bytes in copy.into_iter().chain([bytes]) {
-            if self.held_bytes > MAX_HELD_BYTES {
-                *self.impaired.entry(OVERFLOWED).or_default() += 1;
-                continue;
-            }
-            self.number += 1;
-            self.held_bytes += size_of::<Held>() + bytes.capacity();
-            self.held.push(Reverse(Held {
-                due,
-                number: self.number,
-                direction,
-                socket: socket.0,
-                bytes,
-            }));
+            self.hold(stage, socket, due, bytes);
         }
+    }
+
+    /// Keeps a packet until it is due, if there is room.
+    pub(super) fn hold(
+        &mut self,
+        stage: Stage,
+        SocketId(socket): SocketId,
+        due: u64,
+        bytes: Vec<u8>,
+    ) {
+        if self.held_bytes > MAX_HELD_BYTES {
+            *self.impaired.entry(OVERFLOWED).or_default() += 1;
+            return;
+        }
+        self.number += 1;
+        self.held_bytes += size_of::<Held>() + bytes.capacity();
+        self.held.push(Reverse(Held { due, number: self.number, stage, socket, bytes }));
     }
 
     pub(super) fn next_due(&self) -> Option<u64> {
@@ -137,13 +156,14 @@ impl Wire {
     }
 
     /// Sends what is due, up to the next packet that is due to arrive.
-    pub(super) fn release(&mut self, now: u64) -> Option<(SocketId, Vec<u8>)> {
+    pub(super) fn release(&mut self, now: u64) -> Option<Held> {
         while self.next_due()? <= now {
-            let Held { direction, socket, bytes, .. } = self.held.pop()?.0;
-            self.held_bytes -= size_of::<Held>() + bytes.capacity();
-            if direction == Direction::In {
-                return Some((SocketId(socket), bytes));
+            let Reverse(held) = self.held.pop()?;
+            self.held_bytes -= size_of::<Held>() + held.bytes.capacity();
+            if held.stage != Stage::Leaving {
+                return Some(held);
             }
+            let Held { socket, bytes, .. } = held;
             let path = &self.paths[usize::from(socket)];
             self.outbox.datagram(SocketId(socket), path, |out| out.extend_from_slice(&bytes));
         }
@@ -166,7 +186,7 @@ mod tests {
             wire.impair(Direction::In, SocketId(0), now, number.to_be_bytes().to_vec());
         }
         let next =
-            || wire.release(u64::MAX).map(|(_, bytes)| u16::from_be_bytes([bytes[0], bytes[1]]));
+            || wire.release(u64::MAX).map(|it| u16::from_be_bytes([it.bytes[0], it.bytes[1]]));
         std::iter::from_fn(next).collect()
     }
 

@@ -16,7 +16,7 @@ use super::plan::Plan;
 use super::schedule::{Ramp, Schedule};
 use super::shared::Shared;
 use super::stats::{CpuReading, Failure, Sample, Totals, Volume};
-use crate::scenario::{Drive, nanos};
+use crate::scenario::{Bearer, Drive, nanos};
 
 const MILLISECOND: u64 = 1_000_000;
 /// The longest wait, after which ramps, progress and signals are looked at.
@@ -140,7 +140,9 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         self.fleet.cx.last_opened = self.fleet.cx.now;
         loop {
             let cx = &self.fleet.cx;
-            let tried = cx.totals.attempted as usize - cx.count(Phase::Opening);
+            let first_attempts =
+                cx.totals.attempted - cx.totals.reconnections.values().sum::<u64>();
+            let tried = (first_attempts as usize).saturating_sub(cx.count(Phase::Opening));
             let is_stuck = self.next_connect <= cx.now && cx.now - cx.last_opened > cx.timeout;
             if tried >= self.fleet.len() || is_stuck || self.shared.must_stop() {
                 return Ok(());
@@ -329,7 +331,8 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
                 self.turn(next)?;
             }
         }
-        let limit = self.fleet.cx.now + GRACE;
+        let round_trip = self.plan.scenario.bearers().map(Bearer::longest_round_trip).max();
+        let limit = self.fleet.cx.now + GRACE + round_trip.map_or(0, nanos);
         while self.fleet.cx.now < limit
             && (self.fleet.cx.count(Phase::Closing) > 0 || self.fleet.is_sending())
         {

@@ -78,6 +78,7 @@ pub(super) fn distribution(runs: &[RunResult], of: fn(&RunResult) -> &Latency) -
 pub(super) fn errors(runs: &[RunResult]) -> Vec<Row> {
     let mut rows = counts(runs, "", |run| &run.errors);
     rows.push(row(runs, "All failures", |run| count(run.failures)));
+    rows.extend(counts(runs, "Reconnections: ", |run| &run.reconnections));
     rows.push(row(runs, "Retransmissions", |run| count(run.retransmissions)));
     rows.extend(counts(runs, "Packets discarded: ", |run| &run.traffic.packets_discarded));
     rows

@@ -78,6 +78,7 @@ impl Profile {
             ("keepalive", text(self.keepalive.map(Time))),
             ("link", self.link.map(|link| format!("{:?}", link.0).to_lowercase())),
             ("link_rate", text(self.link_rate)),
+            ("bearer", self.bearer.as_ref().map(|bearer| format!("({bearer})"))),
         ];
         entries.into_iter().filter_map(|(key, value)| Some((key, value?)))
     }

@@ -1,5 +1,6 @@
 //! A load test's description, from flags and a scenario file.
 
+mod bearer;
 mod describe;
 mod iccids;
 mod options;
@@ -16,6 +17,7 @@ use std::time::Duration;
 
 use tpgate_transport::cattp;
 
+pub(crate) use bearer::Bearer;
 use iccids::Iccids;
 use options::ProfileOptions;
 pub(crate) use options::{Link, Options, Pacing};
@@ -56,6 +58,7 @@ pub(crate) struct Profile {
     pub(crate) link: Option<Link>,
     /// Bits a second, shared by all cards of this profile.
     pub(crate) link_rate: Option<u64>,
+    pub(crate) bearer: Option<Bearer>,
 }
 
 /// What happens to packets, in each direction.
@@ -118,6 +121,8 @@ impl Scenario {
             ramp.iter().map(|stage| stage.time.0).sum::<Duration>().checked_sub(warmup);
         let duration =
             rest_of_ramp.filter(|time| !time.is_zero()).unwrap_or(Duration::from_secs(10));
+        let profiles = profiles(&options, &script, &source)?;
+        let (timeout, connect_timeout) = default_timeouts(&profiles);
         Ok(Self {
             flows: flows as usize,
             drive: drive(&options, &script, &source)?,
@@ -127,16 +132,12 @@ impl Scenario {
             warmup,
             duration: time("duration", options.duration, duration)?,
             think: options.think.unwrap_or(Pause::NONE),
-            timeout: time("timeout", options.timeout, Duration::from_secs(10))?,
-            connect_timeout: time(
-                "connect_timeout",
-                options.connect_timeout,
-                Duration::from_secs(5),
-            )?,
+            timeout: time("timeout", options.timeout, timeout)?,
+            connect_timeout: time("connect_timeout", options.connect_timeout, connect_timeout)?,
             handshakes: options.handshakes.map_or(256, |count| count.0 as usize),
             connect_rate: options.connect_rate.map(|rate| rate.0),
             script,
-            profiles: profiles(&options, &source)?,
+            profiles,
             iccids: iccids(&options, &source)?.map(Arc::new),
             impairments: Impairments {
                 loss: options.loss.unwrap_or_default(),
@@ -156,9 +157,27 @@ impl Scenario {
         script(&options, &source)
     }
 
+    pub(crate) fn bearers(&self) -> impl Iterator<Item = &Bearer> {
+        self.profiles.iter().flat_map(|profile| &profile.bearer)
+    }
+
     pub(crate) fn thinks(&self) -> bool {
         self.script.steps.iter().any(|step| step.think.unwrap_or(self.think) != Pause::NONE)
     }
+}
+
+/// `timeout` and `connect_timeout`. On a bearer they leave time for losses, and for one sleep.
+fn default_timeouts(profiles: &[Profile]) -> (Duration, Duration) {
+    let seconds = Duration::from_secs;
+    let bearers = profiles.iter().flat_map(|profile| &profile.bearer);
+    bearers.fold((seconds(10), seconds(5)), |(timeout, connect_timeout), bearer| {
+        let round_trips = 10 * bearer.longest_round_trip();
+        let sleep = bearer.network.sleep.map_or(Duration::ZERO, |sleep| sleep.asleep);
+        (
+            timeout.max(seconds(60) + round_trips + sleep),
+            connect_timeout.max(seconds(5) + round_trips),
+        )
+    })
 }
 
 fn script(options: &Options, source: &Source) -> anyhow::Result<Script> {
@@ -237,19 +256,35 @@ fn iccids(options: &Options, source: &Source) -> anyhow::Result<Option<Iccids>> 
     }
 }
 
-fn profiles(options: &Options, source: &Source) -> anyhow::Result<Vec<Profile>> {
+fn profiles(options: &Options, script: &Script, source: &Source) -> anyhow::Result<Vec<Profile>> {
     if let Some(extra) = options.profile.get(MAX_PROFILES) {
         return Err(source.error_at(extra.span().start, "too many profiles: the most is 256"));
     }
     let default = [toml::Spanned::new(0..0, ProfileOptions::default())];
     let given = if options.profile.is_empty() { &default[..] } else { &options.profile };
-    let check = |given: &toml::Spanned<_>| {
-        profile(given.get_ref()).map_err(|fault| source.error_at(given.span().start, fault))
+    if options.bearer.is_some() && given.iter().all(|it| it.get_ref().bearer.is_some()) {
+        return Err(source.error("bearer", "each profile has a bearer of its own: drop this one"));
+    }
+    let has_idle_limit = |bearer: &Option<Bearer>| {
+        script.is_endless() && bearer.as_ref().is_some_and(Bearer::limits_reconnections)
+    };
+    let idle_limit =
+        "an endless script always reconnects: drop reconnections, or give repeat a number";
+    if has_idle_limit(&options.bearer) {
+        return Err(source.error("bearer", idle_limit));
+    }
+    let check = |given: &toml::Spanned<ProfileOptions>| {
+        let checked = match has_idle_limit(&given.get_ref().bearer) {
+            true => Err(idle_limit.to_owned()),
+            false => profile(given.get_ref(), options.bearer.as_ref()),
+        };
+        checked.map_err(|fault| source.error_at(given.span().start, fault))
     };
     given.iter().map(check).collect()
 }
 
-fn profile(options: &ProfileOptions) -> Result<Profile, String> {
+/// `bearer` is for a profile that has none of its own.
+fn profile(options: &ProfileOptions, bearer: Option<&Bearer>) -> Result<Profile, String> {
     let within = |key, count: Option<Count>, range: RangeInclusive<u16>| {
         let check = |Count(count)| {
             u16::try_from(count).ok().filter(|count| range.contains(count)).ok_or_else(|| {
@@ -265,6 +300,7 @@ fn profile(options: &ProfileOptions) -> Result<Profile, String> {
         return Err("a link needs its bits a second: add one such as link_rate = \"20M\"".into());
     }
     Ok(Profile {
+        bearer: options.bearer.as_ref().or(bearer).cloned(),
         link: options.link,
         link_rate: options.link_rate.map(|rate| rate.0),
         weight: options.weight.map_or(1, |weight| weight.0),

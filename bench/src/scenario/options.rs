@@ -7,6 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use tpgate_transport::scps::Preset;
 
+use super::bearer::Bearer;
 use super::script::{Message, Repeat, Step};
 use super::threshold::Threshold;
 use super::values::{
@@ -91,10 +92,10 @@ pub struct Options {
     /// A card's wait before each request: 100ms, 50ms..150ms or exp:100ms [default: 0s]
     #[arg(long, value_name = "TIMES")]
     pub(super) think: Option<Pause>,
-    /// How long a handshake or an exchange may take [default: 10s]
+    /// How long a handshake or an exchange may take [default: 10s, or more with a bearer]
     #[arg(long, value_name = "TIME")]
     pub(super) timeout: Option<Time>,
-    /// Give up if no flow at all has opened after this long [default: 5s]
+    /// Give up if no flow at all has opened after this long [default: 5s, or more with a bearer]
     #[arg(long, value_name = "TIME")]
     pub(super) connect_timeout: Option<Time>,
     /// Handshakes that may be under way at once, without --arrival-rate [default: 256]
@@ -121,7 +122,14 @@ pub struct Options {
     /// The delay of each packet in each direction: 300ms, 20ms..80ms or exp:50ms
     #[arg(long, value_name = "TIMES")]
     pub(super) delay: Option<Pause>,
-    /// For impairments, sizes, think times and Poisson pacing [default: 1]
+    /// The cards' mobile network: 2g, lte or nb-iot, then any changes, as in 2g,round_trip=5s,loss=5%
+    ///
+    /// The keys are downlink_rate, uplink_rate, queue, round_trip, jitter, modem_buffer, fetch_time,
+    /// loss, fade, awake, asleep, nat_timeout, nat_ports, restart_interval, initial_number and
+    /// reconnections. --check shows their values
+    #[arg(long, value_name = "NAME[,KEY=VALUE...]")]
+    pub(super) bearer: Option<Bearer>,
+    /// For impairments, bearers, sizes, think times and Poisson pacing [default: 1]
     #[arg(long, value_name = "N")]
     pub(super) seed: Option<u64>,
     /// A goal that decides the exit status, such as 'p99<5ms' or 'errors<0.1%'. May be repeated
@@ -151,6 +159,7 @@ pub(super) struct ProfileOptions {
     pub(super) retransmit_timeout: Option<Time>,
     pub(super) retries: Option<Count>,
     pub(super) keepalive: Option<Time>,
+    pub(super) bearer: Option<Bearer>,
     pub(super) link: Option<Link>,
     pub(super) link_rate: Option<BitRate>,
 }
@@ -159,6 +168,9 @@ impl Options {
     /// Overwrites each option that `flags` has, and returns the keys of those options.
     pub(super) fn overrule(&mut self, flags: Self) -> Vec<&'static str> {
         let mut keys = Vec::new();
+        if flags.bearer.is_some() {
+            self.profile.iter_mut().for_each(|profile| profile.get_mut().bearer = None);
+        }
         macro_rules! take {
             ($($key:ident)*) => {$(
                 if flags.$key.is_some() {
@@ -169,7 +181,7 @@ impl Options {
         }
         take!(name flows rate arrival_rate pacing ramp duration warmup size expect repeat think);
         take!(timeout connect_timeout handshakes iccids iccid_column loss duplicate reorder delay);
-        take!(concurrency connect_rate seed thresholds);
+        take!(concurrency connect_rate seed thresholds bearer);
         keys
     }
 }

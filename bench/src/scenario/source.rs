@@ -82,7 +82,7 @@ impl Source {
 }
 
 /// Serde names an unknown word and then the known ones, all in backquotes.
-fn with_remedy(message: &str) -> String {
+pub(super) fn with_remedy(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     if let Some(word) = quoted.next().filter(|_| message.starts_with("unknown ")) {
         let likeness = |known: &&str| (strsim::jaro(&word.to_lowercase(), known) * 100.0) as u32;

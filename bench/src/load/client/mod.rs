@@ -54,8 +54,9 @@ impl Client for cattp::Connection {
         settings.max_pdu = profile.max_pdu.unwrap_or(settings.max_pdu);
         settings.max_sdu = profile.max_sdu.unwrap_or(settings.max_sdu);
         settings.max_retries = profile.retries.unwrap_or(settings.max_retries);
-        settings.keepalive =
-            profile.keepalive.or(settings.keepalive).filter(|time| !time.is_zero());
+        // On a bearer, a card's own checks would keep its modem awake and its NAT binding alive.
+        let usual = settings.keepalive.filter(|_| profile.bearer.is_none());
+        settings.keepalive = profile.keepalive.or(usual).filter(|time| !time.is_zero());
         if let Some(time) = profile.retransmit_timeout {
             (settings.initial_timeout, settings.min_timeout, settings.max_timeout) =
                 (time, time, time);

@@ -29,10 +29,11 @@ impl<P: Client> Fleet<'_, P> {
     pub(super) fn take_datagrams<'d>(&mut self, datagrams: impl Iterator<Item = Datagram<'d>>) {
         let mut batch = ArrayVec::<_, BATCH>::new();
         let server = self.plan.target.address;
+        let is_direct = self.wire.is_clean && self.modems.is_empty();
         for Datagram { socket, path, bytes, .. } in datagrams {
             if (path.peer.ip(), path.peer.port()) != (server.ip(), server.port()) {
                 self.cx.discard("other_sender");
-            } else if self.wire.is_clean {
+            } else if is_direct {
                 batch.push((socket, bytes));
                 if batch.is_full() {
                     self.arrive_all(&batch.take());
@@ -42,8 +43,10 @@ impl<P: Client> Fleet<'_, P> {
             }
         }
         self.arrive_all(&batch);
-        while let Some((socket, bytes)) = self.wire.release(self.cx.now) {
-            self.arrive_all(&[(socket, &bytes)]);
+        while let Some(held) = self.wire.release(self.cx.now) {
+            if let Some((socket, bytes)) = self.send_down(held) {
+                self.arrive_all(&[(socket, &bytes)]);
+            }
         }
     }
 
@@ -72,11 +75,7 @@ impl<P: Client> Fleet<'_, P> {
         let Some(Card { flow: Some(flow), profile, is_touched, .. }) = card else {
             // The server has missed the end of a session, and would hold on to it.
             if P::stranger(&packet) == Stranger::Mistaken {
-                self.cx.totals.volume.packets_sent += 1;
-                self.wire.send(socket, self.cx.now, &Pause::NONE, |out| {
-                    P::disown(&packet, out);
-                    Some(Sent::Fresh)
-                });
+                self.disown(slot, socket, &packet);
             }
             return Err(DropReason::NoFlow);
         };
@@ -87,6 +86,19 @@ impl<P: Client> Fleet<'_, P> {
             self.touched.push(slot);
         }
         flow.handle_packet(&packet, self.cx.instant, &mut self.cx.buffers)
+    }
+
+    fn disown(&mut self, slot: u32, socket: SocketId, packet: &P::Packet<'_>) {
+        self.cx.count_packet(false);
+        if self.modem(slot).is_some() {
+            let mut bytes = Vec::new();
+            P::disown(packet, &mut bytes);
+            return self.send_up(slot, bytes);
+        }
+        self.wire.send(socket, self.cx.now, &Pause::NONE, |out| {
+            P::disown(packet, out);
+            Some(Sent::Fresh)
+        });
     }
 
     pub(super) fn take_stream_event(&mut self, id: StreamId, event: StreamEvent<'_>) {

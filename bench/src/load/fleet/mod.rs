@@ -1,6 +1,7 @@
 //! The cards of one thread, and the packets and timers that reach them.
 
 mod arrive;
+mod mobile;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use super::card::{Card, Phase};
 use super::client::Client;
 use super::context::{Context, NEVER, instant, time_of};
 use super::layout::Layout;
+use super::modem::Modem;
 use super::plan::Plan;
 use super::tcp::Connections;
 use super::wire::Wire;
@@ -28,6 +30,8 @@ pub(super) struct Fleet<'a, P: Client> {
     tcp: Option<Connections>,
     plan: &'a Plan,
     cards: Vec<Card<P>>,
+    /// For each card whose session has a bearer. It is empty if the scenario has none.
+    modems: Vec<Option<Modem<'a>>>,
     vacant: VecDeque<u32>,
     touched: Vec<u32>,
     layout: Layout,
@@ -46,15 +50,17 @@ impl<'a, P: Client> Fleet<'a, P> {
         let sources = sockets.iter().map(|socket| socket.local_addr().ip());
         let settings = |profile| Arc::new(P::settings(profile, Identity::default(), plan));
         let (is_on_tcp, mut entropy) = (plan.target.is_on_tcp(), Rng::new());
+        let modems = if scenario.bearers().next().is_some() { cards } else { 0 };
         Self {
             cx: Context::new(scenario, cards, rng.fork()),
             wire: Wire::new(plan.target.address, sources, scenario.impairments, rng),
             tcp: is_on_tcp.then(|| Connections::new(plan.target.address, cards)),
             plan,
             cards: (0..cards as u32).map(|slot| Card::new(slot, entropy.u16(..))).collect(),
+            modems: (0..modems).map(|_| None).collect(),
             vacant: (0..cards as u32).collect(),
             touched: Vec::new(),
-            layout: Layout::new(cards, if is_on_tcp { cards } else { sockets.len() }),
+            layout: Layout::new(cards, if is_on_tcp { cards } else { plan.sockets }),
             wheel: Wheel::default(),
             settings: scenario.profiles.iter().map(settings).collect(),
             session_number: thread as u64,
@@ -77,18 +83,37 @@ impl<'a, P: Client> Fleet<'a, P> {
         let (profiles, vacant_since) = (&scenario.profiles, card.since);
         let ticket = self.cx.rng.u64(..profiles.iter().map(|profile| profile.weight).sum::<u64>());
         let profile = pick(profiles.iter().map(|profile| profile.weight), ticket);
-        let settings = match &scenario.iccids {
-            Some(iccids) => Arc::new(P::settings(
-                &profiles[profile],
-                iccids.nth(self.session_number),
-                self.plan,
-            )),
-            None => self.settings[profile].clone(),
-        };
+        let session_number = self.session_number;
         self.session_number += self.plan.threads as u64;
         (card.profile, card.port) =
             (profile as u8, self.layout.next_port(slot, card.port, card.serial));
         (card.serial, card.awaits_network) = (card.serial.wrapping_add(1), self.tcp.is_some());
+        if let Some(modem) = self.modems.get_mut(slot as usize) {
+            let bearer = profiles[profile].bearer.as_ref();
+            *modem = bearer.map(|bearer| Modem::new(bearer, session_number, self.cx.rng.u64(..)));
+        }
+        let flow = self.new_flow(slot, session_number);
+        self.cards[slot as usize].connect(flow, due, &mut self.cx);
+        self.serve(slot);
+        Some(vacant_since)
+    }
+
+    /// Begins a connection from the card's present port, with the ICCID of this session.
+    fn new_flow(&mut self, slot: u32, session_number: u64) -> P {
+        let (now, mut entropy) = (self.cx.now, self.entropy.u64(..));
+        if let Some(modem) = self.modem(slot) {
+            // CAT_TP takes its initial sequence number from the lowest 16 bits.
+            entropy = entropy << 16 | u64::from(modem.connect(now));
+        }
+        let (card, scenario) = (&self.cards[slot as usize], self.cx.scenario);
+        let profile = usize::from(card.profile);
+        let settings = match &scenario.iccids {
+            Some(iccids) => {
+                let identity = iccids.nth(session_number);
+                Arc::new(P::settings(&scenario.profiles[profile], identity, self.plan))
+            }
+            None => self.settings[profile].clone(),
+        };
         let path = match &mut self.tcp {
             Some(tcp) => {
                 tcp.open(slot, &mut self.wire.outbox);
@@ -98,13 +123,11 @@ impl<'a, P: Client> Fleet<'a, P> {
         };
         let ports = Ports { local: card.port, peer: self.plan.target.port };
         let name = P::session_name(&settings, ports, path, card.serial);
-        let mut flow = P::connect(settings, name, self.entropy.u64(..), self.cx.instant);
+        let mut flow = P::connect(settings, name, entropy, self.cx.instant);
         if let Some(flow) = flow.assigned() {
             flow.assign(0, self.cx.instant);
         }
-        card.connect(flow, due, &mut self.cx);
-        self.serve(slot);
-        Some(vacant_since)
+        flow
     }
 
     /// Lets `act` start the card that has been ready for longest. Returns whether there was one.
@@ -165,7 +188,9 @@ impl<'a, P: Client> Fleet<'a, P> {
         self.wire.next_due().is_some() || self.tcp.as_ref().is_some_and(|tcp| !tcp.is_empty())
     }
 
-    fn serve(&mut self, slot: u32) {
+    /// Serves a card that has no bearer.
+    #[inline]
+    fn serve_wired(&mut self, slot: u32) {
         let (card, cx, wire) = (&mut self.cards[slot as usize], &mut self.cx, &mut self.wire);
         card.serve(cx);
         if let Some(flow) = &mut card.flow {
@@ -178,11 +203,19 @@ impl<'a, P: Client> Fleet<'a, P> {
                     None => wire.send(socket, cx.now, delay, write),
                 };
                 let Some(sent) = sent else { break };
-                cx.totals.volume.packets_sent += 1;
-                cx.totals.volume.retransmissions += u64::from(sent == Sent::Again);
-                cx.sample.retransmissions += u64::from(sent == Sent::Again);
+                cx.count_packet(sent == Sent::Again);
             }
         }
+    }
+
+    fn serve(&mut self, slot: u32) {
+        let restart_at = if self.modem(slot).is_some() {
+            self.serve_mobile(slot)
+        } else {
+            self.serve_wired(slot);
+            NEVER
+        };
+        let (card, cx, wire) = (&mut self.cards[slot as usize], &mut self.cx, &mut self.wire);
         card.release_if_finished(cx);
         match &mut self.tcp {
             Some(tcp) if card.flow.is_some() => tcp.flush(slot, &mut wire.outbox),
@@ -195,7 +228,7 @@ impl<'a, P: Client> Fleet<'a, P> {
         if card.phase == Phase::Vacant {
             self.vacant.push_back(slot);
         }
-        let deadline = card.deadline(cx.now);
+        let deadline = card.deadline(cx.now).min(restart_at);
         // Rounded up, because the wheel sees only whole microseconds.
         self.wheel.set(slot, (deadline != NEVER).then(|| instant(deadline.saturating_add(999))));
     }
