@@ -1,10 +1,9 @@
 //! What a thread counts. Times are in nanoseconds.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
+use nix::time::{ClockId, clock_gettime};
 use rustix::io::Errno;
-use rustix::time::{ClockId, clock_gettime};
 use tpgate_transport::Ending;
 
 use crate::scenario::nanos;
@@ -233,7 +232,8 @@ impl CpuReading {
     pub(super) fn take() -> Self {
         let statistics = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
         Self {
-            ran: Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).map_or(0, nanos),
+            // Through libc, since rustix looks for the vDSO in a way that crashes under valgrind.
+            ran: clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).map_or(0, |it| nanos(it.into())),
             waited: statistics.split(' ').nth(1).and_then(|n| n.parse().ok()).unwrap_or(0),
         }
     }
