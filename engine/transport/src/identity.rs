@@ -36,10 +36,15 @@ impl Identity {
 
     /// Whether it shows as text that starts with `prefix`, in either case.
     pub fn starts_with(&self, prefix: &str) -> bool {
-        let swap = self.is_iccid();
-        let bytes = self.0.iter().map(|byte| if swap { byte.rotate_left(4) } else { *byte });
-        let mut shown = bytes.flat_map(|byte| [byte >> 4, byte & 0xF]).map(u32::from);
+        let mut shown = self.digits().map(u32::from);
         prefix.chars().all(|digit| digit.to_digit(16).is_some_and(|it| shown.next() == Some(it)))
+    }
+
+    /// The values of its hexadecimal digits in the order in which they show, with an ICCID's filler.
+    pub fn digits(&self) -> impl Iterator<Item = u8> {
+        let swap = self.is_iccid();
+        let bytes = self.0.iter().map(move |byte| if swap { byte.rotate_left(4) } else { *byte });
+        bytes.flat_map(|byte| [byte >> 4, byte & 0xF])
     }
 
     fn nibbles(&self) -> impl Iterator<Item = u8> {

@@ -2,12 +2,14 @@
 
 use std::any::Any;
 use std::net::{IpAddr, SocketAddr};
-use std::ops::RangeInclusive;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use tpgate_io::Steering;
 use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
+
+use super::route::{Route, RouteIndex};
 
 /// A transport protocol with its parameters.
 #[derive(Clone, Debug)]
@@ -93,6 +95,7 @@ pub struct ListenerSettings {
     pub one_flow_per_identity: bool,
     /// It takes no new flows.
     pub retired: bool,
+    index: Arc<RouteIndex>,
 }
 
 /// What a listener's packets travel on.
@@ -156,6 +159,7 @@ impl ListenerSettings {
             stall_timeout: None,
             one_flow_per_identity: false,
             retired: false,
+            index: Arc::default(),
         }
     }
 
@@ -170,12 +174,16 @@ impl ListenerSettings {
         service: &[u8],
         identity: &Identity,
     ) -> Option<usize> {
-        let matches = |route: &&Route| {
-            route.ports.contains(&port)
-                && route.service.as_ref().is_none_or(|wanted| wanted == service)
-                && identity.starts_with(&route.identity)
+        let route = self.index.first_match(port, service, identity);
+        route.map(|position| self.routes[position].backend).or(self.backend)
+    }
+
+    /// Prepares a shard's own copy for choosing routes. `former` is the copy that it replaces.
+    pub(crate) fn index_routes(&mut self, former: Option<&Self>) {
+        self.index = match former.filter(|former| former.routes == self.routes) {
+            Some(former) => former.index.clone(),
+            None => Arc::new(RouteIndex::new(&self.routes)),
         };
-        self.routes.iter().find(matches).map(|route| route.backend).or(self.backend)
     }
 
     /// Whether `one_flow_per_identity` applies to a flow. It does not to a COTP flow that we dial, whose
@@ -192,37 +200,11 @@ impl ListenerSettings {
 
     /// Whether a route names this port.
     pub(crate) fn listens_on(&self, port: u16) -> bool {
-        self.routes
-            .iter()
-            .any(|route| route.ports != Route::ANY_PORT && route.ports.contains(&port))
+        self.index.names_port(port)
     }
 
     pub(crate) fn admits(&self, peer: IpAddr) -> bool {
         let has_peer = |networks: &[IpNet]| networks.iter().any(|network| network.contains(&peer));
         (self.allow.is_empty() || has_peer(&self.allow)) && !has_peer(&self.deny)
-    }
-}
-
-/// Sends the flows that meet all of its conditions to one backend.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Route {
-    /// The gateway's transport ports.
-    pub ports: RangeInclusive<u16>,
-    /// The called TSAP.
-    pub service: Option<Vec<u8>>,
-    /// How the peer's identity starts, as text.
-    pub identity: String,
-    /// A position in [`Settings::backends`](super::Settings::backends).
-    pub backend: usize,
-}
-
-impl Route {
-    /// The `ports` of a route that goes by something else.
-    pub const ANY_PORT: RangeInclusive<u16> = 0..=u16::MAX;
-
-    /// A route by port.
-    pub fn new(ports: RangeInclusive<u16>, backend: usize) -> Self {
-        Self { ports, service: None, identity: String::new(), backend }
     }
 }

@@ -2,6 +2,7 @@
 
 mod backend;
 mod listener;
+mod route;
 
 use ipnet::IpNet;
 
@@ -9,7 +10,8 @@ pub use backend::{
     BackendSettings, Balance, ConnectionSettings, HttpSettings, Mode, MuxSettings, ServerSettings,
     TlsSettings,
 };
-pub use listener::{Carrier, ListenerSettings, OutboundSettings, ProtocolSettings, Route};
+pub use listener::{Carrier, ListenerSettings, OutboundSettings, ProtocolSettings};
+pub use route::Route;
 
 /// The most listeners of one gateway: a mux flow number has 8 bits for them.
 pub const MAX_LISTENERS: usize = 256;

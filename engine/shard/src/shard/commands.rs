@@ -65,7 +65,11 @@ impl Shard {
         let mut routed = listeners.iter().flat_map(|listener| listener.backends());
         assert!(routed.all(|backend| backend < backends.len()), "unknown backend");
 
-        (self.env.listeners, self.env.limits) = (listeners.clone(), limits.clone());
+        let former = std::mem::replace(&mut self.env.listeners, listeners.clone());
+        for (number, listener) in self.env.listeners.iter_mut().enumerate() {
+            listener.index_routes(former.get(number));
+        }
+        self.env.limits = limits.clone();
         let memory = limits.buffer_memory / self.env.group.shards();
         self.buffers.set_limit(memory.max(MIN_BUFFER_MEMORY));
         let hasher = SipHasher24::new_with_key(&self.secret);
