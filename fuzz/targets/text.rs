@@ -39,8 +39,8 @@ fn check_units(text: &str) {
 fn check_file(bytes: &[u8]) {
     let lossy = file::decode_lossy(bytes);
     assert!(!lossy.contains('\r'));
-    match file::decode(bytes) {
-        Ok(text) => assert_eq!(text, lossy),
+    match file::decode_toml(bytes) {
+        Ok(text) => assert_eq!(text.replace('\u{a0}', " "), lossy.replace('\u{a0}', " ")),
         Err(NotText { before, .. }) => {
             let (number, line) = file::line_at(&before, before.len());
             assert!(number == before.split('\n').count() && !line.contains(char::is_control));

@@ -10,6 +10,7 @@ use crate::config::{self, Config};
 pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Result<()> {
     let settings = &config.settings;
     writeln!(out, "{} is valid", path.display())?;
+    config.notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))?;
     for (listener, socket) in settings.listeners.iter().zip(&config.sockets) {
         let (name, protocol) = (&listener.name, listener.protocol.name());
         let carrier = match &socket.device {
@@ -38,11 +39,12 @@ pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Resul
             None => writeln!(out, "  {rest} are refused")?,
         }
     }
+    let used = config::used_backends(settings);
     let backends = settings.backends.iter().enumerate();
     for (index, backend) in backends.filter(|(_, backend)| !backend.servers.is_empty()) {
         let mode = backend.mode.name();
         let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
-        let note = if config::is_used(settings, index) { "" } else { " (no listener uses it)" };
+        let note = if used.contains(&index) { "" } else { " (no listener uses it)" };
         let tls = if backend.tls.is_some() { " with TLS" } else { "" };
         let (name, servers) = (&backend.name, servers.join(", "));
         writeln!(out, "backend {name}: {mode} mode{tls} to {servers}{note}")?;

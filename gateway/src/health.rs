@@ -14,13 +14,14 @@ pub(crate) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
 /// any shard, so each shard has to be ready.
 pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<String> {
     let mut obstacles = silent_shards(reports);
+    let used = config::used_backends(settings);
     for (index, backend) in settings.backends.iter().enumerate() {
         let is_down = |report: &&Report| {
             let up = report.backends.get(index).into_iter().flat_map(|it| &it.servers_up);
             !up.zip(&backend.servers).any(|(&is_up, it)| is_up && !it.draining && !it.retired)
         };
         let down = reports.iter().flatten().filter(is_down).count();
-        if down > 0 && config::is_used(settings, index) {
+        if down > 0 && used.contains(&index) {
             let current = backend.servers.iter().filter(|it| !it.retired);
             let servers: Vec<_> = current.map(|server| server.name.as_str()).collect();
             let (name, shards, servers) = (&backend.name, reports.len(), servers.join(", "));

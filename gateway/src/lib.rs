@@ -95,7 +95,9 @@ fn execute(command: Command) -> anyhow::Result<ExitCode> {
         Command::Demo => demo::run().map(|()| ExitCode::SUCCESS),
         Command::Run(file) => run::run(&file.config),
         Command::Check(file) => {
-            check::describe(&file.config, &Config::load(&file.config)?, &mut io::stdout())?;
+            let mut out = io::BufWriter::new(io::stdout());
+            check::describe(&file.config, &Config::load(&file.config)?, &mut out)?;
+            out.flush()?;
             Ok(ExitCode::SUCCESS)
         }
         Command::Manuals { folder } => {

@@ -72,15 +72,17 @@ fn serve(
     program: &Program,
 ) -> Result<()> {
     let notices = gateway.notices();
-    let mut deadline = None;
-    while !(gateway.must_stop() || (deadline.is_some() && gateway.is_finished())) {
+    let mut superseded_at: Option<Instant> = None;
+    while !(gateway.must_stop() || (superseded_at.is_some() && gateway.is_finished())) {
+        let timeout = gateway.config().runtime.upgrade_timeout;
+        let deadline = superseded_at.zip(timeout).map(|(since, timeout)| since + timeout);
         let retired = if gateway.has_retired_sockets() { after(RETIRED_POLL) } else { never() };
         select! {
             recv(notices) -> notice => gateway.handle(notice?)?,
             recv(retired) -> _ => gateway.close_retired_sockets(),
             recv(deadline.map_or_else(never, crossbeam::channel::at)) -> _ => break,
             recv(signals) -> signal => match signal? {
-                SIGHUP if deadline.is_some() => gateway.reload(path),
+                SIGHUP if superseded_at.is_some() => gateway.reload(path),
                 SIGHUP => {
                     let began = NotifyState::monotonic_usec_now()?;
                     tell_systemd(&[NotifyState::Reloading, began]);
@@ -91,9 +93,8 @@ fn serve(
                 _ => break,
             },
         }
-        let timeout = gateway.config().runtime.upgrade_timeout;
-        deadline =
-            gateway.shared().is_superseded().then(|| deadline.unwrap_or(Instant::now() + timeout));
+        let is_superseded = gateway.shared().is_superseded();
+        superseded_at = is_superseded.then(|| superseded_at.unwrap_or_else(Instant::now));
     }
     Ok(())
 }

@@ -47,7 +47,12 @@ const MISTAKES: &[Mistake] = &[
     ("name = \"cards\"", "device = \"tpg0\"", 4, "has no effect on this carrier", "remove"),
     ("name = \"cards\"", "records = true", 4, "has no effect for the protocol cattp", "remove"),
     ("name = \"cards\"", "carrier = \"tun\"", 4, "cattp does not travel on the carrier tun", "carrier = \"udp\""),
-    ("= 2", "= \"2\"", 2, "must be an integer, but is a string", "without quotes"),
+    ("= 2", "= \"two\"", 2, "must be an integer, but is a string", "from 1 to 256"),
+    ("= 8", "= \"1.000\"", 9, "must be an integer, but is a string", "from 1 to 32767"),
+    ("= 2", "= ${SHARDS}", 2, "invalid TOML", "put the variable in quotes"),
+    (":7000", ":${TPGATE_UNSET}", 14, "variable TPGATE_UNSET is not set", "${TPGATE_UNSET:-VALUE}"),
+    ("127.0.0.1:0", "6001", 6, "only a port, and the host is missing", "127.0.0.1:6001"),
+    ("127.0.0.1:7000", ":7000", 14, "the host is missing", "127.0.0.1:7000"),
     ("= 2", "= 0", 2, "out of range: 0", "from 1 to 256"),
     ("= 2", "= -1", 2, "out of range: -1", "from 1 to 256"),
     ("= 8", "= 32768", 9, "out of range", "from 1 to 32767"),
@@ -213,9 +218,14 @@ fn encodings_and_line_ends_change_neither_meaning_nor_line_numbers() {
 
 #[test]
 fn bytes_that_are_no_text_are_located() {
-    assert_rejected(b"[runtime]\n\n# caf\xe9\n", 3, "not valid UTF-8", "save the file as UTF-8");
+    assert_rejected(
+        b"[runtime]\n\nio = '# caf\xe9'\n",
+        3,
+        "not valid UTF-8",
+        "save the file as UTF-8",
+    );
     assert_rejected(b"\xff\xfe#\0\n\0#", 2, "not valid UTF-8 or UTF-16", "save the file as UTF-8");
-    assert_rejected(b"\xff\xfe\0\0#\0\0\0", 1, "zero byte", "save the file as UTF-8");
+    assert_rejected(b"## \0", 1, "zero byte", "save the file as UTF-8");
 }
 
 #[test]
@@ -229,6 +239,50 @@ fn the_protocol_may_be_spelled_as_the_standard_does() {
 fn the_spellings_of_the_load_tester_work() {
     let keys = "shards = 2\nmax_flows = '1M'\nbuffer_memory = '1_000 MiB'";
     assert_eq!(summary(SMALL.replace("shards = 2", keys)), summary(SMALL));
+}
+
+#[test]
+fn a_comment_may_be_in_any_code_page() {
+    assert_eq!(summary([b"# J\xfcrgen \x95\x5c\n", SMALL.as_bytes()].concat()), summary(SMALL));
+}
+
+#[test]
+fn a_port_alone_listens_on_every_address() {
+    let expected = summary(SMALL.replace("127.0.0.1:0", "0.0.0.0:6001"));
+    for bind in [":6001", "*:6001"] {
+        assert_eq!(summary(SMALL.replace("127.0.0.1:0", bind)), expected);
+    }
+}
+
+#[test]
+fn values_come_from_the_environment_and_check_says_so() {
+    let text = (SMALL.replace("= 2", "= '${SHARDS}'\npin = '${PIN:-false}'"))
+        .replace("127.0.0.1:7000", "${HOST}:${PORT:-7009}")
+        .replace("cards", "${CARDS}");
+    let file = config_file(text);
+    let mut check = Command::new(BINARY);
+    check.env_clear().envs([("SHARDS", "2"), ("HOST", "127.0.0.9")]);
+    let output = check.args(["check", "--config"]).arg(file.path()).output().unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    for line in [
+        "note: ${HOST} in the configuration is taken from the environment\n",
+        "note: ${CARDS} in the configuration is not set, and stays as it is written\n",
+        "listener ${CARDS}: cattp",
+        "connection mode to 127.0.0.9:7009\n",
+    ] {
+        assert!(said.contains(line), "no {line}: {output:?}");
+    }
+}
+
+#[test]
+fn a_shadowed_route_is_found_among_many() {
+    let route = |number| format!("[[listener.route]]\nidentity='89{number:08}'\nbackend='ota'\n");
+    let text = SMALL.to_owned() + &(0..20_000).map(route).collect::<String>();
+    assert_eq!(summary(&text).matches("... -> ota").count(), 20_000);
+    let shadowed = "[[listener.route]]\nidentity='89000123455'\nports=7\nbackend='ota'";
+    let file = config_file(text + shadowed);
+    let error = String::from_utf8(tpgate("check", file.path()).stderr).unwrap();
+    assert!(error.contains(":60018: an earlier route sends all flows"), "{error}");
 }
 
 #[test]

@@ -25,6 +25,9 @@ impl Address {
         if text.contains("://") {
             return Err(refuse("it must not start with a scheme"));
         }
+        if text.parse::<u16>().is_ok() {
+            return Err(refuse("it is only a port, and the host is missing"));
+        }
         let parts = text.rsplit_once(':').filter(|_| !text.ends_with(']'));
         let (host, port) = parts.ok_or_else(|| refuse("the port is missing"))?;
         if text.parse::<Ipv6Addr>().is_ok() || host.parse::<Ipv6Addr>().is_ok() {
@@ -35,6 +38,14 @@ impl Address {
             "" => Err(refuse("the host is missing")),
             _ if is_host_name(host) => Ok(Self::Name(host.to_owned(), port)),
             _ => Err(refuse("the host is neither an IP address nor a host name")),
+        }
+    }
+
+    /// As [`parse`](Self::parse), for an address to listen on: `:6001` and `*:6001` are `0.0.0.0:6001`.
+    pub fn parse_local(text: &str) -> Result<Self, Error> {
+        match text.strip_prefix('*').unwrap_or(text).strip_prefix(':') {
+            Some(port) if !port.contains(':') => Self::parse(&format!("0.0.0.0:{port}")),
+            _ => Self::parse(text),
         }
     }
 

@@ -8,6 +8,7 @@ use std::path::Path;
 
 /// The characters of a line that an error quotes.
 const LONGEST_EXCERPT: usize = 120;
+const NOT_UNICODE: &str = "this line is not valid UTF-8 or UTF-16";
 
 /// The place where a file stops being text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,40 +41,97 @@ pub fn read_lossy(path: &Path, max_mib: u32) -> io::Result<String> {
     Ok(decode_lossy(&bytes))
 }
 
-/// Decodes UTF-8 or UTF-16, and refuses anything else.
-pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    let (mut text, is_valid) = utf8_or_utf16(bytes);
-    let (cause, offset) = match text.find('\0') {
-        _ if !is_valid => {
-            ("this line is not valid UTF-8 or UTF-16", text.find(char::REPLACEMENT_CHARACTER))
+/// Decodes a TOML file. Bytes of another encoding may stand in comments, but not in a value, whose
+/// meaning would be a guess. A no-break space outside quotes, as a web page has it, becomes a space.
+pub fn decode_toml(bytes: &[u8]) -> Result<String, NotText> {
+    let (text, is_valid) = decode_unicode(bytes);
+    let mut before = String::with_capacity(text.len());
+    for (piece, context) in toml_pieces(&text) {
+        for character in piece.chars() {
+            let cause = match character {
+                '\0' => "the file holds a zero byte, so it is not UTF-8 or UTF-16 text",
+                char::REPLACEMENT_CHARACTER if !is_valid && context != Context::Comment => {
+                    NOT_UNICODE
+                }
+                _ => {
+                    let is_space = character == '\u{a0}' && context == Context::Bare;
+                    before.push(if is_space { ' ' } else { character });
+                    continue;
+                }
+            };
+            return Err(NotText { cause, before });
         }
-        None => return Ok(text),
-        zero => ("the file holds a zero byte, so it is not UTF-8 or UTF-16 text", zero),
-    };
-    text.truncate(offset.unwrap_or(text.len()));
-    Err(NotText { cause, before: text })
+    }
+    // A file that stops in the middle of a character has been cut short.
+    if !is_valid && !text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err(NotText { cause: NOT_UNICODE, before });
+    }
+    Ok(before)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Context {
+    Bare,
+    Quoted,
+    Comment,
+}
+
+/// Cuts TOML into its strings, its comments and what lies between them.
+fn toml_pieces(mut rest: &str) -> impl Iterator<Item = (&str, Context)> {
+    std::iter::from_fn(move || {
+        let (len, context) = match rest.as_bytes().first()? {
+            b'#' => (rest.find('\n'), Context::Comment),
+            b'"' | b'\'' => (string_len(rest.as_bytes()), Context::Quoted),
+            _ => (rest.find(['#', '"', '\'']), Context::Bare),
+        };
+        let piece;
+        (piece, rest) = rest.split_at(len.unwrap_or(rest.len()));
+        Some((piece, context))
+    })
+}
+
+/// The length of the string at the start of `text`, with its quotes, if it ends.
+fn string_len(text: &[u8]) -> Option<usize> {
+    let quote = text[0];
+    let quotes_at = |at: usize| text[at..].iter().take(5).take_while(|&&it| it == quote).count();
+    let is_multiline = quotes_at(0) >= 3;
+    let mut at = if is_multiline { 3 } else { 1 };
+    loop {
+        match *text.get(at)? {
+            b'\\' if quote == b'"' => at += 1,
+            byte if !is_multiline && (byte == quote || byte == b'\n') => return Some(at + 1),
+            _ if is_multiline && quotes_at(at) >= 3 => return Some(at + quotes_at(at)),
+            _ => {}
+        }
+        at += 1;
+    }
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32. Bytes of another encoding become U+FFFD, which is harmless in
 /// comments and in columns that are not used.
 pub fn decode_lossy(bytes: &[u8]) -> String {
-    let unit = match bytes {
-        [0xFF, 0xFE, 0, 0, ..] => u32::from_le_bytes,
-        [0, 0, 0xFE, 0xFF, ..] => u32::from_be_bytes,
-        _ => return utf8_or_utf16(bytes).0,
-    };
-    let character = |&bytes| char::from_u32(unit(bytes)).unwrap_or(char::REPLACEMENT_CHARACTER);
-    tidy(&bytes.as_chunks().0.iter().map(character).collect::<String>())
+    decode_unicode(bytes).0
 }
 
 /// Returns the text, with U+FFFD for what is invalid, and whether all of it was valid.
-fn utf8_or_utf16(bytes: &[u8]) -> (String, bool) {
-    // These files start with an ASCII character, so a zero byte gives away UTF-16 without a mark.
-    let unit = match bytes {
-        [0xFF, 0xFE, ..] | [_, 0, ..] => u16::from_le_bytes,
-        [0xFE, 0xFF, ..] | [0, _, ..] => u16::from_be_bytes,
+fn decode_unicode(bytes: &[u8]) -> (String, bool) {
+    let characters: Vec<Option<char>> = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xFE, 0xFF, ..] => utf32(bytes, u32::from_be_bytes),
+        // These files start with an ASCII character, so a zero byte gives away UTF-16 without a mark.
+        [0xFF, 0xFE, ..] | [_, 0, ..] => return utf16(bytes, u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, _, ..] => return utf16(bytes, u16::from_be_bytes),
         _ => return (tidy(&String::from_utf8_lossy(bytes)), str::from_utf8(bytes).is_ok()),
     };
+    let text = characters.iter().map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER));
+    (tidy(&text.collect::<String>()), !characters.contains(&None))
+}
+
+fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Vec<Option<char>> {
+    bytes.as_chunks().0.iter().map(|&bytes| char::from_u32(unit(bytes))).collect()
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> (String, bool) {
     let (pairs, rest) = bytes.as_chunks();
     let units: Vec<_> = pairs.iter().copied().map(unit).collect();
     (tidy(&String::from_utf16_lossy(&units)), rest.is_empty() && String::from_utf16(&units).is_ok())

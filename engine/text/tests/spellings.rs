@@ -154,7 +154,7 @@ fn encodings_and_line_ends_give_the_same_text() {
     for text in ["a = 'é'\nb\n", "\u{feff}a = 'é'\r\nb\r\n", "a = 'é'\rb\r\x1a"] {
         let utf16 = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
         for bytes in [Vec::from(text), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-            assert_eq!(file::decode(&bytes).as_deref(), Ok("a = 'é'\nb\n"));
+            assert_eq!(file::decode_toml(&bytes).as_deref(), Ok("a = 'é'\nb\n"));
             assert_eq!(file::decode_lossy(&bytes), "a = 'é'\nb\n");
         }
     }
@@ -167,9 +167,22 @@ fn encodings_and_line_ends_give_the_same_text() {
 #[test]
 fn bytes_of_another_encoding_are_located_or_replaced() {
     let latin = b"a\r\n\x1b[caf\xe9\n";
-    let before = file::decode(latin).unwrap_err().before;
+    let before = file::decode_toml(latin).unwrap_err().before;
     assert_eq!(file::line_at(&before, before.len()), (2, "\u{fffd}[caf".into()));
     assert_eq!(file::decode_lossy(latin), "a\n\x1b[caf\u{fffd}\n");
+}
+
+#[test]
+fn toml_may_have_another_encoding_only_in_its_comments() {
+    let strings = ["1", "'#'", r##""\"#""##, r"'\'", "''", "'''a'\n#''''", "\"\"\"\n#\"\"\""];
+    for value in strings {
+        let file = [b"a = ", value.as_bytes(), b" # J\xfcrgen's\nb\xc2\xa0= '\xc2\xa0'"].concat();
+        let expected = format!("a = {value} # J\u{fffd}rgen's\nb = '\u{a0}'");
+        assert_eq!(file::decode_toml(&file), Ok(expected));
+    }
+    for file in [&b"a = '#\xfc'"[..], b"a = \"\\\"#\xfc\"", b"a = '''\n#\xfc'''", b"#\n\xfc = 1"] {
+        assert!(file::decode_toml(file).unwrap_err().cause.contains("not valid UTF-8"));
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use tpgate_text::file::{line_at, printable};
 /// A fault at a byte offset of the text, or with the file as a whole.
 #[derive(Debug)]
 pub(super) struct Problem {
-    offset: Option<usize>,
+    pub(super) offset: Option<usize>,
     cause: String,
     remedy: String,
 }

@@ -16,12 +16,12 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, transport, earlier)?;
     let name =
         read_name(table, &format!("{}-{}", transport.protocol_name(), bind.port()), earlier)?;
-    let backend =
-        table.get("backend").map(|value| route::find_backend(value, backends)).transpose()?;
-    let mut routes = Vec::new();
+    let mut routes = route::Routes::new(backends);
+    let backend = table.get("backend").map(|value| routes.find_backend(value)).transpose()?;
     for route in table.sections(&schema::ROUTE)? {
-        route::add(&route, transport.protocol, &mut routes, backends)?;
+        route::add(&route, transport.protocol, &mut routes)?;
     }
+    let routes = routes.list;
     if backend.is_none() && routes.is_empty() {
         let remedy =
             r#"add backend = "NAME" for a [backend.NAME] section, or a [[listener.route]]"#;

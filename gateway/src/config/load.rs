@@ -1,11 +1,13 @@
 //! Reads the sections of a file, each after those that it depends on.
 
+use std::env;
 use std::net::SocketAddr;
 use std::path::Path;
 
 use toml::de::DeTable;
 use tpgate_shard::{Carrier, ListenerSettings, MAX_LISTENERS, Settings};
 
+use super::environment::Expansion;
 use super::error::{ConfigError, Problem};
 use super::table::Table;
 use super::{Config, backend, listener, outbound, runtime, schema, source};
@@ -26,9 +28,16 @@ impl Config {
     }
 
     fn read(text: &str, folder: &Path) -> Result<Self, Problem> {
-        let document =
+        let mut document =
             DeTable::parse(text).map_err(|error| source::syntax_problem(&error, text))?;
-        let root = Table::new(document.get_ref(), 0, &schema::ROOT)?;
+        let expansion = Expansion::of(document.get_mut(), |name| env::var_os(name))?;
+        let config = Self::read_sections(document.get_ref(), folder)
+            .map_err(|problem| expansion.explain(problem))?;
+        Ok(Self { notes: expansion.notes(), ..config })
+    }
+
+    fn read_sections(document: &DeTable<'_>, folder: &Path) -> Result<Self, Problem> {
+        let root = Table::new(document, 0, &schema::ROOT)?;
         let mut settings = Settings::default();
         let runtime = runtime::read(&root.section(&schema::RUNTIME)?, &mut settings.limits)?;
         runtime::read_sources(&root.section(&schema::SOURCES)?, &mut settings.limits)?;
@@ -39,8 +48,9 @@ impl Config {
         let (admin, control) = admin.unzip();
         let log = runtime::read_log(&root.section(&schema::LOG)?, folder)?;
         settings.backends = backend::read_all(&root, folder)?;
-        let mut config =
-            Self { runtime, admin, control: control.flatten(), log, settings, sockets: Vec::new() };
+        let (admin, control) = (admin.flatten(), control.flatten());
+        let (sockets, notes) = Default::default();
+        let mut config = Self { runtime, admin, control, log, settings, sockets, notes };
         add_listeners(&root, &mut config)?;
         Ok(config)
     }

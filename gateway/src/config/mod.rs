@@ -7,6 +7,7 @@ mod backend;
 mod cattp;
 mod cotp;
 mod efcp;
+mod environment;
 mod error;
 mod listener;
 mod load;
@@ -24,6 +25,7 @@ mod value;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -45,6 +47,8 @@ pub struct Config {
     pub settings: Settings,
     /// The socket options of each listener, in the order of `settings.listeners`.
     pub(crate) sockets: Vec<Socket>,
+    /// What became of each `${NAME}` in the file, in a sentence for the operator.
+    pub(crate) notes: Vec<String>,
 }
 
 impl Config {
@@ -53,8 +57,8 @@ impl Config {
     }
 }
 
-/// Whether any listener sends flows to the backend at this position.
-pub(crate) fn is_used(settings: &Settings, backend: usize) -> bool {
+/// The positions of the backends that some listener sends flows to.
+pub(crate) fn used_backends(settings: &Settings) -> BTreeSet<usize> {
     let serving = settings.listeners.iter().filter(|listener| !listener.retired);
-    serving.flat_map(|listener| listener.backends()).any(|used| used == backend)
+    serving.flat_map(|listener| listener.backends()).collect()
 }

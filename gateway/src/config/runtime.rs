@@ -27,7 +27,7 @@ pub(crate) struct Runtime {
     pub(crate) shards: usize,
     pub(crate) io: IoChoice,
     pub(crate) drain_timeout: Duration,
-    pub(crate) upgrade_timeout: Duration,
+    pub(crate) upgrade_timeout: Option<Duration>,
     pub(crate) pin: bool,
     pub(crate) batch_wait: Duration,
     pub(crate) busy_poll: Duration,
@@ -61,7 +61,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
         shards: tpgate_io::usable_cpus().count().clamp(1, MAX_SHARDS),
         io: IoChoice::Auto,
         drain_timeout: Duration::from_secs(10),
-        upgrade_timeout: Duration::from_secs(15 * 60),
+        upgrade_timeout: Some(Duration::from_secs(15 * 60)),
         pin: true,
         batch_wait: Duration::from_micros(100),
         busy_poll: Duration::ZERO,
@@ -73,7 +73,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     table
         .set("drain_timeout", &mut runtime.drain_timeout, |value| value.duration(Duration::ZERO))?;
     table.set("upgrade_timeout", &mut runtime.upgrade_timeout, |value| {
-        value.duration(Duration::ZERO)
+        value.or_off(|value| value.duration(Duration::ZERO))
     })?;
     table.set("new_flows", &mut limits.new_flows, read_count)?;
     table.set("batch_wait", &mut runtime.batch_wait, |value| {
@@ -120,9 +120,11 @@ pub(super) fn read_sources(table: &Table<'_>, limits: &mut Limits) -> Result<(),
 pub(super) fn read_admin(
     table: &Table<'_>,
     folder: &Path,
-) -> Result<(SocketAddr, Option<PathBuf>), Problem> {
-    let mut listen = SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT));
-    table.set("listen", &mut listen, |value| value.local_address("127.0.0.1:9464"))?;
+) -> Result<(Option<SocketAddr>, Option<PathBuf>), Problem> {
+    let mut listen = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, ADMIN_PORT)));
+    table.set("listen", &mut listen, |value| {
+        value.or_off(|it| it.local_address("127.0.0.1:9464"))
+    })?;
     let read_path = |value: Value<'_>| {
         let text = value.text("/run/tpgate/control.sock")?;
         let (path, remedy) =

@@ -183,7 +183,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
 
 /// Bits a second, or `None` for `"off"`.
 fn read_rate(value: Value<'_>) -> Result<Option<u64>, Problem> {
-    let Some(text) = value.as_text() else {
+    let Some(text) = value.as_text().filter(|text| text.parse::<u64>().is_err()) else {
         return value.integer(MIN_RATE as u64..=MAX_RATE as u64).map(Some);
     };
     if text.eq_ignore_ascii_case("off") {

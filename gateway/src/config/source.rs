@@ -22,7 +22,7 @@ pub(super) fn read(path: &Path) -> Result<Vec<u8>, Problem> {
 
 /// Gives text with plain line feeds. A problem comes with the text that its offset refers to.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, (Problem, String)> {
-    file::decode(bytes).map_err(|fault| {
+    file::decode_toml(bytes).map_err(|fault| {
         (Problem::at(fault.before.len(), fault.cause, "save the file as UTF-8"), fault.before)
     })
 }
@@ -38,6 +38,8 @@ pub(super) fn syntax_problem(error: &toml::de::Error, text: &str) -> Problem {
             .to_owned()
     } else if code.trim_start().starts_with("```") {
         "remove this Markdown fence, and the one that closes it".to_owned()
+    } else if code.split_once('=').is_some_and(|(_, value)| value.trim_start().starts_with("${")) {
+        r#"put the variable in quotes, as in shards = "${SHARDS}""#.to_owned()
     } else if let Some(odd) = code.chars().find(|character| !character.is_ascii()) {
         format!(
             "replace the character U+{:04X} with a plain space, quote or letter, or put it in quotes",

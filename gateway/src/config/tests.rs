@@ -215,7 +215,7 @@ fn the_keys_for_operations_reach_their_fields() {
     );
     let (route, plain) = (&listener.routes[0], &config.settings.backends[0]);
     assert_eq!((route.service.as_deref(), &*route.identity), (Some(&[0x0a][..]), "0b"));
-    let times = [Some(config.runtime.upgrade_timeout), listener.stall_timeout, plain.health_check];
+    let times = [config.runtime.upgrade_timeout, listener.stall_timeout, plain.health_check];
     assert_eq!(times.map(|it| it.unwrap().as_secs()), [2, 5, 25]);
     assert_eq!(plain.balance, tpgate_shard::Balance::Identity);
     assert!(listener.one_flow_per_identity);

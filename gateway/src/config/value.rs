@@ -94,23 +94,26 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn boolean(self) -> Result<bool, Problem> {
-        self.value
-            .as_bool()
-            .ok_or_else(|| self.wrong_type("a boolean", "write true or false, without quotes"))
+        let quoted = || self.as_text()?.to_ascii_lowercase().parse().ok();
+        (self.value.as_bool().or_else(quoted))
+            .ok_or_else(|| self.wrong_type("a boolean", "write true or false"))
     }
 
     pub(super) fn integer<T>(self, range: RangeInclusive<T>) -> Result<T, Problem>
     where
         T: TryFrom<i128> + PartialOrd + Display,
     {
-        // Only a number with a factor, such as "1M", needs quotes.
-        if let Some(text) = self.as_text().filter(|text| text.ends_with(['k', 'K', 'M']))
+        // In "1.000" the point may be a decimal mark or group the digits, so it needs a factor.
+        let is_clear = |text: &&str| {
+            text.ends_with(['k', 'K', 'M']) || text.bytes().all(|it| b"0123456789_".contains(&it))
+        };
+        if let Some(text) = self.as_text().filter(is_clear)
             && let Ok(count) = parse_count(text)
         {
             return self.within(&range, Some(count.into()), text);
         }
         let (least, most) = (range.start(), range.end());
-        let remedy = format!("write a number from {least} to {most}, without quotes");
+        let remedy = format!("write a number from {least} to {most}");
         let integer =
             self.value.as_integer().ok_or_else(|| self.wrong_type("an integer", remedy))?;
         self.within(&range, i128::from_str_radix(integer.as_str(), integer.radix()).ok(), integer)
@@ -205,10 +208,18 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn address(self, example: &str) -> Result<Address, Problem> {
+        self.address_by(Address::parse, example)
+    }
+
+    fn address_by(
+        self,
+        parse: fn(&str) -> Result<Address, tpgate_text::Error>,
+        example: &str,
+    ) -> Result<Address, Problem> {
         let text = self.text(example)?;
         let remedy =
             format!("write host and port, as in \"{example}\", with an IPv6 address in brackets");
-        Address::parse(text).map_err(|error| {
+        parse(text).map_err(|error| {
             self.problem(format!("{text:?} is not an address: {}", error.cause), remedy)
         })
     }
@@ -223,7 +234,7 @@ impl<'a> Value<'a> {
     /// An address to listen on. A host name is resolved now, to IPv4 if it has both kinds.
     pub(super) fn local_address(self, example: &str) -> Result<SocketAddr, Problem> {
         let remedy = format!("write one of this host's IP addresses, as in \"{example}\"");
-        self.address(example)?
+        self.address_by(Address::parse_local, example)?
             .resolve_one()
             .map_err(|error| self.problem(error.to_string(), remedy))
     }

@@ -38,6 +38,7 @@ pub(super) struct Needs {
 impl Needs {
     pub(super) fn of(config: &Config) -> Self {
         let settings = &config.settings;
+        let used = config::used_backends(settings);
         let all = || settings.listeners.iter().zip(&config.sockets);
         let on = |carrier| all().filter(move |(listener, _)| listener.carrier == carrier);
         let udp = || on(Carrier::Udp).chain(on(Carrier::Xdp));
@@ -46,7 +47,7 @@ impl Needs {
         let is_cattp = all().all(|(it, _)| matches!(it.protocol, ProtocolSettings::Cattp(_)));
         let connection_backend = (settings.backends.iter().enumerate())
             .filter(|(_, it)| matches!(it.mode, Mode::Connection(_)) && !it.servers.is_empty())
-            .filter(|&(index, _)| config::is_used(settings, index))
+            .filter(|(index, _)| used.contains(index))
             .map(|(_, backend)| (backend.name.clone(), backend.servers.len() as u64))
             .min_by_key(|&(_, servers)| servers);
         Self {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use tpgate_shard::{Carrier, Command, MAX_LISTENERS, Settings};
-use tracing::{error, info};
+use tracing::{error, info, warn};
 
 use super::sockets::{self, Bound};
 use super::{Gateway, merge, resolver};
@@ -66,6 +66,7 @@ impl Gateway {
         logging::set_level(config.log.level);
         (self.bound, self.recorder, self.config) = (all, recorder, config);
         self.send_records();
+        self.config.notes.iter().for_each(|note| warn!("{note}"));
         added.into_iter().for_each(|listener| self.announce_listener(listener));
         Ok(())
     }

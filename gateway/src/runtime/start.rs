@@ -84,8 +84,10 @@ impl Gateway {
 
     fn announce(&self) -> Result<()> {
         let settings = self.shared.settings();
+        let used = config::used_backends(&settings);
+        self.config.notes.iter().for_each(|note| warn!("{note}"));
         for (index, backend) in settings.backends.iter().enumerate() {
-            if !backend.servers.is_empty() && !config::is_used(&settings, index) {
+            if !backend.servers.is_empty() && !used.contains(&index) {
                 warn!(backend = %backend.name, "no listener uses this backend");
             }
         }
