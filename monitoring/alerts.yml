@@ -67,7 +67,13 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "The last reload or upgrade failed. The log has the cause."
+          summary: "The last reload or upgrade failed. `tpgate ctl status` has the cause."
+      - alert: TpgateDescriptorsLow
+        expr: tpgate_process_open_fds > 0.9 * tpgate_process_max_fds
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Nine in ten file descriptors are in use. Raise LimitNOFILE, or use mux mode."
       - alert: TpgateRecordsLost
         expr: increase(tpgate_flow_records_dropped_total[10m]) > 0 or increase(tpgate_log_lines_dropped_total[10m]) > 0
         labels: { severity: warning }

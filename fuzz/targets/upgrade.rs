@@ -99,6 +99,7 @@ fn seeds() -> Vec<Vec<u8>> {
         listeners: vec![listener],
         draining: vec![("b".into(), "127.0.0.1:7000".into())],
         routes_out: vec!["geo".into()],
+        answers_requests: true,
     };
     let messages = [Message::Offer(offer), Message::Descriptor, Message::Superseded(true)];
     let mut seeds = Vec::from(messages.map(|message| serde_json::to_vec(&message).unwrap()));

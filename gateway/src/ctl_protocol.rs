@@ -1,6 +1,9 @@
 //! What crosses the control socket: one request, then replies, each a line of JSON.
+//!
+//! After an upgrade the same lines pass between processes of different releases, so a new field needs
+//! a default.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead, ErrorKind, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
@@ -45,8 +48,14 @@ pub enum Request {
         #[arg(value_parser = ["off", "error", "warn", "info", "debug", "trace"], ignore_case = true)]
         level: String,
     },
+    /// Load the configuration again, and wait for the result
+    Reload,
+    /// Hand over to the binary now on disk, and wait until it serves
+    Upgrade,
     #[command(skip)]
     Packets(Selection),
+    #[command(skip)]
+    Metrics,
 }
 
 #[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
@@ -90,6 +99,10 @@ pub enum Reply {
     Routes(Vec<RouteState>),
     LogLevel(String),
     Packet(Packet),
+    /// A reload or an upgrade has succeeded.
+    Done(Done),
+    /// OpenMetrics text, for the process that has taken over.
+    Metrics(String),
     /// The number of packets that a capture has missed so far. Any long reply sends it as a heartbeat.
     Missed(u64),
     /// The last reply to a request that succeeded. One that fails ends with `Error`.
@@ -109,6 +122,51 @@ pub struct Status {
     pub(crate) shards: Vec<ShardStatus>,
     pub(crate) listeners: Vec<ListenerStatus>,
     pub(crate) servers: Vec<ServerStatus>,
+    /// This process, and the older ones that an upgrade has left running.
+    #[serde(default)]
+    pub(crate) processes: Vec<ProcessStatus>,
+    /// Why the last reload or upgrade failed, unless one has succeeded since.
+    #[serde(default)]
+    pub(crate) last_failure: Option<Failure>,
+}
+
+/// A process that does not answer has only its `pid`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ProcessStatus {
+    pub(crate) pid: u32,
+    pub(crate) version: Option<String>,
+    pub(crate) uptime_ms: Option<u64>,
+    pub(crate) flows: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Change {
+    Reload,
+    Upgrade,
+}
+
+impl Change {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Reload => "reload",
+            Self::Upgrade => "upgrade",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Done {
+    pub(crate) change: Change,
+    /// The process that serves now.
+    pub(crate) pid: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failure {
+    pub(crate) change: Change,
+    pub(crate) time: String,
+    pub(crate) cause: String,
 }
 
 /// `flows` is the present number. The other fields are totals since the start.
@@ -121,6 +179,18 @@ pub struct Traffic {
     pub(crate) sdus: u64,
     pub(crate) retransmissions: u64,
     pub(crate) drops: u64,
+}
+
+impl Traffic {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.flows += other.flows;
+        self.opened += other.opened;
+        self.packets_received += other.packets_received;
+        self.packets_sent += other.packets_sent;
+        self.sdus += other.sdus;
+        self.retransmissions += other.retransmissions;
+        self.drops += other.drops;
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -201,4 +271,17 @@ pub struct Packet {
 pub(crate) fn write(out: &mut impl Write, reply: &Reply) -> io::Result<()> {
     serde_json::to_writer(&mut *out, reply)?;
     writeln!(out)
+}
+
+/// Reads one reply, and skips any that only a later release knows.
+pub(crate) fn read(input: &mut impl BufRead) -> io::Result<Reply> {
+    loop {
+        let mut line = Vec::new();
+        if input.read_until(b'\n', &mut line)? == 0 {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        if let Ok(reply) = serde_json::from_slice(&line) {
+            return Ok(reply);
+        }
+    }
 }

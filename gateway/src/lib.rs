@@ -2,12 +2,13 @@
 //!
 //! This library is the program's body, and has no API. Imports point one way: the commands use
 //! `runtime`, which starts the servers in `admin` and `ctl`. All three see the running shards through
-//! `shared` and `health`, and `config` uses none of them.
+//! `shared` and `health`, and an older process through `predecessor`. `config` uses none of them.
 
 #![forbid(unsafe_code)]
 #![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod admin;
+mod channel;
 mod check;
 mod config;
 mod connect;
@@ -18,6 +19,9 @@ mod doctor;
 mod health;
 mod logging;
 mod manuals;
+mod metrics;
+mod predecessor;
+mod record_file;
 mod records;
 mod run;
 mod runtime;
@@ -36,11 +40,11 @@ use config::{Config, ConfigError};
 #[doc(hidden)]
 pub mod internals {
     pub use crate::admin::http;
+    pub use crate::channel::{Message, Offer, OfferedListener};
     pub use crate::check::describe;
     pub use crate::config::Config;
     pub use crate::connect::input::read_line;
     pub use crate::ctl_protocol::{Reply, Request, Selection, Servers, Signal};
-    pub use crate::runtime::channel::{Message, Offer, OfferedListener};
 }
 
 /// The status that clap gives a wrong command line.
@@ -58,7 +62,7 @@ struct Cli {
 enum Command {
     /// Run a gateway, echo backends and simulated peers on loopback, and check every byte
     Demo,
-    /// Run the gateway until SIGTERM or SIGINT. SIGHUP reloads, and SIGUSR2 upgrades
+    /// Run the gateway until SIGTERM or SIGINT. SIGHUP reloads, SIGUSR1 reopens files, and SIGUSR2 upgrades
     Run(ConfigFile),
     /// Validate a configuration file
     Check(ConfigFile),

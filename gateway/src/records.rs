@@ -1,9 +1,5 @@
 //! A line of JSON for each flow that has ended, written by a thread of its own.
 
-use std::fs::OpenOptions;
-use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::thread;
 use std::time::Duration;
 
@@ -13,7 +9,7 @@ use tpgate_shard::{FlowInfo, FlowState};
 
 use crate::config::Log;
 use crate::ctl_protocol::FlowRecord;
-use crate::logging;
+use crate::record_file::RecordFile;
 
 /// Records that may wait for the file. Further ones are counted and dropped.
 const QUEUED_RECORDS: usize = 16_384;
@@ -33,7 +29,7 @@ impl Recorder {
     pub(crate) fn start(log: &Log) -> Result<Option<Self>> {
         let Some(path) = &log.flows else { return Ok(None) };
         let remedy = "choose a folder that the gateway may write to";
-        let mut file = open(path)
+        let mut file = RecordFile::open(path)
             .with_context(|| format!("cannot open {} for `flows`; {remedy}", path.display()))?;
         let ((sender, records), (finish, done)) = (bounded(QUEUED_RECORDS), bounded(0));
         let masks = log.mask_identities;
@@ -41,10 +37,7 @@ impl Recorder {
             while let Ok(first) = records.recv() {
                 let batch =
                     std::iter::once(first).chain(records.try_iter().take(RECORDS_PER_WRITE));
-                let lines: Vec<_> = batch.map(|info| line(&info, masks)).collect();
-                // One write keeps the lines whole while two processes append, as they do in an upgrade.
-                let is_lost = file.write_all(lines.concat().as_bytes()).is_err();
-                lines.iter().for_each(|_| logging::count_if_lost(is_lost));
+                file.append(batch.map(|info| line(&info, masks)).collect::<String>().as_bytes());
             }
             drop(finish);
         })?;
@@ -56,14 +49,6 @@ impl Recorder {
         drop(self.sender);
         let _ = self.done.recv_timeout(FLUSH_TIMEOUT);
     }
-}
-
-/// Opens the file for reading too, since opening a FIFO only for writing would wait for a reader.
-fn open(path: &Path) -> io::Result<Box<dyn Write + Send>> {
-    if path == Path::new("-") {
-        return Ok(Box::new(io::stdout()));
-    }
-    Ok(Box::new(OpenOptions::new().read(true).append(true).create(true).mode(0o640).open(path)?))
 }
 
 fn line(info: &FlowInfo, masks: bool) -> String {

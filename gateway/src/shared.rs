@@ -1,13 +1,16 @@
 //! The state that a gateway's control threads share, and their way to ask and command the shards.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use crossbeam::channel::{Sender, bounded};
+use crossbeam::channel::{Receiver, Sender, bounded};
 use tpgate_shard::{Command, Group, ProtocolSettings, Report, Settings};
 use tpgate_transport::scps::Route;
+
+use crate::ctl_protocol::{Change, Failure};
+use crate::predecessor::Predecessor;
 
 const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -24,8 +27,32 @@ pub(crate) struct Shared {
     pub(crate) draining: AtomicBool,
     pub(crate) superseded: AtomicBool,
     pub(crate) stopping: AtomicBool,
-    /// A change is a reload or an upgrade.
-    pub(crate) last_change_failed: AtomicBool,
+    /// Why the last reload or upgrade failed, unless one has succeeded since.
+    last_failure: Mutex<Option<Failure>>,
+    /// The way from `ctl` to the control thread.
+    pub(crate) orders: (Sender<Order>, Receiver<Order>),
+    /// Only one capture runs at a time, and holds this lock.
+    pub(crate) capturing: Mutex<()>,
+    pub(crate) predecessor: OnceLock<Predecessor>,
+}
+
+/// A reload or an upgrade that a client of `ctl` waits for.
+#[derive(Debug)]
+pub(crate) struct Order {
+    pub(crate) change: Change,
+    /// Takes the process that serves afterwards, or the cause of the failure.
+    pub(crate) outcome: Sender<Result<u32, String>>,
+    /// Disconnects once the client has been given the outcome.
+    pub(crate) delivered: Receiver<()>,
+}
+
+impl Order {
+    /// Waits briefly for the delivery, since a process that has handed over may exit at once.
+    pub(crate) fn answer(self, outcome: Result<u32, String>) {
+        if self.outcome.send(outcome).is_ok() {
+            let _ = self.delivered.recv_timeout(REPLY_TIMEOUT);
+        }
+    }
 }
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -52,7 +79,10 @@ impl Shared {
             draining: AtomicBool::default(),
             superseded: AtomicBool::default(),
             stopping: AtomicBool::default(),
-            last_change_failed: AtomicBool::default(),
+            last_failure: Mutex::default(),
+            orders: bounded(0),
+            capturing: Mutex::default(),
+            predecessor: OnceLock::new(),
         }
     }
 
@@ -77,8 +107,15 @@ impl Shared {
         self.superseded.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn last_change_failed(&self) -> bool {
-        self.last_change_failed.load(Ordering::Relaxed)
+    pub(crate) fn last_failure(&self) -> Option<Failure> {
+        lock(&self.last_failure).clone()
+    }
+
+    /// Notes how a change has gone. `cause` is `None` if it has succeeded.
+    pub(crate) fn note_outcome(&self, change: Change, cause: Option<&str>) {
+        let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
+        *lock(&self.last_failure) =
+            cause.map(|cause| Failure { change, time, cause: cause.into() });
     }
 
     /// Each shard's report, or `None` if it does not answer in time.
@@ -89,7 +126,16 @@ impl Shared {
         };
         let answers: Vec<_> = (0..self.shards()).map(ask).collect();
         let deadline = Instant::now() + REPLY_TIMEOUT;
-        answers.into_iter().map(|answer| answer?.recv_deadline(deadline).ok()).collect()
+        let mut reports: Vec<Option<Report>> =
+            answers.into_iter().map(|answer| answer?.recv_deadline(deadline).ok()).collect();
+        // The predecessor's totals are added to ours, and have the packets that it has passed on.
+        if self.predecessor.get().is_some_and(|older| older.answers_requests) {
+            for listener in reports.iter_mut().flatten().flat_map(|it| &mut it.listeners) {
+                listener.packets_in -= listener.inherited_packets;
+                listener.bytes_in -= listener.inherited_bytes;
+            }
+        }
+        reports
     }
 
     /// Sends one shard a command that has a reply, and waits for the reply.

@@ -2,24 +2,17 @@
 
 use std::sync::Arc;
 
-use tpgate_shard::Report;
-
 use super::http::{Response, Status};
-use super::metrics;
 use crate::health::{self, obstacles};
+use crate::metrics::{self, Metrics};
 use crate::shared::Shared;
 
 pub(super) struct Endpoints {
     pub(super) shared: Arc<Shared>,
-    /// Each shard's latest report. A silent shard keeps its old one, so that no total runs backwards.
-    latest: Vec<Report>,
+    pub(super) metrics: Arc<Metrics>,
 }
 
 impl Endpoints {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { latest: vec![Report::default(); shared.shards()], shared }
-    }
-
     pub(super) fn get(&mut self, path: &str) -> Response {
         let shared = &self.shared;
         match path {
@@ -34,15 +27,8 @@ impl Endpoints {
         }
     }
 
-    fn metrics(&mut self) -> Response {
-        let reports = self.shared.reports();
-        let answered = reports.iter().map(Option::is_some).collect();
-        for (latest, report) in self.latest.iter_mut().zip(reports) {
-            if let Some(report) = report {
-                *latest = report;
-            }
-        }
-        match metrics::encode(self.shared.clone(), self.latest.clone(), answered) {
+    fn metrics(&self) -> Response {
+        match self.metrics.text() {
             Ok(body) => Response { status: Status::OK, content_type: metrics::CONTENT_TYPE, body },
             Err(_) => Response::text(Status::UNAVAILABLE, "the metrics cannot be encoded"),
         }

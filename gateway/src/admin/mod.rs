@@ -2,7 +2,6 @@
 
 mod endpoints;
 pub mod http;
-mod metrics;
 mod server;
 
 pub(crate) use server::{MAX_CLIENTS, Server};

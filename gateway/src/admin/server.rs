@@ -12,6 +12,7 @@ use mio::{Events, Interest, Poll, Token};
 
 use super::endpoints::Endpoints;
 use super::http;
+use crate::metrics::Metrics;
 use crate::shared::Shared;
 
 /// A further client displaces the oldest, so silent clients cannot lock a probe out.
@@ -38,11 +39,15 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub(crate) fn new(listener: std::net::TcpListener, shared: Arc<Shared>) -> io::Result<Self> {
+    pub(crate) fn new(
+        listener: std::net::TcpListener,
+        shared: Arc<Shared>,
+        metrics: Arc<Metrics>,
+    ) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
         let (poll, mut listener) = (Poll::new()?, TcpListener::from_std(listener));
         poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
-        let endpoints = Endpoints::new(shared);
+        let endpoints = Endpoints { shared, metrics };
         let mut server = Self {
             poll,
             listener,

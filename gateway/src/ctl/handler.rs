@@ -1,55 +1,134 @@
 //! What the gateway does for each request.
 
 use std::io::Write;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, process};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use crossbeam::channel::{Receiver, bounded};
-use tpgate_shard::{Captured, Command, Cursor, Filter, ListenerReport, Report, Tap};
+use anyhow::{Context, Result, bail, ensure};
+use crossbeam::channel::{Receiver, RecvTimeoutError, SendTimeoutError, bounded};
+use tpgate_shard::{Command, Cursor, Filter, ListenerReport, Report};
 use tpgate_transport::scps::Route;
 use tracing::info;
 
 use crate::ctl_protocol::{
-    ListenerStatus, Packet, Reply, Request, RouteState, Selection, Servers, ShardStatus, Signal,
-    Status, Traffic, write,
+    Change, Done, ListenerStatus, ProcessStatus, Reply, Request, RouteState, Selection, Servers,
+    ShardStatus, Signal, Status, Traffic, write,
 };
-use crate::shared::{Shared, routes};
+use crate::metrics::Metrics;
+use crate::predecessor::Answer;
+use crate::shared::{Order, Shared, routes};
 use crate::{config, health, logging, records};
 
-/// Packets that may wait for a capture's reader. Further ones are counted as missed.
-const QUEUED_PACKETS: usize = 4096;
 /// How often a long reply writes something. Only a write shows that the client has gone.
-const HEARTBEAT: Duration = Duration::from_millis(100);
+pub(super) const HEARTBEAT: Duration = Duration::from_millis(100);
+/// How the error for an unknown listener starts. The next process of an upgrade goes by these words.
+pub(super) const NO_LISTENER: &str = "no listener is named";
 
-pub(super) struct Handler {
-    pub(super) shared: Arc<Shared>,
-    pub(super) io: &'static str,
-    /// Only one capture runs at a time, and holds this lock.
-    pub(super) capturing: Mutex<()>,
+/// The error for a name that this process does not have, and that an older one may.
+#[derive(Debug)]
+pub(super) struct Unknown(String);
+
+impl fmt::Display for Unknown {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Each request covers this process and, through its predecessor, all older ones.
+pub(crate) struct Handler {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) io: &'static str,
 }
 
 impl Handler {
-    pub(super) fn handle(&self, request: Request, out: &mut impl Write) -> Result<()> {
+    /// `delivered` disconnects once the client has the whole reply.
+    pub(super) fn handle(
+        &self,
+        request: &Request,
+        delivered: Receiver<()>,
+        out: &mut impl Write,
+    ) -> Result<()> {
         let reply = match request {
-            Request::Flows { selection, limit } => return self.list(&selection, limit, out),
-            Request::Packets(selection) => return self.capture(&selection, out),
+            Request::Flows { selection, limit } => return self.list(selection, *limit, out),
+            Request::Packets(selection) => return self.capture(selection, out),
+            Request::Reload => self.order(Change::Reload, delivered, out)?,
+            Request::Upgrade => self.order(Change::Upgrade, delivered, out)?,
             Request::Status => Reply::Status(self.status()),
-            Request::Show { flow } => self.flow(&flow, false)?,
-            Request::Close { flow } => self.flow(&flow, true)?,
-            Request::Drain(servers) => self.drain(&servers, true)?,
-            Request::Resume(servers) => self.drain(&servers, false)?,
-            Request::Routes => self.routes(None),
-            Request::Route { name, signal } => self.signal(&name, signal)?,
+            Request::Metrics => Reply::Metrics(self.metrics.text()?),
+            Request::Show { flow } => self.flow(flow, false, request)?,
+            Request::Close { flow } => self.flow(flow, true, request)?,
+            Request::Drain(servers) | Request::Resume(servers) => {
+                let is_drain = matches!(request, Request::Drain(_));
+                self.also_in_older(self.drain(servers, is_drain), request)?;
+                let all = self.status().servers.into_iter();
+                Reply::Servers(all.filter(|it| it.backend == servers.backend).collect())
+            }
+            Request::Routes => self.routes(None, self.older_reply(request)?),
+            Request::Route { name, signal } => {
+                self.routes(Some(name), self.also_in_older(self.signal(name, *signal), request)?)
+            }
             Request::LogLevel { level } => {
                 logging::set_level(level.parse()?);
+                self.older_reply(request)?;
                 Reply::LogLevel(level.to_lowercase())
             }
         };
         Ok(write(out, &reply)?)
     }
 
-    fn status(&self) -> Status {
+    pub(super) fn ask_older(&self, request: &Request) -> Result<Option<Answer>> {
+        self.shared.predecessor.get().map_or(Ok(None), |older| older.ask(request))
+    }
+
+    fn older_reply(&self, request: &Request) -> Result<Option<Reply>> {
+        self.shared.predecessor.get().map_or(Ok(None), |older| older.reply_to(request))
+    }
+
+    /// Passes a request on that this process has carried out with the outcome `own`. The processes'
+    /// configurations may differ, so a name has to be known to only one of them.
+    fn also_in_older(&self, own: Result<()>, request: &Request) -> Result<Option<Reply>> {
+        match (own, self.older_reply(request)?) {
+            (Err(error), older) if older.is_none() || !error.is::<Unknown>() => Err(error),
+            (_, older) => Ok(older),
+        }
+    }
+
+    /// Has the control thread make a change, and waits for the outcome.
+    fn order(
+        &self,
+        change: Change,
+        delivered: Receiver<()>,
+        out: &mut impl Write,
+    ) -> Result<Reply> {
+        let (outcome, outcomes) = bounded(1);
+        let mut heartbeat = || write(out, &Reply::Missed(0)).and_then(|()| out.flush());
+        let mut order = Order { change, outcome, delivered };
+        while let Err(SendTimeoutError::Timeout(unsent)) =
+            self.shared.orders.0.send_timeout(order, HEARTBEAT)
+        {
+            ensure!(!self.shared.is_draining(), "the gateway is shutting down");
+            heartbeat()?;
+            order = unsent;
+        }
+        loop {
+            match outcomes.recv_timeout(HEARTBEAT) {
+                Ok(Ok(pid)) => return Ok(Reply::Done(Done { change, pid })),
+                Ok(Err(cause)) => bail!("the {} has failed: {cause}", change.name()),
+                Err(RecvTimeoutError::Timeout) => heartbeat()?,
+                Err(RecvTimeoutError::Disconnected) => bail!("the gateway is shutting down"),
+            }
+        }
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let mut status = self.own_status();
+        self.shared.predecessor.get().inspect(|older| older.add_to(&mut status));
+        status
+    }
+
+    fn own_status(&self) -> Status {
         let (settings, answers) = (self.shared.settings(), self.shared.reports());
         let reports: Vec<Report> = answers.iter().flatten().cloned().collect();
         let buffer_bytes = |it: &Report| (it.inbound_bytes + it.outbound_bytes) as u64;
@@ -68,11 +147,21 @@ impl Handler {
                 traffic,
             })
         });
+        let (version, pid) = (env!("CARGO_PKG_VERSION"), process::id());
+        let uptime_ms = self.shared.started.elapsed().as_millis() as u64;
+        let process = ProcessStatus {
+            pid,
+            version: Some(version.into()),
+            uptime_ms: Some(uptime_ms),
+            flows: Some(traffic(reports.iter().flat_map(|it| &it.listeners)).flows),
+        };
         Status {
-            version: env!("CARGO_PKG_VERSION").into(),
-            pid: std::process::id(),
+            version: version.into(),
+            pid,
             io: self.io.into(),
-            uptime_ms: self.shared.started.elapsed().as_millis() as u64,
+            uptime_ms,
+            processes: vec![process],
+            last_failure: self.shared.last_failure(),
             draining: self.shared.is_draining(),
             obstacles: health::obstacles(&settings, &answers),
             shards: shards.collect(),
@@ -81,12 +170,12 @@ impl Handler {
         }
     }
 
-    fn filter(&self, selection: &Selection) -> Result<Filter> {
+    pub(super) fn filter(&self, selection: &Selection) -> Result<Filter> {
         let mut filter = Filter::default();
         if let Some(name) = &selection.listener {
             let position = self.shared.settings().listeners.iter().position(|it| it.name == *name);
             filter.listener = Some(position.with_context(|| {
-                format!("no listener is named {name:?}; `tpgate ctl status` lists them")
+                Unknown(format!("{NO_LISTENER} {name:?}; `tpgate ctl status` lists them"))
             })?);
         }
         if let Some(text) = &selection.address {
@@ -103,9 +192,30 @@ impl Handler {
         Ok(filter)
     }
 
-    /// Lists flows page by page. The next page is asked for only once the client has taken the last.
     fn list(&self, selection: &Selection, limit: Option<u64>, out: &mut impl Write) -> Result<()> {
-        let (filter, mut left) = (self.filter(selection)?, limit.unwrap_or(u64::MAX));
+        let (mut filter, mut left) = (self.filter(selection).map(Some), limit.unwrap_or(u64::MAX));
+        if let Ok(Some(filter)) = &filter {
+            left = self.list_own(filter, left, out)?;
+        }
+        let request = Request::Flows { selection: selection.clone(), limit: Some(left) };
+        if let Some(mut answer) = self.ask_older(&request)? {
+            while let Some(reply) = answer.next()? {
+                match reply {
+                    // The older process may lack the listener that was asked for, as this one may.
+                    Reply::Error(cause) if cause.starts_with(NO_LISTENER) => break,
+                    Reply::Error(cause) => bail!(cause),
+                    Reply::Missed(_) => write(out, &reply).and_then(|()| out.flush())?,
+                    _ => write(out, &reply)?,
+                }
+                filter = Ok(None);
+            }
+        }
+        filter.map(drop)
+    }
+
+    /// Lists up to `left` flows, and returns how many more may follow. The next page is asked for only
+    /// once the client has taken the last.
+    fn list_own(&self, filter: &Filter, mut left: u64, out: &mut impl Write) -> Result<u64> {
         for shard in 0..self.shared.shards() {
             let mut next = Some(Cursor::default());
             while let Some(from) = next.filter(|_| left > 0) {
@@ -120,27 +230,31 @@ impl Handler {
                 next = page.next;
             }
         }
-        Ok(())
+        Ok(left)
     }
 
-    fn flow(&self, name: &str, close: bool) -> Result<Reply> {
+    /// A flow of an older process has that process's id after an `@`.
+    fn flow(&self, name: &str, close: bool, request: &Request) -> Result<Reply> {
+        let own = name.strip_suffix(&format!("@{}", process::id())).unwrap_or(name);
         let place =
-            name.split_once('-').and_then(|(shard, id)| shard.parse().ok().zip(id.parse().ok()));
+            own.split_once('-').and_then(|(shard, id)| shard.parse().ok().zip(id.parse().ok()));
         let info = match place.filter(|&(shard, _)| shard < self.shared.shards()) {
             Some((shard, id)) => {
                 self.shared.ask(shard, |reply| Command::Flow { id, close, reply })?
             }
             None => None,
         };
-        let info = info
-            .with_context(|| format!("there is no flow {name:?}; `tpgate ctl flows` lists them"))?;
+        let Some(info) = info else {
+            let missing = || format!("there is no flow {name:?}; `tpgate ctl flows` lists them");
+            return self.older_reply(request)?.with_context(missing);
+        };
         if close {
             info!(flow = name, "closed by an operator");
         }
         Ok(Reply::Flow(records::record(&info).into()))
     }
 
-    fn drain(&self, Servers { backend, server }: &Servers, draining: bool) -> Result<Reply> {
+    fn drain(&self, Servers { backend, server }: &Servers, draining: bool) -> Result<()> {
         let _editing = self.shared.edit()?;
         let mut settings = Arc::unwrap_or_clone(self.shared.settings());
         let backends = settings.backends.iter_mut().filter(|it| it.name == *backend);
@@ -148,14 +262,15 @@ impl Handler {
         let meant =
             pool.filter(|it| !it.retired && server.as_ref().is_none_or(|name| *name == it.name));
         let count = meant.map(|it| it.draining = draining).count();
-        ensure!(count > 0, "there is no such backend or server; `tpgate ctl status` lists them");
+        let missing = "there is no such backend or server; `tpgate ctl status` lists them";
+        ensure!(count > 0, Unknown(missing.into()));
         self.shared.publish(settings, |_| Vec::new())?;
         info!(backend, server, draining, "drain changed");
-        let servers = self.status().servers.into_iter().filter(|it| it.backend == *backend);
-        Ok(Reply::Servers(servers.collect()))
+        Ok(())
     }
 
-    fn routes(&self, name: Option<&str>) -> Reply {
+    /// `older` is the predecessor's reply to the same request.
+    fn routes(&self, name: Option<&str>, older: Option<Reply>) -> Reply {
         let state = |(listener, route): (&str, &Arc<Route>)| RouteState {
             listener: listener.to_owned(),
             route: route.settings().name.clone(),
@@ -164,16 +279,24 @@ impl Handler {
             up: route.is_available(),
         };
         let is_wanted = |it: &RouteState| name.is_none_or(|name| name == it.route);
-        Reply::Routes(routes(&self.shared.settings()).map(state).filter(is_wanted).collect())
+        let mut all: Vec<_> =
+            routes(&self.shared.settings()).map(state).filter(is_wanted).collect();
+        if let Some(Reply::Routes(mut older)) = older {
+            older.retain(|old| {
+                !all.iter().any(|it| it.listener == old.listener && it.route == old.route)
+            });
+            all.append(&mut older);
+        }
+        Reply::Routes(all)
     }
 
-    fn signal(&self, name: &str, signal: Signal) -> Result<Reply> {
+    fn signal(&self, name: &str, signal: Signal) -> Result<()> {
         let mut all = self.shared.former_routes();
         all.extend(routes(&self.shared.settings()).map(|(_, route)| route.clone()));
         all.retain(|route| route.settings().name == name);
         ensure!(
             !all.is_empty(),
-            "no SCPS-TP route is named {name:?}; `tpgate ctl routes` lists them"
+            Unknown(format!("no SCPS-TP route is named {name:?}; `tpgate ctl routes` lists them"))
         );
         for route in all {
             match signal {
@@ -187,54 +310,7 @@ impl Handler {
             self.shared.broadcast(|_| Command::Sweep),
             "a shard takes no commands, so its idle flows have not noticed yet"
         );
-        Ok(self.routes(Some(name)))
-    }
-
-    fn capture(&self, selection: &Selection, out: &mut impl Write) -> Result<()> {
-        // The last capture notices only at its next heartbeat that its reader has gone.
-        let retry = |_| {
-            std::thread::sleep(3 * HEARTBEAT);
-            self.capturing.try_lock()
-        };
-        let lock = self.capturing.try_lock().or_else(retry);
-        let _capturing = lock.map_err(|_| anyhow!("another capture is running"))?;
-        let (sender, packets) = bounded(QUEUED_PACKETS);
-        let tap = Tap::new(self.filter(selection)?, sender);
-        self.shared.broadcast(|_| Command::Capture(Some(tap.clone())));
-        let outcome = self.relay_packets(&tap, &packets, out);
-        self.shared.broadcast(|_| Command::Capture(None));
-        outcome
-    }
-
-    /// Writes the captured packets until the client has gone.
-    fn relay_packets(
-        &self,
-        tap: &Tap,
-        packets: &Receiver<Captured>,
-        out: &mut impl Write,
-    ) -> Result<()> {
-        // A shard that has answered has the tap, so the first heartbeat says that nothing is missed.
-        ensure!(self.shared.reports().iter().all(Option::is_some), "a shard does not answer");
-        while !self.shared.is_superseded() {
-            write(out, &Reply::Missed(tap.missed())).and_then(|()| out.flush())?;
-            let deadline = Instant::now() + HEARTBEAT;
-            while Instant::now() < deadline
-                && let Ok(packet) = packets.recv_deadline(deadline)
-            {
-                let listener = &self.shared.settings().listeners[packet.listener];
-                let packet = Packet {
-                    micros: packet.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros()
-                        as u64,
-                    carrier: config::carrier_name(listener.carrier).into(),
-                    peer: packet.path.peer,
-                    local: (packet.path.local, listener.bind.port()).into(),
-                    outgoing: packet.is_outgoing,
-                    bytes: hex::encode(packet.bytes),
-                };
-                write(out, &Reply::Packet(packet))?;
-            }
-        }
-        bail!("the gateway has been upgraded; start the capture again")
+        Ok(())
     }
 }
 

@@ -1,4 +1,4 @@
-//! `tpgate ctl`, and the gateway's side of its Unix socket, which is in [`server`] and [`handler`].
+//! `tpgate ctl`, and the gateway's side of its Unix socket, which is in [`server`], [`handler`] and [`tap`].
 
 mod capture;
 mod handler;
@@ -6,6 +6,8 @@ mod pcap;
 mod print;
 mod replies;
 mod server;
+mod tap;
+mod terminal;
 mod top;
 
 use std::io::{self, BufWriter, Write};
@@ -14,8 +16,9 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use crate::ctl_protocol::{Reply, Request, Selection};
+pub(crate) use handler::Handler;
 use replies::Replies;
-pub(crate) use server::{Server, SocketFile};
+pub(crate) use server::{Server, SocketFile, serve_successor};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Options {

@@ -1,7 +1,7 @@
 //! `tpgate doctor`: checks the host against a configuration, and changes nothing.
 //!
 //! [`host`] and [`tools`] gather facts, [`needs`] says what the configuration asks for, and
-//! [`checks`] compares the two without any I/O.
+//! [`checks`] compares the two without any I/O. [`trial`] tries the addresses and paths that a file names.
 
 mod checks;
 mod fact;
@@ -9,6 +9,7 @@ mod finding;
 mod host;
 mod needs;
 mod tools;
+mod trial;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -48,7 +49,10 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
         None => Config::parse("the defaults", DEFAULTS)?,
     };
     let needs = Needs::of(&config);
-    let findings = checks::judge(&needs, &Host::inspect(&needs));
+    let mut findings = checks::judge(&needs, &Host::inspect(&needs));
+    if options.config.is_some() {
+        findings.extend(trial::findings(&config));
+    }
     let out = &mut io::stdout().lock();
     if options.json {
         writeln!(out, "{}", serde_json::json!({ "findings": findings }))?;

@@ -1,8 +1,10 @@
 //! SIGUSR2, in the new process: what the old one passes on, and taking over from it.
 
+use std::fmt::Display;
 use std::io;
 use std::net::TcpListener;
 use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::process::parent_id;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,15 +14,18 @@ use tpgate_shard::Carrier;
 use tracing::error;
 
 use super::Gateway;
-use super::channel::{Channel, Message, Offer};
 use super::notice::{Notice, spawn};
 use super::sockets::Bound;
+use crate::channel::{Channel, Message, Offer};
 use crate::config::{Config, Socket};
+use crate::predecessor;
 use crate::shared::routes;
 
 /// This environment variable tells a process that its standard input is the channel to the old one.
 pub(super) const VARIABLE: &str = "TPGATE_UPGRADE";
 const BACKEND_TIMEOUT: Duration = Duration::from_secs(10);
+/// In characters. A message has to fit the channel.
+const LONGEST_CAUSE: usize = 4096;
 
 /// One shard's descriptors for one listener: the datagram socket or TUN queue, and the TCP listener.
 type Descriptors = (Option<OwnedFd>, Option<OwnedFd>);
@@ -30,6 +35,8 @@ pub(super) type Predecessor = (OwnedFd, Vec<Option<usize>>);
 pub(crate) struct Inheritance {
     channel: Channel,
     offer: Offer,
+    /// The old process.
+    pid: u32,
     admin: Option<OwnedFd>,
     links: Vec<OwnedFd>,
     /// For each listener and shard.
@@ -62,7 +69,17 @@ impl Inheritance {
             };
             sockets.push((0..shards).map(both).collect::<Result<_>>()?);
         }
-        Ok(Some(Self { channel, offer, admin, links, sockets }))
+        channel.tell(&Message::Starting);
+        Ok(Some(Self { channel, offer, pid: parent_id(), admin, links, sockets }))
+    }
+
+    /// Gives a way to tell the old process why this one cannot start, for `ctl` to show.
+    pub(crate) fn failure_reporter(&self) -> impl Fn(&dyn Display) + use<> {
+        let channel = self.channel.clone();
+        move |cause| {
+            let cause = format!("{cause:#}").chars().take(LONGEST_CAUSE).collect();
+            channel.tell(&Message::Failed(cause));
+        }
     }
 
     pub(super) fn check(&self, config: &Config) -> Result<()> {
@@ -112,7 +129,7 @@ impl Inheritance {
 
 impl Gateway {
     pub(super) fn take_over(&mut self, inheritance: Inheritance) -> Result<()> {
-        let Inheritance { channel, offer, .. } = inheritance;
+        let Inheritance { channel, offer, pid, .. } = inheritance;
         let mut settings = self.config.settings.clone();
         for backend in &mut settings.backends {
             for server in &mut backend.servers {
@@ -131,14 +148,16 @@ impl Gateway {
         self.shared.reports();
         channel.send(&Message::Ready, None)?;
         ensure!(matches!(channel.receive()?.0, Message::Go), "the old process is shutting down");
+        let older = predecessor::Predecessor::new(channel.clone(), pid, offer.answers_requests);
+        self.shared.predecessor.get_or_init(|| older);
         // New flows already come here, so serving without a control socket is better than failing.
         if let Err(error) = self.serve_control(true) {
             error!("{error:#}");
         }
-        let notify = self.notify.clone();
-        self.predecessor = Some(channel.clone());
+        let (notify, shared) = (self.notify.clone(), self.shared.clone());
+        self.predecessor = Some(channel);
         spawn("predecessor".into(), &self.notify, move || {
-            while channel.receive().is_ok() {}
+            shared.predecessor.get().inspect(|older| older.watch());
             Ok(notify.send(Notice::PredecessorGone)?)
         })
     }

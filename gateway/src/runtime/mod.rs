@@ -3,7 +3,6 @@
 //! [`Gateway`] belongs to the control thread. [`start`], [`reload`] and [`upgrade`] each add one step
 //! of its life, and [`inheritance`] is an upgrade as the new process sees it.
 
-pub(crate) mod channel;
 pub(crate) mod inheritance;
 mod merge;
 mod notice;
@@ -25,13 +24,14 @@ use anyhow::{Result, bail};
 use crossbeam::channel::{Receiver, Sender};
 use tpgate_io::Waker;
 use tpgate_shard::{Command, Settings};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
+use crate::channel::{Channel, Message};
 use crate::config::Config;
+use crate::metrics::Metrics;
 use crate::records::Recorder;
-use crate::shared::Shared;
+use crate::shared::{Order, Shared};
 use crate::{ctl, health};
-use channel::{Channel, Message};
 use notice::{IoKind, Notice, spawn};
 use sockets::Bound;
 
@@ -42,6 +42,7 @@ const READINESS_POLL: Duration = Duration::from_millis(5);
 /// [`handle`](Self::handle); end with `drain`, perhaps `abort`, and `stop`.
 pub(crate) struct Gateway {
     shared: Arc<Shared>,
+    metrics: Arc<Metrics>,
     /// The file as it was last loaded. The settings in force are in `shared`.
     config: Config,
     /// The sockets of each listener of the settings in force.
@@ -74,6 +75,12 @@ struct Successor {
     links: Vec<OwnedFd>,
     /// Whether a third process has taken over from it in turn.
     is_superseded: bool,
+    /// Whether it has said `Starting`, and not yet `Serving`.
+    is_starting: bool,
+    /// Its own words on why it cannot serve.
+    failure: Option<String>,
+    /// The client of `ctl upgrade` that waits for the outcome.
+    order: Option<Order>,
 }
 
 impl Gateway {
@@ -84,9 +91,42 @@ impl Gateway {
     /// With `replace`, it takes the control socket's path even from a process that still listens there.
     fn serve_control(&mut self, replace: bool) -> Result<()> {
         let Some(path) = &self.config.control else { return Ok(()) };
-        let (server, file) = ctl::Server::bind(path, replace, self.shared.clone(), self.io_name())?;
+        let (server, file) = ctl::Server::bind(path, replace, self.handler())?;
         self.control = Some(file);
         spawn("control".into(), &self.notify, move || server.run())
+    }
+
+    fn handler(&self) -> ctl::Handler {
+        ctl::Handler {
+            shared: self.shared.clone(),
+            metrics: self.metrics.clone(),
+            io: self.io_name(),
+        }
+    }
+
+    /// Makes the control socket again if it has been deleted.
+    fn restore_control(&mut self) {
+        let is_in_place = self.control.as_ref().is_some_and(ctl::SocketFile::is_in_place);
+        if !is_in_place
+            && !self.shared.is_superseded()
+            && let Err(error) = self.serve_control(false)
+        {
+            error!("{error:#}");
+        }
+    }
+
+    /// SIGUSR1: opens the file of flow records again, in this process and the older ones.
+    pub(crate) fn reopen(&mut self) {
+        self.tell_predecessor(&Message::Reopen);
+        self.restore_control();
+        match Recorder::start(&self.config.log) {
+            Ok(recorder) => {
+                self.recorder = recorder;
+                self.send_records();
+                info!("reopened the files");
+            }
+            Err(error) => error!("{error:#}; the records go on to the old file"),
+        }
     }
 
     /// Waits until every backend in use has a server up. After `timeout` it returns the obstacles.
@@ -148,7 +188,12 @@ impl Gateway {
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.finished == self.shared.shards() && self.predecessor.is_none()
+        self.finished == self.shared.shards() && self.predecessor.is_none() && !self.is_awaited()
+    }
+
+    /// Whether a client of `ctl upgrade` has yet to get its answer from this process.
+    fn is_awaited(&self) -> bool {
+        !self.shared.is_draining() && self.successor.as_ref().is_some_and(|it| it.order.is_some())
     }
 
     pub(crate) fn must_stop(&self) -> bool {
@@ -173,6 +218,8 @@ impl Gateway {
 
     /// Ends the shards' loops. A shard that is stuck is left behind after [`STOP_TIMEOUT`].
     pub(crate) fn stop(mut self) -> Result<()> {
+        // Without its totals the next process keeps the last ones that it has asked for.
+        let _ = self.send_totals();
         self.shared.stopping.store(true, Ordering::SeqCst);
         self.wakers.iter().for_each(Waker::wake);
         let deadline = Instant::now() + STOP_TIMEOUT;

@@ -5,7 +5,7 @@ use std::{io, thread};
 use anyhow::{Context, Result, anyhow};
 use crossbeam::channel::Sender;
 
-use super::channel::Message;
+use crate::channel::Message;
 
 #[derive(Debug)]
 pub(crate) enum Notice {

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
@@ -11,7 +10,9 @@ use tracing::{error, info, warn};
 
 use super::sockets::{self, Bound};
 use super::{Gateway, merge, resolver};
+use crate::channel::Message;
 use crate::config::Config;
+use crate::ctl_protocol::Change;
 use crate::logging;
 use crate::records::Recorder;
 use crate::shared::{lock, routes};
@@ -21,13 +22,16 @@ const BACKEND_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Gateway {
     /// Loads the file again. Either all of it takes effect, or none of it.
-    pub(crate) fn reload(&mut self, path: &Path) {
+    pub(crate) fn reload(&mut self, path: &Path) -> Result<(), String> {
+        self.restore_control();
         let outcome = Config::load(path).map_err(Into::into).and_then(|config| self.apply(config));
-        self.shared.last_change_failed.store(outcome.is_err(), Ordering::Relaxed);
-        match outcome.map_err(|error| format!("{error:#}")) {
+        let outcome = outcome.map_err(|error| format!("{error:#}"));
+        self.shared.note_outcome(Change::Reload, outcome.as_ref().err().map(String::as_str));
+        match &outcome {
             Ok(()) => info!("reloaded"),
             Err(cause) => error!(cause, "the reload is refused, and the old configuration stays"),
         }
+        outcome
     }
 
     fn apply(&mut self, mut config: Config) -> Result<()> {
@@ -66,6 +70,7 @@ impl Gateway {
         logging::set_level(config.log.level);
         (self.bound, self.recorder, self.config) = (all, recorder, config);
         self.send_records();
+        self.tell_predecessor(&Message::Reopen);
         self.config.notes.iter().for_each(|note| warn!("{note}"));
         added.into_iter().for_each(|listener| self.announce_listener(listener));
         Ok(())

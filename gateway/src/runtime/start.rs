@@ -13,7 +13,9 @@ use super::inheritance::Inheritance;
 use super::notice::spawn;
 use super::{Gateway, resolver, sockets};
 use crate::admin;
+use crate::channel::Message;
 use crate::config::{self, Config};
+use crate::metrics::Metrics;
 use crate::records::Recorder;
 use crate::shared::Shared;
 
@@ -38,8 +40,10 @@ impl Gateway {
         let mut settings = config.settings.clone();
         settings.listeners.iter_mut().for_each(|listener| listener.retired = inheritance.is_some());
         let (notify, notices) = unbounded();
+        let shared = Arc::new(Shared::new(settings, Group::new(wakers.clone())));
         let mut gateway = Self {
-            shared: Arc::new(Shared::new(settings, Group::new(wakers.clone()))),
+            metrics: Arc::new(Metrics::new(shared.clone())),
+            shared,
             recorder: Recorder::start(&config.log)?,
             config,
             bound,
@@ -63,11 +67,13 @@ impl Gateway {
             None => gateway.serve_control(false)?,
         }
         if let Some(listener) = &gateway.admin {
-            let server = admin::Server::new(listener.try_clone()?, gateway.shared.clone())
+            let (shared, metrics) = (gateway.shared.clone(), gateway.metrics.clone());
+            let server = admin::Server::new(listener.try_clone()?, shared, metrics)
                 .context("cannot serve HTTP")?;
             spawn("admin".into(), &gateway.notify, move || Ok(server.run()?))?;
         }
         gateway.announce()?;
+        gateway.tell_predecessor(&Message::Serving);
         Ok(gateway)
     }
 

@@ -1,5 +1,6 @@
 //! SIGUSR2, in the old process: starting the new one, and standing by until it serves.
 
+use std::io::{BufWriter, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -16,11 +17,13 @@ use tpgate_io::Attachment;
 use tpgate_shard::{Carrier, Command};
 use tracing::{error, info};
 
-use super::channel::{Channel, Message, Offer, OfferedListener};
 use super::inheritance::VARIABLE;
 use super::notice::{Notice, spawn};
-use super::{Gateway, Successor};
-use crate::shared::routes;
+use super::{Gateway, STOP_TIMEOUT, Successor};
+use crate::channel::{Channel, Message, Offer, OfferedListener};
+use crate::ctl;
+use crate::ctl_protocol::{self, Change, Reply};
+use crate::shared::{Order, routes};
 
 /// How long the new process may take for each step until it is ready.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,15 +42,23 @@ impl Program {
 }
 
 impl Gateway {
-    pub(crate) fn upgrade(&mut self, program: &Program) {
-        if let Err(error) = self.start_successor(program) {
-            self.shared.last_change_failed.store(true, Ordering::Relaxed);
-            let cause = format!("{error:#}");
-            error!(cause, "the upgrade has failed, and this process goes on");
+    /// Begins an upgrade. `order` gets the outcome once that is known.
+    pub(crate) fn upgrade(&mut self, program: &Program, order: Option<Order>) {
+        match self.start_successor(program) {
+            Ok(successor) => self.successor = Some(Successor { order, ..successor }),
+            Err(error) => self.fail_upgrade(format!("{error:#}"), order),
         }
     }
 
-    fn start_successor(&mut self, program: &Program) -> Result<()> {
+    fn fail_upgrade(&self, cause: String, order: Option<Order>) {
+        self.shared.note_outcome(Change::Upgrade, Some(&cause));
+        error!(cause, "the upgrade has failed, and this process goes on");
+        if let Some(order) = order {
+            order.answer(Err(cause));
+        }
+    }
+
+    fn start_successor(&self, program: &Program) -> Result<Successor> {
         ensure!(self.successor.is_none(), "one is under way; signal the new process");
         ensure!(
             process::id() != 1,
@@ -73,14 +84,21 @@ impl Gateway {
             .with_context(|| format!("cannot start {}", program.0.display()))?;
         info!(pid = child.id(), "upgrading");
         let (channel, offer, notify) = (Channel(Arc::new(ours)), self.offer(), self.notify.clone());
-        let successor =
-            Successor { channel: channel.clone(), pid: child.id(), links, is_superseded: false };
+        let successor = Successor {
+            channel: channel.clone(),
+            pid: child.id(),
+            links,
+            is_superseded: false,
+            is_starting: false,
+            failure: None,
+            order: None,
+        };
+        let handler = Arc::new(self.handler());
         spawn("upgrade".into(), &self.notify, move || {
-            let error = offer_and_listen(&channel, offer, (fds, sockets), &notify).err();
+            let error = offer_and_listen(&channel, offer, (fds, sockets), &handler, &notify).err();
             Ok(notify.send(Notice::SuccessorGone(reap(child, error)))?)
         })?;
-        self.successor = Some(successor);
-        Ok(())
+        Ok(successor)
     }
 
     fn offer(&self) -> Offer {
@@ -105,6 +123,7 @@ impl Gateway {
             listeners: listeners.collect(),
             draining: draining.collect(),
             routes_out: routes_out.map(|(_, route)| route.settings().name.clone()).collect(),
+            answers_requests: true,
         }
     }
 
@@ -116,14 +135,25 @@ impl Gateway {
                 drop(successor.channel.send(&Message::Stop, None))
             }
             Message::Ready => {
+                // A new process of an earlier release says nothing after `Ready`.
+                let order = successor.order.take_if(|_| !successor.is_starting);
+                let pid = successor.pid;
                 let mut links = std::mem::take(&mut successor.links).into_iter();
                 self.shared.broadcast(|_| links.next().map_or(Command::Sweep, Command::HandOver));
-                let _ = sd_notify::notify(&[NotifyState::MainPid(successor.pid)]);
+                let _ = sd_notify::notify(&[NotifyState::MainPid(pid)]);
                 // If the new process has died, `SuccessorGone` follows.
                 let _ = successor.channel.send(&Message::Go, None);
-                info!(pid = successor.pid, "handed over");
+                info!(pid, "handed over");
                 self.set_superseded(true);
+                order.into_iter().for_each(|order| order.answer(Ok(pid)));
             }
+            Message::Starting => successor.is_starting = true,
+            Message::Serving => {
+                successor.is_starting = false;
+                successor.order.take().into_iter().for_each(|it| it.answer(Ok(successor.pid)));
+            }
+            Message::Failed(cause) => successor.failure = Some(cause),
+            Message::Reopen => self.reopen(),
             Message::Superseded(is_superseded) => successor.is_superseded = is_superseded,
             Message::Stop => self.must_stop = true,
             _ => {}
@@ -131,13 +161,13 @@ impl Gateway {
     }
 
     pub(super) fn handle_successor_exit(&mut self, cause: &str) {
-        if self.successor.take().is_some_and(|it| it.is_superseded) {
+        let Some(successor) = self.successor.take() else { return };
+        if successor.is_superseded {
             // A third process now reads the sockets too, and we have no link to it.
             error!(cause, "the process between this one and the newest has gone");
             self.must_stop = true;
             self.abort();
         } else if !self.must_stop && !self.shared.is_draining() {
-            self.shared.last_change_failed.store(true, Ordering::Relaxed);
             if self.shared.is_superseded() {
                 let _ =
                     sd_notify::notify(&[NotifyState::MainPid(process::id()), NotifyState::Ready]);
@@ -146,8 +176,23 @@ impl Gateway {
                     error!("{error:#}");
                 }
             }
-            error!(cause, "the upgrade has failed, and this process goes on");
+            let own_words = successor.failure.map_or(String::new(), |words| format!(": {words}"));
+            self.fail_upgrade(format!("{cause}{own_words}"), successor.order);
         }
+    }
+
+    /// Leaves this process's final figures to the next one, which adds them to its own.
+    pub(super) fn send_totals(&self) -> Result<()> {
+        let Some(successor) = self.successor.as_ref().filter(|_| self.shared.is_superseded())
+        else {
+            return Ok(());
+        };
+        let totals = [Reply::Status(self.handler().status()), Reply::Metrics(self.metrics.text()?)];
+        let stream = successor.channel.open_stream(&Message::Totals)?;
+        stream.set_write_timeout(Some(STOP_TIMEOUT))?;
+        let mut out = BufWriter::new(stream);
+        totals.iter().try_for_each(|reply| ctl_protocol::write(&mut out, reply))?;
+        Ok(out.flush()?)
     }
 
     fn set_superseded(&self, is_superseded: bool) {
@@ -155,9 +200,8 @@ impl Gateway {
         self.tell_predecessor(&Message::Superseded(is_superseded));
     }
 
-    /// An error is ignored, since it only means that the old process has ended.
     pub(super) fn tell_predecessor(&self, message: &Message) {
-        self.predecessor.iter().for_each(|channel| drop(channel.send(message, None)));
+        self.predecessor.iter().for_each(|channel| channel.tell(message));
     }
 }
 
@@ -167,6 +211,7 @@ fn offer_and_listen(
     channel: &Channel,
     offer: Offer,
     (fds, sockets): (Vec<OwnedFd>, Vec<Attachment>),
+    handler: &Arc<ctl::Handler>,
     notify: &Sender<Notice>,
 ) -> Result<()> {
     channel.0.set_write_timeout(Some(START_TIMEOUT))?;
@@ -180,9 +225,16 @@ fn offer_and_listen(
     }
     drop((fds, sockets));
     loop {
-        let (message, _) = channel.receive()?;
-        channel.0.set_read_timeout(None)?;
-        notify.send(Notice::FromSuccessor(message))?;
+        match channel.receive()? {
+            // If there is no thread for it, the closed stream ends the request.
+            (Message::Request, Some(stream)) => drop(ctl::serve_successor(stream.into(), handler)),
+            (message, _) => {
+                if matches!(message, Message::Ready) {
+                    channel.0.set_read_timeout(None)?;
+                }
+                notify.send(Notice::FromSuccessor(message))?;
+            }
+        }
     }
 }
 

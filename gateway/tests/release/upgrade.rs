@@ -69,6 +69,8 @@ fn upgrade_under_load(io: &str) {
     assert_eq!(running, Build::ThisTree.path("tpgate").canonicalize().unwrap());
     assert_eq!(site.ctl(Build::ThisTree, "status")[0]["status"]["pid"].to_string(), pid);
     assert_eq!(drains_and_outages(&site, Build::ThisTree), set_by_hand);
+    let processes = site.ctl(Build::ThisTree, "status")[0]["status"]["processes"].take();
+    assert_eq!(processes[1]["pid"], site.gateway.pid(), "{processes}");
 
     // New flows reach the new process through the old one, which still serves the lasting ones.
     wait_for_flows(&site, 3 * FLOWS);

@@ -46,7 +46,7 @@ fn the_binary_on_disk_takes_over_and_the_old_one_leaves_with_its_last_flow() {
     service.assert_notified(&[&format!("MAINPID={}", service.main), "READY=1"]);
     let new_flows = connected(&service, Plan { lasting: 3, ..LASTING });
     for _ in 0..10 {
-        assert_eq!(service.metric("tpgate_flows", OPEN), 3);
+        assert_eq!(service.metric("tpgate_flows", OPEN), 10 + 3);
     }
     assert_eq!(service.controlled(), service.main);
     assert!(service.provoke(old, Signal::HUP, &["reload"]).contains("signal the new process"));

@@ -119,6 +119,10 @@ pub struct ListenerReport {
     pub cookies_accepted: u64,
     /// Datagrams passed to the process that has taken over.
     pub handed_over: u64,
+    /// The part of `packets_in` that the previous process has passed on, and so has counted too.
+    pub inherited_packets: u64,
+    /// Their bytes.
+    pub inherited_bytes: u64,
     /// Records of ended flows for which the queue had no room.
     pub records_dropped: u64,
     /// TCP connections that carry its packets now.

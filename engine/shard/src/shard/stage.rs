@@ -55,6 +55,10 @@ impl Shard {
         if upgrade.predecessor.is_open() {
             upgrade.take_datagrams(|upgrade, datagram| {
                 let turn = &mut Turn { env, buffers, sockets, relay, upgrade };
+                if let Some(listener) = listeners.get_mut(usize::from(datagram.socket.0)) {
+                    listener.counters().inherited_packets += 1;
+                    listener.counters().inherited_bytes += datagram.bytes.len() as u64;
+                }
                 input::receive(&[datagram], listeners, turn);
             });
         }

@@ -92,7 +92,7 @@ pub(super) fn capabilities(needs: &Needs, host: &Host) -> Outcome {
     let uses = [
         (NET_BIND_SERVICE, has_low_port),
         (NET_ADMIN, needs.tun || needs.xdp()),
-        (NET_RAW, needs.xdp()),
+        (NET_RAW, needs.raw_ip || needs.xdp()),
         (BPF, needs.xdp()),
     ];
     let (mut needed, mut missing) = (Vec::new(), Vec::new());

@@ -3,7 +3,8 @@
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
 use rustix::net::{
@@ -30,6 +31,18 @@ pub enum Message {
     Superseded(bool),
     /// Either way: its sender is shutting down.
     Stop,
+    /// New to old, before `Ready`: the new process will send `Serving`.
+    Starting,
+    /// New to old: the new process has the control socket, so the upgrade is complete.
+    Serving,
+    /// New to old: why the new process is about to exit instead of serving.
+    Failed(String),
+    /// New to old, with a stream on which the old process answers one control request.
+    Request,
+    /// New to old: open the files again, as on SIGUSR1.
+    Reopen,
+    /// Old to new, last, with a stream that holds the old process's final status and metrics.
+    Totals,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -45,6 +58,9 @@ pub struct Offer {
     pub draining: Vec<(String, String)>,
     /// The SCPS-TP routes for which an outage is signalled.
     pub routes_out: Vec<String>,
+    /// Whether the old process answers a `Request`.
+    #[serde(default)]
+    pub answers_requests: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,10 +74,31 @@ pub struct OfferedListener {
 
 /// One end of the SOCK_SEQPACKET pair between the two processes.
 #[derive(Clone, Debug)]
-pub(crate) struct Channel(pub(super) Arc<Socket>);
+pub(crate) struct Channel(pub(crate) Arc<Socket>);
 
 impl Channel {
-    pub(super) fn send(&self, message: &Message, fd: Option<BorrowedFd<'_>>) -> io::Result<()> {
+    pub(crate) fn send(&self, message: &Message, fd: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        self.send_with(message, fd, SendFlags::empty())
+    }
+
+    /// Sends a message with one end of a new stream, and returns the other end. It does not wait for
+    /// a process that has stopped reading.
+    pub(crate) fn open_stream(&self, message: &Message) -> io::Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        self.send_with(message, Some(theirs.as_fd()), SendFlags::DONTWAIT).map(|()| ours)
+    }
+
+    /// Gives a message up if the other process has gone or has stopped reading.
+    pub(crate) fn tell(&self, message: &Message) {
+        let _ = self.send_with(message, None, SendFlags::DONTWAIT);
+    }
+
+    fn send_with(
+        &self,
+        message: &Message,
+        fd: Option<BorrowedFd<'_>>,
+        flags: SendFlags,
+    ) -> io::Result<()> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = SendAncillaryBuffer::new(&mut space);
         if fd.is_some() {
@@ -69,12 +106,12 @@ impl Channel {
         }
         let bytes = serde_json::to_vec(message)?;
         let data = [IoSlice::new(&bytes)];
-        let send = || sendmsg(&self.0, &data, &mut control, SendFlags::NOSIGNAL);
+        let send = || sendmsg(&self.0, &data, &mut control, flags | SendFlags::NOSIGNAL);
         Ok(rustix::io::retry_on_intr(send).map(drop)?)
     }
 
     /// Skips a message that it cannot read, which may be one of a later release.
-    pub(super) fn receive(&self) -> io::Result<(Message, Option<OwnedFd>)> {
+    pub(crate) fn receive(&self) -> io::Result<(Message, Option<OwnedFd>)> {
         let mut bytes = vec![0; MAX_MESSAGE];
         loop {
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];

@@ -14,11 +14,10 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
 use tpgate_shard::{BackendReport, Histogram, ListenerReport, Report, Settings};
 
+use super::process::Usage;
 use crate::ctl_protocol::ServerStatus;
 use crate::shared::{Shared, routes};
 use crate::{health, logging};
-
-pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// A name without prefix and suffix, and its help text.
 #[derive(Clone, Copy)]
@@ -111,6 +110,7 @@ struct Scrape {
     settings: Arc<Settings>,
     reports: Vec<Report>,
     answered: Vec<bool>,
+    usage: Usage,
 }
 
 /// `reports` and `answered` have one entry for each shard.
@@ -118,10 +118,11 @@ pub(super) fn encode(
     shared: Arc<Shared>,
     reports: Vec<Report>,
     answered: Vec<bool>,
+    usage: Usage,
 ) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("tpgate");
     let settings = shared.settings();
-    registry.register_collector(Box::new(Scrape { shared, settings, reports, answered }));
+    registry.register_collector(Box::new(Scrape { shared, settings, reports, answered, usage }));
     let mut body = String::new();
     text::encode(&mut body, &registry).map(|()| body)
 }
@@ -235,9 +236,22 @@ impl Scrape {
         Gauge("draining", "Whether the gateway is shutting down")
             .write(out, [(vec![], self.shared.is_draining().into())])?;
         Gauge("last_change_failed", "Whether the last reload or upgrade failed")
-            .write(out, [(vec![], self.shared.last_change_failed().into())])?;
+            .write(out, [(vec![], self.shared.last_failure().is_some().into())])?;
         Counter("log_lines_dropped", "Log lines and flow records that their file did not take")
             .write(out, [(vec![], logging::dropped_lines())])?;
+        let Usage { resident_bytes, descriptors, descriptor_limit } = self.usage;
+        for (name, help, value) in [
+            ("processes", "Processes whose figures are included", Some(1)),
+            ("process_resident_memory_bytes", "Resident memory", resident_bytes),
+            (
+                "process_open_fds",
+                "Open file descriptors, in the process with the most",
+                descriptors,
+            ),
+            ("process_max_fds", "The limit of file descriptors", descriptor_limit),
+        ] {
+            Gauge(name, help).write(out, value.map(|value| (vec![], value)))?;
+        }
         Gauge("build_info", "The version, as a label").write(out, [(version, 1)])
     }
 }
