@@ -6,12 +6,14 @@
 #![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod backend;
+mod campaign;
 mod compare;
 mod link;
 mod load;
 mod report;
 mod result;
 mod scenario;
+mod smsc;
 
 use std::process::ExitCode;
 
@@ -24,9 +26,12 @@ pub mod internals {
     pub use crate::backend::behaviour::{Behaviour, Delayed, Service};
     pub use crate::backend::framed::FramedStream;
     pub use crate::backend::mux::Link;
+    pub use crate::campaign::card_file;
     pub use crate::report::html;
     pub use crate::result::{FORMAT_VERSION, RunResult};
     pub use crate::scenario::Scenario;
+    pub use crate::smsc::centre::Centre;
+    pub use crate::smsc::{Handsets, Reply, Route};
 }
 
 /// The command could not do its job. Status 1 is for a test that ran and failed.
@@ -44,6 +49,8 @@ struct Cli {
 enum Command {
     /// Load a server with simulated cards, and measure how many it serves and how fast
     Load(Box<load::Args>),
+    /// Write the secure cards of a load test, with their keys, for a platform to import
+    Cards(campaign::command::Args),
     /// Serve as an echo, sink or scripted backend behind the gateway
     Backend(backend::Args),
     /// Measure tpgate beside other programs on this machine, in interleaved runs
@@ -59,6 +66,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Load(args) => load::run(*args),
+        Command::Cards(args) => campaign::command::run(args),
         Command::Backend(args) => backend::run(args),
         Command::Compare(args) => compare::run(args),
         Command::Link(args) => link::run(args),

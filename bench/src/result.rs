@@ -49,6 +49,9 @@ pub struct RunResult {
     /// With `--search`. The other fields then describe the best trial.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) search: Option<Search>,
+    /// With secure cards.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) campaign: Option<Campaign>,
     /// For people to read.
     pub(crate) settings: BTreeMap<String, String>,
     pub(crate) hardware: Hardware,
@@ -152,6 +155,48 @@ pub(crate) struct Xdp {
     pub(crate) device: String,
     pub(crate) packets_received: u64,
     pub(crate) packets_sent: u64,
+}
+
+/// What became of secure cards, warm-up included. The platform's answers are the run's exchanges.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Campaign {
+    pub(crate) funnel: Funnel,
+    /// Command packets of both bearers, by their status code in hexadecimal.
+    pub(crate) status_codes: BTreeMap<String, u64>,
+    /// The same, by the status word of their last command.
+    pub(crate) status_words: BTreeMap<String, u64>,
+    /// From the `submit_sm` that completed a push to the end of the card's handshake.
+    pub(crate) push_to_connection_us: Latency,
+    pub(crate) events: BTreeMap<String, u64>,
+}
+
+/// How many cards came at least this far. Each counts once, however often it was tried.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Funnel {
+    pub(crate) cards: u64,
+    /// `None` without an SMSC.
+    pub(crate) pushed: Option<u64>,
+    pub(crate) delivered: Option<u64>,
+    pub(crate) connected: u64,
+    pub(crate) verified: u64,
+    pub(crate) completed: u64,
+}
+
+impl Funnel {
+    /// The steps that the run had, with their names for people.
+    pub(crate) fn steps(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let steps = [
+            ("Cards", Some(self.cards)),
+            ("Pushed", self.pushed),
+            ("Delivered", self.delivered),
+            ("Connected", Some(self.connected)),
+            ("Verified", Some(self.verified)),
+            ("Completed", Some(self.completed)),
+        ];
+        steps.into_iter().filter_map(|(name, cards)| Some((name, cards?)))
+    }
 }
 
 /// How a threshold turned out.

@@ -12,7 +12,7 @@ const CSV: u8 = b'c';
 const RESULT: u8 = b'r';
 
 fn load_scenario(text: &[u8]) {
-    match Scenario::load(Some(&scratch("scenario.toml", text)), Default::default()) {
+    match Scenario::load(Some(&scratch("scenario.toml", text)), Default::default(), None) {
         Ok(scenario) => drop((scenario.describe(), scenario.iccids.map(|it| it.nth(u64::MAX)))),
         Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
@@ -50,6 +50,10 @@ fn sample() -> Value {
         "intervals": [interval(0.0), interval(1.0)],
         "percentile_curve": [{ "percentile": 99.0, "latency_us": 900.0 }],
         "thresholds": [{ "threshold": text, "measured": text, "passed": true }],
+        "campaign": {
+            "funnel": { "cards": 9, "pushed": 8 }, "status_codes": { text: 1, "00": 2 },
+            "status_words": { text: 1 }, "events": { text: 1 }, "push_to_connection_us": latency,
+        },
         "search": { "highest_rate": 100.0, "trials": [{ "rate": 100.0, "latency_us": latency }] },
     });
     // Reading and writing it adds every other field, for the fuzzer to change.

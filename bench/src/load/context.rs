@@ -1,6 +1,6 @@
 //! What the cards of one thread share. Times are nanoseconds from the trial's epoch.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use tpgate_transport::{Buffers, Instant};
 
 use super::card::Phase;
 use super::stats::{Failure, Sample, Totals};
+use crate::campaign::Campaign;
 use crate::scenario::{Scenario, nanos};
 
 pub(super) const NEVER: u64 = u64::MAX;
@@ -25,6 +26,9 @@ pub(super) fn time_of(instant: Instant) -> u64 {
 
 pub(super) struct Context<'a> {
     pub(super) scenario: &'a Scenario,
+    pub(super) campaign: Option<&'a Campaign>,
+    /// The slot and port of each secure card that has vanished, and so answers no packet.
+    pub(super) vanished: HashSet<(u32, u16)>,
     pub(super) timeout: u64,
     pub(super) now: u64,
     /// `now`, as the protocols take it.
@@ -49,11 +53,18 @@ pub(super) struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    pub(super) fn new(scenario: &'a Scenario, cards: usize, rng: Rng) -> Self {
+    pub(super) fn new(
+        scenario: &'a Scenario,
+        campaign: Option<&'a Campaign>,
+        cards: usize,
+        rng: Rng,
+    ) -> Self {
         let mut census = [0; Phase::COUNT];
         census[Phase::Vacant as usize] = cards;
         Self {
             scenario,
+            campaign,
+            vanished: HashSet::new(),
             timeout: nanos(scenario.timeout),
             now: 0,
             instant: Instant::ZERO,

@@ -34,11 +34,12 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 use tpgate_transport::{cattp, cotp, efcp, scps};
 
+use crate::campaign::{self, Campaign};
 use crate::result::RunResult;
 use crate::scenario::{Options, Scenario};
 use client::Client;
@@ -57,6 +58,8 @@ pub(crate) struct Args {
     mode: Mode,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    cards: campaign::Options,
     #[command(flatten)]
     dialect: Dialect,
     #[command(flatten)]
@@ -84,8 +87,24 @@ struct Mode {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let scenario = Scenario::load(args.scenario.as_deref(), args.options)?;
-    let plan = Plan::new(scenario, Target::resolve(&args.url, args.dialect)?, args.machine)?;
+    let cards = args.cards.read_cards()?;
+    let secure = cards.as_ref().map(|cards| args.cards.fleet(cards.len()));
+    let scenario = Scenario::load(args.scenario.as_deref(), args.options, secure)?;
+    let mut plan = Plan::new(scenario, Target::resolve(&args.url, args.dialect)?, args.machine)?;
+    if let Some(cards) = cards {
+        ensure!(matches!(plan.target.scheme, Scheme::Cattp), "secure cards speak only cattp://");
+        ensure!(
+            !args.mode.search,
+            "secure cards keep their counters from trial to trial: drop --search"
+        );
+        let mut campaign = Campaign::new(args.cards, cards, plan.scenario.seed)?;
+        if !args.mode.check
+            && let Some(address) = campaign.start()?
+        {
+            eprintln!("the SMSC is listening on {address}");
+        }
+        plan.campaign = Some(Arc::new(campaign));
+    }
     match plan.target.scheme {
         Scheme::Cattp => run_with::<cattp::Connection>(&plan, &args.mode),
         Scheme::Scps => run_with::<scps::Connection>(&plan, &args.mode),
@@ -114,11 +133,15 @@ fn run_with<P: Client>(plan: &Plan, mode: &Mode) -> anyhow::Result<ExitCode> {
         mode.histogram_log.as_ref().map(|path| writing(path, File::create(path))).transpose()?;
     let signal = catch_signals()?;
     let result = if mode.search {
-        search::run(plan, |plan| trial::run::<P>(plan, &signal, None))?
+        search::run(plan, |plan| trial::run::<P>(plan, &signal, None))
     } else {
-        trial::run::<P>(plan, &signal, log.as_mut().map(|log| log as _))?
+        trial::run::<P>(plan, &signal, log.as_mut().map(|log| log as _))
     };
+    // Pushes have used counters up even if the run has failed.
+    let saved = plan.campaign.as_deref().map_or(Ok(()), Campaign::save);
+    let result = result?;
     publish(&result, mode)?;
+    saved?;
     Ok(match signal.load(Ordering::Relaxed) {
         0 if summary::has_passed(&plan.scenario, &result) => ExitCode::SUCCESS,
         0 => ExitCode::FAILURE,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -9,6 +10,7 @@ use tpgate_io::{Steering, UdpOptions, UdpSocket, Uring, bind_group};
 
 use super::layout::MAX_CARDS_PER_SOCKET;
 use super::target::{Scheme, Target};
+use crate::campaign::Campaign;
 use crate::scenario::{Bearer, Count, Drive, Impairments, Pause, Scenario, Step, Time};
 
 /// Of all threads. A server can batch its replies to cards that share one, which flatters it.
@@ -53,6 +55,8 @@ pub(super) struct Machine {
 pub(super) struct Plan {
     pub(super) scenario: Scenario,
     pub(super) target: Target,
+    /// The secure cards, if the run has any.
+    pub(super) campaign: Option<Arc<Campaign>>,
     pub(super) threads: usize,
     /// Of each thread, and of each NAT port.
     pub(super) sockets: usize,
@@ -105,6 +109,7 @@ impl Plan {
         Ok(Self {
             scenario,
             target,
+            campaign: None,
             threads,
             sockets,
             nat_ports,
@@ -179,6 +184,7 @@ impl Plan {
         let mut settings = self.scenario.describe();
         settings.insert("sockets".into(), sockets);
         settings.extend(self.target.describe().into_iter().map(|(key, it)| (key.into(), it)));
+        settings.extend(self.campaign.iter().flat_map(|campaign| campaign.describe()));
         settings.extend(self.xdp.clone().map(|device| ("xdp".into(), device)));
         settings
     }

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use nix::time::{ClockId, clock_gettime};
 use rustix::io::Errno;
+use tpgate_ota::Status;
 use tpgate_transport::Ending;
 
+use crate::campaign::Counts;
 use crate::scenario::nanos;
 
 /// It grows as needed, and keeps three digits.
@@ -60,6 +62,10 @@ pub(super) enum Failure {
     /// No TCP connection could be made, with this `errno`.
     Unreached(i32),
     Ended(Ending),
+    /// A secure card refused a packet with this status, or could not read it at all.
+    Refused(Option<Status>),
+    /// The SMSC took no message for any card.
+    NoPush,
     /// The session had no reconnection left.
     Disconnected(Disconnection),
 }
@@ -80,6 +86,9 @@ impl Failure {
             Self::WrongReply => "wrong_reply",
             Self::UnexpectedData => "unexpected_data",
             Self::RequestTooLarge => "request_too_large",
+            Self::Refused(Some(Status(code))) => return format!("status_{code:02x}"),
+            Self::Refused(None) => "malformed_packet",
+            Self::NoPush => "no_push",
             Self::NotSent => "not_sent",
             Self::Interrupted => "interrupted",
             Self::Unreached(errno) if errno == Errno::CONNREFUSED.raw_os_error() => {
@@ -136,6 +145,8 @@ pub(super) struct Totals {
     pub(super) handshake: Histogram,
     pub(super) session: Histogram,
     pub(super) lag: Histogram,
+    pub(super) push_to_connection: Histogram,
+    pub(super) campaign: Counts,
     /// Requests or sessions that found every flow busy.
     pub(super) queued: u64,
     pub(super) errors: BTreeMap<String, u64>,
@@ -162,6 +173,14 @@ impl Totals {
         *self.errors.entry(failure.name()).or_default() += count;
     }
 
+    /// Adds what the cards have seen by SMS.
+    pub(super) fn add_smsc(&mut self, counts: Counts) {
+        for (&status, &count) in &counts.refused_sms {
+            self.count_failures(Failure::Refused(status), count);
+        }
+        self.campaign.merge(counts);
+    }
+
     pub(super) fn merge(&mut self, other: Self) {
         self.exchanges += other.exchanges;
         self.exchanges_in_time += other.exchanges_in_time;
@@ -171,6 +190,8 @@ impl Totals {
         self.handshake.merge(&other.handshake);
         self.session.merge(&other.session);
         self.lag.merge(&other.lag);
+        self.push_to_connection.merge(&other.push_to_connection);
+        self.campaign.merge(other.campaign);
         self.queued += other.queued;
         merge_counts(&mut self.errors, other.errors);
         merge_counts(&mut self.reconnections, other.reconnections);

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use tpgate_ota::Status;
+
 use super::plan::Plan;
 use super::stats::{Histogram, Totals};
 use super::wire::OVERFLOWED;
 use crate::report::text::{grouped, microseconds};
 use crate::result::{
-    CurvePoint, FORMAT_VERSION, Flows, Generator, Hardware, Latency, RunResult, Traffic, Verdict,
-    Xdp,
+    Campaign, CurvePoint, FORMAT_VERSION, Flows, Generator, Hardware, Latency, RunResult, Traffic,
+    Verdict, Xdp,
 };
-use crate::scenario::{Metric, Scenario, Threshold, Timing};
+use crate::scenario::{FunnelStep, Metric, Scenario, Threshold, Timing};
 
 const SATURATED: f64 = 0.9;
 /// Lag below this is the cost of waking a thread, and no sign of overload.
@@ -48,6 +50,24 @@ pub(super) fn summarise(plan: &Plan, totals: &Totals) -> RunResult {
             packets_impaired: named(&totals.impaired),
         },
         generator: generator(plan, totals),
+        campaign: plan.campaign.as_ref().map(|campaign| {
+            let counts = &totals.campaign;
+            Campaign {
+                funnel: campaign.funnel(),
+                status_codes: counts
+                    .statuses
+                    .iter()
+                    .map(|(code, &n)| (format!("{:02x}", code.0), n))
+                    .collect(),
+                status_words: counts
+                    .status_words
+                    .iter()
+                    .map(|(word, &n)| (format!("{word:04x}"), n))
+                    .collect(),
+                push_to_connection_us: latency(&totals.push_to_connection),
+                events: named(&counts.events),
+            }
+        }),
         settings: plan.describe(),
         hardware: Hardware::detect(),
         ..RunResult::default()
@@ -138,6 +158,7 @@ fn judge(goal: &Threshold, totals: &Totals, result: &RunResult) -> Verdict {
             Timing::Exchange => &totals.latency,
             Timing::Handshake => &totals.handshake,
             Timing::Session => &totals.session,
+            Timing::Push => &totals.push_to_connection,
         };
         Some(histogram).filter(|histogram| !histogram.is_empty())
     };
@@ -147,7 +168,21 @@ fn judge(goal: &Threshold, totals: &Totals, result: &RunResult) -> Verdict {
         let share = ratio(part as f64, whole as f64);
         Some((share, format!("{}%", grouped(share * 100.0))))
     };
+    let funnel = result.campaign.as_ref().map(|campaign| campaign.funnel).unwrap_or_default();
+    let cards = |step| match step {
+        FunnelStep::Pushed => funnel.pushed.unwrap_or(0),
+        FunnelStep::Delivered => funnel.delivered.unwrap_or(0),
+        FunnelStep::Connected => funnel.connected,
+        FunnelStep::Verified => funnel.verified,
+        FunnelStep::Completed => funnel.completed,
+    };
+    let statuses = &totals.campaign.statuses;
+    let packets = |code| statuses.get(&Status(code)).copied().unwrap_or(0);
     let measured = match goal.metric {
+        Metric::Cards(step) => count(cards(step) as f64),
+        Metric::CardShare(step) => share(cards(step), funnel.cards),
+        Metric::Status(code) => count(packets(code) as f64),
+        Metric::StatusShare(code) => share(packets(code), statuses.values().sum()),
         Metric::Quantile(timing, quantile) => {
             histogram(timing).map(|h| time(h.value_at_quantile(quantile) as f64))
         }

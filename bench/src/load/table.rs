@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
+use crate::report::campaign::{cards_and_share, status_name};
 use crate::report::text::{bytes, grouped, microseconds, printable};
 use crate::result::{Latency, RunResult};
 
@@ -58,12 +59,29 @@ impl Table<'_> {
         row(f, "Impaired", &counts(&traffic.packets_impaired))
     }
 
+    fn campaign(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Some(campaign) = &self.0.campaign else { return Ok(()) };
+        for (name, cards) in campaign.funnel.steps() {
+            row(f, name, &cards_and_share(cards, &campaign.funnel))?;
+        }
+        let statuses = campaign.status_codes.iter().map(|(code, &n)| (status_name(code) + ":", n));
+        row(f, "Status", &counts(&statuses.collect()))?;
+        let words = campaign.status_words.iter().map(|(word, &n)| (format!("{word}:"), n));
+        row(f, "Status word", &counts(&words.collect()))?;
+        row(f, "Events", &counts(&campaign.events))?;
+        writeln!(f)
+    }
+
     fn latencies(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let run = self.0;
         let cells = |cells: [String; 6]| cells.map(|cell| format!("{cell:>11}")).concat();
         row(f, "", &cells(["count", "p50", "p90", "p99", "p99.9", "max"].map(String::from)))?;
         let rows = [
-            ("Exchange", run.latency_us),
+            (
+                "From push",
+                run.campaign.as_ref().map(|it| it.push_to_connection_us).unwrap_or_default(),
+            ),
+            (if run.campaign.is_some() { "Platform" } else { "Exchange" }, run.latency_us),
             ("Handshake", run.handshake_us),
             ("Session", run.session_us),
         ];
@@ -126,6 +144,7 @@ impl Display for Table<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.totals(f)?;
         writeln!(f)?;
+        self.campaign(f)?;
         self.latencies(f)?;
         writeln!(f)?;
         self.verdicts(f)

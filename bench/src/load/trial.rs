@@ -14,10 +14,11 @@ use super::plan::Plan;
 use super::progress::Progress;
 use super::series::Series;
 use super::shared::Shared;
-use super::stats::Totals;
+use super::stats::{Failure, Totals};
 use super::summary::summarise;
 use super::worker::Worker;
 use super::xdp::{self, Mailboxes, Sorted};
+use crate::campaign::Campaign;
 use crate::result::RunResult;
 use crate::scenario::Time;
 
@@ -33,32 +34,37 @@ pub(super) fn run<P: Client>(
     let (sender, samples) = crossbeam::channel::unbounded();
     let (shared, started_at) = (&Shared::new(wakers, signal, sender), SystemTime::now());
     let (mut series, progress) = (Series::new(plan, log), Progress::new(plan));
-    let totals = thread::scope(|scope| {
-        let spawn = |index: usize| {
-            let builder = thread::Builder::new().name(format!("load-{index}"));
-            builder.spawn_scoped(scope, move || work::<P>(plan, shared, index, carriers))
-        };
-        let threads = (0..plan.threads).map(spawn).collect::<Result<Vec<_>, _>>();
-        let threads = threads.inspect_err(|_| shared.give_up())?;
-        while !threads.iter().all(ScopedJoinHandle::is_finished) {
-            // Without a start, a thread has failed, and the others would wait for it.
-            if shared.start().is_none() && threads.iter().any(ScopedJoinHandle::is_finished) {
-                shared.give_up();
+    let totals = beside_smsc(plan, shared, || {
+        thread::scope(|scope| {
+            let spawn = |index: usize| {
+                let builder = thread::Builder::new().name(format!("load-{index}"));
+                builder.spawn_scoped(scope, move || work::<P>(plan, shared, index, carriers))
+            };
+            let threads = (0..plan.threads).map(spawn).collect::<Result<Vec<_>, _>>();
+            let threads = threads.inspect_err(|_| shared.give_up())?;
+            while !threads.iter().all(ScopedJoinHandle::is_finished) {
+                // Without a start, a thread has failed, and the others would wait for it.
+                if shared.start().is_none() && threads.iter().any(ScopedJoinHandle::is_finished) {
+                    shared.give_up();
+                }
+                if let Ok(sample) = samples.recv_timeout(POLL) {
+                    series.add(&sample, shared);
+                }
+                progress.show(shared, series.intervals());
             }
-            if let Ok(sample) = samples.recv_timeout(POLL) {
-                series.add(&sample, shared);
-            }
-            progress.show(shared, series.intervals());
-        }
-        threads.into_iter().try_fold(Totals::default(), |mut totals, thread| {
-            totals.merge(thread.join().unwrap_or_else(|panic| panic::resume_unwind(panic))?);
-            io::Result::Ok(totals)
+            threads.into_iter().try_fold(Totals::default(), |mut totals, thread| {
+                totals.merge(thread.join().unwrap_or_else(|panic| panic::resume_unwind(panic))?);
+                io::Result::Ok(totals)
+            })
         })
     });
     let totals = totals.context("the generator's I/O failed")?;
     samples.try_iter().for_each(|sample| series.add(&sample, shared));
     let interrupted = shared.is_interrupted();
-    if !shared.is_reached.load(Relaxed) && !interrupted {
+    // If no push has woken a card, the funnel tells why, and the server was never tried.
+    let was_tried =
+        totals.attempted > 0 || !plan.campaign.as_deref().is_some_and(Campaign::is_pushed);
+    if !shared.is_reached.load(Relaxed) && !interrupted && was_tried {
         return Err(unreachable::<P>(plan, &totals, Duration::from_nanos(shared.now())));
     }
     Ok(RunResult {
@@ -66,6 +72,42 @@ pub(super) fn run<P: Client>(
         interrupted,
         intervals: series.finish(shared).context("cannot write the interval log")?,
         ..summarise(plan, &totals)
+    })
+}
+
+/// Runs `load` while the plan's SMSC, if it has one, serves on a thread of its own.
+fn beside_smsc(
+    plan: &Plan,
+    shared: &Shared<'_>,
+    load: impl FnOnce() -> io::Result<Totals>,
+) -> io::Result<Totals> {
+    /// Stops the SMSC even if the load panics, since the scope waits for it.
+    struct Stop<'a>(&'a Campaign);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.stop_smsc();
+        }
+    }
+
+    let Some(campaign) = plan.campaign.as_deref().filter(|it| it.is_pushed()) else {
+        return load();
+    };
+    let serve = || {
+        let wake = || shared.wakers.iter().for_each(Waker::wake);
+        campaign
+            .run_smsc((plan.target.address, plan.target.port), &wake)
+            .inspect_err(|_| shared.give_up())
+    };
+    thread::scope(|scope| {
+        let smsc = thread::Builder::new().name("smsc".into()).spawn_scoped(scope, serve)?;
+        let stop = Stop(campaign);
+        let mut totals = load()?;
+        drop(stop);
+        totals.add_smsc(smsc.join().unwrap_or_else(|panic| panic::resume_unwind(panic))?);
+        if campaign.funnel().pushed == Some(0) {
+            totals.count_failures(Failure::NoPush, 1);
+        }
+        Ok(totals)
     })
 }
 

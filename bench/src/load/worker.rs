@@ -16,6 +16,7 @@ use super::plan::Plan;
 use super::schedule::{Ramp, Schedule};
 use super::shared::Shared;
 use super::stats::{CpuReading, Failure, Sample, Totals, Volume};
+use crate::campaign::Campaign;
 use crate::scenario::{Bearer, Drive, nanos};
 
 const MILLISECOND: u64 = 1_000_000;
@@ -161,10 +162,10 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         cx.cards_queue =
             matches!(cx.scenario.drive, Drive::Requests(_)) || cx.scenario.concurrency.is_some();
 
-        self.drive_until(from, |worker| worker.shared.must_stop())?;
+        self.drive_until(from, Self::ends_early)?;
         let (began, first, before) =
             (self.shared.now(), CpuReading::take(), self.fleet.cx.totals.volume);
-        self.drive_until(self.fleet.cx.measured.end, |worker| worker.shared.must_stop())?;
+        self.drive_until(self.fleet.cx.measured.end, Self::ends_early)?;
         let (elapsed, last) = (self.shared.now() - began, CpuReading::take());
         let cx = &mut self.fleet.cx;
         cx.measured.end = cx.measured.end.min(cx.now);
@@ -175,6 +176,10 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
 
         self.drain()?;
         Ok(self.fleet.cx.totals.volume.combine(before, u64::saturating_sub))
+    }
+
+    fn ends_early(&self) -> bool {
+        self.shared.must_stop() || self.fleet.cx.campaign.is_some_and(Campaign::is_over)
     }
 
     /// Everything that was due ends in a reply or a failure, unless the run is interrupted.
@@ -259,8 +264,11 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
                 return self.next_connect;
             }
             // A short hold-up is made up for, and a long one gives no burst.
-            self.next_connect = self.next_connect.max(cx.now.saturating_sub(MILLISECOND)) + spacing;
-            self.fleet.connect(cx.now);
+            let next = self.next_connect.max(cx.now.saturating_sub(MILLISECOND)) + spacing;
+            if self.fleet.connect(cx.now).is_none() {
+                return NEVER;
+            }
+            self.next_connect = next;
         }
         self.fleet.cx.now
     }

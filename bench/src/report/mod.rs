@@ -2,6 +2,7 @@
 
 pub(crate) mod axis;
 pub(crate) mod bars;
+pub(crate) mod campaign;
 pub(crate) mod chart;
 mod page;
 mod plots;

@@ -3,9 +3,9 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::chart::{COLOURS, Chart};
-use super::plots;
 use super::tables::{self, Row};
 use super::text::{escape, grouped};
+use super::{campaign, plots};
 use crate::result::RunResult;
 
 const STYLE: &str = include_str!("style.css");
@@ -59,6 +59,9 @@ impl Page<'_> {
             writeln!(f, "<div><dt>{}</dt><dd>{}</dd></div>", escape(&name), escape(&cells[0]))?;
         }
         writeln!(f, "</dl>")?;
+        if let Some(campaign) = &run.campaign {
+            writeln!(f, "{}", campaign::funnel(&campaign.funnel))?;
+        }
         for (class, notice) in notices(run) {
             writeln!(f, "<p class=\"notice {class}\">{}</p>", escape(&notice))?;
         }
@@ -102,11 +105,16 @@ impl Page<'_> {
     fn tables(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let runs = self.0;
         writeln!(f, "<div class=\"{}\">", if runs.len() <= 2 { "columns" } else { "stack" })?;
+        let is_campaign = runs.iter().all(|run| run.campaign.is_some());
+        let exchanges = if is_campaign { "The platform's answers" } else { "Exchanges" };
         for (title, rows) in [
             ("Errors", tables::errors(runs)),
-            ("Exchanges", tables::distribution(runs, |run| &run.latency_us)),
-            ("Handshakes", tables::distribution(runs, |run| &run.handshake_us)),
-            ("Sessions", tables::distribution(runs, |run| &run.session_us)),
+            ("Status codes", campaign::statuses(runs)),
+            ("SMS and cards", campaign::events(runs)),
+            ("From push to connection", campaign::push_to_connection(runs)),
+            (exchanges, tables::distribution(runs, |run| run.latency_us)),
+            ("Handshakes", tables::distribution(runs, |run| run.handshake_us)),
+            ("Sessions", tables::distribution(runs, |run| run.session_us)),
             ("Trials", tables::trials(runs)),
             ("Traffic", tables::traffic(runs)),
             ("Settings", tables::settings(runs)),

@@ -38,7 +38,7 @@ fn by_key<T>(
     keys.into_iter().map(row).collect()
 }
 
-fn counts(
+pub(super) fn counts(
     runs: &[RunResult],
     prefix: &str,
     map: fn(&RunResult) -> &BTreeMap<String, u64>,
@@ -58,11 +58,11 @@ pub(super) fn headline(runs: &[RunResult]) -> Vec<Row> {
 }
 
 /// Empty if no run has measured this.
-pub(super) fn distribution(runs: &[RunResult], of: fn(&RunResult) -> &Latency) -> Vec<Row> {
+pub(super) fn distribution(runs: &[RunResult], of: fn(&RunResult) -> Latency) -> Vec<Row> {
     if runs.iter().all(|run| of(run).count == 0) {
         return Vec::new();
     }
-    let time = |name, pick| row(runs, name, |run| time(of(run), pick));
+    let time = |name, pick| row(runs, name, |run| time(&of(run), pick));
     vec![
         row(runs, "Count", |run| count(of(run).count)),
         time("Fastest", |latency| latency.min),

@@ -10,7 +10,7 @@ use tpgate_transport::Identity;
 const MAX_FILE_MIB: u32 = 1024;
 /// A spreadsheet keeps this many digits of a number, and turns the others into zeros.
 const SPREADSHEET_DIGITS: usize = 15;
-const AS_TEXT: &str = "import the original again with that column formatted as text";
+pub(crate) const AS_TEXT: &str = "import the original again with that column formatted as text";
 
 #[derive(Clone, Debug)]
 pub enum Iccids {
@@ -68,19 +68,12 @@ impl Display for Iccids {
 }
 
 fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(delimiter(text))
-        .from_reader(text.as_bytes());
+    let mut reader = reader(text);
     let (mut list, mut column, mut header) = (Vec::new(), None, None);
     let (mut record, mut all_rounded) = (StringRecord::new(), true);
     while reader.read_record(&mut record)? {
         let row = row_of(&record, text);
-        if filled_cells(&record) == 0
-            || record[0].starts_with("# ")
-            || header.as_ref() == Some(&record)
-        {
+        if is_blank_or_comment(&record) || header.as_ref() == Some(&record) {
             continue;
         }
         let holds_iccid = record.iter().position(resembles_iccid);
@@ -111,12 +104,29 @@ fn from_csv(text: &str, name: Option<&str>) -> anyhow::Result<Vec<Identity>> {
     Ok(list)
 }
 
-fn filled_cells(record: &StringRecord) -> usize {
+pub(crate) fn reader(text: &str) -> csv::Reader<&[u8]> {
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter(text))
+        .from_reader(text.as_bytes())
+}
+
+pub(crate) fn is_blank_or_comment(record: &StringRecord) -> bool {
+    filled_cells(record) == 0 || record[0].starts_with("# ")
+}
+
+/// A heading in the form in which headings are compared.
+pub(crate) fn letters(text: &str) -> String {
+    text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
+}
+
+pub(crate) fn filled_cells(record: &StringRecord) -> usize {
     record.iter().filter(|cell| !cell.trim().is_empty()).count()
 }
 
 /// The record's row in the file. The reader's own position lies before any empty lines that it skipped.
-fn row_of(record: &StringRecord, text: &str) -> u64 {
+pub(crate) fn row_of(record: &StringRecord, text: &str) -> u64 {
     record.position().map_or(0, |position| {
         let rest = &text.as_bytes()[position.byte() as usize..];
         position.line() + rest.iter().take_while(|&&byte| byte == b'\n').count() as u64
@@ -137,7 +147,6 @@ fn delimiter(text: &str) -> u8 {
 
 /// The column that `record` heads with `name`, or else with ICCID.
 fn heading(record: &StringRecord, name: Option<&str>) -> Option<usize> {
-    let letters = |text: &str| text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "");
     let wanted = letters(name.unwrap_or("iccid"));
     // A lone cell that only mentions the word is a title.
     let may_be_longer = name.is_none() && filled_cells(record) > 1;
@@ -158,19 +167,19 @@ fn bare(cell: &str) -> String {
 }
 
 /// As [`bare`], and also without thousands separators or a fraction that is zero.
-fn ungrouped(cell: &str) -> String {
+pub(crate) fn ungrouped(cell: &str) -> String {
     let text = bare(cell).replace(',', ".");
     let whole = text.strip_suffix(".0").or(text.strip_suffix(".00")).unwrap_or(&text);
     let is_grouped = whole.split('.').skip(1).all(|group| group.len() == 3);
     if is_grouped { whole.replace('.', "") } else { text }
 }
 
-fn is_scientific(cell: &str) -> bool {
+pub(crate) fn is_scientific(cell: &str) -> bool {
     let number = bare(cell).replace(',', ".");
     number.contains(['E', 'e']) && number.parse::<f64>().is_ok_and(|number| number >= 1e16)
 }
 
-fn resembles_iccid(cell: &str) -> bool {
+pub(crate) fn resembles_iccid(cell: &str) -> bool {
     let digits = ungrouped(cell);
     is_scientific(cell) || (digits.starts_with("89") && digits.len() > SPREADSHEET_DIGITS)
 }

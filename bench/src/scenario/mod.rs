@@ -2,10 +2,11 @@
 
 mod bearer;
 mod describe;
-mod iccids;
+pub(crate) mod iccids;
 mod options;
 mod payload;
 mod script;
+mod secure;
 mod source;
 mod threshold;
 mod values;
@@ -23,8 +24,9 @@ use options::ProfileOptions;
 pub(crate) use options::{Link, Options, Pacing};
 pub(crate) use payload::Payload;
 pub(crate) use script::{Cursor, Message, Repeat, Script, Step};
+pub(crate) use secure::SecureFleet;
 use source::Source;
-pub(crate) use threshold::{Metric, Threshold, Timing};
+pub(crate) use threshold::{FunnelStep, Metric, Threshold, Timing};
 pub(crate) use values::{Count, Pause, Share, Sizes, Stage, Time, exponential, nanos, pick};
 
 const MAX_FLOWS: u64 = 100_000_000;
@@ -101,10 +103,18 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// Flags overrule the file.
-    pub fn load(file: Option<&Path>, flags: Options) -> anyhow::Result<Self> {
-        let (source, options) = Source::read(file, flags)?;
-        let script = script(&options, &source)?;
+    /// Flags overrule the file. With `secure`, the cards' script is the platform's.
+    pub fn load(
+        file: Option<&Path>,
+        flags: Options,
+        secure: Option<SecureFleet>,
+    ) -> anyhow::Result<Self> {
+        let (source, mut options) = Source::read(file, flags)?;
+        secure::check_thresholds(&options, secure, &source)?;
+        let script = match secure {
+            Some(fleet) => fleet.adapt(&mut options, &source)?,
+            None => script(&options, &source)?,
+        };
         let time = |key, time: Option<Time>, default| match time.map_or(default, |time| time.0) {
             Duration::ZERO => {
                 Err(source.error(key, "this cannot be zero: give a time such as 10s"))
@@ -123,6 +133,7 @@ impl Scenario {
             rest_of_ramp.filter(|time| !time.is_zero()).unwrap_or(Duration::from_secs(10));
         let profiles = profiles(&options, &script, &source)?;
         let (timeout, connect_timeout) = default_timeouts(&profiles);
+        let timeout = secure.map_or(timeout, |_| timeout.max(secure::LEAST_DEFAULT_TIMEOUT));
         Ok(Self {
             flows: flows as usize,
             drive: drive(&options, &script, &source)?,

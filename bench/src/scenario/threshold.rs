@@ -11,6 +11,17 @@ pub(crate) enum Timing {
     Exchange,
     Handshake,
     Session,
+    /// From a push to the card's connection.
+    Push,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum FunnelStep {
+    Pushed,
+    Delivered,
+    Connected,
+    Verified,
+    Completed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,6 +35,12 @@ pub(crate) enum Metric {
     ErrorShare,
     Retransmissions,
     RetransmissionShare,
+    /// The secure cards that came this far.
+    Cards(FunnelStep),
+    CardShare(FunnelStep),
+    /// The command packets that got this status code.
+    Status(u8),
+    StatusShare(u8),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +62,7 @@ fn timing_metric(name: &str) -> Option<Metric> {
     let (timing, statistic) = match name.split_once('.') {
         Some(("handshake", rest)) => (Timing::Handshake, rest),
         Some(("session", rest)) => (Timing::Session, rest),
+        Some(("push", rest)) => (Timing::Push, rest),
         _ => (Timing::Exchange, name),
     };
     let percentile = match statistic {
@@ -55,6 +73,22 @@ fn timing_metric(name: &str) -> Option<Metric> {
         _ => statistic.strip_prefix('p')?.parse().ok().filter(|p| (0.0..=100.0).contains(p))?,
     };
     Some(Metric::Quantile(timing, percentile / 100.0))
+}
+
+/// The metrics for the count and for the share.
+fn campaign_metrics(name: &str) -> Option<(Metric, Metric)> {
+    let step = match name {
+        "pushed" => FunnelStep::Pushed,
+        "delivered" => FunnelStep::Delivered,
+        "connected" => FunnelStep::Connected,
+        "verified" => FunnelStep::Verified,
+        "completed" => FunnelStep::Completed,
+        _ => {
+            let [code] = hex::decode(name.strip_prefix("status_")?).ok()?.try_into().ok()?;
+            return Some((Metric::Status(code), Metric::StatusShare(code)));
+        }
+    };
+    Some((Metric::Cards(step), Metric::CardShare(step)))
 }
 
 impl FromStr for Threshold {
@@ -78,6 +112,8 @@ impl FromStr for Threshold {
             ("errors", true) => (Metric::ErrorShare, share()?),
             ("retransmissions", false) => (Metric::Retransmissions, number()?),
             ("retransmissions", true) => (Metric::RetransmissionShare, share()?),
+            (name, false) if let Some((metric, _)) = campaign_metrics(name) => (metric, number()?),
+            (name, true) if let Some((_, metric)) = campaign_metrics(name) => (metric, share()?),
             (name, _) => {
                 (timing_metric(name).ok_or_else(unknown)?, nanos(bound.parse::<Time>()?.0) as f64)
             }

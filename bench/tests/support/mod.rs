@@ -44,6 +44,13 @@ impl Bench {
         Self(Some(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()))
     }
 
+    pub(crate) fn first_error_line(&mut self) -> String {
+        let mut line = String::new();
+        let stderr = self.0.as_mut().unwrap().stderr.as_mut().unwrap();
+        BufReader::new(stderr).read_line(&mut line).unwrap();
+        line.trim().to_owned()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.0.as_ref().unwrap()), signal).unwrap();
     }

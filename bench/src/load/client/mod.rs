@@ -44,7 +44,7 @@ pub(super) trait Client: Protocol {
 }
 
 impl Client for cattp::Connection {
-    fn settings(profile: &Profile, identity: Identity, _: &Plan) -> cattp::Settings {
+    fn settings(profile: &Profile, identity: Identity, plan: &Plan) -> cattp::Settings {
         let mut settings = cattp::Settings::default();
         settings.identification = identity;
         settings.handshake_timeout = Duration::MAX;
@@ -54,6 +54,10 @@ impl Client for cattp::Connection {
         settings.max_pdu = profile.max_pdu.unwrap_or(settings.max_pdu);
         settings.max_sdu = profile.max_sdu.unwrap_or(settings.max_sdu);
         settings.max_retries = profile.retries.unwrap_or(settings.max_retries);
+        // A server sends its RST once, so a secure card that waits has to ask whether it missed that.
+        if plan.campaign.is_some() {
+            settings.keepalive = settings.keepalive.min(Some(plan.scenario.timeout / 5));
+        }
         // On a bearer, a card's own checks would keep its modem awake and its NAT binding alive.
         let usual = settings.keepalive.filter(|_| profile.bearer.is_none());
         settings.keepalive = profile.keepalive.or(usual).filter(|time| !time.is_zero());

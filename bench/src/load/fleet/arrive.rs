@@ -74,7 +74,9 @@ impl<P: Client> Fleet<'_, P> {
         let card = self.cards.get_mut(slot as usize).filter(|card| card.port == port);
         let Some(Card { flow: Some(flow), profile, is_touched, .. }) = card else {
             // The server has missed the end of a session, and would hold on to it.
-            if P::stranger(&packet) == Stranger::Mistaken {
+            if P::stranger(&packet) == Stranger::Mistaken
+                && !self.cx.vanished.contains(&(slot, port))
+            {
                 self.disown(slot, socket, &packet);
             }
             return Err(DropReason::NoFlow);

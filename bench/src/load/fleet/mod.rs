@@ -11,7 +11,7 @@ use tpgate_io::{Io, Path, UdpSocket};
 use tpgate_shard::internals::Wheel;
 use tpgate_transport::{Identity, Ports, Sent};
 
-use super::card::{Card, Phase};
+use super::card::{Card, Phase, within_push};
 use super::client::Client;
 use super::context::{Context, NEVER, instant, time_of};
 use super::layout::Layout;
@@ -52,7 +52,7 @@ impl<'a, P: Client> Fleet<'a, P> {
         let (is_on_tcp, mut entropy) = (plan.target.is_on_tcp(), Rng::new());
         let modems = if scenario.bearers().next().is_some() { cards } else { 0 };
         Self {
-            cx: Context::new(scenario, cards, rng.fork()),
+            cx: Context::new(scenario, plan.campaign.as_deref(), cards, rng.fork()),
             wire: Wire::new(plan.target.address, sources, scenario.impairments, rng),
             tcp: is_on_tcp.then(|| Connections::new(plan.target.address, cards)),
             plan,
@@ -78,7 +78,11 @@ impl<'a, P: Client> Fleet<'a, P> {
 
     /// Opens a session on a vacant card, and returns since when that was vacant.
     pub(super) fn connect(&mut self, due: u64) -> Option<u64> {
-        let slot = self.vacant.pop_front()?;
+        let slot = *self.vacant.front()?;
+        if let Some(campaign) = self.cx.campaign {
+            self.cards[slot as usize].secure = Some(campaign.begin_session()?);
+        }
+        self.vacant.pop_front();
         let (card, scenario) = (&mut self.cards[slot as usize], self.cx.scenario);
         let (profiles, vacant_since) = (&scenario.profiles, card.since);
         let ticket = self.cx.rng.u64(..profiles.iter().map(|profile| profile.weight).sum::<u64>());
@@ -107,12 +111,16 @@ impl<'a, P: Client> Fleet<'a, P> {
         }
         let (card, scenario) = (&self.cards[slot as usize], self.cx.scenario);
         let profile = usize::from(card.profile);
-        let settings = match &scenario.iccids {
-            Some(iccids) => {
+        let settings = match (&card.secure, &scenario.iccids) {
+            (Some(session), _) => {
+                let profile = within_push(&scenario.profiles[profile], session);
+                Arc::new(P::settings(&profile, session.identity.clone(), self.plan))
+            }
+            (None, Some(iccids)) => {
                 let identity = iccids.nth(session_number);
                 Arc::new(P::settings(&scenario.profiles[profile], identity, self.plan))
             }
-            None => self.settings[profile].clone(),
+            (None, None) => self.settings[profile].clone(),
         };
         let path = match &mut self.tcp {
             Some(tcp) => {

@@ -1,12 +1,16 @@
 //! One simulated peer, which plays the script in one session after another.
 
+mod secure;
+
 use tpgate_transport::{Cause, Ending, Event};
 
 use super::client::Client;
 use super::context::{Context, NEVER, time_of};
 use super::exchange::Exchange;
 use super::stats::{Disconnection, Failure};
+use crate::campaign::Session;
 use crate::scenario::{Cursor, Drive, Pause};
+pub(super) use secure::within_push;
 
 /// After a failed handshake, so that a refusing server is not hammered.
 const REST: u64 = 1_000_000_000;
@@ -36,6 +40,8 @@ impl Phase {
 
 pub(super) struct Card<P> {
     pub(super) flow: Option<P>,
+    /// The secure card that has this slot for the session.
+    pub(super) secure: Option<Box<Session>>,
     pub(super) slot: u32,
     pub(super) port: u16,
     /// Counts its sessions.
@@ -66,6 +72,7 @@ impl<P: Client> Card<P> {
     pub(super) fn new(slot: u32, serial: u16) -> Self {
         Self {
             flow: None,
+            secure: None,
             slot,
             port: 0,
             serial,
@@ -90,6 +97,11 @@ impl<P: Client> Card<P> {
     fn enter(&mut self, phase: Phase, time_allowed: u64, cx: &mut Context<'_>) {
         cx.census[self.phase as usize] -= 1;
         cx.census[phase as usize] += 1;
+        if matches!(phase, Phase::Vacant | Phase::Resting)
+            && let (Some(campaign), Some(session)) = (cx.campaign, self.secure.take())
+        {
+            campaign.end_session(session);
+        }
         (self.phase, self.since, self.until) = (phase, cx.now, cx.now.saturating_add(time_allowed));
     }
 
@@ -164,6 +176,7 @@ impl<P: Client> Card<P> {
         match (self.phase, ending.or(flow.peer_finished().then_some(Ending::PeerClosed))) {
             (Phase::AwaitingClose, _) if has_unread => self.fail(Failure::UnexpectedData, cx),
             (Phase::Closing, _) | (_, None) => {}
+            (_, Some(ending)) if self.secure.is_some() => self.end_secure(ending, cx),
             (Phase::AwaitingClose, Some(Ending::PeerClosed)) => self.complete_session(cx),
             (Phase::Parked, Some(Ending::PeerClosed)) => self.close(cx),
             (_, Some(ending)) => self.fail(Failure::Ended(ending), cx),
@@ -193,12 +206,16 @@ impl<P: Client> Card<P> {
         }
         cx.totals.opened += 1;
         (self.has_opened, cx.last_opened) = (true, cx.now);
+        self.open_secure(cx);
         self.enter(Phase::Parked, NEVER, cx);
         cx.totals.peak = cx.totals.peak.max(cx.open_flows() as u64);
         self.next_step(cx);
     }
 
     fn play(&mut self, cx: &mut Context<'_>) {
+        if self.secure.is_some() {
+            return self.take_commands(cx);
+        }
         let script = &cx.scenario.script;
         while self.phase == Phase::Exchanging
             && let (Some(flow), Some(step)) = (&mut self.flow, script.step(self.cursor))
@@ -248,6 +265,7 @@ impl<P: Client> Card<P> {
 
     fn think(&mut self, time: u64, cx: &mut Context<'_>) {
         match time {
+            0 if self.secure.is_some() => self.respond(cx),
             _ if !cx.may_begin => self.enter(Phase::Parked, NEVER, cx),
             0 => self.begin(cx.now, cx),
             _ => self.enter(Phase::Thinking, time, cx),
