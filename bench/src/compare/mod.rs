@@ -65,6 +65,8 @@ enum Internal {
     Echo(baseline::echo::Args),
     #[command(name = "internal-relay", hide = true)]
     Relay(baseline::relay::Args),
+    #[command(name = "internal-platform", hide = true)]
+    Platform(baseline::platform::Args),
 }
 
 fn suite_names() -> PossibleValuesParser {
@@ -85,6 +87,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         Some(Internal::Launch(launch)) => Err(launch.exec()),
         Some(Internal::Echo(echo)) => baseline::echo::run(echo),
         Some(Internal::Relay(relay)) => baseline::relay::run(relay),
+        Some(Internal::Platform(platform)) => baseline::platform::run(platform),
         None => compare(args),
     }
 }

@@ -1,6 +1,7 @@
 //! The simple servers that tpgate is measured against.
 
 pub(super) mod echo;
+pub(super) mod platform;
 pub(super) mod relay;
 
 use std::net::{SocketAddr, UdpSocket};

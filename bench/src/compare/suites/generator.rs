@@ -47,14 +47,19 @@ impl Contender for Protocol {
 
     fn measure(&self, lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
         let mut rig = self.0.start(lab)?;
-        let sample = apply_load(lab, &rig, duration);
+        let sample = apply_load(lab, &rig, SMALL_EXCHANGES, duration);
         rig.server.ensure_running().and(sample)
     }
 }
 
-fn apply_load(lab: &Lab, rig: &Rig, window: Duration) -> anyhow::Result<Sample> {
+pub(super) fn apply_load(
+    lab: &Lab,
+    rig: &Rig,
+    scenario: &str,
+    window: Duration,
+) -> anyhow::Result<Sample> {
     let start = Instant::now();
-    let mut load = window::start_load(lab, rig, SMALL_EXCHANGES, window)?;
+    let mut load = window::start_load(lab, rig, scenario, window)?;
     let generator = GroupClock::new(load.group())?;
     let gateway = GroupClock::new(rig.server.group())?;
     let mut read_at = |time: Duration| {

@@ -12,6 +12,7 @@ mod many_flows;
 mod overload;
 mod protocols;
 mod scps_idle;
+mod secure_cards;
 mod tun_bulk;
 mod two_shards;
 mod xdp;
@@ -33,6 +34,7 @@ pub(super) fn all() -> Vec<Suite> {
         overload::suite(),
         idle::cpu(),
         generator::suite(),
+        secure_cards::suite(),
         tun_bulk::suite(),
         scps_idle::suite(),
         long_link::suite(),
