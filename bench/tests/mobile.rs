@@ -140,6 +140,14 @@ fn restarts_are_counted_in_the_table_and_the_page() {
 }
 
 #[test]
+fn the_load_begins_although_some_card_is_always_reconnecting() {
+    let network = bearer("round_trip=200ms,restart_interval=1s,initial_number=random");
+    let flags = format!("--bearer {network} --flows 200 --duration 1s --threshold errors<=100%");
+    let result = load(&Gateway::mux("").url, &flags).result(0);
+    assert!(number(&result, "/exchanges") > 0.0 && number(&result, "/reconnections/restart") > 0.0);
+}
+
+#[test]
 fn profiles_with_and_without_a_bearer_share_a_run_and_leave_no_flow_behind() {
     let (gateway, file) = (Gateway::mux(""), tempfile::NamedTempFile::new().unwrap());
     let text = "[[profile]]\n[[profile]]\n[profile.bearer]\nname = 'lte'\nround_trip = '1.5s'\nloss = '0%'";

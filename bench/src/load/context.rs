@@ -45,6 +45,8 @@ pub(super) struct Context<'a> {
     /// Those in [`Phase::Ready`], oldest first, and some that have left it since.
     pub(super) ready: VecDeque<u32>,
     pub(super) last_opened: u64,
+    /// Sessions whose first handshake is over, whatever came of it.
+    pub(super) tried: usize,
     pub(super) buffers: Buffers,
     pub(super) scratch: Vec<u8>,
     pub(super) rng: Rng,
@@ -75,6 +77,7 @@ impl<'a> Context<'a> {
             census,
             ready: VecDeque::new(),
             last_opened: 0,
+            tried: 0,
             buffers: Buffers::new(BUFFER_MEMORY),
             scratch: Vec::new(),
             rng,

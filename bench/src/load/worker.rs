@@ -141,11 +141,8 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         self.fleet.cx.last_opened = self.fleet.cx.now;
         loop {
             let cx = &self.fleet.cx;
-            let first_attempts =
-                cx.totals.attempted - cx.totals.reconnections.values().sum::<u64>();
-            let tried = (first_attempts as usize).saturating_sub(cx.count(Phase::Opening));
             let is_stuck = self.next_connect <= cx.now && cx.now - cx.last_opened > cx.timeout;
-            if tried >= self.fleet.len() || is_stuck || self.shared.must_stop() {
+            if cx.tried >= self.fleet.len() || is_stuck || self.shared.must_stop() {
                 return Ok(());
             }
             let wake = self.replenish();

@@ -55,6 +55,7 @@ pub(super) struct Card<P> {
     pub(super) awaits_network: bool,
     /// Its bearer's NAT has forgotten the connection, so silence or a reset is not a failure.
     pub(super) has_lost_binding: bool,
+    has_reconnected: bool,
     has_opened: bool,
     has_ended: bool,
     pub(super) was_aborted: bool,
@@ -82,6 +83,7 @@ impl<P: Client> Card<P> {
             is_touched: false,
             awaits_network: false,
             has_lost_binding: false,
+            has_reconnected: false,
             has_opened: false,
             has_ended: false,
             was_aborted: false,
@@ -95,6 +97,9 @@ impl<P: Client> Card<P> {
     }
 
     fn enter(&mut self, phase: Phase, time_allowed: u64, cx: &mut Context<'_>) {
+        if self.phase == Phase::Opening && !self.has_reconnected {
+            cx.tried += 1;
+        }
         cx.census[self.phase as usize] -= 1;
         cx.census[phase as usize] += 1;
         if matches!(phase, Phase::Vacant | Phase::Resting)
@@ -108,7 +113,8 @@ impl<P: Client> Card<P> {
     pub(super) fn connect(&mut self, flow: P, due: u64, cx: &mut Context<'_>) {
         (self.flow, self.session_due, self.has_opened) = (Some(flow), due, false);
         (self.cursor, self.unacknowledged) = (Cursor::default(), 0);
-        (self.has_ended, self.was_aborted, self.has_lost_binding) = (false, false, false);
+        (self.has_ended, self.was_aborted) = (false, false);
+        (self.has_lost_binding, self.has_reconnected) = (false, false);
         cx.totals.attempted += 1;
         self.enter(Phase::Opening, cx.timeout, cx);
     }
@@ -116,6 +122,7 @@ impl<P: Client> Card<P> {
     /// Begins the script again. The session's time still counts from when it was first due.
     pub(super) fn reconnect(&mut self, flow: P, cx: &mut Context<'_>) {
         self.connect(flow, self.session_due, cx);
+        self.has_reconnected = true;
     }
 
     pub(super) fn is_connected(&self) -> bool {
