@@ -89,7 +89,7 @@ impl Congestion {
         self.window / PARTS
     }
 
-    fn gap(&self) -> Duration {
+    pub(crate) fn gap(&self) -> Duration {
         GAP_UNIT * self.gap.into()
     }
 

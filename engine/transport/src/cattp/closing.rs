@@ -58,7 +58,13 @@ impl Connection {
         self.discard_in_transit(buffers);
         if self.owed.ack {
             self.emit_ack(self.next_seq(), Payload::None, &buffers.inbound, out);
+            // RST goes only once, so on a path that loses bursts it keeps its distance from this ACK.
+            let gap = Some(self.congestion.gap()).filter(|gap| !gap.is_zero());
+            self.timers.set_after(Timer::Probe, now, gap);
             return Some(Sent::Fresh);
+        }
+        if self.timers.is_set(Timer::Probe) {
+            return None;
         }
         if let Some(reason) = self.owed.rst.take() {
             let ack = self.knows_peer().then(|| self.ack_number());

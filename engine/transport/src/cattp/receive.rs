@@ -74,9 +74,7 @@ impl Connection {
             reason::NORMAL => Ending::PeerClosed,
             reason => Ending::PeerReset(reason),
         };
-        if reason != reason::NORMAL {
-            self.note_reset();
-        }
+        self.note_reset();
         self.end(ending, None);
         Ok(())
     }

@@ -75,7 +75,6 @@ impl Settings {
                 min_timeout: secs(1),
                 silence_timeout: Some(secs(120)),
                 ack_delay: millis(200),
-                handshake_timeout: secs(30),
                 keepalive: Some(secs(20)),
                 ..Self::default()
             },

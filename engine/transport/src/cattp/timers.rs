@@ -45,6 +45,7 @@ impl Connection {
     }
 
     /// Begins the wait for an answer, unless one is under way.
+    #[inline]
     pub(super) fn start_retransmit_timer(&mut self, now: Instant) {
         if !self.timers.is_set(Timer::Retransmit) {
             self.waiting_since = now;

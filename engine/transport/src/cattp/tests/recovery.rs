@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::host::{Host, settings};
 use crate::cattp::Settings;
-use crate::{DropReason, Ending};
+use crate::{Cause, DropReason, Ending};
 
 /// Open after a round trip of 100 ms, so its timeout is 400 ms.
 fn distant_with(settings: Settings, window: u16) -> Host {
@@ -138,6 +138,16 @@ fn a_path_that_has_healed_gets_its_trains_back() {
     host.on("ACK 101 800/16", &[]);
     assert_eq!(trains[..20].iter().max(), Some(&1));
     assert_eq!(burst(&mut host, 14), 14);
+}
+
+#[test]
+fn the_final_reset_keeps_the_gap_too() {
+    let mut host = distant(10);
+    assert_eq!(burst(&mut host, 2), 2);
+    host.after(400, &[&data(201)]);
+    host.close(Cause::Normal, &[]);
+    host.on("DATA 101 202/10 a", &["ACK 203 101/5"]);
+    host.after(49, &["RST 203 101/0 reason=0"]);
 }
 
 #[test]
