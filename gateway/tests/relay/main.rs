@@ -19,6 +19,7 @@ mod efcp;
 mod faults;
 mod http;
 mod identities;
+mod mobile;
 mod monitoring;
 mod mux;
 mod pools;
