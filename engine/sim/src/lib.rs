@@ -10,7 +10,7 @@
 //! - afterwards no buffer, timer, table entry, stream or flow quota is left.
 //!
 //! [`for_each_seed`] tells how to replay a failure. [`Exchange`] is a much smaller loop for
-//! measurements.
+//! measurements. [`mobile`] has mobile networks, and a card that shares no code with the engine.
 //!
 //! This crate serves tpgate's own tests and benchmarks, and may change in any release.
 
