@@ -1,4 +1,4 @@
-//! Requests and replies through one shard, with as little around it as will do.
+//! Requests and replies through one shard in memory, with minimal peers and backend, for measurements.
 
 use std::io;
 use std::ops::Range;

@@ -1,4 +1,4 @@
-//! What one shard takes for its kernel.
+//! A simulated kernel for one shard: it implements [`Io`] over the simulated links and TCP connections.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::{DefaultHasher, Hash};

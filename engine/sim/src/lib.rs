@@ -18,11 +18,11 @@
 
 pub mod mobile;
 
+mod application;
+mod carrier;
 mod exchange;
 mod host;
-mod line;
 mod link;
-mod party;
 mod peer;
 mod scenario;
 mod seeds;
@@ -30,9 +30,9 @@ mod server;
 mod tcp;
 mod world;
 
+pub use application::{End, Side};
+pub use carrier::Cut;
 pub use exchange::Exchange;
-pub use line::Cut;
 pub use link::{Faults, Traffic};
-pub use party::{End, Side};
 pub use scenario::{Misdeed, Order, Outcome, Pace, Role, Scenario, Script, Silence};
 pub use seeds::for_each_seed;

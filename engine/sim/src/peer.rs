@@ -7,9 +7,9 @@ use tpgate_transport::{
     Buffers, Cause, Ending, Event, FlowName, Instant, Ports, Protocol, Refusal, Stranger,
 };
 
+use crate::application::{Application, Reader};
+use crate::carrier::TpktCarrier;
 use crate::host::Network;
-use crate::line::Line;
-use crate::party::{Party, Reader};
 use crate::scenario::{GATEWAY, peer_address};
 use crate::tcp::{Socket, Tcp};
 use crate::{End, Role, Script};
@@ -19,14 +19,14 @@ const MEMORY: usize = 256 << 20;
 const SEND_AHEAD: usize = 256 << 10;
 
 pub(crate) struct Peer<'a, P: Protocol> {
-    pub(crate) party: Party<'a>,
+    pub(crate) application: Application<'a>,
     /// The transport ports, from its own side.
     pub(crate) ports: Ports,
     number: usize,
     settings: Arc<P::Settings>,
     flow: Option<P>,
     /// Without it, packets are datagrams.
-    line: Option<Line<'a>>,
+    carrier: Option<TpktCarrier<'a>>,
     buffers: Buffers,
     reader: Reader,
     may_send: bool,
@@ -43,16 +43,16 @@ impl<'a, P: Protocol> Peer<'a, P> {
         number: usize,
         script: &'a Script,
         settings: Arc<P::Settings>,
-        has_line: bool,
+        uses_tpkt: bool,
     ) -> Self {
         let port = peer_address(number).port();
         Self {
-            party: Party::new(number, Role::Peer, script),
+            application: Application::new(number, Role::Peer, script),
             ports: Ports { local: port, peer: port },
             number,
             settings,
             flow: None,
-            line: has_line.then(|| Line::new(&script.cuts)),
+            carrier: uses_tpkt.then(|| TpktCarrier::new(&script.cuts)),
             buffers: Buffers::new(MEMORY),
             reader: Reader::new(script.peer_pace),
             may_send: false,
@@ -66,23 +66,25 @@ impl<'a, P: Protocol> Peer<'a, P> {
     /// Takes a TCP connection from the gateway.
     pub(crate) fn answer(&mut self, socket: Socket, now: Duration) {
         self.lose_network(false, now);
-        self.line.as_mut().expect("the carrier is TPKT").attach(socket);
+        self.carrier.as_mut().expect("the carrier is TPKT").attach(socket);
     }
 
     pub(crate) fn cuts(&self) -> usize {
-        self.line.as_ref().map_or(0, |line| self.party.script.cuts.len() - line.cuts.len())
+        self.carrier
+            .as_ref()
+            .map_or(0, |carrier| self.application.script.cuts.len() - carrier.cuts.len())
     }
 
     /// Returns whether anything happened on its TCP connection.
-    pub(crate) fn follow_line(&mut self, net: &mut Network) -> bool {
-        let Some(line) = &mut self.line else { return false };
-        let moved = line.transfer(&mut net.rng);
+    pub(crate) fn serve_carrier(&mut self, net: &mut Network) -> bool {
+        let Some(carrier) = &mut self.carrier else { return false };
+        let moved = carrier.transfer(&mut net.rng);
         let flow = self.flow.as_mut().and_then(P::assigned);
         if flow.is_none_or(|flow| flow.takes_input())
-            && let Some(packet) = line.next_packet()
+            && let Some(packet) = carrier.next_packet()
         {
             self.receive(&packet, net);
-        } else if let Some(clean) = line.take_end(net.now) {
+        } else if let Some(clean) = carrier.take_end(net.now) {
             self.lose_network(clean, net.now);
         } else {
             return moved;
@@ -101,20 +103,21 @@ impl<'a, P: Protocol> Peer<'a, P> {
 
     /// Connects if the flow needs that, or else says when it will.
     fn call(&mut self, flow: &mut P, net: &mut Network) -> Option<Duration> {
-        let (line, flow) = (self.line.as_mut()?, flow.assigned().filter(|it| it.wants_network())?);
-        if line.ready_at > net.now {
-            return Some(line.ready_at);
+        let (carrier, flow) =
+            (self.carrier.as_mut()?, flow.assigned().filter(|it| it.wants_network())?);
+        if carrier.ready_at > net.now {
+            return Some(carrier.ready_at);
         }
         let socket = Tcp::connect(&mut net.rng);
         net.calls.push((self.number, socket.clone()));
-        line.attach(socket);
-        flow.assign(line.number, Instant::ZERO + net.now);
+        carrier.attach(socket);
+        flow.assign(carrier.number, Instant::ZERO + net.now);
         None
     }
 
     fn emit(&mut self, net: &mut Network) {
-        match &mut self.line {
-            Some(line) => line.send(&self.scratch),
+        match &mut self.carrier {
+            Some(carrier) => carrier.send(&self.scratch),
             None => net.uplink.send(self.number, &self.scratch, net.now),
         }
         self.scratch.clear();
@@ -130,13 +133,13 @@ impl<'a, P: Protocol> Peer<'a, P> {
 
     /// Whether the packet is for its flow, which it may move to the present TCP connection.
     fn belongs(&mut self, packet: &P::Packet<'_>, now: Instant) -> bool {
-        let (Some(flow), Some(line)) = (&mut self.flow, &self.line) else { return true };
+        let (Some(flow), Some(carrier)) = (&mut self.flow, &self.carrier) else { return true };
         let follows = flow.follows(packet);
-        let Some(flow) = flow.assigned().filter(|it| it.network() != Some(line.number)) else {
+        let Some(flow) = flow.assigned().filter(|it| it.network() != Some(carrier.number)) else {
             return true;
         };
         if follows {
-            flow.assign(line.number, now);
+            flow.assign(carrier.number, now);
         }
         follows
     }
@@ -149,15 +152,15 @@ impl<'a, P: Protocol> Peer<'a, P> {
         let belongs = self.belongs(&packet, now);
         match (self.flow.as_mut().filter(|_| belongs), P::stranger(&packet)) {
             (Some(flow), _) => drop(flow.handle_packet(&packet, now, &mut self.buffers)),
-            (None, Stranger::Opens) if self.party.side.end == End::Unaware => {
+            (None, Stranger::Opens) if self.application.side.end == End::Unaware => {
                 let flow = P::accept(self.settings.clone(), &packet, net.rng.u64(..), now);
                 self.flow.insert(flow).accept_data(&packet, now, &mut self.buffers).ok();
                 if let Some(flow) = self.flow.as_mut().and_then(P::assigned) {
                     flow.set_reference(self.ports.local);
-                    flow.assign(self.line.as_ref().map_or(0, |line| line.number), now);
+                    flow.assign(self.carrier.as_ref().map_or(0, |carrier| carrier.number), now);
                 }
                 self.ports = P::name(&packet).ports();
-                self.party.begin();
+                self.application.begin();
             }
             (None, Stranger::Opens) => P::refuse(&packet, Refusal::Full, &mut self.scratch),
             (None, Stranger::Mistaken) => P::disown(&packet, &mut self.scratch),
@@ -177,7 +180,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
     pub(crate) fn act(&mut self, net: &mut Network) {
         let now = Instant::ZERO + net.now;
         let mut flow = self.flow.take().unwrap_or_else(|| {
-            self.party.begin();
+            self.application.begin();
             let name = P::name_for(
                 &self.settings,
                 self.ports,
@@ -198,21 +201,21 @@ impl<'a, P: Protocol> Peer<'a, P> {
         while flow.poll_transmit(now, &mut self.buffers, &mut self.scratch).is_some() {
             self.emit(net);
         }
-        if let Some((line, flow)) = self.line.as_mut().zip(flow.assigned())
+        if let Some((carrier, flow)) = self.carrier.as_mut().zip(flow.assigned())
             && flow.is_done_with_network()
-            && flow.network() == Some(line.number)
+            && flow.network() == Some(carrier.number)
         {
-            line.finish();
+            carrier.finish();
         }
-        let has_news = self.take_events(&mut flow);
+        let has_events = self.take_events(&mut flow);
 
         let has_unread = flow.next_sdu(&self.buffers).is_some();
         let timer = flow.deadline().map(|deadline| deadline - Instant::ZERO);
         let read = self.reader.deadline(net.now).filter(|_| has_unread);
         let resume = self.resumes_at.filter(|&at| at > net.now && self.may_send);
         self.deadline =
-            [timer, read, resume, call, has_news.then_some(net.now)].into_iter().flatten().min();
-        if has_news || has_unread || !flow.is_finished() {
+            [timer, read, resume, call, has_events.then_some(net.now)].into_iter().flatten().min();
+        if has_events || has_unread || !flow.is_finished() {
             self.flow = Some(flow);
         } else {
             self.deadline = None;
@@ -223,22 +226,22 @@ impl<'a, P: Protocol> Peer<'a, P> {
 
     /// Returns whether there were any.
     fn take_events(&mut self, flow: &mut P) -> bool {
-        self.party.side.abandoned.extend(std::iter::from_fn(|| flow.take_abandoned()));
+        self.application.side.abandoned.extend(std::iter::from_fn(|| flow.take_abandoned()));
         let mut any = false;
         while let Some(event) = flow.poll_event() {
             any = true;
             match event {
                 Event::Opened => {
                     self.may_send = true;
-                    self.party.has_bounds &= !flow.is_stream();
+                    self.application.keeps_boundaries &= !flow.is_stream();
                 }
                 Event::Acknowledged { sdus, bytes } => {
-                    self.party.side.confirmed += sdus as usize;
+                    self.application.side.confirmed += sdus as usize;
                     self.unacknowledged -= bytes as usize;
                 }
                 Event::Ended { ending, .. } => {
                     self.may_send = false;
-                    self.party.side.end = match ending {
+                    self.application.side.end = match ending {
                         Ending::Closed | Ending::PeerClosed => End::Clean,
                         ending => End::Failed(format!("{ending:?}")),
                     };
@@ -252,7 +255,7 @@ impl<'a, P: Protocol> Peer<'a, P> {
     fn read(&mut self, flow: &mut P, now: Duration) {
         loop {
             while let Some(gap) = flow.take_gap(&mut self.buffers) {
-                self.party.skip(gap);
+                self.application.skip(gap);
             }
             if flow.next_sdu(&self.buffers).is_none() || !self.reader.takes_turn(now) {
                 break;
@@ -260,31 +263,32 @@ impl<'a, P: Protocol> Peer<'a, P> {
             self.scratch.clear();
             let continues = flow.sdu_continues(&self.buffers);
             flow.read_sdu(&mut self.buffers, &mut self.scratch);
-            self.party.receive_part(&self.scratch, continues, now);
+            self.application.receive_part(&self.scratch, continues, now);
         }
     }
 
     fn time_silence(&mut self, now: Duration) {
-        let side = &self.party.side;
-        if let Some(silence) = self.party.script.silence
+        let side = &self.application.side;
+        if let Some(silence) = self.application.script.silence
             && side.confirmed >= silence.up
             && side.received >= silence.down
         {
-            self.party.has_resumed = now >= *self.resumes_at.get_or_insert(now + silence.length);
+            self.application.has_resumed =
+                now >= *self.resumes_at.get_or_insert(now + silence.length);
         }
     }
 
     fn write(&mut self, flow: &mut P) {
         while self.may_send
             && self.unacknowledged < SEND_AHEAD + flow.send_pipe()
-            && let Some(sdu) = self.party.next_sdu()
+            && let Some(sdu) = self.application.next_sdu()
         {
             flow.send(&sdu, &mut self.buffers).expect("the script fits the gateway's limits");
             self.unacknowledged += sdu.len();
-            self.party.sent += 1;
+            self.application.sent += 1;
         }
-        let follows = flow.peer_finished() && self.party.unsent() == 0;
-        if self.may_send && (follows || self.party.wants_to_close()) {
+        let follows = flow.peer_finished() && self.application.unsent() == 0;
+        if self.may_send && (follows || self.application.wants_to_close()) {
             self.may_send = false;
             flow.close(Cause::Normal);
         }

@@ -1,4 +1,4 @@
-//! What a simulation is to play, and what came of it.
+//! The description of a simulation, and its results.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

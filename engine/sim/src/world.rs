@@ -10,8 +10,8 @@ use tpgate_relay::Framing;
 use tpgate_shard::{Carrier, Command, Group, Mode, Report, Shard};
 use tpgate_transport::Protocol;
 
+use crate::application::Application;
 use crate::host::{Host, Kernel, Network};
-use crate::party::Party;
 use crate::peer::Peer;
 use crate::scenario::{owner_of, peer_address, peer_at};
 use crate::server::{ConnectionServer, MuxServer, Server, Wire};
@@ -30,7 +30,7 @@ pub(crate) struct World<'a, P: Protocol> {
     peers: Vec<Peer<'a, P>>,
     servers: Vec<Box<dyn Server>>,
     /// The backend's side of each flow.
-    parties: Vec<Party<'a>>,
+    applications: Vec<Application<'a>>,
     /// The flows that backends have yet to dial, the earliest last.
     dials: Vec<usize>,
     /// Those that are yet to be given.
@@ -45,7 +45,7 @@ impl<'a, P: Protocol> World<'a, P> {
         let shards = (0..scenario.shards).map(shard).map(|s| (s, Host::default())).collect();
 
         let is_raw = matches!(&scenario.mode, Mode::Connection(c) if c.framing == Framing::Raw);
-        let (mut peers, mut parties) = (Vec::new(), Vec::new());
+        let (mut peers, mut applications) = (Vec::new(), Vec::new());
         for (flow, script) in scenario.flows.iter().enumerate() {
             let settings = scenario.other_peers.get(&flow).unwrap_or(&scenario.peer);
             peers.push(Peer::new(
@@ -54,31 +54,33 @@ impl<'a, P: Protocol> World<'a, P> {
                 settings.clone(),
                 scenario.carrier == Carrier::Tpkt,
             ));
-            parties.push(Party::new(flow, Role::Backend, script));
-            (peers[flow].party.has_bounds, parties[flow].has_bounds) = (!is_raw, !is_raw);
-            peers[flow].party.takes_datagrams = scenario.datagrams;
-            parties[flow].takes_datagrams = scenario.datagrams;
+            applications.push(Application::new(flow, Role::Backend, script));
+            (peers[flow].application.keeps_boundaries, applications[flow].keeps_boundaries) =
+                (!is_raw, !is_raw);
+            peers[flow].application.takes_datagrams = scenario.datagrams;
+            applications[flow].takes_datagrams = scenario.datagrams;
         }
         let mut dials: Vec<_> =
             (0..peers.len()).filter(|&flow| scenario.flows[flow].opener == Role::Backend).collect();
         dials.sort_by_key(|&flow| std::cmp::Reverse(scenario.flows[flow].start));
         let net = Network::new(scenario.uplink.clone(), scenario.downlink.clone(), rng);
         let (servers, orders) = (Vec::new(), &scenario.orders[..]);
-        Self { scenario, net, group, shards, peers, servers, parties, dials, orders }
+        Self { scenario, net, group, shards, peers, servers, applications, dials, orders }
     }
 
     pub(crate) fn run(mut self) -> Outcome {
         self.run_until(TIME_LIMIT, Self::flows_have_ended);
         self.run_until(self.net.now + SETTLING_TIME, |_| false);
-        let peers = self.peers.iter().map(|peer| peer.party.finish());
-        let flows: Vec<_> = peers.zip(self.parties.iter().map(Party::finish)).collect();
+        let peers = self.peers.iter().map(|peer| peer.application.finish());
+        let flows: Vec<_> = peers.zip(self.applications.iter().map(Application::finish)).collect();
         // A server that has read FIN and written its own hears no more, as with any TCP peer.
-        let is_deaf = self.scenario.is_tcp() && matches!(self.scenario.mode, Mode::Connection(_));
+        let misses_late_resets =
+            self.scenario.is_tcp() && matches!(self.scenario.mode, Mode::Connection(_));
         for (flow, (peer, backend)) in flows.iter().enumerate().filter(|_| !self.scenario.datagrams)
         {
             let script = &self.scenario.flows[flow];
             assert!(
-                is_honest(peer, backend, is_deaf),
+                is_honest(peer, backend, misses_late_resets),
                 "flow {flow}: {peer:?}, {backend:?}, {script:?}"
             );
             let kept = script.misdeed.is_some() || peer.confirmed <= backend.received;
@@ -108,8 +110,11 @@ impl<'a, P: Protocol> World<'a, P> {
 
     fn flows_have_ended(&self) -> bool {
         self.dials.is_empty()
-            && self.peers.iter().all(|p| p.deadline.is_none() && p.party.side.end != End::Open)
-            && self.parties.iter().all(|party| party.side.end != End::Open)
+            && self
+                .peers
+                .iter()
+                .all(|p| p.deadline.is_none() && p.application.side.end != End::Open)
+            && self.applications.iter().all(|application| application.side.end != End::Open)
     }
 
     fn reports(&mut self) -> Vec<Report> {
@@ -160,7 +165,7 @@ impl<'a, P: Protocol> World<'a, P> {
             let owner = self.scenario.has_own_server(&scripts[flow]).then_some(flow);
             self.net.rng.shuffle(&mut self.servers);
             if self.servers.iter_mut().any(|server| server.dial(flow, owner)) {
-                self.parties[flow].begin();
+                self.applications[flow].begin();
             }
         }
     }
@@ -170,11 +175,11 @@ impl<'a, P: Protocol> World<'a, P> {
             self.peers[packet.peer].receive(&packet.bytes, &mut self.net);
         }
         let mut acted = false;
-        for (peer, party) in self.peers.iter_mut().zip(&mut self.parties) {
-            acted |= peer.follow_line(&mut self.net);
+        for (peer, application) in self.peers.iter_mut().zip(&mut self.applications) {
+            acted |= peer.serve_carrier(&mut self.net);
             if peer.deadline.is_some_and(|at| at <= self.net.now) {
                 peer.act(&mut self.net);
-                party.has_bounds = peer.party.has_bounds;
+                application.keeps_boundaries = peer.application.keeps_boundaries;
                 acted = true;
             }
         }
@@ -228,7 +233,7 @@ impl<'a, P: Protocol> World<'a, P> {
         let mut acted = false;
         self.servers.retain_mut(|server| {
             acted |= server.wire().read(net.now, &mut net.rng);
-            server.serve(&mut self.parties, net.now, &mut net.rng);
+            server.serve(&mut self.applications, net.now, &mut net.rng);
             acted |= server.wire().write();
             !server.wire().is_done
         });
@@ -237,11 +242,11 @@ impl<'a, P: Protocol> World<'a, P> {
 }
 
 /// Whether the flow is over, and either whole or known to have failed.
-fn is_honest(peer: &Side, backend: &Side, is_deaf: bool) -> bool {
+fn is_honest(peer: &Side, backend: &Side, misses_late_resets: bool) -> bool {
     let ends = [&peer.end, &backend.end];
     !ends.contains(&&End::Open)
         && (peer.end != End::Clean || (peer.has_all && backend.has_all))
-        && (backend.end != End::Clean || (backend.has_all && (peer.has_all || is_deaf)))
+        && (backend.end != End::Clean || (backend.has_all && (peer.has_all || misses_late_resets)))
         && backend.confirmed <= peer.received
 }
 

@@ -1,4 +1,4 @@
-//! What the checks of all protocols' settings have in common.
+//! The error for settings that cannot work, and the helper with which each protocol reports one.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;

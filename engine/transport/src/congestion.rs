@@ -16,7 +16,7 @@ use crate::send_queue::{Lost, MAX_IN_FLIGHT, SendQueue};
 const PARTS: u16 = 32;
 /// The window at the start of a flow, and after timeouts in a row, in packets.
 const INITIAL_WINDOW: u16 = 4;
-/// The same without a handshake. It lets a first SDU of 16 KiB leave as one train.
+/// The initial window of a flow without a handshake. It lets a first SDU of 16 KiB leave as one train.
 const BLIND_WINDOW: u16 = 16;
 const MIN_WINDOW: u16 = 2;
 const MAX_WINDOW: u16 = MAX_IN_FLIGHT + 1;
@@ -98,7 +98,8 @@ impl Congestion {
         self.gap = units.try_into().unwrap_or(u16::MAX);
     }
 
-    /// To be asked when a packet is ready to go, for the first time or again. It then has to.
+    /// To be asked when a packet is ready to go, for the first time or again. On
+    /// [`Permit::Now`] the caller has to send that packet.
     #[inline]
     pub(crate) fn permit(&mut self, queue: &SendQueue, pool: &Pool, now: Instant) -> Permit {
         if self.gap == 0 && queue.in_flight() < self.window() {

@@ -120,10 +120,10 @@ impl Segment {
     }
 }
 
-/// A segment that is in no queue. It goes into one, or back to its pool.
+/// A segment that is in no queue. Its holder has to put it into one, or release it to its pool.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Loose(u32);
+pub(crate) struct Detached(u32);
 
 #[derive(Debug)]
 pub(crate) struct Pool {
@@ -158,46 +158,46 @@ impl Pool {
     }
 
     /// What is available without the last quarter, which is kept for packets that make progress.
-    pub(crate) fn available_to_spare(&self) -> usize {
+    pub(crate) fn available_without_reserve(&self) -> usize {
         self.available().saturating_sub(self.limit / 4)
     }
 
-    /// How much of a window of packets of `len` bytes memory can back. It is at least one, since only
+    /// How many of `window` packets of `len` bytes there is memory for. It is at least one, since only
     /// unread data may close a window: nothing else would open it again.
-    pub(crate) fn backs(&self, window: u16, len: usize) -> u16 {
-        let (room, cost) = (self.available_to_spare(), Self::cost(len));
+    pub(crate) fn affordable_window(&self, window: u16, len: usize) -> u16 {
+        let (room, cost) = (self.available_without_reserve(), Self::cost(len));
         if room >= usize::from(window) * cost { window } else { (room / cost).max(1) as u16 }
     }
 
     /// Copies up to 64 KiB. The caller has checked that its [`cost`](Self::cost) is available.
-    pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Loose {
+    pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Detached {
         let capacity = capacity_for(bytes.len());
         self.used += capacity + OVERHEAD;
-        let loose = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
-        let segment = &mut self.segments[loose.0 as usize];
+        let detached = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
+        let segment = &mut self.segments[detached.0 as usize];
         segment.bytes.extend_from_slice(bytes);
         segment.notes = notes;
-        loose
+        detached
     }
 
-    pub(crate) fn store_marked(&mut self, bytes: &[u8], notes: Notes, mark: Mark) -> Loose {
-        let loose = self.store(bytes, notes);
-        self.get_mut(&loose).mark = mark;
-        loose
+    pub(crate) fn store_marked(&mut self, bytes: &[u8], notes: Notes, mark: Mark) -> Detached {
+        let detached = self.store(bytes, notes);
+        self.get_mut(&detached).mark = mark;
+        detached
     }
 
     /// An empty segment with room for `len` bytes, whose [`cost`](Self::cost) is available.
-    pub(crate) fn reserve(&mut self, len: usize, notes: Notes, mark: Mark) -> Loose {
+    pub(crate) fn reserve(&mut self, len: usize, notes: Notes, mark: Mark) -> Detached {
         let capacity = capacity_for(len);
         self.used += capacity + OVERHEAD;
-        let loose = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
-        let segment = self.get_mut(&loose);
+        let detached = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
+        let segment = self.get_mut(&detached);
         (segment.notes, segment.mark) = (notes, mark);
-        loose
+        detached
     }
 
     /// Appends the bytes of `source`, for which there is room, to `target`, and frees it.
-    pub(crate) fn merge(&mut self, target: &Loose, source: Loose) {
+    pub(crate) fn merge(&mut self, target: &Detached, source: Detached) {
         let indices = [target.0 as usize, source.0 as usize];
         if let Ok([target, source]) = self.segments.get_disjoint_mut(indices) {
             target.bytes.extend_from_slice(&source.bytes);
@@ -205,29 +205,29 @@ impl Pool {
         self.release(source);
     }
 
-    pub(crate) fn get_mut(&mut self, loose: &Loose) -> &mut Segment {
-        &mut self.segments[loose.0 as usize]
+    pub(crate) fn get_mut(&mut self, detached: &Detached) -> &mut Segment {
+        &mut self.segments[detached.0 as usize]
     }
 
-    pub(crate) fn release(&mut self, loose: Loose) {
-        let bytes = &mut self.segments[loose.0 as usize].bytes;
+    pub(crate) fn release(&mut self, detached: Detached) {
+        let bytes = &mut self.segments[detached.0 as usize].bytes;
         bytes.clear();
         let capacity = bytes.capacity();
         self.used -= capacity + OVERHEAD;
         self.spare += capacity;
         // Last in, first out: the buffer that was just read is still in the cache.
         let mut free = self.free[class_of(capacity)];
-        free.insert_after(self, None, loose);
+        free.insert_after(self, None, detached);
         self.free[class_of(capacity)] = free;
     }
 
-    pub(crate) fn get(&self, loose: &Loose) -> &Segment {
-        &self.segments[loose.0 as usize]
+    pub(crate) fn get(&self, detached: &Detached) -> &Segment {
+        &self.segments[detached.0 as usize]
     }
 
     /// Appends `bytes` to a segment if they fit there.
-    pub(crate) fn extend(&mut self, loose: &Loose, bytes: &[u8]) -> bool {
-        let segment = &mut self.segments[loose.0 as usize];
+    pub(crate) fn extend(&mut self, detached: &Detached, bytes: &[u8]) -> bool {
+        let segment = &mut self.segments[detached.0 as usize];
         let fits = segment.room() >= bytes.len();
         if fits {
             segment.bytes.extend_from_slice(bytes);
@@ -235,33 +235,33 @@ impl Pool {
         fits
     }
 
-    fn reuse(&mut self, class: usize) -> Option<Loose> {
+    fn reuse(&mut self, class: usize) -> Option<Detached> {
         let mut free = self.free[class];
-        let loose = free.pop(self)?;
+        let detached = free.pop(self)?;
         self.free[class] = free;
-        self.spare -= self.get(&loose).bytes.capacity();
-        Some(loose)
+        self.spare -= self.get(&detached).bytes.capacity();
+        Some(detached)
     }
 
-    fn allocate(&mut self, capacity: usize) -> Loose {
+    fn allocate(&mut self, capacity: usize) -> Detached {
         self.shed_spare_buffers();
-        let loose = self.reuse(0).unwrap_or_else(|| {
+        let detached = self.reuse(0).unwrap_or_else(|| {
             self.segments.push(Segment::default());
-            Loose((self.segments.len() - 1) as u32)
+            Detached((self.segments.len() - 1) as u32)
         });
-        self.segments[loose.0 as usize].bytes = Vec::with_capacity(capacity);
-        loose
+        self.segments[detached.0 as usize].bytes = Vec::with_capacity(capacity);
+        detached
     }
 
     /// Keeps free buffers of other sizes from taking the pool above its limit.
     fn shed_spare_buffers(&mut self) {
         for class in (1..CLASSES).rev() {
             while self.used + self.spare > self.limit
-                && let Some(loose) = self.reuse(class)
+                && let Some(detached) = self.reuse(class)
             {
-                self.segments[loose.0 as usize].bytes = Vec::new();
+                self.segments[detached.0 as usize].bytes = Vec::new();
                 self.used += OVERHEAD;
-                self.release(loose);
+                self.release(detached);
             }
         }
     }
@@ -317,42 +317,42 @@ impl Queue {
         }
     }
 
-    pub(crate) fn push(&mut self, pool: &mut Pool, loose: Loose) {
-        self.insert_after(pool, (!self.is_empty()).then_some(self.tail), loose);
+    pub(crate) fn push(&mut self, pool: &mut Pool, detached: Detached) {
+        self.insert_after(pool, (!self.is_empty()).then_some(self.tail), detached);
     }
 
     /// Inserts before the first segment that `is_later`.
     pub(crate) fn insert(
         &mut self,
         pool: &mut Pool,
-        loose: Loose,
+        detached: Detached,
         is_later: impl Fn(&Notes) -> bool,
     ) {
         if !self.back(pool).is_some_and(|last| is_later(&last.notes)) {
-            return self.push(pool, loose);
+            return self.push(pool, detached);
         }
         let (mut previous, mut index) = (None, self.head);
         while !is_later(&pool.segments[index as usize].notes) {
             (previous, index) = (Some(index), pool.segments[index as usize].next);
         }
-        self.insert_after(pool, previous, loose);
+        self.insert_after(pool, previous, detached);
     }
 
-    fn insert_after(&mut self, pool: &mut Pool, previous: Option<u32>, loose: Loose) {
+    fn insert_after(&mut self, pool: &mut Pool, previous: Option<u32>, detached: Detached) {
         let link = previous.map_or(&mut self.head, |index| &mut pool.segments[index as usize].next);
-        let next = std::mem::replace(link, loose.0);
-        pool.segments[loose.0 as usize].next = next;
+        let next = std::mem::replace(link, detached.0);
+        pool.segments[detached.0 as usize].next = next;
         if next == NONE {
-            self.tail = loose.0;
+            self.tail = detached.0;
         }
     }
 
-    pub(crate) fn pop(&mut self, pool: &Pool) -> Option<Loose> {
+    pub(crate) fn pop(&mut self, pool: &Pool) -> Option<Detached> {
         let next = self.front(pool)?.next;
         if next == NONE {
             self.tail = NONE;
         }
-        Some(Loose(std::mem::replace(&mut self.head, next)))
+        Some(Detached(std::mem::replace(&mut self.head, next)))
     }
 
     /// Appends `bytes` to the last segment if they fit there and it is part of an unfinished SDU.
@@ -368,14 +368,14 @@ impl Queue {
     }
 
     /// As [`extend_back`](Self::extend_back) or else [`push`](Self::push), for an unfinished SDU.
-    pub(crate) fn push_merging(&mut self, pool: &mut Pool, loose: Loose) {
-        let segment = pool.get_mut(&loose);
+    pub(crate) fn push_merging(&mut self, pool: &mut Pool, detached: Detached) {
+        let segment = pool.get_mut(&detached);
         segment.notes.ends_sdu = false;
         let len = segment.bytes.len();
         if self.back(pool).is_some_and(|last| last.room() >= len) {
-            pool.merge(&Loose(self.tail), loose);
+            pool.merge(&Detached(self.tail), detached);
         } else {
-            self.push(pool, loose);
+            self.push(pool, detached);
         }
     }
 
@@ -391,8 +391,8 @@ impl Queue {
     }
 
     pub(crate) fn clear(&mut self, pool: &mut Pool) {
-        while let Some(loose) = self.pop(pool) {
-            pool.release(loose);
+        while let Some(detached) = self.pop(pool) {
+            pool.release(detached);
         }
     }
 }
@@ -415,13 +415,13 @@ mod tests {
             for step in steps {
                 match step.map(|(bits, byte)| vec![byte; (1 << bits) - 1]) {
                     Some(bytes) if Pool::cost(bytes.len()) <= pool.available() => {
-                        let loose = pool.store(&bytes, Notes::default());
-                        queue.push(&mut pool, loose);
+                        let detached = pool.store(&bytes, Notes::default());
+                        queue.push(&mut pool, detached);
                         model.push_back(bytes);
                     }
-                    _ => if let Some(loose) = queue.pop(&pool) {
-                        prop_assert_eq!(pool.get(&loose).bytes(), model.pop_front().unwrap());
-                        pool.release(loose);
+                    _ => if let Some(detached) = queue.pop(&pool) {
+                        prop_assert_eq!(pool.get(&detached).bytes(), model.pop_front().unwrap());
+                        pool.release(detached);
                     },
                 }
                 prop_assert!(queue.iter(&pool).map(Segment::bytes).eq(model.iter()));
@@ -436,8 +436,8 @@ mod tests {
     fn freed_buffers_are_reused() {
         let mut pool = Pool::new(1 << 20);
         for len in (65..=128).cycle().take(1000) {
-            let loose = pool.store(&vec![0; len], Notes::default());
-            pool.release(loose);
+            let detached = pool.store(&vec![0; len], Notes::default());
+            pool.release(detached);
         }
         assert_eq!(pool.segments.len(), 1);
     }

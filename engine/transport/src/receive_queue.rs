@@ -100,13 +100,13 @@ impl ReceiveQueue {
         if !is_newest && self.early_places(pool).any(|held| held == place) {
             return Err(DropReason::Duplicate);
         }
-        if Pool::cost(bytes.len()) > pool.available_to_spare() {
+        if Pool::cost(bytes.len()) > pool.available_without_reserve() {
             return Err(DropReason::NoBuffers);
         }
         let position = self.position.wrapping_add(place.into());
-        let loose = pool.store(bytes, Notes { ends_sdu, position, ..Notes::default() });
+        let detached = pool.store(bytes, Notes { ends_sdu, position, ..Notes::default() });
         let mut early = self.early;
-        early.insert(pool, loose, |notes| place_of(notes) > place);
+        early.insert(pool, detached, |notes| place_of(notes) > place);
         self.early = early;
         Ok(())
     }
@@ -118,7 +118,7 @@ impl ReceiveQueue {
         let room = if ends_sdu || self.is_mid_sdu() || self.has_gap() {
             pool.available()
         } else {
-            pool.available_to_spare()
+            pool.available_without_reserve()
         };
         bytes.is_empty() || Pool::cost(bytes.len()) <= room
     }
@@ -135,8 +135,8 @@ impl ReceiveQueue {
         let start = self.position;
         self.count(bytes.len(), max_sdu)?;
         if !bytes.is_empty() && !self.partial.extend_back(pool, bytes, ends_sdu) {
-            let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
-            self.partial.push(pool, loose);
+            let detached = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+            self.partial.push(pool, detached);
         }
         self.finish_sdu_if(pool, ends_sdu);
         while let Some(next) =
@@ -145,8 +145,8 @@ impl ReceiveQueue {
             let (len, ends_sdu) = (next.bytes().len(), next.notes.ends_sdu);
             self.count(len, max_sdu)?;
             match self.early.pop(pool) {
-                Some(loose) if len == 0 => pool.release(loose),
-                Some(loose) => self.partial.push(pool, loose),
+                Some(detached) if len == 0 => pool.release(detached),
+                Some(detached) => self.partial.push(pool, detached),
                 None => break,
             }
             self.finish_sdu_if(pool, ends_sdu);
@@ -182,12 +182,12 @@ impl ReceiveQueue {
     }
 
     pub(crate) fn read_sdu(&mut self, pool: &mut Pool, out: &mut Vec<u8>) {
-        while let Some(loose) = self.ready.pop(pool) {
-            let segment = pool.get(&loose);
+        while let Some(detached) = self.ready.pop(pool) {
+            let segment = pool.get(&detached);
             let ends_sdu = segment.notes.ends_sdu;
             out.extend_from_slice(segment.bytes());
             self.ready_bytes -= segment.bytes().len() as u32;
-            pool.release(loose);
+            pool.release(detached);
             if ends_sdu {
                 self.ready_sdus -= 1;
                 self.unconfirmed.note_read();

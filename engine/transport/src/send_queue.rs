@@ -69,9 +69,9 @@ impl SendQueue {
             return false;
         }
         for (index, bytes) in sdu.chunks(segment).enumerate() {
-            let loose =
+            let detached =
                 pool.store(bytes, Notes { ends_sdu: index + 1 == count, ..Notes::default() });
-            self.waiting.push(pool, loose);
+            self.waiting.push(pool, detached);
         }
         self.sdus += 1;
         true
@@ -79,8 +79,8 @@ impl SendQueue {
 
     /// Puts the next waiting segment in flight, at the last place.
     pub(crate) fn launch(&mut self, pool: &mut Pool, now: Instant) {
-        if let Some(loose) = self.waiting.pop(pool) {
-            self.flight.push(pool, loose);
+        if let Some(detached) = self.waiting.pop(pool) {
+            self.flight.push(pool, detached);
             self.in_flight += 1;
             if let Some(segment) = self.flight.back_mut(pool) {
                 segment.notes.sent_at = now;
@@ -91,8 +91,8 @@ impl SendQueue {
     /// Puts a packet without data in flight. It may exceed the pool's limit, since probes are what
     /// frees the memory of dead flows, so there is at most one.
     pub(crate) fn launch_probe(&mut self, pool: &mut Pool, now: Instant) {
-        let loose = pool.store(&[], Notes { sent_at: now, ..Notes::default() });
-        self.flight.push(pool, loose);
+        let detached = pool.store(&[], Notes { sent_at: now, ..Notes::default() });
+        self.flight.push(pool, detached);
         self.in_flight += 1;
         self.probe_in_flight = true;
     }
@@ -130,8 +130,8 @@ impl SendQueue {
         let mut released = Released::default();
         let mut ambiguous = false;
         for _ in 0..count {
-            let Some(loose) = self.flight.pop(pool) else { break };
-            let segment = pool.get(&loose);
+            let Some(detached) = self.flight.pop(pool) else { break };
+            let segment = pool.get(&detached);
             released.sdus += u32::from(segment.notes.ends_sdu);
             released.bytes += segment.bytes().len() as u32;
             released.sent_at = Some(segment.notes.sent_at);
@@ -143,7 +143,7 @@ impl SendQueue {
             }
             self.probe_in_flight &= !segment.bytes().is_empty();
             self.in_flight -= 1;
-            pool.release(loose);
+            pool.release(detached);
         }
         self.sdus -= released.sdus;
         released.sent_at = released.sent_at.filter(|_| !ambiguous);

@@ -28,7 +28,7 @@ impl<T: Copy + Into<usize>, const N: usize> Timers<T, N> {
         self.0[timer.into()] = at;
     }
 
-    /// Stops it if there is no period.
+    /// Starts the timer for `period`, or stops it if there is none.
     pub(crate) fn set_after(&mut self, timer: T, now: Instant, period: Option<Duration>) {
         self.set(timer, period.map_or(Instant::NEVER, |period| now + period));
     }
@@ -46,7 +46,7 @@ impl<T: Copy + Into<usize>, const N: usize> Timers<T, N> {
         self.0[timer.into()] != Instant::NEVER
     }
 
-    /// When it is due, which is never if it is not set.
+    /// When the timer is due. A timer that is not set is due at [`Instant::NEVER`].
     pub(crate) fn get(&self, timer: T) -> Instant {
         self.0[timer.into()]
     }

@@ -1,4 +1,4 @@
-//! The SDUs whose acknowledgement waits for the upper layer.
+//! The SDUs that the peer may not hear acknowledged until the backend has confirmed them.
 
 use std::collections::VecDeque;
 
@@ -19,8 +19,8 @@ impl Unconfirmed {
         self.0.get_or_insert_default();
     }
 
-    /// The same, when `unread` SDUs have come and nothing has been acknowledged. Where they end is
-    /// not known any more, so all of them wait for the last.
+    /// Requires confirmation when `unread` SDUs have already come and none has been acknowledged.
+    /// Where they end is no longer known, so all of them wait for the confirmation of the last.
     pub(crate) fn require_with(&mut self, unread: u32) {
         self.0.get_or_insert_with(|| {
             Box::new(Ends { positions: vec![0; unread as usize].into(), read: 0 })

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use tpgate_relay::{Framing, proxy};
 
 use super::{Hangup, Server, Wire};
-use crate::party::Party;
+use crate::application::Application;
 use crate::scenario::{GATEWAY, peer_address};
 use crate::{End, Misdeed};
 
@@ -51,28 +51,29 @@ impl ConnectionServer {
         Some(flow.expect("the PROXY header has a flow's addresses"))
     }
 
-    fn receive(&mut self, party: &mut Party<'_>, now: Duration) {
+    fn receive(&mut self, application: &mut Application<'_>, now: Duration) {
         let mut rest = &self.wire.input[..];
         while let Some((sdu, len)) = self.framing.split(rest, 1 << 16).expect("a sound framing") {
-            party.receive(sdu, now);
+            application.receive(sdu, now);
             rest = &rest[len..];
         }
         self.wire.input.drain(..self.wire.input.len() - rest.len());
     }
 
-    fn send(&mut self, party: &mut Party<'_>) {
+    fn send(&mut self, application: &mut Application<'_>) {
         while self.wire.takes_output()
-            && let Some(sdu) = party.next_sdu()
+            && let Some(sdu) = application.next_sdu()
         {
             let start = self.wire.output.len();
             self.framing.write_prefix(sdu.len(), &mut self.wire.output);
             self.wire.output.extend_from_slice(&sdu);
-            party.sent += 1;
-            if let Some(misdeed) = party.script.misdeed.filter(|_| party.unsent() == 0) {
+            application.sent += 1;
+            if let Some(misdeed) = application.script.misdeed.filter(|_| application.unsent() == 0)
+            {
                 self.spoil(start, misdeed);
             }
         }
-        if party.wants_to_close() {
+        if application.wants_to_close() {
             self.wire.outgoing_end.get_or_insert(Hangup::Fin);
         }
     }
@@ -95,27 +96,27 @@ impl Server for ConnectionServer {
         &mut self.wire
     }
 
-    fn serve(&mut self, parties: &mut [Party<'_>], now: Duration, _rng: &mut Rng) {
-        self.flow = self.flow.or_else(|| self.read_proxy_header(parties.len()));
-        if let Some(party) = self.flow.map(|flow| &mut parties[flow]) {
+    fn serve(&mut self, applications: &mut [Application<'_>], now: Duration, _rng: &mut Rng) {
+        self.flow = self.flow.or_else(|| self.read_proxy_header(applications.len()));
+        if let Some(application) = self.flow.map(|flow| &mut applications[flow]) {
             if !std::mem::replace(&mut self.has_begun, true) {
-                party.begin();
+                application.begin();
             }
-            self.receive(party, now);
+            self.receive(application, now);
             match self.wire.incoming_end {
-                None => self.send(party),
+                None => self.send(application),
                 Some(Hangup::Fin) if self.half_closes && !self.wire.is_reset() => {
-                    self.send(party);
-                    if party.unsent() > 0 || !self.wire.output.is_empty() {
+                    self.send(application);
+                    if application.unsent() > 0 || !self.wire.output.is_empty() {
                         return;
                     }
-                    party.side.end = End::Clean;
+                    application.side.end = End::Clean;
                 }
                 Some(Hangup::Fin) if self.half_closes => {
-                    party.side.end = End::Failed("reset after FIN".into())
+                    application.side.end = End::Failed("reset after FIN".into())
                 }
-                Some(Hangup::Fin) => party.side.end = End::Clean,
-                Some(Hangup::Reset) => party.side.end = End::Failed("reset".into()),
+                Some(Hangup::Fin) => application.side.end = End::Clean,
+                Some(Hangup::Reset) => application.side.end = End::Failed("reset".into()),
             }
         }
         if self.wire.incoming_end.is_some() {

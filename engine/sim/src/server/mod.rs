@@ -8,7 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::Pace;
-use crate::party::{Party, Reader};
+use crate::application::{Application, Reader};
 use crate::tcp::{self, Socket};
 pub(crate) use connection::ConnectionServer;
 pub(crate) use mux::MuxServer;
@@ -20,8 +20,8 @@ const HIGH_WATER: usize = 16 << 10;
 pub(crate) trait Server {
     fn wire(&mut self) -> &mut Wire;
 
-    /// Uses the wire's input and adds to its output. `parties` has every flow's backend side.
-    fn serve(&mut self, parties: &mut [Party<'_>], now: Duration, rng: &mut Rng);
+    /// Uses the wire's input and adds to its output. `applications` has every flow's backend side.
+    fn serve(&mut self, applications: &mut [Application<'_>], now: Duration, rng: &mut Rng);
 
     /// Opens a flow, if this is the right connection to do so.
     fn dial(&mut self, _flow: usize, _server: Option<usize>) -> bool {

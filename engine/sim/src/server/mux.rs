@@ -8,7 +8,7 @@ use tpgate_relay::mux::{Dial, Flags, Frame, HEADER_LEN, Hello, Open, Reason};
 use tpgate_transport::Gap;
 
 use super::{Hangup, Server, Wire};
-use crate::party::Party;
+use crate::application::Application;
 use crate::scenario::{peer_address, peer_at};
 use crate::{End, Misdeed};
 
@@ -56,11 +56,11 @@ impl MuxServer {
         self.dials.swap_remove(position.expect("a dial is answered once"))
     }
 
-    fn open(&mut self, id: u64, open: &Open<'_>, parties: &mut [Party<'_>]) {
+    fn open(&mut self, id: u64, open: &Open<'_>, applications: &mut [Application<'_>]) {
         let flow = peer_at(open.peer.expect("OPEN names the peer"));
         match open.token {
             Some(token) => assert_eq!(self.end_dial(token), flow),
-            None => parties[flow].begin(),
+            None => applications[flow].begin(),
         }
         let channel = Channel {
             flow,
@@ -73,26 +73,38 @@ impl MuxServer {
         assert!(self.channels.insert(id, channel).is_none(), "a flow number is in use twice");
     }
 
-    fn take(&mut self, id: u64, frame: Frame<'_>, parties: &mut [Party<'_>], now: Duration) {
+    fn take(
+        &mut self,
+        id: u64,
+        frame: Frame<'_>,
+        applications: &mut [Application<'_>],
+        now: Duration,
+    ) {
         let is_first = !std::mem::replace(&mut self.is_greeted, true);
         assert_eq!(is_first, matches!(frame, Frame::Hello(_)), "HELLO comes first, and once");
         match frame {
             Frame::Hello(_) => {}
             Frame::Ping(bytes) => self.pings.push((id, bytes.to_vec())),
-            Frame::Open(open) => self.open(id, &open, parties),
+            Frame::Open(open) => self.open(id, &open, applications),
             Frame::DialFailed { token, text, .. } => {
-                parties[self.end_dial(token)].side.end = failure(text);
+                applications[self.end_dial(token)].side.end = failure(text);
             }
-            frame => self.take_for_flow(id, frame, parties, now),
+            frame => self.take_for_flow(id, frame, applications, now),
         }
     }
 
-    fn take_for_flow(&mut self, id: u64, frame: Frame<'_>, all: &mut [Party<'_>], now: Duration) {
+    fn take_for_flow(
+        &mut self,
+        id: u64,
+        frame: Frame<'_>,
+        all: &mut [Application<'_>],
+        now: Duration,
+    ) {
         let channel = self.channels.get_mut(&id).expect("a frame lies between OPEN and CLOSE");
-        let party = &mut all[channel.flow];
+        let application = &mut all[channel.flow];
         match frame {
             Frame::Data { sdu, flags } => {
-                party.receive_part(sdu, flags.has(Flags::MORE), now);
+                application.receive_part(sdu, flags.has(Flags::MORE), now);
                 if let Some(granted) = &mut channel.granted {
                     *granted = granted.checked_sub(sdu.len()).expect("the gateway keeps to credit");
                 }
@@ -101,21 +113,27 @@ impl MuxServer {
                 }
             }
             Frame::End => {
-                assert!(self.hello.half_close && party.side.has_all && !channel.has_ended);
+                assert!(self.hello.half_close && application.side.has_all && !channel.has_ended);
                 channel.has_ended = true;
             }
-            Frame::Gap { offset, len } => party.skip(Gap { offset, len }),
-            Frame::Abandoned { offset, len } => party.side.abandoned.push(Gap { offset, len }),
+            Frame::Gap { offset, len } => application.skip(Gap { offset, len }),
+            Frame::Abandoned { offset, len } => {
+                application.side.abandoned.push(Gap { offset, len })
+            }
             Frame::Credit(bytes) => channel.credit += bytes as usize,
             Frame::Receipt(sdus) => {
-                assert!(self.hello.receipts && sdus as usize > party.side.confirmed);
-                party.side.confirmed = sdus as usize;
+                assert!(self.hello.receipts && sdus as usize > application.side.confirmed);
+                application.side.confirmed = sdus as usize;
             }
             Frame::Close { reason, text } => {
-                party.side.end = if reason == Reason::NORMAL { End::Clean } else { failure(text) };
-                let counts = party.has_bounds && party.side.abandoned.is_empty();
+                application.side.end =
+                    if reason == Reason::NORMAL { End::Clean } else { failure(text) };
+                let counts = application.keeps_boundaries && application.side.abandoned.is_empty();
                 if self.hello.receipts && reason == Reason::NORMAL && counts {
-                    assert_eq!(party.side.confirmed, party.sent, "a receipt is missing");
+                    assert_eq!(
+                        application.side.confirmed, application.sent,
+                        "a receipt is missing"
+                    );
                 }
                 self.channels.remove(&id);
             }
@@ -124,7 +142,7 @@ impl MuxServer {
     }
 
     /// Sends one frame for each flow that has one, so that continued SDUs interleave.
-    fn send(&mut self, parties: &mut [Party<'_>], rng: &mut Rng) {
+    fn send(&mut self, applications: &mut [Application<'_>], rng: &mut Rng) {
         let written = self.wire.output.len();
         for (&id, channel) in &mut self.channels {
             if !self.wire.takes_output() {
@@ -138,7 +156,7 @@ impl MuxServer {
             }
             let most = if self.continues { crate::tcp::cut(rng) } else { usize::MAX };
             if !channel.is_closed {
-                channel.send(id, most, &mut parties[channel.flow], &mut self.wire);
+                channel.send(id, most, &mut applications[channel.flow], &mut self.wire);
             }
         }
         if self.wire.takes_output() && self.wire.output.len() == written {
@@ -154,13 +172,13 @@ fn failure(text: &[u8]) -> End {
 }
 
 impl Channel {
-    fn send(&mut self, id: u64, most: usize, party: &mut Party<'_>, wire: &mut Wire) {
-        let overruns = party.script.misdeed == Some(Misdeed::OverrunsCredit);
+    fn send(&mut self, id: u64, most: usize, application: &mut Application<'_>, wire: &mut Wire) {
+        let overruns = application.script.misdeed == Some(Misdeed::OverrunsCredit);
         if self.rest.is_empty()
-            && let Some(sdu) = party.next_sdu()
+            && let Some(sdu) = application.next_sdu()
         {
-            party.sent += 1;
-            match party.script.misdeed.filter(|_| party.unsent() == 0 && !overruns) {
+            application.sent += 1;
+            match application.script.misdeed.filter(|_| application.unsent() == 0 && !overruns) {
                 Some(misdeed) => return self.misbehave(id, misdeed, wire),
                 None if sdu.is_empty() => return Frame::data(&[]).write(id, &mut wire.output),
                 None => self.rest = sdu,
@@ -176,7 +194,9 @@ impl Channel {
             .write(id, &mut wire.output);
             self.rest.drain(..len);
             self.credit = self.credit.saturating_sub(len);
-        } else if len == 0 && (party.wants_to_close() || (self.has_ended && party.unsent() == 0)) {
+        } else if len == 0
+            && (application.wants_to_close() || (self.has_ended && application.unsent() == 0))
+        {
             self.close(id, wire);
         }
     }
@@ -205,20 +225,20 @@ impl Server for MuxServer {
         &mut self.wire
     }
 
-    fn serve(&mut self, parties: &mut [Party<'_>], now: Duration, rng: &mut Rng) {
+    fn serve(&mut self, applications: &mut [Application<'_>], now: Duration, rng: &mut Rng) {
         let mut input = std::mem::take(&mut self.wire.input);
         let mut used = 0;
         while let Some((id, frame, len)) = Frame::split(&input[used..]).expect("a sound frame") {
-            self.take(id, frame, parties, now);
+            self.take(id, frame, applications, now);
             used += len;
         }
         input.drain(..used);
         self.wire.input = input;
         if self.wire.incoming_end.is_none() {
-            return self.send(parties, rng);
+            return self.send(applications, rng);
         }
         for flow in self.channels.values().map(|channel| channel.flow).chain(self.dials.clone()) {
-            parties[flow].side.end = End::Failed("link lost".into());
+            applications[flow].side.end = End::Failed("link lost".into());
         }
         self.wire.answer_hangup();
     }

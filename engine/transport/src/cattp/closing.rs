@@ -25,7 +25,7 @@ impl Connection {
 
     /// `rst` is the reason to tell the peer, unless it was the peer that ended the connection.
     pub(super) fn end(&mut self, ending: Ending, rst: Option<u8>) {
-        self.news.end(ending, self.outgoing.sdus());
+        self.events.end(ending, self.outgoing.sdus());
         // Peers need not read the acknowledgement on an RST, so one that is owed goes before it.
         let ack =
             rst.is_some() && self.was_open && (self.owed.ack || self.timers.is_set(Timer::Ack));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::pdu::{Body, Pdu, RST_LEN, SYN_LEN, Syn, reason};
 use super::restart::PeerSyn;
 use super::timers::{Timer, Timers};
-use super::{Connection, News, Owed, Settings, State};
+use super::{Connection, Owed, PendingEvents, Settings, State};
 use crate::congestion::Congestion;
 use crate::pool::Pool;
 use crate::seq::Seq;
@@ -27,7 +27,7 @@ impl Connection {
             waiting_since: Instant::NEVER,
             syn_repeats: Default::default(),
             owed: Owed { syn: Some(Sent::Fresh), ..Owed::default() },
-            news: News::default(),
+            events: PendingEvents::default(),
             peer_identity: Default::default(),
             outgoing: Default::default(),
             acked: Seq(entropy as u16),
@@ -151,7 +151,7 @@ impl Connection {
         }
         self.rtt.end_handshake();
         self.congestion = Congestion::after_handshake(self.rtt.smoothed());
-        (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
+        (self.state, self.was_open, self.events.opened) = (State::Open, true, true);
         (self.owed.syn, self.retries) = (None, 0);
         self.peer_window = window.min(*Settings::WINDOW.end());
         self.timers.stop(Timer::Retransmit);

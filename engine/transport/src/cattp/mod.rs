@@ -1,4 +1,15 @@
 //! CAT_TP (ETSI TS 102 127), both ends. Numbers in comments are its clauses.
+//!
+//! [`Connection`] is one flow's state, and each file adds the methods for one part of its life:
+//!
+//! | File | Job |
+//! |---|---|
+//! | `pdu` | Reads and writes the wire format |
+//! | `stranger` | Answers PDUs that belong to no connection |
+//! | `handshake`, `restart` | Open a connection, and tell a restarted card from a repeated SYN |
+//! | `receive`, `send` | Carry data, acknowledgements and the window |
+//! | `timers` | Retransmit, keep alive and give up |
+//! | `closing` | Sends the last PDUs, and waits in CLOSE-WAIT |
 
 mod closing;
 mod handshake;
@@ -21,7 +32,7 @@ pub use settings::{Preset, Settings};
 
 use crate::amplification::RepeatBudget;
 use crate::congestion::Congestion;
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
 use crate::recovery::Recovery;
@@ -75,7 +86,7 @@ pub struct Connection {
     waiting_since: Instant,
     syn_repeats: RepeatBudget,
     owed: Owed,
-    news: News,
+    events: PendingEvents,
     peer_identity: Identity,
 
     outgoing: SendQueue,
@@ -129,7 +140,7 @@ impl Connection {
 
 impl Flow for Connection {
     fn poll_event(&mut self) -> Option<Event> {
-        self.news.poll()
+        self.events.poll()
     }
 
     fn identity(&self) -> &Identity {

@@ -129,7 +129,7 @@ impl Connection {
             self.rtt.sample(now - sent_at);
         }
         if released.bytes > 0 {
-            self.news.acknowledge(released.sdus, released.bytes);
+            self.events.acknowledge(released.sdus, released.bytes);
             self.note_data_progress(now);
         }
         // A card works through its window one PDU at a time, so each gets a full timeout.

@@ -131,7 +131,9 @@ impl Connection {
     /// only by unread SDUs, whose reading opens it again.
     fn window_to_offer(&self, inbound: &Pool) -> u16 {
         let payload = usize::from(self.settings.max_pdu()) - HEADER_LEN;
-        inbound.backs(self.settings.window(), payload).saturating_sub(self.incoming.unread(payload))
+        inbound
+            .affordable_window(self.settings.window(), payload)
+            .saturating_sub(self.incoming.unread(payload))
     }
 
     /// 5.3.3: the right border never moves back.

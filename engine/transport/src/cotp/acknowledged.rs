@@ -125,7 +125,7 @@ impl Connection {
         if let Some(sent_at) = released.sent_at {
             self.rtt.sample(now - sent_at);
         }
-        self.news.acknowledge(released.sdus, released.bytes);
+        self.events.acknowledge(released.sdus, released.bytes);
         self.note_data_progress(now);
         self.retries = 0;
         self.timers.stop(Timer::Retransmit);

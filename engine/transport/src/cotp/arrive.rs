@@ -13,7 +13,7 @@ impl Connection {
         now: Instant,
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
-        self.wind_down(now, buffers);
+        self.finish_ending(now, buffers);
         if self.lacks_checksum(tpdu) {
             return Err(DropReason::Checksum);
         }
@@ -145,7 +145,7 @@ impl Connection {
             self.release(Ending::ProtocolError, reason::PROTOCOL_ERROR);
             if knows_peer && self.link != Link::Lost && !wire::is_error(tpdu.bytes) {
                 let address = self.address();
-                address.error(fault, tpdu.bytes, &mut self.rare.get_or_insert_default().error);
+                address.error(fault, tpdu.bytes, &mut self.optional.get_or_insert_default().error);
             }
         }
         Err(why)

@@ -1,4 +1,4 @@
-//! A connection as its user sees it.
+//! The [`Flow`] side of a connection: the calls with which a relay or client sends, reads and closes.
 
 use std::time::Duration;
 
@@ -27,7 +27,7 @@ impl Connection {
 
 impl Flow for Connection {
     fn poll_event(&mut self) -> Option<Event> {
-        self.news.poll()
+        self.events.poll()
     }
 
     fn identity(&self) -> &Identity {
@@ -128,17 +128,17 @@ impl Flow for Connection {
     }
 
     fn connect_data(&self) -> &[u8] {
-        self.rare.as_ref().map_or(&[], |rare| &rare.connect_data)
+        self.optional.as_ref().map_or(&[], |optional| &optional.connect_data)
     }
 
     fn disconnect_data(&self) -> &[u8] {
-        self.rare.as_ref().map_or(&[], |rare| &rare.peer_disconnect_data)
+        self.optional.as_ref().map_or(&[], |optional| &optional.peer_disconnect_data)
     }
 
     fn set_disconnect_data(&mut self, data: &[u8]) {
         let data = &data[..data.len().min(MAX_DISCONNECT_DATA)];
-        if !data.is_empty() || self.rare.is_some() {
-            self.rare.get_or_insert_default().disconnect_data = data.to_vec();
+        if !data.is_empty() || self.optional.is_some() {
+            self.optional.get_or_insert_default().disconnect_data = data.to_vec();
         }
     }
 }

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use super::negotiate::{self, Terms};
 use super::network::Link;
-use super::release::Afterwards;
+use super::release::AfterEnd;
 use super::timers::{Timer, Timers};
 use super::wire::{
     Address, Body, Connect, Format, MAX_NORMAL_CREDIT, MAX_REQUEST, Number, Tpdu, Window, reason,
 };
 use super::{Class, Connection, Owed, Settings, State};
 use crate::congestion::Congestion;
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
 use crate::rtt::RttEstimator;
@@ -30,9 +30,9 @@ const RESTART_REQUESTS: u8 = 3;
 /// for this long or for T1, whichever is longer.
 const RESTART_SILENCE: Duration = Duration::from_secs(2);
 
-/// What the peer's CR or CC said beside the terms.
+/// What the peer's CR or CC said that is not negotiated.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Hints {
+pub(super) struct PeerParameters {
     pub(super) ack_millis: u16,
     pub(super) inactivity_millis: Option<NonZeroU32>,
     /// The peer's TTR and a margin, in seconds.
@@ -62,7 +62,7 @@ impl Connection {
         Self {
             terms: Terms::proposed(&settings),
             settings,
-            hints: Hints::default(),
+            peer_parameters: PeerParameters::default(),
             state: State::RequestSent,
             is_initiator: false,
             was_open: false,
@@ -79,9 +79,9 @@ impl Connection {
             repeated_requests: 0,
             owed: Owed { connect: Some(Sent::Fresh), ..Owed::default() },
             reason: reason::UNSPECIFIED,
-            news: News::default(),
+            events: PendingEvents::default(),
             expedited: None,
-            rare: None,
+            optional: None,
             outgoing: SendQueue::default(),
             peer_window: Window::default(),
             congestion: Congestion::default(),
@@ -113,7 +113,7 @@ impl Connection {
 
     pub(super) fn answer_request(&mut self, tpdu: &Tpdu<'_>, now: Instant) {
         let (Body::Request(request), Some(class)) = (&tpdu.body, tpdu.selected) else {
-            return self.end(Ending::Incompatible, Afterwards::Forget);
+            return self.end(Ending::Incompatible, AfterEnd::Forget);
         };
         self.tsap = request.called_tsap.unwrap_or_default().into();
         self.peer_tsap = request.calling_tsap.unwrap_or_default().into();
@@ -129,7 +129,7 @@ impl Connection {
         (self.terms, self.peer_reference) = (terms, peer.source);
         self.is_alone = !terms.class.multiplexes();
         self.peer_window.credit = peer.credit.into();
-        self.hints = Hints {
+        self.peer_parameters = PeerParameters {
             ack_millis: peer.ack_millis.unwrap_or(0),
             inactivity_millis: peer.inactivity_millis.and_then(|it| NonZeroU32::new(it.max(1))),
             reassignment_wait_secs: peer
@@ -141,7 +141,7 @@ impl Connection {
             has_called_tsap: peer.called_tsap.is_some(),
         };
         if !peer.data.is_empty() {
-            self.rare.get_or_insert_default().connect_data = peer.data.to_vec();
+            self.optional.get_or_insert_default().connect_data = peer.data.to_vec();
         }
     }
 
@@ -156,7 +156,7 @@ impl Connection {
         if self.terms.class == Class::Four {
             self.congestion = Congestion::after_handshake(self.rtt.smoothed());
         }
-        (self.state, self.was_open, self.news.opened) = (State::Open, true, true);
+        (self.state, self.was_open, self.events.opened) = (State::Open, true, true);
         self.retries = 0;
         self.timers.stop(Timer::Retransmit);
         self.apply_confirmation();
@@ -259,16 +259,16 @@ impl Connection {
     }
 
     fn confirm_tpdu(&self) -> Connect<'_> {
-        let (hints, size) = (self.hints, self.terms.tpdu_size);
+        let (peer_parameters, size) = (self.peer_parameters, self.terms.tpdu_size);
         let confirm = self.terms.announce(&self.settings, self.reference);
-        let is_implied = !hints.has_size && size == *Settings::TPDU_SIZE.end();
+        let is_implied = !peer_parameters.has_size && size == *Settings::TPDU_SIZE.end();
         Connect {
-            calling_tsap: hints.has_calling_tsap.then(|| self.peer_tsap.as_bytes()),
-            called_tsap: hints.has_called_tsap.then(|| self.service()),
-            size: (!hints.has_preferred_size && !is_implied).then_some(size),
-            preferred_size: hints.has_preferred_size.then_some(size),
+            calling_tsap: peer_parameters.has_calling_tsap.then(|| self.peer_tsap.as_bytes()),
+            called_tsap: peer_parameters.has_called_tsap.then(|| self.service()),
+            size: (!peer_parameters.has_preferred_size && !is_implied).then_some(size),
+            preferred_size: peer_parameters.has_preferred_size.then_some(size),
             // A peer of the first edition would take it for a protocol error.
-            inactivity_millis: hints.inactivity_millis.and(confirm.inactivity_millis),
+            inactivity_millis: peer_parameters.inactivity_millis.and(confirm.inactivity_millis),
             ..confirm
         }
     }

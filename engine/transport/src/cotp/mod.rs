@@ -1,6 +1,9 @@
 //! ISO 8073 (COTP), both ends of classes 0 to 4. Numbers in comments are the clauses of RFC 905.
 //!
-//! A datagram is one NSDU, without any carrier's header.
+//! A datagram is one NSDU, without any carrier's header. [`Connection`] is one flow's state. A TPDU is
+//! read in `wire`, and `arrive` passes it to `handshake`, `receive`, `acknowledged`, `expedited` or
+//! `release`. What goes out is chosen in `send`. `network` deals with the TCP connection or UDP port
+//! beneath the flow, which may change while the flow lasts.
 
 mod acknowledged;
 mod arrive;
@@ -32,7 +35,7 @@ pub use wire::Tpdu;
 
 use crate::amplification::RepeatBudget;
 use crate::congestion::Congestion;
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
 use crate::recovery::Recovery;
@@ -44,10 +47,10 @@ use crate::{
     Stranger,
 };
 use expedited::Expedited;
-use handshake::Hints;
+use handshake::PeerParameters;
 use negotiate::Terms;
 use network::Link;
-use release::Afterwards;
+use release::AfterEnd;
 use stranger::Stray;
 use timers::Timers;
 use wire::{Address, Body, Number, Window};
@@ -61,7 +64,7 @@ enum State {
     /// Open, until all that is queued has been delivered.
     Closing(Cause),
     /// Over, with buffers still to be freed and the next state's timer to be started.
-    Ended(Afterwards),
+    Ended(AfterEnd),
     /// Our DR waits for its DC (6.7.5 a).
     Releasing,
     /// The reference may not be used again yet (6.18).
@@ -84,9 +87,9 @@ struct Owed {
     stray: Option<Stray>,
 }
 
-/// What most connections never have.
+/// Data that most connections never have, so it is allocated only when needed.
 #[derive(Debug, Default)]
-struct Rare {
+struct OptionalData {
     connect_data: Vec<u8>,
     peer_disconnect_data: Vec<u8>,
     disconnect_data: Vec<u8>,
@@ -100,7 +103,7 @@ struct Rare {
 pub struct Connection {
     settings: Arc<Settings>,
     terms: Terms,
-    hints: Hints,
+    peer_parameters: PeerParameters,
     state: State,
     is_initiator: bool,
     was_open: bool,
@@ -120,9 +123,9 @@ pub struct Connection {
     owed: Owed,
     /// The reason in our DR.
     reason: u8,
-    news: News,
+    events: PendingEvents,
     expedited: Option<Box<Expedited>>,
-    rare: Option<Box<Rare>>,
+    optional: Option<Box<OptionalData>>,
 
     outgoing: SendQueue,
     /// The last AK or RJ that arrived in sequence.
@@ -285,7 +288,7 @@ impl Protocol for Connection {
 
     fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers) {
         self.expire_timers(now, buffers);
-        self.wind_down(now, buffers);
+        self.finish_ending(now, buffers);
     }
 
     fn poll_transmit(
@@ -294,7 +297,7 @@ impl Protocol for Connection {
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
-        self.wind_down(now, buffers);
+        self.finish_ending(now, buffers);
         if self.link == Link::Lost {
             return None;
         }
@@ -313,10 +316,10 @@ impl Protocol for Connection {
         }
     }
 
-    /// Without AKs it is sending that makes news, after the caller has taken the events.
+    /// Without AKs, sending a DT raises an event after the caller has polled, so it must come again.
     fn deadline(&self) -> Option<Instant> {
-        let has_news = !self.terms.acknowledges() && !self.news.is_empty();
-        if has_news || matches!(self.state, State::Ended(_)) {
+        let has_events = !self.terms.acknowledges() && !self.events.is_empty();
+        if has_events || matches!(self.state, State::Ended(_)) {
             Some(Instant::ZERO)
         } else {
             self.timers.earliest()
@@ -324,6 +327,6 @@ impl Protocol for Connection {
     }
 
     fn is_finished(&self) -> bool {
-        self.state == State::Released && !self.owes_last_words() && self.news.is_empty()
+        self.state == State::Released && !self.owes_final_tpdus() && self.events.is_empty()
     }
 }

@@ -1,4 +1,4 @@
-//! What ties a TPDU to its connection (6.9).
+//! The key by which a TPDU finds its connection: our reference, or the peer's before we have one (6.9).
 
 use std::net::IpAddr;
 

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::release::Afterwards;
+use super::release::AfterEnd;
 use super::timers::Timer;
 use super::wire::{Body, Tpdu};
 use super::{Class, Connection, State};
@@ -16,7 +16,7 @@ pub(super) enum Link {
     Lost,
     /// There is a new one, on which the peer has not resynchronised yet.
     Resynchronising,
-    /// The same after TTR has run out: there will be no other.
+    /// As `Resynchronising`, but TTR has run out, so no further network connection will be tried.
     LastChance,
 }
 
@@ -62,7 +62,7 @@ impl Connection {
     /// Starts TTR or TWR, unless it is running. TS1 and TS2 rest meanwhile (6.12.4, note 3).
     fn await_resynchronisation(&mut self, now: Instant) {
         let settings = &self.settings;
-        let time = match self.hints.reassignment_wait_secs {
+        let time = match self.peer_parameters.reassignment_wait_secs {
             _ if self.is_initiator => settings.reassignment_time,
             Some(secs) => Duration::from_secs(secs.get().into()).min(settings.reassignment_wait),
             None => settings.reassignment_wait,
@@ -87,7 +87,7 @@ impl Connection {
     pub(super) fn give_up_network(&mut self, now: Instant) {
         if !self.is_initiator {
             // 6.18.2.2 c: the wait has frozen the reference for long enough.
-            self.end(Ending::NetworkLost, Afterwards::Forget);
+            self.end(Ending::NetworkLost, AfterEnd::Forget);
         } else if self.link == Link::Resynchronising {
             // 6.12.3 a 3.
             self.link = Link::LastChance;
@@ -132,7 +132,7 @@ impl Assigned for Connection {
     }
 
     fn lose_network(&mut self, clean: bool, now: Instant, buffers: &mut Buffers) {
-        self.wind_down(now, buffers);
+        self.finish_ending(now, buffers);
         let was_last = std::mem::replace(&mut self.link, Link::Lost) == Link::LastChance;
         let may_retry =
             !was_last && (!self.is_initiator || !self.settings.reassignment_time.is_zero());
@@ -147,9 +147,9 @@ impl Assigned for Connection {
             _ => self.abandon(Ending::NetworkLost),
         }
         if self.is_released() {
-            self.forgo_last_words();
+            self.drop_final_tpdus();
         }
-        self.wind_down(now, buffers);
+        self.finish_ending(now, buffers);
     }
 
     fn wants_network(&self) -> bool {
@@ -157,7 +157,7 @@ impl Assigned for Connection {
     }
 
     fn is_done_with_network(&self) -> bool {
-        matches!(self.state, State::Frozen | State::Released) && !self.owes_last_words()
+        matches!(self.state, State::Frozen | State::Released) && !self.owes_final_tpdus()
     }
 
     fn is_alone(&self) -> bool {

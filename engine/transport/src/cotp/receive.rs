@@ -101,16 +101,16 @@ impl Connection {
         }
     }
 
-    /// The credit, as far as memory backs it, and at least 1.
-    fn backed_credit(&self, inbound: &Pool) -> u16 {
+    /// The configured credit, as far as there is memory for it, and at least 1.
+    fn affordable_credit(&self, inbound: &Pool) -> u16 {
         let most = if self.terms.format == Format::Extended { u16::MAX } else { MAX_NORMAL_CREDIT };
-        inbound.backs(self.settings.credit().min(most), self.terms.payload())
+        inbound.affordable_window(self.settings.credit().min(most), self.terms.payload())
     }
 
-    /// That, less the DTs that nobody has read. It is closed only by TSDUs whose reading or
+    /// The affordable credit, less the DTs that nobody has read. It is closed only by TSDUs whose reading or
     /// confirmation opens it again.
     pub(super) fn window_to_offer(&self, inbound: &Pool) -> u16 {
-        self.backed_credit(inbound).saturating_sub(self.incoming.unread(self.terms.payload()))
+        self.affordable_credit(inbound).saturating_sub(self.incoming.unread(self.terms.payload()))
     }
 
     /// Takes credit back once memory backs no more than half of it (11.2.3.2, 12.2.3.6), and says
@@ -123,7 +123,7 @@ impl Connection {
             Class::Four => !self.incoming.has_gap() && self.announced.subsequence < u16::MAX,
             _ => false,
         };
-        if !may_reduce || 2 * self.backed_credit(inbound) > self.granted {
+        if !may_reduce || 2 * self.affordable_credit(inbound) > self.granted {
             return false;
         }
         self.revoked = self.revoked.max(self.granted);

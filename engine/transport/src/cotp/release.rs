@@ -8,7 +8,7 @@ use crate::{Buffers, Cause, DropReason, Ending, Instant, Sent};
 
 /// What follows when the user has been told that the connection is over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Afterwards {
+pub(super) enum AfterEnd {
     AwaitConfirm,
     Freeze,
     Forget,
@@ -26,7 +26,7 @@ impl Connection {
     pub(super) fn is_released(&self) -> bool {
         matches!(
             self.state,
-            State::Frozen | State::Released | State::Ended(Afterwards::Freeze | Afterwards::Forget)
+            State::Frozen | State::Released | State::Ended(AfterEnd::Freeze | AfterEnd::Forget)
         )
     }
 
@@ -47,53 +47,50 @@ impl Connection {
         if self.state == State::RequestSent {
             // 6.7.5 b 1: a CC that comes while the reference is frozen draws the DR.
             let is_clean = is_unannounced || self.is_alone;
-            self.end(ending, if is_clean { Afterwards::Forget } else { Afterwards::Freeze });
+            self.end(ending, if is_clean { AfterEnd::Forget } else { AfterEnd::Freeze });
         } else if is_unannounced && !matches!(ending, Ending::Closed | Ending::ProtocolError) {
             // 6.6: a refusal, with no reference of ours and a reason that every class knows.
-            self.end(ending, Afterwards::Forget);
+            self.end(ending, AfterEnd::Forget);
             self.reason = if reason == reason::NORMAL { reason::UNSPECIFIED } else { reason };
             self.owed.disconnect = Some(Sent::Fresh);
         } else {
             let is_explicit = self.terms.class != Class::Zero;
-            self.end(
-                ending,
-                if is_explicit { Afterwards::AwaitConfirm } else { Afterwards::Forget },
-            );
+            self.end(ending, if is_explicit { AfterEnd::AwaitConfirm } else { AfterEnd::Forget });
             self.owed.connect = is_unannounced.then_some(Sent::Fresh);
             self.owed.disconnect = is_explicit.then_some(Sent::Fresh);
         }
     }
 
     /// Tells the user, unless that has been done, and drops what was owed to the peer.
-    pub(super) fn end(&mut self, ending: Ending, afterwards: Afterwards) {
+    pub(super) fn end(&mut self, ending: Ending, after_end: AfterEnd) {
         if self.is_open() || self.is_opening() {
             let expedited =
                 self.expedited.as_ref().map_or(0, |expedited| expedited.outgoing.sdus());
-            self.news.end(ending, self.outgoing.sdus() + expedited);
+            self.events.end(ending, self.outgoing.sdus() + expedited);
         }
-        (self.state, self.owed) = (State::Ended(afterwards), Owed::default());
+        (self.state, self.owed) = (State::Ended(after_end), Owed::default());
     }
 
     /// Ends the connection without a word, and freezes the reference in the classes that do.
     pub(super) fn abandon(&mut self, ending: Ending) {
         let freezes = self.terms.class.retains();
-        self.end(ending, if freezes { Afterwards::Freeze } else { Afterwards::Forget });
+        self.end(ending, if freezes { AfterEnd::Freeze } else { AfterEnd::Forget });
     }
 
     /// 6.18.2: the peer has certainly let go, so only class 4 can have TPDUs on their way.
-    fn part(&mut self, ending: Ending) {
+    fn end_by_agreement(&mut self, ending: Ending) {
         let freezes = self.terms.class == Class::Four;
-        self.end(ending, if freezes { Afterwards::Freeze } else { Afterwards::Forget });
+        self.end(ending, if freezes { AfterEnd::Freeze } else { AfterEnd::Forget });
     }
 
     pub(super) fn arrive_disconnect(&mut self, reason: u8, data: &[u8]) {
         let is_class_0 = self.terms.class == Class::Zero;
         // Class 0 has no such data, though some peers send an octet too many.
         if !data.is_empty() && !is_class_0 {
-            self.rare.get_or_insert_default().peer_disconnect_data = data.to_vec();
+            self.optional.get_or_insert_default().peer_disconnect_data = data.to_vec();
         }
         if self.state == State::RequestSent {
-            return self.part(Ending::Refused(reason));
+            return self.end_by_agreement(Ending::Refused(reason));
         }
         let is_normal = reason == reason::NORMAL || (is_class_0 && reason == reason::UNSPECIFIED);
         self.abandon(if is_normal { self.peer_closed() } else { Ending::PeerReset(reason) });
@@ -111,7 +108,7 @@ impl Connection {
         now: Instant,
     ) -> Result<(), DropReason> {
         match tpdu.body {
-            Body::DisconnectConfirm { .. } => self.part(Ending::Closed),
+            Body::DisconnectConfirm { .. } => self.end_by_agreement(Ending::Closed),
             Body::Disconnect { .. } => self.abandon(Ending::Closed),
             // 6.14.4.2 b 2 and c 1.
             Body::Request(_) | Body::Reject(_) if self.link != Link::Up && !self.is_initiator => {
@@ -134,16 +131,16 @@ impl Connection {
 
     /// Does what an ending has left for a call that has the time and the buffers.
     #[inline]
-    pub(super) fn wind_down(&mut self, now: Instant, buffers: &mut Buffers) {
-        if let State::Ended(afterwards) = self.state {
+    pub(super) fn finish_ending(&mut self, now: Instant, buffers: &mut Buffers) {
+        if let State::Ended(after_end) = self.state {
             self.discard_in_transit(buffers);
-            self.enter(afterwards, now);
+            self.enter(after_end, now);
         }
     }
 
-    fn enter(&mut self, afterwards: Afterwards, now: Instant) {
+    fn enter(&mut self, after_end: AfterEnd, now: Instant) {
         let settings = &self.settings;
-        if afterwards == Afterwards::AwaitConfirm {
+        if after_end == AfterEnd::AwaitConfirm {
             (self.state, self.retries) = (State::Releasing, 0);
             for timer in [Timer::State, Timer::Retransmit, Timer::Ack, Timer::Window] {
                 self.timers.stop(timer);
@@ -155,7 +152,7 @@ impl Connection {
             return;
         }
         self.timers = Timers::default();
-        if afterwards == Afterwards::Freeze {
+        if after_end == AfterEnd::Freeze {
             let resynchronises = self.terms.class.resynchronises();
             let start = if resynchronises { now + settings.reassignment_wait } else { now };
             self.timers.set(Timer::State, start + settings.frozen_time);
@@ -163,31 +160,32 @@ impl Connection {
             (self.state, self.is_alone) = (State::Frozen, false);
         } else {
             self.state = State::Released;
-            if self.owes_last_words() {
+            if self.owes_final_tpdus() {
                 self.timers.set(Timer::State, now + settings.handshake_timeout);
             }
         }
     }
 
-    pub(super) fn owes_last_words(&self) -> bool {
+    pub(super) fn owes_final_tpdus(&self) -> bool {
         let owed = &self.owed;
         owed.connect.is_some()
             || owed.disconnect.is_some()
             || owed.disconnect_confirm
-            || self.rare.as_ref().is_some_and(|rare| !rare.error.is_empty())
+            || self.optional.as_ref().is_some_and(|optional| !optional.error.is_empty())
     }
 
-    pub(super) fn forgo_last_words(&mut self) {
+    pub(super) fn drop_final_tpdus(&mut self) {
         self.owed = Owed::default();
-        if let Some(rare) = &mut self.rare {
-            rare.error.clear();
+        if let Some(optional) = &mut self.optional {
+            optional.error.clear();
         }
     }
 
     pub(super) fn transmit_last(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Sent> {
         let address = self.address();
-        if let Some(rare) = self.rare.as_mut().filter(|rare| !rare.error.is_empty()) {
-            out.append(&mut rare.error);
+        if let Some(optional) = self.optional.as_mut().filter(|optional| !optional.error.is_empty())
+        {
+            out.append(&mut optional.error);
             return Some(Sent::Fresh);
         }
         if std::mem::take(&mut self.owed.disconnect_confirm) {
@@ -215,7 +213,7 @@ impl Connection {
     }
 
     fn own_disconnect_data(&self) -> &[u8] {
-        let rare = self.rare.as_ref().filter(|_| self.terms.class != Class::Zero);
-        rare.map_or(&[], |rare| &rare.disconnect_data)
+        let optional = self.optional.as_ref().filter(|_| self.terms.class != Class::Zero);
+        optional.map_or(&[], |optional| &optional.disconnect_data)
     }
 }

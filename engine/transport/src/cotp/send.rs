@@ -96,7 +96,7 @@ impl Connection {
         self.address().data(Number::default(), segment.notes.ends_sdu, segment.bytes(), out);
         self.outgoing.launch(outbound, now);
         let released = self.outgoing.acknowledge(outbound, 1);
-        self.news.acknowledge(released.sdus, released.bytes);
+        self.events.acknowledge(released.sdus, released.bytes);
         self.note_data_progress(now);
         self.end_if_delivered();
         Some(Sent::Fresh)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::release::Afterwards;
+use super::release::AfterEnd;
 use super::wire::reason;
 use super::{Class, Connection, State};
 use crate::pool::Pool;
@@ -43,7 +43,7 @@ impl Connection {
     /// 12.2.1.1.4.
     fn timeout_by(&self, rtt: &RttEstimator) -> Duration {
         let settings = &self.settings;
-        let ack_time = Duration::from_millis(self.hints.ack_millis.into());
+        let ack_time = Duration::from_millis(self.peer_parameters.ack_millis.into());
         let margin = settings.min_timeout.saturating_add(ack_time);
         rtt.timeout(settings.initial_timeout, margin, settings.max_timeout)
     }
@@ -97,7 +97,7 @@ impl Connection {
             return;
         }
         let mut time = self.settings.window_time;
-        if let Some(millis) = self.hints.inactivity_millis {
+        if let Some(millis) = self.peer_parameters.inactivity_millis {
             let share = Duration::from_millis((millis.get() / ACKS_PER_INACTIVITY).into());
             time = time.min(share.max(LEAST_WINDOW_TIME));
         }
@@ -135,7 +135,7 @@ impl Connection {
                 State::Open | State::Closing(_) => self.release(Ending::Idle, reason::UNSPECIFIED),
                 State::Frozen | State::Released => {
                     self.state = State::Released;
-                    self.forgo_last_words();
+                    self.drop_final_tpdus();
                 }
                 _ => self.give_up(),
             }
@@ -188,7 +188,7 @@ impl Connection {
         self.release(ending, reason::UNSPECIFIED);
         // A peer that does not answer, and whose address may be forged, gets one DR and no more.
         if self.terms.class == Class::Four && !self.is_released() {
-            self.state = State::Ended(Afterwards::Freeze);
+            self.state = State::Ended(AfterEnd::Freeze);
         }
     }
 }

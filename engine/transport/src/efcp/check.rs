@@ -1,4 +1,4 @@
-//! Whether settings can work.
+//! The checks on EFCP's settings: their ranges, and whether the field widths suit the rates and times.
 
 use std::time::Duration;
 

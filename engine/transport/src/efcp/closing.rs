@@ -10,7 +10,7 @@ use crate::{Buffers, Ending, Instant};
 
 /// The peer remembers our numbers for 2Δt, so a flow that follows sooner has to go on with them.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Legacy {
+pub(super) struct Carryover {
     sender: Sender,
     run_ends: Instant,
     control: ControlNumbers,
@@ -27,7 +27,7 @@ impl Connection {
         if !self.is_open() {
             return;
         }
-        self.news.end(ending, self.outgoing.sdus());
+        self.events.end(ending, self.outgoing.sdus());
         self.state = State::Ended;
         self.sender.is_broken = !self.outgoing.is_empty();
         self.receiver.is_broken |= self.holds_acknowledged();
@@ -67,15 +67,15 @@ impl Connection {
     }
 
     /// Gives way to a new flow if it would neither repeat nor miss anything, in either direction.
-    pub(super) fn bequeath(&self, pdu: &Pdu<'_>) -> bool {
+    pub(super) fn yield_to_next_flow(&self, pdu: &Pdu<'_>) -> bool {
         let is_new = if self.is_receiving_run() { self.follows_on(pdu) } else { pdu.begins_run() };
         let can_go_on = !self.is_sending_run() || !self.sender.is_broken;
         if !(is_new && can_go_on) {
             return false;
         }
         let run_ends = self.timers.get(Timer::SenderInactivity);
-        let legacy = Legacy { sender: self.sender, run_ends, control: self.control };
-        pdu.legacy.get_or_init(|| Box::new(legacy));
+        let carryover = Carryover { sender: self.sender, run_ends, control: self.control };
+        pdu.carryover.get_or_init(|| Box::new(carryover));
         true
     }
 
@@ -94,9 +94,9 @@ impl Connection {
         place.is_some_and(|place| place == 0 || is_lossy)
     }
 
-    pub(super) fn inherit(&mut self, legacy: &Legacy) {
-        self.control = legacy.control;
-        self.sender = legacy.sender.for_next_flow();
-        self.timers.set(Timer::SenderInactivity, legacy.run_ends);
+    pub(super) fn take_carryover(&mut self, carryover: &Carryover) {
+        self.control = carryover.control;
+        self.sender = carryover.sender.for_next_flow();
+        self.timers.set(Timer::SenderInactivity, carryover.run_ends);
     }
 }

@@ -33,7 +33,7 @@ pub use policies::{
 pub use settings::{Cube, GapReport, Rate, Settings};
 pub use syntax::{ByteOrder, Protection, Syntax};
 
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::pool::Pool;
 use crate::receive_queue::pieces::Reassembly;
 use crate::recovery::Recovery;
@@ -83,7 +83,7 @@ pub struct Connection {
     state: State,
     timers: Timers,
     owed: Owed,
-    news: News,
+    events: PendingEvents,
     counts: Counts,
     control: ControlNumbers,
     sender: Sender,
@@ -103,7 +103,7 @@ impl Connection {
             state: State::Open,
             timers: Timers::default(),
             owed: Owed::default(),
-            news: News::default(),
+            events: PendingEvents::default(),
             counts: Counts::default(),
             control: ControlNumbers::default(),
             sender: Sender::new(entropy),
@@ -112,7 +112,7 @@ impl Connection {
             incoming: Reassembly::default(),
         };
         if cube.is_some() {
-            connection.news.opened = true;
+            connection.events.opened = true;
             connection.note_data_progress(now);
         } else {
             connection.end(Ending::Incompatible);
@@ -140,7 +140,7 @@ impl Flow for Connection {
     }
 
     fn poll_event(&mut self) -> Option<Event> {
-        self.news.poll()
+        self.events.poll()
     }
 
     fn identity(&self) -> &Identity {
@@ -264,8 +264,8 @@ impl Protocol for Connection {
 
     fn accept(settings: Arc<Settings>, pdu: &Pdu<'_>, entropy: u64, now: Instant) -> Self {
         let mut connection = Self::new(settings, pdu.header.name, entropy, now);
-        if let Some(legacy) = pdu.legacy.get() {
-            connection.inherit(legacy);
+        if let Some(carryover) = pdu.carryover.get() {
+            connection.take_carryover(carryover);
         }
         connection
     }
@@ -289,7 +289,7 @@ impl Protocol for Connection {
 
     /// The same `pdu` has to go to [`accept`](Self::accept): it takes our numbering to the new flow.
     fn yield_to(&mut self, pdu: &Pdu<'_>) -> bool {
-        !self.is_open() && self.bequeath(pdu)
+        !self.is_open() && self.yield_to_next_flow(pdu)
     }
 
     fn replace(&mut self) {

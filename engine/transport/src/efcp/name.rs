@@ -1,4 +1,4 @@
-//! What tells one flow from another.
+//! The key by which a PDU finds its flow: both addresses, both CEP-ids and the QoS id.
 
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;

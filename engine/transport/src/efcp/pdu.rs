@@ -2,7 +2,7 @@
 
 use std::cell::OnceCell;
 
-use super::closing::Legacy;
+use super::closing::Carryover;
 use super::delimiting::UserData;
 use super::syntax::{Protection, Syntax, highest};
 use super::{Name, Settings};
@@ -126,7 +126,7 @@ pub struct Pdu<'a> {
     /// Whether its QoS cube has retransmission control, if there is such a cube.
     pub(super) is_reliable: Option<bool>,
     /// What the flow that gave way to this PDU leaves to the one that it opens.
-    pub(super) legacy: OnceCell<Box<Legacy>>,
+    pub(super) carryover: OnceCell<Box<Carryover>>,
 }
 
 impl std::fmt::Debug for Pdu<'_> {
@@ -164,7 +164,7 @@ impl<'a> Pdu<'a> {
             header: Header { name, second, drf, ecn, seq },
             body,
             is_reliable: cube.map(|cube| cube.retransmission),
-            legacy: OnceCell::new(),
+            carryover: OnceCell::new(),
         })
     }
 
@@ -173,7 +173,7 @@ impl<'a> Pdu<'a> {
         let Body::Data(data) = self.body else { return false };
         match self.is_reliable {
             Some(true) => self.header.drf && !data.continues_sdu(),
-            _ => self.header.drf || self.legacy.get().is_some(),
+            _ => self.header.drf || self.carryover.get().is_some(),
         }
     }
 }

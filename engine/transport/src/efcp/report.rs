@@ -22,7 +22,7 @@ impl Connection {
         Receiving {
             cube: self.cube(),
             buffers,
-            free_buffers: pool.backs(buffers, fragment).saturating_sub(self.unread()),
+            free_buffers: pool.affordable_window(buffers, fragment).saturating_sub(self.unread()),
             unreported: self.receiver.unreported_bytes / fragment as u32,
             mid_sdu: self.incoming.is_mid_sdu(),
         }

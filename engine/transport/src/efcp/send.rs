@@ -73,9 +73,9 @@ impl Sender {
 }
 
 /// Why the next PDU cannot go.
-enum Obstacle {
+enum Blocked {
     Until(Instant),
-    /// Only the receiver can remove it.
+    /// The PDU waits for credit or an ack from the receiver.
     Receiver,
 }
 
@@ -203,22 +203,22 @@ impl Connection {
         match obstacle.or_else(|| self.flow_control()) {
             None if self.may_send(now, pool) => return self.launch(now, pool, out),
             None => {}
-            Some(Obstacle::Until(time)) => self.timers.set_at_latest(Timer::Resume, time),
-            Some(Obstacle::Receiver) => self.await_credit(now),
+            Some(Blocked::Until(time)) => self.timers.set_at_latest(Timer::Resume, time),
+            Some(Blocked::Receiver) => self.await_credit(now),
         }
         None
     }
 
     /// 5.2: near the end of the numbers, changes to the other connection once this one is drained.
-    fn renew_connection(&mut self, now: Instant) -> Option<Obstacle> {
+    fn renew_connection(&mut self, now: Instant) -> Option<Blocked> {
         if self.sender.last_sent < 6 * self.settings.syntax.space().eighth() - 1 {
             return None;
         }
         if self.outgoing.in_flight() > 0 {
-            return Some(Obstacle::Receiver);
+            return Some(Blocked::Receiver);
         }
         if now < self.sender.next_connection_at {
-            return Some(Obstacle::Until(self.sender.next_connection_at));
+            return Some(Blocked::Until(self.sender.next_connection_at));
         }
         self.renumber(self.sending().credit, now);
         self.sender.second = !self.sender.second;
@@ -226,7 +226,7 @@ impl Connection {
         None
     }
 
-    fn flow_control(&self) -> Option<Obstacle> {
+    fn flow_control(&self) -> Option<Blocked> {
         let (state, policies) = (self.sending(), &self.settings.policies);
         let (has_window, has_rate) = (state.cube.window.is_some(), state.cube.rate.is_some());
         let by_window = !has_window || state.credit > 0;
@@ -241,16 +241,16 @@ impl Connection {
         if !((by_window && by_rate) || (conflict && policies.reconcile_flow_conflict(&state))) {
             let passes = by_window && state.rate > 0;
             return Some(if passes {
-                Obstacle::Until(self.sender.time_unit_ends)
+                Blocked::Until(self.sender.time_unit_ends)
             } else {
-                Obstacle::Receiver
+                Blocked::Receiver
             });
         }
         let is_held = state.cube.has_control()
             && state.outstanding > 0
             && (self.outgoing.in_flight() >= self.settings.reach()
                 || !policies.transmission_control(&state));
-        is_held.then_some(Obstacle::Receiver)
+        is_held.then_some(Blocked::Receiver)
     }
 
     fn launch(&mut self, now: Instant, pool: &mut Pool, out: &mut Vec<u8>) -> Option<Sent> {
@@ -280,7 +280,7 @@ impl Connection {
         if !cube.retransmission {
             self.release(1, now, pool);
             self.end_if_delivered();
-            // The upper layer has had its turn, and needs another for that news.
+            // The upper layer has had its turn, and needs another to poll that event.
             self.timers.set(Timer::Resume, now);
         } else if is_alone {
             self.restart_timers(now);
@@ -299,7 +299,7 @@ impl Connection {
         );
         // Without retransmission control the bytes have left the queue, but nothing says that they arrive.
         let sdus = if self.cube().retransmission { released.sdus } else { 0 };
-        self.news.acknowledge(sdus, released.bytes);
+        self.events.acknowledge(sdus, released.bytes);
         self.note_data_progress(now);
         self.note_sender_active(now);
         self.restart_timers(now);

@@ -1,7 +1,7 @@
 //! Reassembly for a protocol whose SDUs may be empty, share a packet, or have gaps.
 
 use super::ReceiveQueue;
-use crate::pool::{Loose, Mark, Notes, Pool};
+use crate::pool::{Detached, Mark, Notes, Pool};
 use crate::send_queue::packing::{LENGTH_LEN, unpack};
 use crate::{DropReason, Gap, Instant};
 
@@ -105,16 +105,16 @@ impl Reassembly {
         if place <= self.last_place(pool) && self.queue.early_places(pool).any(|at| at == place) {
             return Err(DropReason::Duplicate);
         }
-        if Pool::cost(piece.bytes.len()) > pool.available_to_spare() {
+        if Pool::cost(piece.bytes.len()) > pool.available_without_reserve() {
             return Err(DropReason::NoBuffers);
         }
         let next = self.queue.position;
         let position = next.wrapping_add(place.into());
         let notes = Notes { ends_sdu: piece.ends_sdu, position, sent_at: now, ..Notes::default() };
-        let loose = pool.store_marked(piece.bytes, notes, piece.mark);
+        let detached = pool.store_marked(piece.bytes, notes, piece.mark);
         self.queue
             .early
-            .insert(pool, loose, |notes| notes.position.wrapping_sub(next) > place.into());
+            .insert(pool, detached, |notes| notes.position.wrapping_sub(next) > place.into());
         Ok(())
     }
 
@@ -122,7 +122,7 @@ impl Reassembly {
     pub(crate) fn has_room(&self, pool: &Pool, piece: Piece<'_>) -> bool {
         let spare_only = piece.mark == Mark::First && !piece.ends_sdu && !self.queue.has_gap();
         Pool::cost(piece.bytes.len())
-            <= if spare_only { pool.available_to_spare() } else { pool.available() }
+            <= if spare_only { pool.available_without_reserve() } else { pool.available() }
     }
 
     /// Takes the packet that is expected next, for which there [is room](Self::has_room), and the
@@ -134,8 +134,8 @@ impl Reassembly {
         delivery: Delivery,
     ) -> Result<u64, Broken> {
         let notes = Notes { ends_sdu: piece.ends_sdu, ..Notes::default() };
-        let loose = pool.store_marked(piece.bytes, notes, piece.mark);
-        self.take(pool, loose, delivery)?;
+        let detached = pool.store_marked(piece.bytes, notes, piece.mark);
+        self.take(pool, detached, delivery)?;
         Ok(1 + self.take_held(pool, delivery)?)
     }
 
@@ -162,8 +162,8 @@ impl Reassembly {
     pub(crate) fn leave_gap(&mut self, pool: &mut Pool, missing: u64, delivery: Delivery) {
         if self.is_mid_sdu() && delivery.incomplete {
             if self.queue.partial.is_empty() {
-                let loose = pool.store_marked(&[], Notes::default(), Mark::First);
-                self.queue.partial.push(pool, loose);
+                let detached = pool.store_marked(&[], Notes::default(), Mark::First);
+                self.queue.partial.push(pool, detached);
             }
             self.note_kept(pool, 0, true, delivery);
         }
@@ -175,8 +175,8 @@ impl Reassembly {
             Some(gap) => gap.notes.position = gap.notes.position.saturating_add(missing),
             None => {
                 let notes = Notes { position: missing, ..Notes::default() };
-                let loose = pool.store_marked(&[], notes, Mark::Gap);
-                self.queue.ready.push(pool, loose);
+                let detached = pool.store_marked(&[], notes, Mark::Gap);
+                self.queue.ready.push(pool, detached);
             }
         }
     }
@@ -184,17 +184,22 @@ impl Reassembly {
     fn take_held(&mut self, pool: &mut Pool, delivery: Delivery) -> Result<u64, Broken> {
         let mut count = 0;
         while self.queue.early_places(pool).next() == Some(0)
-            && let Some(loose) = self.queue.early.pop(pool)
+            && let Some(detached) = self.queue.early.pop(pool)
         {
-            self.take(pool, loose, delivery)?;
+            self.take(pool, detached, delivery)?;
             count += 1;
         }
         Ok(count)
     }
 
     /// Takes the packet that is next in order.
-    fn take(&mut self, pool: &mut Pool, loose: Loose, delivery: Delivery) -> Result<(), Broken> {
-        let segment = pool.get(&loose);
+    fn take(
+        &mut self,
+        pool: &mut Pool,
+        detached: Detached,
+        delivery: Delivery,
+    ) -> Result<(), Broken> {
+        let segment = pool.get(&detached);
         let (len, mark, last) = (segment.bytes().len(), segment.mark, segment.notes.ends_sdu);
         let longest = match mark {
             Mark::Packed => unpack(segment.bytes()).map(<[u8]>::len).max().unwrap_or(0),
@@ -205,27 +210,27 @@ impl Reassembly {
             _ => self.admit(pool, longest, mark != Mark::Later, last, delivery),
         };
         match admitted {
-            Ok(true) if mark == Mark::Packed => self.keep_packed(pool, loose),
+            Ok(true) if mark == Mark::Packed => self.keep_packed(pool, detached),
             Ok(true) if len > 0 || last => {
-                self.queue.partial.push_merging(pool, loose);
+                self.queue.partial.push_merging(pool, detached);
                 self.note_kept(pool, len, last, delivery);
             }
-            _ => pool.release(loose),
+            _ => pool.release(detached),
         }
         admitted?;
         self.queue.position = self.queue.position.wrapping_add(1);
         Ok(())
     }
 
-    fn keep_packed(&mut self, pool: &mut Pool, loose: Loose) {
-        let (queue, segment) = (&mut self.queue, pool.get_mut(&loose));
+    fn keep_packed(&mut self, pool: &mut Pool, detached: Detached) {
+        let (queue, segment) = (&mut self.queue, pool.get_mut(&detached));
         segment.notes.position = 0;
         queue.ready_bytes += segment.bytes().len() as u32;
         for _ in unpack(segment.bytes()) {
             queue.ready_sdus += 1;
             queue.unconfirmed.push(queue.position);
         }
-        queue.ready.push(pool, loose);
+        queue.ready.push(pool, detached);
     }
 
     /// Whether a piece that is next in order is to be kept.
@@ -324,17 +329,17 @@ impl Reassembly {
             true
         });
         if front.is_some_and(|(_, front)| front.notes.position as usize == front.bytes().len())
-            && let Some(loose) = queue.ready.pop(pool)
+            && let Some(detached) = queue.ready.pop(pool)
         {
-            pool.release(loose);
+            pool.release(detached);
         }
     }
 
     /// The gap that is next: after how many bytes it comes, and how many packets it lacks.
     pub(crate) fn take_gap(&mut self, pool: &mut Pool) -> Option<Gap> {
-        let loose = self.next_is(pool, Mark::Gap).then(|| self.queue.ready.pop(pool))??;
-        let len = pool.get(&loose).notes.position.into();
-        pool.release(loose);
+        let detached = self.next_is(pool, Mark::Gap).then(|| self.queue.ready.pop(pool))??;
+        let len = pool.get(&detached).notes.position.into();
+        pool.release(detached);
         Some(Gap { offset: self.bytes_read, len })
     }
 

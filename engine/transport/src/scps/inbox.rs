@@ -1,7 +1,7 @@
 //! Data that has arrived in order and that nobody has read: bytes, record boundaries and gaps.
 
 use crate::Gap;
-use crate::pool::{Loose, Notes, Pool, Queue, Segment};
+use crate::pool::{Detached, Notes, Pool, Queue, Segment};
 
 /// The most of a stream that makes one SDU, so that every framing can carry it.
 const MAX_CHUNK: usize = u16::MAX as usize;
@@ -65,17 +65,17 @@ impl Inbox {
         if self.queue.extend_back(pool, bytes, ends_sdu) {
             self.count(bytes.len(), ends_sdu);
         } else {
-            let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
-            self.adopt(pool, loose);
+            let detached = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+            self.adopt(pool, detached);
         }
     }
 
     /// Takes a segment that waited behind a hole.
-    pub(super) fn adopt(&mut self, pool: &mut Pool, loose: Loose) {
-        let segment = pool.get(&loose);
+    pub(super) fn adopt(&mut self, pool: &mut Pool, detached: Detached) {
+        let segment = pool.get(&detached);
         self.cost += segment.cost();
         self.count(segment.bytes().len(), segment.notes.ends_sdu);
-        self.queue.push(pool, loose);
+        self.queue.push(pool, detached);
     }
 
     fn count(&mut self, len: usize, ends_sdu: bool) {
@@ -90,8 +90,8 @@ impl Inbox {
             last.notes.ends_sdu = true;
             self.count(0, true);
         }
-        let loose = pool.store(&[], Notes { position: len, ..Notes::default() });
-        self.adopt(pool, loose);
+        let detached = pool.store(&[], Notes { position: len, ..Notes::default() });
+        self.adopt(pool, detached);
         self.gaps += 1;
     }
 
@@ -146,9 +146,9 @@ impl Inbox {
     }
 
     fn release_front(&mut self, pool: &mut Pool) {
-        if let Some(loose) = self.queue.pop(pool) {
-            (self.cost, self.skip) = (self.cost - pool.get(&loose).cost(), 0);
-            pool.release(loose);
+        if let Some(detached) = self.queue.pop(pool) {
+            (self.cost, self.skip) = (self.cost - pool.get(&detached).cost(), 0);
+            pool.release(detached);
         }
     }
 
@@ -158,10 +158,10 @@ impl Inbox {
             return;
         }
         let (mut kept, mut run) = (Queue::default(), Queue::default());
-        while let Some(loose) = self.queue.pop(pool) {
-            let segment = pool.get(&loose);
+        while let Some(detached) = self.queue.pop(pool) {
+            let segment = pool.get(&detached);
             let is_complete = segment.notes.ends_sdu || gap_len(segment).is_some();
-            run.push(pool, loose);
+            run.push(pool, detached);
             if is_complete {
                 kept.append(pool, &mut run);
             }

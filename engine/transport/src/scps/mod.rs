@@ -67,7 +67,7 @@ impl Connection {
 
 impl Flow for Connection {
     fn poll_event(&mut self) -> Option<Event> {
-        either!(&mut self.0, flow => flow.news.poll())
+        either!(&mut self.0, flow => flow.events.poll())
     }
 
     fn identity(&self) -> &Identity {
@@ -313,7 +313,7 @@ impl Protocol for Connection {
     fn deadline(&self) -> Option<Instant> {
         // Bytes that leave without an acknowledgement are news that sending made, after the upper
         // layer had looked.
-        either!(&self.0, flow => if flow.news.is_empty() { flow.timers.earliest() } else { Some(Instant::ZERO) })
+        either!(&self.0, flow => if flow.events.is_empty() { flow.timers.earliest() } else { Some(Instant::ZERO) })
     }
 
     fn is_finished(&self) -> bool {

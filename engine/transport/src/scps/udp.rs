@@ -8,7 +8,7 @@ use super::route::Pacer;
 use super::wire::icmp::{Icmp, Problem};
 use super::wire::{self, UDP_HEADER_LEN, ip};
 use super::{Name, Route, Settings};
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::pool::{Notes, Pool, Queue};
 use crate::timers::Timers;
 use crate::{Buffers, Cause, DropReason, Ending, Instant, SendError, Sent};
@@ -47,7 +47,7 @@ pub(super) struct Udp {
     pub(super) precedence: u8,
     pub(super) inbox: Inbox,
     pub(super) timers: Timers<Timer, 2>,
-    pub(super) news: News,
+    pub(super) events: PendingEvents,
     pub(super) counts: Counts,
 }
 
@@ -64,11 +64,11 @@ impl Udp {
             precedence: settings.precedence,
             inbox: Inbox::new(true),
             timers: Timers::default(),
-            news: News::default(),
+            events: PendingEvents::default(),
             counts: Counts::default(),
             settings,
         };
-        udp.news.opened = true;
+        udp.events.opened = true;
         udp.note_traffic(now);
         udp
     }
@@ -98,8 +98,8 @@ impl Udp {
         if Pool::cost(sdu.len()) > pool.available() {
             return Err(SendError::NoBuffers);
         }
-        let loose = pool.store(sdu, Notes::default());
-        self.outgoing.push(pool, loose);
+        let detached = pool.store(sdu, Notes::default());
+        self.outgoing.push(pool, detached);
         self.queued += 1;
         Ok(())
     }
@@ -118,7 +118,7 @@ impl Udp {
             return Err(DropReason::Oversized);
         }
         if self.inbox.cost() >= route.receive_pipe() as usize
-            || Pool::cost(data.len()) > pool.available_to_spare()
+            || Pool::cost(data.len()) > pool.available_without_reserve()
         {
             return Err(DropReason::NoBuffers);
         }
@@ -158,7 +158,7 @@ impl Udp {
 
     fn end(&mut self, ending: Ending) {
         if std::mem::replace(&mut self.state, State::Ended) != State::Ended {
-            self.news.end(ending, self.queued);
+            self.events.end(ending, self.queued);
             self.timers = Timers::default();
         }
     }
@@ -202,8 +202,8 @@ impl Udp {
         };
         wire::emit_udp(&envelope, data, out);
         // The bytes have left the queue, but nothing says that they arrive.
-        self.news.acknowledge(0, data.len() as u32);
-        self.outgoing.pop(pool).into_iter().for_each(|loose| pool.release(loose));
+        self.events.acknowledge(0, data.len() as u32);
+        self.outgoing.pop(pool).into_iter().for_each(|detached| pool.release(detached));
         self.queued -= 1;
         self.counts.add(Counter::DatagramsSent);
         self.note_traffic(now);

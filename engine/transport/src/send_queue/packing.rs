@@ -1,4 +1,4 @@
-//! For a protocol whose SDUs may be empty or share a packet.
+//! The send queue's methods for EFCP, whose SDUs may be empty or share a packet.
 
 use super::{Released, SendQueue};
 use crate::Instant;
@@ -32,8 +32,8 @@ impl SendQueue {
             let bytes = &sdu[index * segment..sdu.len().min((index + 1) * segment)];
             let notes = Notes { ends_sdu: index + 1 == count, ..Notes::default() };
             let mark = if index == 0 { Mark::First } else { Mark::Later };
-            let loose = pool.store_marked(bytes, notes, mark);
-            self.waiting.push(pool, loose);
+            let detached = pool.store_marked(bytes, notes, mark);
+            self.waiting.push(pool, detached);
         }
         self.sdus += 1;
         true

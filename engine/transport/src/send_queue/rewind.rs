@@ -1,4 +1,4 @@
-//! Going back to a packet, and sending everything from there again.
+//! Go-back-N for COTP: after a reject or a credit reduction, everything from one packet on goes again.
 
 use super::SendQueue;
 use crate::pool::Pool;

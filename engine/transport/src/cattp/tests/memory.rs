@@ -1,17 +1,17 @@
 //! Buffers: when they run out, and that they come back.
 
 use super::host::{Host, settings};
-use crate::pool::{Loose, Notes, Pool};
+use crate::pool::{Detached, Notes, Pool};
 use crate::{Buffers, DropReason, SendError};
 
 /// Stands for other flows: takes memory for as long as `room` reports some.
-fn exhaust(pool: &mut Pool, room: fn(&Pool) -> usize) -> Vec<Loose> {
+fn exhaust(pool: &mut Pool, room: fn(&Pool) -> usize) -> Vec<Detached> {
     std::iter::from_fn(|| (room(pool) >= Pool::cost(1)).then(|| pool.store(b"x", Notes::default())))
         .collect()
 }
 
-fn release(pool: &mut Pool, taken: Vec<Loose>) {
-    taken.into_iter().for_each(|loose| pool.release(loose));
+fn release(pool: &mut Pool, taken: Vec<Detached>) {
+    taken.into_iter().for_each(|detached| pool.release(detached));
 }
 
 fn listening() -> Host {
@@ -41,7 +41,7 @@ fn a_pdu_without_memory_is_unacknowledged_and_never_lost() {
 #[test]
 fn scarce_memory_shrinks_the_window_but_keeps_its_border() {
     let mut host = open();
-    let taken = exhaust(&mut host.buffers.inbound, Pool::available_to_spare);
+    let taken = exhaust(&mut host.buffers.inbound, Pool::available_without_reserve);
     for (seq, window) in (101..).zip([4, 3, 2, 1, 1, 1]) {
         host.on(&format!("DATA {seq} 200/5 x"), &[&format!("ACK 201 {seq}/{window}")]);
     }
@@ -53,7 +53,7 @@ fn scarce_memory_shrinks_the_window_but_keeps_its_border() {
 #[test]
 fn the_first_window_is_backed_by_memory_too() {
     let mut host = listening();
-    let taken = exhaust(&mut host.buffers.inbound, Pool::available_to_spare);
+    let taken = exhaust(&mut host.buffers.inbound, Pool::available_without_reserve);
     host.on("SYN 100", &["SYN 200 100/1"]);
     release(&mut host.buffers.inbound, taken);
 }
@@ -63,7 +63,7 @@ fn the_first_window_is_backed_by_memory_too() {
 fn scarce_memory_still_takes_the_pdu_that_fills_a_gap() {
     let mut host = open();
     host.on("DATA 102 200/5 b", &["ACK 201 100/5 ea=102"]);
-    let taken = exhaust(&mut host.buffers.inbound, Pool::available_to_spare);
+    let taken = exhaust(&mut host.buffers.inbound, Pool::available_without_reserve);
     host.on("SEG 101 200/5 a", &["ACK 201 102/3"]);
     assert_eq!(host.sdus, ["ab"]);
     release(&mut host.buffers.inbound, taken);

@@ -106,9 +106,9 @@ fn concatenated_tpdus_are_separated_by_their_length_indicators() {
     let parts =
         ["61 0001 00", "20 0002 00", "51 0003 00", "70 0004 00", "c0 0005 0001", "f0 0006 80 | a"];
     let mut rest = &nsdu(&parts.join(" + "))[..];
-    for part in parts.map(nsdu) {
-        assert_eq!(Connection::separate(rest), part.len());
-        rest = &rest[part.len()..];
+    for end_by_agreement in parts.map(nsdu) {
+        assert_eq!(Connection::separate(rest), end_by_agreement.len());
+        rest = &rest[end_by_agreement.len()..];
     }
     for whole in ["00", "0060", "0960 0001", "ff60 0001 00"].map(hex) {
         assert_eq!(Connection::separate(&whole), whole.len());
@@ -128,7 +128,7 @@ fn a_reply_carries_the_acknowledgement_in_its_nsdu() {
     let full = "x".repeat(119);
     host.write(&full, &[&format!("f0 000b 81 ck | {full}")]);
     host.after(20, &["64 000b 02 ck"]);
-    assert!(host.flow().rare.is_none() && host.flow().expedited.is_none());
+    assert!(host.flow().optional.is_none() && host.flow().expedited.is_none());
 }
 
 /// 13.2.3.

@@ -175,7 +175,7 @@ impl Host {
             sent.push(decode(&std::mem::take(&mut out), &mut self.control_out));
         }
         flow.take_counters(&mut self.totals);
-        if flow.is_finished() && self.reading && flow.news.is_empty() {
+        if flow.is_finished() && self.reading && flow.events.is_empty() {
             (self.connection, self.control_out) = (None, 0);
         }
         sent

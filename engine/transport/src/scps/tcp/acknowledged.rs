@@ -110,7 +110,7 @@ impl Tcp {
             .sending
             .as_mut()
             .map_or(0, |sending| sending.buffer.release(&mut buffers.outbound, end, delivered));
-        self.news.acknowledge(sdus, (end.min(self.queued) - self.acked.min(self.queued)) as u32);
+        self.events.acknowledge(sdus, (end.min(self.queued) - self.acked.min(self.queued)) as u32);
         self.acked = end;
         (self.retries, self.tail_probed) = (0, false);
         self.waiting_since = self.waiting_since.filter(|_| !delivered);

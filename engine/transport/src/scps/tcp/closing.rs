@@ -63,7 +63,7 @@ impl Tcp {
         if !self.is_live() {
             return;
         }
-        self.news.end(ending, self.sending.as_ref().map_or(0, |sending| sending.buffer.sdus()));
+        self.events.end(ending, self.sending.as_ref().map_or(0, |sending| sending.buffer.sdus()));
         let orderly = !resets && matches!(ending, Ending::Closed | Ending::PeerClosed);
         let acks = u8::from(orderly && self.last_ack < self.received);
         // A peer that has heard nothing from us has nothing to reset.

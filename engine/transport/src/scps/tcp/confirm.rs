@@ -1,4 +1,4 @@
-//! Acknowledgements that wait for the upper layer.
+//! Holds back the acknowledgement of data until the backend has confirmed that it has it.
 
 use super::Tcp;
 use crate::Buffers;

@@ -21,7 +21,7 @@ const NO_SHIFT: u8 = 15;
 const SACK: u8 = 0x40;
 const ODD_PERIOD: u8 = 0x80;
 
-fn bake(secret: u64, peer_initial: u32, period: u64, facts: u8) -> u32 {
+fn encode_cookie(secret: u64, peer_initial: u32, period: u64, facts: u8) -> u32 {
     let input = [period, u64::from(peer_initial) << 8 | u64::from(facts)].map(u64::to_le_bytes);
     (SipHasher24::new_with_keys(secret, 0).hash(input.as_flattened()) as u32) << 8
         | u32::from(facts)
@@ -51,7 +51,7 @@ pub(in crate::scps) fn offer(
     let peer_initial = syn.seq.unwrap_or(0);
     let ours = Tcp::timestamp(Tcp::timestamp_offset(entropy(secret)), now);
     let mut header = Header {
-        seq: bake(secret, peer_initial, period, facts),
+        seq: encode_cookie(secret, peer_initial, period, facts),
         ack: Some(peer_initial.wrapping_add(1)),
         window: link.receive_pipe().try_into().unwrap_or(u16::MAX),
         flags: SYN,
@@ -79,7 +79,7 @@ pub(in crate::scps) fn redeem(
     let (cookie, peer_initial) = (ack.ack?.wrapping_sub(1), ack.seq?.wrapping_sub(1));
     let (facts, current) = (cookie as u8, now.as_micros() / PERIOD_MICROS);
     let period = current.checked_sub((current % 2) ^ u64::from(facts / ODD_PERIOD))?;
-    if ack.has(SYN) || cookie != bake(secret, peer_initial, period, facts) {
+    if ack.has(SYN) || cookie != encode_cookie(secret, peer_initial, period, facts) {
         return None;
     }
     let mut tcp = Tcp::new(settings.clone(), packet.name, packet.protocol, entropy(secret), now);

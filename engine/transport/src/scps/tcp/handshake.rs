@@ -48,7 +48,7 @@ impl Tcp {
             path: Default::default(),
             precedence: settings.precedence,
             timers: Default::default(),
-            news: Default::default(),
+            events: Default::default(),
             counts: Default::default(),
             timestamp_offset: Self::timestamp_offset(entropy),
             count: if settings.transactions { next_count() } else { 0 },
@@ -153,7 +153,7 @@ impl Tcp {
 
     /// The SYN waits a moment for the upper layer's data, as an acknowledgement would.
     fn open_early(&mut self, now: Instant) {
-        (self.opened, self.news.opened) = (true, true);
+        (self.opened, self.events.opened) = (true, true);
         self.timers.set(Timer::Ack, now + self.link().ack_delay);
     }
 
@@ -255,7 +255,7 @@ impl Tcp {
         } else if self.retries > 0 {
             self.forget_syn_back_off();
         }
-        self.news.opened |= !std::mem::replace(&mut self.opened, true);
+        self.events.opened |= !std::mem::replace(&mut self.opened, true);
         (self.state, self.owed.syn, self.owed.copies) = (State::Established, None, 0);
         (self.waiting_since, self.retries) = (None, 0);
         self.timers.stop(Timer::Retransmit);

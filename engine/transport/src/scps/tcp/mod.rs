@@ -31,7 +31,7 @@ use super::inbox::Inbox;
 use super::route::{ConnectionId, Pacer};
 use super::{Name, Route, RouteSettings, Settings};
 use crate::amplification::RepeatBudget;
-use crate::news::News;
+use crate::events::PendingEvents;
 use crate::rtt::RttEstimator;
 use crate::unconfirmed::Unconfirmed;
 use crate::{Buffers, Gap, Instant, SendError, Sent};
@@ -132,7 +132,7 @@ pub(super) struct Tcp {
     path: PathState,
     pub(super) precedence: u8,
     pub(super) timers: Timers,
-    pub(super) news: News,
+    pub(super) events: PendingEvents,
     pub(super) counts: Counts,
     timestamp_offset: u32,
     /// Our connection count (RFC 1644).

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::pool::{Loose, Notes, Pool};
+use crate::pool::{Detached, Notes, Pool};
 use crate::{DropReason, Instant};
 
 /// Bounds the work for one segment, however the peer scatters them.
@@ -21,7 +21,7 @@ pub(super) struct Run {
 pub(super) struct Reassembly {
     /// Rising and apart. FIN's number is in its run, and in no piece.
     pub(super) runs: VecDeque<Run>,
-    pieces: VecDeque<(u64, Loose)>,
+    pieces: VecDeque<(u64, Detached)>,
     pub(super) bytes: usize,
     cost: usize,
     /// Offsets of the latest arrivals, newest first, whose runs SACK lists first (RFC 2018).
@@ -59,7 +59,7 @@ impl Reassembly {
             return Err(DropReason::Duplicate);
         }
         let cost = 2 * early.data.len() + (after - first + 1) * Pool::cost(1);
-        if cost > pool.available_to_spare()
+        if cost > pool.available_without_reserve()
             || self.cost + cost > budget
             || (first == after && self.runs.len() >= MAX_HOLES)
         {
@@ -106,10 +106,10 @@ impl Reassembly {
     }
 
     fn store(&mut self, pool: &mut Pool, start: u64, bytes: &[u8], ends_sdu: bool) {
-        let loose = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+        let detached = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
         (self.bytes, self.cost) = (self.bytes + bytes.len(), self.cost + Pool::cost(bytes.len()));
         self.pieces
-            .insert(self.pieces.partition_point(|&(offset, _)| offset < start), (start, loose));
+            .insert(self.pieces.partition_point(|&(offset, _)| offset < start), (start, detached));
     }
 
     pub(super) fn run_at(&self, offset: u64) -> Option<&Run> {
@@ -119,14 +119,14 @@ impl Reassembly {
     }
 
     /// Takes the first piece, if it starts at `offset`.
-    pub(super) fn pop_piece(&mut self, pool: &Pool, offset: u64) -> Option<Loose> {
-        let (_, loose) = self.pieces.pop_front_if(|(start, _)| *start == offset)?;
-        let len = pool.get(&loose).bytes().len();
+    pub(super) fn pop_piece(&mut self, pool: &Pool, offset: u64) -> Option<Detached> {
+        let (_, detached) = self.pieces.pop_front_if(|(start, _)| *start == offset)?;
+        let len = pool.get(&detached).bytes().len();
         (self.bytes, self.cost) = (self.bytes - len, self.cost - Pool::cost(len));
-        Some(loose)
+        Some(detached)
     }
 
     pub(super) fn clear(&mut self, pool: &mut Pool) {
-        self.pieces.drain(..).for_each(|(_, loose)| pool.release(loose));
+        self.pieces.drain(..).for_each(|(_, detached)| pool.release(detached));
     }
 }

@@ -145,13 +145,13 @@ impl Tcp {
             return;
         };
         early.runs.pop_front();
-        while let Some(loose) = early.pop_piece(pool, self.received) {
-            let len = pool.get(&loose).bytes().len();
+        while let Some(detached) = early.pop_piece(pool, self.received) {
+            let len = pool.get(&detached).bytes().len();
             if !self.fits_record(len) {
-                pool.release(loose);
+                pool.release(detached);
                 break;
             }
-            self.inbox.adopt(pool, loose);
+            self.inbox.adopt(pool, detached);
             self.received += len as u64;
         }
         self.timers.stop(Timer::Gap);
@@ -275,7 +275,7 @@ impl Tcp {
     fn window_to_offer(&self, pool: &Pool) -> usize {
         let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
         let least = usize::from(self.agreed.mss).max(1 << shift);
-        let backed = (self.early_bytes() + pool.available_to_spare() / 2)
+        let backed = (self.early_bytes() + pool.available_without_reserve() / 2)
             .max(least)
             .min(self.receive_pipe());
         backed

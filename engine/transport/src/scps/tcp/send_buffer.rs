@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::pool::{Loose, Notes, Pool};
+use crate::pool::{Detached, Notes, Pool};
 
 const CHUNK: usize = 16 << 10;
 /// The entries that an emptied list keeps room for.
@@ -11,7 +11,7 @@ pub(super) const KEPT_ENTRIES: usize = 32;
 #[derive(Debug, Default)]
 pub(super) struct SendBuffer {
     /// Each with the offset of its first byte.
-    chunks: VecDeque<(u64, Loose)>,
+    chunks: VecDeque<(u64, Detached)>,
     ends: VecDeque<u64>,
     /// Some of the oldest SDU was given up.
     damaged: bool,
@@ -44,8 +44,10 @@ impl SendBuffer {
 
     pub(super) fn copy(&self, pool: &Pool, start: u64, end: u64, out: &mut Vec<u8>) {
         let first = self.chunks.partition_point(|&(offset, _)| offset <= start).saturating_sub(1);
-        for (offset, loose) in self.chunks.range(first..).take_while(|&&(offset, _)| offset < end) {
-            let bytes = pool.get(loose).bytes();
+        for (offset, detached) in
+            self.chunks.range(first..).take_while(|&&(offset, _)| offset < end)
+        {
+            let bytes = pool.get(detached).bytes();
             let within =
                 |position: u64| (position.saturating_sub(*offset) as usize).min(bytes.len());
             out.extend_from_slice(&bytes[within(start)..within(end)]);
@@ -54,11 +56,10 @@ impl SendBuffer {
 
     /// Frees what is before `end`. Returns the number of SDUs that the peer now has whole.
     pub(super) fn release(&mut self, pool: &mut Pool, end: u64, delivered: bool) -> u32 {
-        while let Some((_, loose)) = self
-            .chunks
-            .pop_front_if(|(offset, loose)| *offset + pool.get(loose).bytes().len() as u64 <= end)
-        {
-            pool.release(loose);
+        while let Some((_, detached)) = self.chunks.pop_front_if(|(offset, detached)| {
+            *offset + pool.get(detached).bytes().len() as u64 <= end
+        }) {
+            pool.release(detached);
         }
         let mut whole = 0;
         self.damaged |= !delivered;
@@ -70,7 +71,7 @@ impl SendBuffer {
     }
 
     pub(super) fn clear(&mut self, pool: &mut Pool) {
-        self.chunks.drain(..).for_each(|(_, loose)| pool.release(loose));
+        self.chunks.drain(..).for_each(|(_, detached)| pool.release(detached));
         self.chunks.shrink_to(KEPT_ENTRIES);
         self.ends.clear();
         self.ends.shrink_to(KEPT_ENTRIES);

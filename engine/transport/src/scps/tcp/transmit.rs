@@ -1,4 +1,4 @@
-//! Putting segments together.
+//! Chooses the next segment to send in each state, and writes its header.
 
 use super::timers::Timer;
 use super::{State, Tcp};

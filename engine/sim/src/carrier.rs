@@ -1,4 +1,4 @@
-//! A peer's TCP connections with the gateway, one after another, and the cuts between them.
+//! A model peer's TPKT carrier: its TCP connections to the gateway, one after another, and their failures.
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ pub struct Cut {
     pub is_noticed: bool,
 }
 
-pub(crate) struct Line<'a> {
+pub(crate) struct TpktCarrier<'a> {
     /// Counts the connections.
     pub(crate) number: u32,
     pub(crate) ready_at: Duration,
@@ -32,7 +32,7 @@ pub(crate) struct Line<'a> {
     is_finishing: bool,
 }
 
-impl<'a> Line<'a> {
+impl<'a> TpktCarrier<'a> {
     pub(crate) fn new(cuts: &'a [Cut]) -> Self {
         let (input, output) = Default::default();
         let ready_at = Duration::ZERO;

@@ -50,12 +50,12 @@ pub struct Side {
     pub abandoned: Vec<Gap>,
 }
 
-pub(crate) struct Party<'a> {
+pub(crate) struct Application<'a> {
     pub(crate) script: &'a Script,
     pub(crate) side: Side,
     pub(crate) sent: usize,
     /// Whether SDUs keep their boundaries on the way here.
-    pub(crate) has_bounds: bool,
+    pub(crate) keeps_boundaries: bool,
     /// Whether they may be lost, repeated and reordered.
     pub(crate) takes_datagrams: bool,
     /// Whether the script's silence is over.
@@ -77,13 +77,13 @@ fn lengths(script: &Script, sender: Role) -> &[usize] {
     if sender == Role::Peer { &script.up } else { &script.down }
 }
 
-impl<'a> Party<'a> {
+impl<'a> Application<'a> {
     pub(crate) fn new(flow: usize, role: Role, script: &'a Script) -> Self {
-        let mut party = Self {
+        let mut application = Self {
             script,
             side: Side::default(),
             sent: 0,
-            has_bounds: true,
+            keeps_boundaries: true,
             takes_datagrams: false,
             has_resumed: false,
             parts: Vec::new(),
@@ -94,8 +94,8 @@ impl<'a> Party<'a> {
             position: 0,
             is_cut: false,
         };
-        party.expect_next();
-        party
+        application.expect_next();
+        application
     }
 
     fn sdu(&self, sender: Role, number: usize) -> Option<Vec<u8>> {
@@ -162,7 +162,7 @@ impl<'a> Party<'a> {
         if self.takes_datagrams {
             return self.receive_datagram(bytes);
         }
-        if self.has_bounds {
+        if self.keeps_boundaries {
             let rest = self.expected.len() - self.matched;
             assert!(!self.is_cut && bytes.len() <= rest, "{who:?}: wrong SDU length");
             self.is_cut = bytes.len() < rest;

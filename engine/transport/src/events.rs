@@ -1,9 +1,9 @@
-//! What a flow's upper layer has not been told yet.
+//! The events that a flow has for its upper layer, merged until they are polled.
 
 use crate::{Ending, Event};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct News {
+pub(crate) struct PendingEvents {
     pub(crate) opened: bool,
     sdus: u32,
     bytes: u32,
@@ -11,7 +11,7 @@ pub(crate) struct News {
     undelivered: u32,
 }
 
-impl News {
+impl PendingEvents {
     pub(crate) fn acknowledge(&mut self, sdus: u32, bytes: u32) {
         (self.sdus, self.bytes) =
             (self.sdus.saturating_add(sdus), self.bytes.saturating_add(bytes));
