@@ -54,12 +54,12 @@ impl Client for cattp::Connection {
         settings.max_pdu = profile.max_pdu.unwrap_or(settings.max_pdu);
         settings.max_sdu = profile.max_sdu.unwrap_or(settings.max_sdu);
         settings.max_retries = profile.retries.unwrap_or(settings.max_retries);
-        // A server sends its RST once, so a secure card that waits has to ask whether it missed that.
-        if plan.campaign.is_some() {
-            settings.keepalive = settings.keepalive.min(Some(plan.scenario.timeout / 5));
-        }
         // On a bearer, a card's own checks would keep its modem awake and its NAT binding alive.
-        let usual = settings.keepalive.filter(|_| profile.bearer.is_none());
+        // A secure card needs them anyway: a server sends its RST once, and the card may miss that.
+        let usual = match plan.campaign {
+            Some(_) => settings.keepalive.min(Some(plan.scenario.timeout / 5)),
+            None => settings.keepalive.filter(|_| profile.bearer.is_none()),
+        };
         settings.keepalive = profile.keepalive.or(usual).filter(|time| !time.is_zero());
         if let Some(time) = profile.retransmit_timeout {
             (settings.initial_timeout, settings.min_timeout, settings.max_timeout) =
