@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use tpgate_shard::{Carrier, Route};
+use tpgate_shard::{Carrier, Route, ServerSettings};
 
 use crate::config::{self, Config};
 
@@ -43,7 +43,7 @@ pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Resul
     let backends = settings.backends.iter().enumerate();
     for (index, backend) in backends.filter(|(_, backend)| !backend.servers.is_empty()) {
         let mode = backend.mode.name();
-        let servers: Vec<_> = backend.servers.iter().map(|server| server.name.as_str()).collect();
+        let servers: Vec<_> = backend.servers.iter().map(server).collect();
         let note = if used.contains(&index) { "" } else { " (no listener uses it)" };
         let tls = if backend.tls.is_some() { " with TLS" } else { "" };
         let (name, servers) = (&backend.name, servers.join(", "));
@@ -53,6 +53,12 @@ pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Resul
         Some(address) => writeln!(out, "admin: http://{address}"),
         None => writeln!(out, "admin: off"),
     }
+}
+
+fn server(server: &ServerSettings) -> String {
+    let weight =
+        if server.weight.get() > 1 { &format!(" with weight {}", server.weight) } else { "" };
+    format!("{}{weight}{}", server.name, if server.backup { " as a backup" } else { "" })
 }
 
 fn conditions(route: &Route) -> String {

@@ -217,6 +217,8 @@ pub struct ServerStatus {
     pub(crate) server: String,
     pub(crate) up: bool,
     pub(crate) draining: bool,
+    #[serde(default)]
+    pub(crate) backup: bool,
     pub(crate) flows: u64,
 }
 

@@ -46,6 +46,7 @@ pub(crate) fn servers(settings: &Settings, reports: &[Report]) -> Vec<ServerStat
                 server: server.name.clone(),
                 up: shards().all(|it| it.and_then(|it| it.servers_up.get(position)) == Some(&true)),
                 draining: server.draining || server.retired,
+                backup: server.backup,
                 flows,
             }));
         }

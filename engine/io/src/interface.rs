@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::{Attachment, Outbox};
@@ -61,6 +62,8 @@ pub enum Reads {
 pub enum StreamCommand {
     /// Connects without blocking, with `TCP_NODELAY`. Reading starts once connected.
     Connect(SocketAddr, Reads),
+    /// As `Connect`, to a Unix socket. It fails with `EAGAIN` if the server's backlog is full.
+    ConnectUnix(Arc<std::path::Path>, Reads),
     /// As `Connect`, but takes the next connection from the TCP listener that goes with a socket.
     Accept(SocketId, Reads),
     /// Ends an `Accept` with [`StreamEvent::ConnectFailed`], unless it has a connection already.
@@ -89,7 +92,10 @@ impl StreamCommand {
     /// How the stream is to be read, if this command opens it.
     pub(crate) fn reads(&self) -> Option<Reads> {
         match *self {
-            Self::Connect(_, reads) | Self::Accept(_, reads) | Self::Adopt(_, reads) => Some(reads),
+            Self::Connect(_, reads)
+            | Self::ConnectUnix(_, reads)
+            | Self::Accept(_, reads)
+            | Self::Adopt(_, reads) => Some(reads),
             _ => None,
         }
     }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::{Path, Steering, StreamEvent, udp};
 
@@ -74,6 +74,12 @@ pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_nodelay(true)?;
     Ok(socket)
+}
+
+/// Connecting a Unix socket succeeds or fails at once, so there is nothing to wait for.
+pub(crate) fn connect_unix(path: &std::path::Path) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.connect(&SockAddr::unix(path)?).map(|()| socket)
 }
 
 pub(crate) fn accepted(socket: &Socket) -> StreamEvent<'static> {

@@ -6,14 +6,12 @@ use std::time::Duration;
 use tpgate_relay::{Framing, http};
 use tpgate_shard::{
     BackendSettings, Balance, ConnectionSettings, HttpSettings, MIN_CREDIT, Mode, MuxSettings,
-    ServerSettings,
 };
-use tpgate_text::Address;
 
 use super::error::Problem;
 use super::table::Table;
 use super::value::{MILLISECOND, Value};
-use super::{schema, tls};
+use super::{schema, server, tls};
 
 const MAX_LINKS: usize = 64;
 const MAX_CREDIT: u32 = 1 << 30;
@@ -54,7 +52,7 @@ pub(super) fn read_all(root: &Table<'_>, folder: &Path) -> Result<Vec<BackendSet
 fn read(entry: Value<'_>, folder: &Path) -> Result<BackendSettings, Problem> {
     let table = entry.table(&schema::BACKEND)?;
     let name = entry.check_name(entry.key())?;
-    let servers = read_servers(table.require("servers", r#"["127.0.0.1:7000"]"#)?)?;
+    let servers = server::read_all(table.require("servers", r#"["127.0.0.1:7000"]"#)?, folder)?;
     let mut backend = BackendSettings::new(name, servers, read_mode(&table)?);
     table.set("connect_timeout", &mut backend.connect_timeout, |value| {
         value.duration(MILLISECOND)
@@ -71,34 +69,29 @@ fn read(entry: Value<'_>, folder: &Path) -> Result<BackendSettings, Problem> {
     table.set("tls", &mut backend.tls, |value| {
         tls::read(&value.table(&schema::TLS)?, folder).map(Some)
     })?;
+    if backend.servers.iter().any(|server| server.path.is_some()) {
+        name_unix_servers(&table, &mut backend)?;
+    }
     Ok(backend)
 }
 
-fn read_servers(list: Value<'_>) -> Result<Vec<ServerSettings>, Problem> {
-    const EXAMPLE: &str = "127.0.0.1:7000";
-    let mut servers: Vec<ServerSettings> = Vec::new();
-    for item in list.items() {
-        let (name, address) = (item.text(EXAMPLE)?, item.address(EXAMPLE)?);
-        if address.port() == 0 {
-            return Err(item.problem(
-                format!("the server {name} has port 0"),
-                "write the port that it listens on",
-            ));
-        }
-        if servers.iter().any(|server| server.name.eq_ignore_ascii_case(name)) {
-            return Err(
-                item.problem(format!("the server {name} is listed twice"), "remove one of the two")
-            );
-        }
-        let addresses = if let Address::Ip(address) = address { vec![address] } else { Vec::new() };
-        servers.push(ServerSettings::new(name, addresses));
+/// A Unix socket has no host name, which TLS and HTTP both need.
+fn name_unix_servers(table: &Table<'_>, backend: &mut BackendSettings) -> Result<(), Problem> {
+    if backend.tls.as_ref().is_some_and(|tls| tls.server_name.is_none()) {
+        let cause = "a Unix socket has no name that a certificate could prove";
+        return Err(table.problem_at(&["tls"], cause, "add `server_name`"));
     }
-    if servers.is_empty() {
-        return Err(
-            list.problem("`servers` is empty", format!("list at least one, as in [\"{EXAMPLE}\"]"))
-        );
+    if let Mode::Http(http) = &mut backend.mode
+        && !http.headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("host"))
+    {
+        if backend.servers.iter().any(|server| server.path.is_none()) {
+            let cause = "Unix sockets and TCP servers together need one name for `Host`";
+            let remedy = r#"add headers = { Host = "ota.example" }"#;
+            return Err(table.problem_at(&["servers"], cause, remedy));
+        }
+        http.headers.push(("Host".into(), "localhost".into()));
     }
-    Ok(servers)
+    Ok(())
 }
 
 fn read_mode(table: &Table<'_>) -> Result<Mode, Problem> {

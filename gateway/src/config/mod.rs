@@ -16,6 +16,7 @@ mod route;
 mod runtime;
 mod schema;
 mod scps;
+mod server;
 mod source;
 mod table;
 mod tls;

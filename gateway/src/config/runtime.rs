@@ -17,8 +17,6 @@ const MAX_SHARDS: usize = 256;
 const MAX_BUFFER_MEMORY: usize = 1 << 40;
 const MIN_SOURCE_MEMORY: usize = 64 << 10;
 const MAX_SOURCE_MEMORY: usize = 1 << 37;
-/// The longest path that `sockaddr_un` holds.
-const LONGEST_SOCKET_PATH: usize = 107;
 const MAX_BATCH_WAIT: Duration = Duration::from_millis(10);
 const ADMIN_PORT: u16 = 9464;
 
@@ -125,16 +123,7 @@ pub(super) fn read_admin(
     table.set("listen", &mut listen, |value| {
         value.or_off(|it| it.local_address("127.0.0.1:9464"))
     })?;
-    let read_path = |value: Value<'_>| {
-        let text = value.text("/run/tpgate/control.sock")?;
-        let (path, remedy) =
-            (folder.join(text), format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes"));
-        let fits = !text.is_empty()
-            && !text.contains('\0')
-            && path.as_os_str().len() <= LONGEST_SOCKET_PATH;
-        fits.then_some(path)
-            .ok_or_else(|| value.problem("`control` cannot be a socket's path", remedy))
-    };
+    let read_path = |it: Value<'_>| it.socket_path(it.text("/run/tpgate/control.sock")?, folder);
     let mut control = None;
     table.set("control", &mut control, |value| value.or_off(read_path))?;
     Ok((listen, control))

@@ -16,7 +16,7 @@ impl Section {
     }
 }
 
-pub(super) const ALL: [&Section; 18] = [
+pub(super) const ALL: [&Section; 19] = [
     &ROOT,
     &RUNTIME,
     &ADMIN,
@@ -35,6 +35,7 @@ pub(super) const ALL: [&Section; 18] = [
     &EFCP,
     &EFCP_SYNTAX,
     &EFCP_QOS,
+    &SERVER,
 ];
 
 pub(super) const ROOT: Section = Section {
@@ -158,6 +159,13 @@ pub(super) const BACKEND: Section = Section {
         "health_check",
         "tls",
     ],
+};
+
+pub(super) const SERVER: Section = Section {
+    key: "servers",
+    header: "[[backend.NAME.servers]]",
+    keys: &["address", "weight", "backup"],
+    shared: &[],
 };
 
 pub(super) const OUTBOUND: Section = Section {

@@ -232,6 +232,14 @@ fn the_keys_of_http_reach_their_fields() {
 }
 
 #[test]
+fn the_keys_of_a_server_reach_their_fields() {
+    let backends = Config::parse("/etc/test", FURTHER_KEYS).unwrap().settings.backends;
+    let servers = &backends.iter().find(|backend| backend.name == "pool").unwrap().servers;
+    let fields: Vec<_> = servers.iter().map(|it| (&it.path, it.weight, it.backup)).collect();
+    assert_eq!(format!("{fields:?}"), r#"[(Some("/etc/ota.sock"), 26, false), (None, 1, true)]"#);
+}
+
+#[test]
 fn the_keys_of_cotp_reach_their_fields() {
     let listeners = parse(FURTHER_KEYS).settings.listeners;
     let [ProtocolSettings::Cotp(tpkt), ProtocolSettings::Cotp(ip)] =

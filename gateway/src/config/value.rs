@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -17,6 +18,8 @@ use super::schema::Section;
 pub(super) const MILLISECOND: Duration = Duration::from_millis(1);
 const LONGEST_DURATION: Duration = Duration::from_secs(30 * 86_400);
 const LONGEST_NAME: usize = 64;
+/// The longest path that `sockaddr_un` holds.
+const LONGEST_SOCKET_PATH: usize = 107;
 
 #[derive(Clone, Copy)]
 pub(super) struct Value<'a> {
@@ -222,6 +225,16 @@ impl<'a> Value<'a> {
         parse(text).map_err(|error| {
             self.problem(format!("{text:?} is not an address: {}", error.cause), remedy)
         })
+    }
+
+    /// The path of a Unix socket, from `text` in this value. A relative one starts at `folder`.
+    pub(super) fn socket_path(self, text: &str, folder: &Path) -> Result<PathBuf, Problem> {
+        let path = folder.join(text);
+        if text.is_empty() || text.contains('\0') || path.as_os_str().len() > LONGEST_SOCKET_PATH {
+            let remedy = format!("write a path of 1 to {LONGEST_SOCKET_PATH} bytes");
+            return Err(self.problem(format!("`{}` cannot be a socket's path", self.key), remedy));
+        }
+        Ok(path)
     }
 
     /// As [`local_address`](Self::local_address), but the port may be left out, and is then 0.

@@ -155,8 +155,11 @@ fn processes(all: &[ProcessStatus], out: &mut impl Write) -> io::Result<()> {
 
 fn servers(all: &[ServerStatus], columns: Option<usize>, out: &mut impl Write) -> io::Result<()> {
     let rows = all.iter().map(|it| {
-        let state =
-            [if it.up { "up" } else { "down" }, if it.draining { ", draining" } else { "" }];
+        let state = [
+            if it.up { "up" } else { "down" },
+            if it.backup { ", backup" } else { "" },
+            if it.draining { ", draining" } else { "" },
+        ];
         vec![it.backend.clone(), it.server.clone(), state.concat(), it.flows.to_string()]
     });
     table(&["BACKEND", "SERVER", "STATE", "FLOWS"], 3, rows, columns, out)

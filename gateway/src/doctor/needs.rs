@@ -46,9 +46,12 @@ impl Needs {
         let accepts = || config.sockets.iter().filter_map(|socket| socket.accept);
         let bound = udp().map(|(listener, _)| listener.bind).chain(accepts()).chain(config.admin);
         let is_cattp = all().all(|(it, _)| matches!(it.protocol, ProtocolSettings::Cattp(_)));
-        let connection_backend = (settings.backends.iter().enumerate())
+        let mut per_flow = (settings.backends.iter().enumerate())
             .filter(|(_, it)| matches!(it.mode, Mode::Connection(_)) && !it.servers.is_empty())
-            .filter(|(index, _)| used.contains(index))
+            .filter(|(index, _)| used.contains(index));
+        // A Unix socket takes no local port.
+        let connection_backend = (per_flow.clone())
+            .filter(|(_, backend)| backend.servers.iter().any(|server| server.path.is_none()))
             .map(|(_, backend)| (backend.name.clone(), backend.servers.len() as u64))
             .min_by_key(|&(_, servers)| servers);
         Self {
@@ -59,7 +62,7 @@ impl Needs {
             flow_bytes: if is_cattp { CATTP_FLOW_BYTES } else { OTHER_FLOW_BYTES },
             buffer_memory: settings.limits.buffer_memory as u64,
             descriptors: sockets::descriptors_needed(config),
-            has_descriptor_per_flow: connection_backend.is_some() || accepts().next().is_some(),
+            has_descriptor_per_flow: per_flow.next().is_some() || accepts().next().is_some(),
             connection_backend,
             receive_buffer: udp().map(|(_, socket)| socket.udp.receive_buffer as u64).max(),
             send_buffer: udp().map(|(_, socket)| socket.udp.send_buffer as u64).max(),

@@ -67,7 +67,9 @@ fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> us
     let mut servers = std::mem::take(&mut all[position].servers);
     for server in std::mem::take(&mut new.servers) {
         match servers.iter_mut().find(|old| old.name == server.name) {
-            Some(old) => old.retired = false,
+            Some(old) => {
+                (old.weight, old.backup, old.retired) = (server.weight, server.backup, false);
+            }
             None => servers.push(server),
         }
     }

@@ -35,7 +35,7 @@ pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sen
     let mut names = Vec::new();
     for (backend, settings) in shared.settings().backends.iter().enumerate() {
         for (server, it) in settings.servers.iter().enumerate() {
-            if it.addresses.is_empty() && !it.retired {
+            if it.addresses.is_empty() && it.path.is_none() && !it.retired {
                 names.push(Name::new(backend, server, &it.name));
             }
         }

@@ -101,6 +101,8 @@ fn a_late_backend_is_found(rig: Rig) {
     expect_closed(&gateway, "no_backend", 1);
 
     server.listen(8);
+    // The gateway's own check comes first.
+    assert_eq!(server.accept().end(), End::Fin);
     let mut card = wait_for("a SYN to be accepted", || {
         let card = Card::new(gateway.address());
         let answer = card.knock().inspect_err(|&reason| assert_eq!(reason, 2)).ok()?;

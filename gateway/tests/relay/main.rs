@@ -25,5 +25,6 @@ mod mux;
 mod pools;
 mod pressure;
 mod records;
+mod servers;
 mod strangers;
 mod tls;

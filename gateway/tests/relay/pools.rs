@@ -15,7 +15,7 @@ on_every_runtime!(
     a_drained_server_keeps_its_flows_and_gets_no_more,
 );
 
-fn config(servers: &[&Server], keys: &str) -> String {
+pub(crate) fn config(servers: &[&Server], keys: &str) -> String {
     let servers: Vec<_> = servers.iter().map(|server| server.address().to_string()).collect();
     format!(
         "[[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n\
@@ -24,7 +24,11 @@ fn config(servers: &[&Server], keys: &str) -> String {
 }
 
 /// The position of the server that got the card's flow, and both ends of that.
-fn connect(gateway: &Gateway, servers: &[&Server], identity: &[u8]) -> (usize, Card, Stream) {
+pub(crate) fn connect(
+    gateway: &Gateway,
+    servers: &[&Server],
+    identity: &[u8],
+) -> (usize, Card, Stream) {
     // A card that is dropped keeps its flow, and its UDP port may come again.
     let port = 2000 + u16::from(identity.first().copied().unwrap_or_default());
     let card = Card::new(gateway.address())

@@ -71,6 +71,7 @@ impl Streams {
         }
         match command {
             StreamCommand::Connect(address, _) => stream.adopt(id, connect(address), turn),
+            StreamCommand::ConnectUnix(path, _) => stream.adopt(id, tcp::connect_unix(&path), turn),
             StreamCommand::Accept(socket, _) => {
                 self.accepting.push((socket, id));
                 self.accept(socket, turn);

@@ -120,6 +120,14 @@ impl Streams {
         }
         match command {
             StreamCommand::Connect(address, _) => connect(stream, id, address, turn)?,
+            StreamCommand::ConnectUnix(path, reads) => match tcp::connect_unix(&path) {
+                Ok(socket) => {
+                    return self.execute(id, StreamCommand::Adopt(socket.into(), reads), turn);
+                }
+                Err(error) => {
+                    turn.arrivals.push_event(id, StreamEvent::ConnectFailed(sys::errno(&error)));
+                }
+            },
             StreamCommand::Accept(socket, _) => accept(stream, id, socket, turn)?,
             StreamCommand::StopAccepting => {
                 if matches!(stream.opening, Some((Op::Accept, _))) {

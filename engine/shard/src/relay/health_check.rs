@@ -1,34 +1,29 @@
-//! Active health checks: a connection without a flow, which closes as soon as it is established,
-//! or as soon as an HTTP server has answered on it.
-
-use tpgate_io::Reads;
-use tpgate_relay::proxy;
+//! Health checks: a connection without a flow, which closes as soon as it is established, or as soon
+//! as an HTTP server has answered on it. Without `health_check`, only a server that is down gets them.
 
 use super::mode::http::health;
-use super::upstream::{Phase, Profile, Retry, Role, Stream, StreamUser, Upstream};
+use super::upstream::{Phase, Stream, StreamUser, Upstream};
 use crate::report::BackendFailure;
 use crate::session::Flows;
-use crate::settings::Mode;
-
-const PROFILE: Profile = Profile {
-    role: Role::HealthCheck,
-    reads: Reads::Paced,
-    retry: Retry::AtNextCheck,
-    high_water: usize::MAX,
-};
 
 #[derive(Default)]
 pub(super) struct HealthChecks;
 
 impl StreamUser for HealthChecks {
-    fn replenish(&mut self, backend: usize, server: usize, present: usize, up: &mut Upstream) {
-        if present == 0 {
-            plan(backend, server, true, up);
+    fn replenish(&mut self, backend: usize, server: usize, _present: usize, up: &mut Upstream) {
+        match up.pending_check(backend, server) {
+            // A reload may have turned a long interval off, and a server that is down must not wait for it.
+            Some(id) if up.pools[backend].settings.health_check.is_none() => {
+                if up.streams[id].phase == Phase::Planned {
+                    up.set_timer(id, Some(up.env.now));
+                }
+            }
+            _ => up.plan_check(backend, server, true),
         }
     }
 
     fn wants(&self, stream: &Stream, up: &Upstream) -> bool {
-        up.pools[stream.backend].settings.health_check.is_some()
+        up.pools[stream.backend].check_interval(stream.server).is_some()
             && up.wants_server(stream.backend, stream.server)
     }
 
@@ -65,26 +60,14 @@ fn pass(id: usize, up: &mut Upstream) {
     // A server that answers has taken our certificate.
     health.has_rejected_us &= up.streams[id].phase != Phase::Greeting;
     up.mark_up(id);
+    // Unless the server rejects our certificate once more, the next check proves it to be up.
+    up.pools[backend].servers[server].health.has_rejected_us = false;
     up.begin_flushing(id, true);
-    plan(backend, server, false, up);
+    up.plan_check(backend, server, false);
 }
 
 fn fail(id: usize, failure: BackendFailure, cause: &str, up: &mut Upstream) {
     let (backend, server) = up.streams[id].server();
     up.pools[backend].servers[server].health.has_failed_check = true;
     up.attempt_failed(id, failure, &cause);
-}
-
-fn plan(backend: usize, server: usize, at_once: bool, up: &mut Upstream) {
-    let settings = &up.pools[backend].settings;
-    if let Some(interval) = settings.health_check
-        && !matches!(settings.mode, Mode::Mux(_))
-        && up.wants_server(backend, server)
-    {
-        let mut stream = Stream::new(&PROFILE, backend, server);
-        if matches!(&settings.mode, Mode::Connection(mode) if mode.proxy_protocol) {
-            proxy::write_local_header(&mut stream.preamble);
-        }
-        up.plan(stream, if at_once { up.env.now } else { up.env.now + interval });
-    }
 }

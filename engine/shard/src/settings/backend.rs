@@ -2,6 +2,8 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::num::NonZeroU16;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,7 +25,8 @@ pub struct BackendSettings {
     pub connect_timeout: Duration,
     /// Which server gets a new flow.
     pub balance: Balance,
-    /// How often a server is tried without a flow. It has no effect in mux mode.
+    /// How often a server is tried without a flow. It has no effect in mux mode. Without it, only a
+    /// server that has failed is tried, until it is up again.
     pub health_check: Option<Duration>,
     /// Whether and how connections are secured.
     pub tls: Option<TlsSettings>,
@@ -33,7 +36,7 @@ pub struct BackendSettings {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Balance {
-    /// The one with the fewest flows from this shard.
+    /// The one with the fewest flows from this shard, for its weight.
     #[default]
     LeastFlows,
     /// The same one for each identity, on every shard and machine, while that server is up. A peer
@@ -84,8 +87,14 @@ impl BackendSettings {
 pub struct ServerSettings {
     /// As the user wrote it.
     pub name: String,
-    /// What the name resolves to, tried in turn. Without any, the server is down.
+    /// What the name resolves to, tried in turn. Without any, a TCP server is down.
     pub addresses: Vec<SocketAddr>,
+    /// A Unix socket to connect to, in place of `addresses`.
+    pub path: Option<Arc<Path>>,
+    /// Its share of the flows, beside the other servers' weights.
+    pub weight: NonZeroU16,
+    /// It gets flows only when no other server can take them.
+    pub backup: bool,
     /// It gets no new flows for now.
     pub draining: bool,
     /// It gets no new flows, and its links close when theirs have ended.
@@ -95,7 +104,15 @@ pub struct ServerSettings {
 impl ServerSettings {
     /// A server with the addresses known so far.
     pub fn new(name: impl Into<String>, addresses: Vec<SocketAddr>) -> Self {
-        Self { name: name.into(), addresses, draining: false, retired: false }
+        Self {
+            name: name.into(),
+            addresses,
+            path: None,
+            weight: NonZeroU16::MIN,
+            backup: false,
+            draining: false,
+            retired: false,
+        }
     }
 }
 

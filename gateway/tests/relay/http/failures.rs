@@ -2,7 +2,7 @@
 
 use super::service::*;
 use crate::peer::card::Card;
-use crate::peer::server::{End, Server};
+use crate::peer::server::{End, Server, Stream};
 use crate::rig::{Rig, expect_closed};
 use crate::support::{Gateway, wait_for};
 
@@ -139,7 +139,9 @@ fn a_flow_waits_for_a_server_that_comes_back(rig: Rig) {
     let failures = || gateway.metric("tpgate_backend_failures_total", &[("reason", "connect")]);
     wait_for("two tries", || (failures() >= 2).then_some(()));
     server.listen(8);
-    let mut stream = server.accept();
+    // The gateway's own check of the failed server sends nothing, and may come first.
+    let has_request = |stream: &Stream| stream.0.peek(&mut [0]).unwrap() > 0;
+    let mut stream = wait_for("a request", || server.try_accept().filter(has_request));
     expect(&mut stream, "open", 0);
     stream.write(NO_CONTENT);
     assert_eq!(expect(&mut stream, "sdu", 1).body, b"early");
@@ -150,6 +152,9 @@ fn a_flow_ends_when_no_server_comes_back(rig: Rig) {
     let gateway = rig.start_text(&config(&servers.each_ref().map(Server::address), "retries = 2"));
     assert_eq!(Card::connect(gateway.address()).wait_for_reset(), 2);
     expect_closed(&gateway, "no_backend", 1);
-    assert_eq!(gateway.metric("tpgate_backend_failures_total", &[("reason", "connect")]), 6);
+    // `open` and `close` get three tries each. The gateway's own checks fail beside them.
+    let tries = |result| gateway.metric("tpgate_backend_requests_total", &[("result", result)]);
+    assert_eq!(["retried", "failed"].map(tries), [4, 2]);
+    assert!(gateway.metric("tpgate_backend_failures_total", &[("reason", "connect")]) >= 6);
     assert_eq!(gateway.metric("tpgate_backend_server_flows", &[]), 0);
 }

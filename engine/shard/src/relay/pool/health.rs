@@ -20,9 +20,7 @@ pub(crate) struct Health {
     /// The server answered its last health check badly, so only another check proves it to be up.
     pub(crate) has_failed_check: bool,
     /// This is zero while the last connection worked.
-    pub(super) backoff: Duration,
-    /// Until this time, one flow is finding out whether the server is back.
-    pub(super) trial_until: Instant,
+    backoff: Duration,
     logged_as_up: Option<bool>,
 }
 
@@ -36,15 +34,23 @@ impl Pool {
         !settings.draining && !settings.retired && self.server_is_up(server, now)
     }
 
-    pub(super) fn server_is_up(&self, server: usize, now: Instant) -> bool {
-        let server = &self.servers[server];
-        match (&self.settings.mode, self.settings.health_check) {
-            (Mode::Mux(_), _) => !server.links.is_empty(),
-            _ if server.addresses.is_empty() => false,
-            (_, Some(_)) => server.health.backoff.is_zero(),
-            // Without health checks, the first flow after the back-off finds out.
-            (_, None) => server.health.retry_at <= now,
+    /// A server that has failed stays down until a connection to it succeeds.
+    pub(super) fn server_is_up(&self, number: usize, _now: Instant) -> bool {
+        let server = &self.servers[number];
+        let has_address =
+            !server.addresses.is_empty() || self.settings.servers[number].path.is_some();
+        match self.settings.mode {
+            Mode::Mux(_) => !server.links.is_empty(),
+            _ => has_address && server.health.backoff.is_zero(),
         }
+    }
+
+    /// The time between two checks of a server, or `None` if it needs none now.
+    pub(crate) fn check_interval(&self, server: usize) -> Option<Duration> {
+        let backoff = Some(self.servers[server].health.backoff).filter(|it| !it.is_zero());
+        // A mux server's links connect again by themselves.
+        let is_checked = !matches!(self.settings.mode, Mode::Mux(_));
+        self.settings.health_check.or(backoff).filter(|_| is_checked)
     }
 
     pub(crate) fn note_up(&mut self, server: usize) {
@@ -61,7 +67,6 @@ impl Pool {
     pub(crate) fn note_down(&mut self, server: usize, cause: &dyn Display, now: Instant) {
         let has_links = !self.servers[server].links.is_empty();
         let health = &mut self.servers[server].health;
-        health.trial_until = Instant::ZERO;
         // Connections that fail together are one failure.
         if health.retry_at <= now {
             health.backoff = (health.backoff * 2).clamp(FIRST_BACKOFF, MAX_BACKOFF);

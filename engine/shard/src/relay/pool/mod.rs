@@ -20,7 +20,11 @@ pub(super) struct Server {
     /// The streams that are up and that many flows can share.
     pub(super) links: Vec<usize>,
     pub(super) health: Health,
+    /// The stream that was last planned as its health check. It may have ended since.
+    pub(super) check: Option<usize>,
     flows: usize,
+    /// Among servers that rank equally, the one with the most credit has the next turn.
+    credit: i64,
 }
 
 pub(super) struct Pool {
@@ -28,13 +32,15 @@ pub(super) struct Pool {
     pub(super) servers: Vec<Server>,
     pub(super) counters: BackendReport,
     last_server: usize,
+    /// The servers that rank best, while one is being picked.
+    tied: Vec<usize>,
 }
 
 impl Pool {
     /// The pool has no servers until its first [`reload`](Self::reload).
     pub(super) fn new(settings: &BackendSettings) -> Self {
         let (servers, counters) = Default::default();
-        Self { settings: settings.clone(), servers, counters, last_server: 0 }
+        Self { settings: settings.clone(), servers, counters, last_server: 0, tied: Vec::new() }
     }
 
     pub(super) fn reload(&mut self, settings: &BackendSettings) {

@@ -1,37 +1,84 @@
 //! Getting a stream connected: every address of a server in turn, then the next server or a pause.
+//! A server that fails gets a health check.
 
 use std::fmt::Display;
 use std::io;
 use std::time::Duration;
 
-use tpgate_io::StreamCommand;
+use tpgate_io::{Reads, StreamCommand};
+use tpgate_relay::proxy;
 
-use super::{Phase, Retry, Upstream};
+use super::{Phase, Profile, Retry, Role, Stream, Upstream};
 use crate::report::{BackendFailure, CloseReason};
+use crate::settings::Mode;
 use crate::tcp::{Owner, Tls};
 
 const ENFILE: i32 = 23;
 const EMFILE: i32 = 24;
 const DESCRIPTOR_WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
+const CHECK: Profile = Profile {
+    role: Role::HealthCheck,
+    reads: Reads::Paced,
+    retry: Retry::AtNextCheck,
+    high_water: usize::MAX,
+};
+
 impl Upstream<'_> {
+    /// The check that is planned or under way for a server.
+    pub(crate) fn pending_check(&self, backend: usize, server: usize) -> Option<usize> {
+        let is_check = |it: &Stream| {
+            it.profile.role == Role::HealthCheck
+                && it.server() == (backend, server)
+                && !it.is_ending()
+        };
+        let last = self.pools[backend].servers[server].check;
+        last.filter(|&id| self.streams.get(id).is_some_and(is_check))
+    }
+
+    /// Plans a check, if the server needs one and has none yet.
+    pub(crate) fn plan_check(&mut self, backend: usize, server: usize, at_once: bool) {
+        if let Some(interval) = self.pools[backend].check_interval(server)
+            && self.wants_server(backend, server)
+            && self.pending_check(backend, server).is_none()
+        {
+            let (pool, mut stream) =
+                (&mut self.pools[backend], Stream::new(&CHECK, backend, server));
+            if matches!(&pool.settings.mode, Mode::Connection(mode) if mode.proxy_protocol) {
+                proxy::write_local_header(&mut stream.preamble);
+            }
+            pool.servers[server].check = Some(self.streams.vacant_key());
+            self.plan(stream, if at_once { self.env.now } else { self.env.now + interval });
+        }
+    }
+
     pub(crate) fn connect(&mut self, id: usize) {
         let stream = &mut self.streams[id];
         let pool = &self.pools[stream.backend];
         let server = &pool.servers[stream.server];
+        // Another connection may have proved the server to be up since this check was planned.
+        if stream.profile.retry == Retry::AtNextCheck
+            && pool.check_interval(stream.server).is_none()
+        {
+            return stream.phase = Phase::Dead(CloseReason::Shutdown);
+        }
         // Only a round's first attempt reads the good address, since other streams may change it.
         let next =
             if stream.failed_addresses == 0 { server.good_address } else { stream.address + 1 };
-        let Some(address) = next.checked_rem(server.addresses.len()) else {
+        let (address, reads) = (next.checked_rem(server.addresses.len()), stream.profile.reads);
+        let connect = match &pool.settings.servers[stream.server].path {
+            Some(path) => Some(StreamCommand::ConnectUnix(path.clone(), reads)),
+            None => address.map(|it| StreamCommand::Connect(server.addresses[it], reads)),
+        };
+        let Some(connect) = connect else {
             // The resolver logs why. A stream without a flow waits for `Relay::set_addresses`.
             if matches!(stream.profile.retry, Retry::OtherServer | Retry::Never) {
                 self.try_next(id, &"its name has no address");
             }
             return;
         };
-        let connect = StreamCommand::Connect(server.addresses[address], stream.profile.reads);
         stream.pipe.open(Owner::Relay(id), connect, self.sockets);
-        (stream.phase, stream.address) = (Phase::Connecting, address);
+        (stream.phase, stream.address) = (Phase::Connecting, address.unwrap_or_default());
         self.set_timer(id, Some(self.env.now + pool.settings.connect_timeout));
     }
 
@@ -67,8 +114,10 @@ impl Upstream<'_> {
             // Under TLS 1.3 a server rejects our certificate only after the handshake seems to be over.
             (Some(error), _) => {
                 pool.counters.failures.count(BackendFailure::Tls);
-                pool.note_down(stream.server, &error, self.env.now);
-                pool.servers[stream.server].health.has_rejected_us = true;
+                let (backend, server) = stream.server();
+                pool.note_down(server, &error, self.env.now);
+                pool.servers[server].health.has_rejected_us = true;
+                self.plan_check(backend, server, false);
             }
             (None, Phase::TlsHandshake) if !tls.is_handshaking() => return true,
             (None, Phase::TlsHandshake) if stream.pipe.read_end.is_some() => {
@@ -123,11 +172,13 @@ impl Upstream<'_> {
 
     fn try_next(&mut self, id: usize, cause: &dyn Display) {
         let (stream, now) = (&mut self.streams[id], self.env.now);
-        let pool = &mut self.pools[stream.backend];
+        let (backend, server) = stream.server();
         stream.failed_addresses += 1;
-        if stream.failed_addresses >= pool.servers[stream.server].addresses.len() {
+        if stream.failed_addresses >= self.pools[backend].servers[server].addresses.len() {
             stream.failed_addresses = 0;
-            pool.note_down(stream.server, cause, now);
+            self.pools[backend].note_down(server, cause, now);
+            self.plan_check(backend, server, false);
+            let (stream, pool) = (&mut self.streams[id], &mut self.pools[backend]);
             if stream.profile.retry == Retry::Never {
                 return stream.phase = Phase::Dead(CloseReason::NoBackend);
             }
@@ -150,7 +201,7 @@ impl Upstream<'_> {
         let pool = &self.pools[stream.backend];
         let at = match (stream.profile.retry, stream.failed_addresses) {
             (Retry::AfterBackoff, 0) => pool.servers[stream.server].health.retry_at,
-            (Retry::AtNextCheck, 0) => now + pool.settings.health_check.unwrap_or_default(),
+            (Retry::AtNextCheck, 0) => now + pool.check_interval(stream.server).unwrap_or_default(),
             _ => now,
         };
         self.set_timer(id, Some(at));
