@@ -150,7 +150,8 @@ impl Campaign {
 #[ignore = "needs tpgate and tpgate-bench built beside ota-platform"]
 fn every_card_is_updated_despite_loss_and_a_server_that_is_killed() {
     let cards = std::env::var("TPGATE_CAMPAIGN_CARDS").map_or(2000, |it| it.parse().unwrap());
-    let window = format!("--window {}", (cards / 4).min(5000));
+    // A much wider window saturates a debug build of the gateway, which then ignores SYNs.
+    let window = format!("--window {}", (cards / 4).min(1000));
     let mut campaign =
         Campaign::start(cards, "--delay 5ms", "--loss 2% --delay 10ms..40ms", &window);
     let (mut most_connections, mut killed_at) = (0, None);
