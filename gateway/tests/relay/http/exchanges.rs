@@ -52,7 +52,8 @@ fn a_flow_is_a_series_of_posts(rig: Rig) {
             ("tpgate-sequence", "0"),
         ]
     );
-    card.send(&pattern(1, 20_000));
+    // Both fit the first window, which does not move on while an SDU waits for the backend.
+    card.send(&pattern(1, 10_000));
     card.send(b"two");
     assert!(stays_silent(&stream) && server.try_accept().is_none(), "two requests at once");
     stream.write(&response(200, "Tpgate-State: step 1\r\n", b"hello"));
@@ -60,7 +61,7 @@ fn a_flow_is_a_series_of_posts(rig: Rig) {
 
     let first = expect(&mut stream, "sdu", 1);
     assert_eq!((first.get("state"), first.get("flow")), (Some("step 1"), open.get("flow")));
-    assert_eq!(first.body, pattern(1, 20_000));
+    assert_eq!(first.body, pattern(1, 10_000));
     stream.write(NO_CONTENT);
     assert_eq!(expect(&mut stream, "sdu", 2).get("state"), Some("step 1"));
     stream.write(&response(200, "Tpgate-State: 2\r\n", b""));
