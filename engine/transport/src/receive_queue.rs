@@ -173,6 +173,7 @@ impl ReceiveQueue {
         }
     }
 
+    #[inline]
     pub(crate) fn next_sdu(&self, pool: &Pool) -> Option<usize> {
         let mut len = 0;
         self.ready.iter(pool).find_map(|segment| {

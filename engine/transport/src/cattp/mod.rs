@@ -169,6 +169,7 @@ impl Flow for Connection {
             .ok_or(SendError::NoBuffers)
     }
 
+    #[inline]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
         self.incoming.next_sdu(&buffers.inbound)
     }

@@ -45,6 +45,7 @@ impl Flow for Connection {
         is_queued.then_some(()).ok_or(SendError::NoBuffers)
     }
 
+    #[inline]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
         let expedited = self.expedited.as_ref();
         (expedited.and_then(|expedited| expedited.incoming.next_sdu(&buffers.inbound)))

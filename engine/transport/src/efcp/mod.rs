@@ -165,6 +165,7 @@ impl Flow for Connection {
         queued.then_some(()).ok_or(SendError::NoBuffers)
     }
 
+    #[inline]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
         self.incoming.next_sdu(&buffers.inbound)
     }

@@ -87,6 +87,7 @@ impl Flow for Connection {
         }
     }
 
+    #[inline]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
         either!(&self.0, flow => flow.inbox.next_sdu(&buffers.inbound))
     }
