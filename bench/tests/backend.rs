@@ -30,10 +30,20 @@ fn it_echoes_in_every_framing() {
 }
 
 #[test]
+fn it_echoes_over_http() {
+    let gateway = Gateway::start(Mode::Http(Default::default()), backend("--mode http", &[]));
+    let result =
+        load(&gateway.url, "--flows 4 --rate 200 --duration 200ms --size 2..300:3,65535:1");
+    assert_eq!(result.result(0)["exchanges"], 40);
+}
+
+#[test]
 fn no_reply_comes_before_the_delay() {
     let connection =
         Gateway::start(Mode::Connection(Default::default()), backend("--delay 30ms", &[]));
-    for gateway in [Gateway::mux("--delay 30ms"), connection] {
+    let http =
+        Gateway::start(Mode::Http(Default::default()), backend("--mode http --delay 30ms", &[]));
+    for gateway in [Gateway::mux("--delay 30ms"), connection, http] {
         let result = load(&gateway.url, "--rate 200 --duration 500ms").result(0);
         assert_eq!(result["exchanges"], 100);
         assert!(number(&result, "/latency_us/min") >= 29_970.0, "{result}");

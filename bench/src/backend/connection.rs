@@ -10,6 +10,7 @@ use socket2::SockRef;
 
 use super::behaviour::{Delayed, Reply, Service};
 use super::framed::FramedStream;
+use super::http;
 use super::mux::Link;
 
 /// A connection is not read while more than this waits to be written.
@@ -19,6 +20,7 @@ const MAX_BACKLOG: usize = 64 << 20;
 pub(super) enum Codec {
     Framed(FramedStream),
     Mux(Link),
+    Http,
 }
 
 #[derive(Debug)]
@@ -43,6 +45,7 @@ impl Connection {
     pub(super) fn new(stream: TcpStream, mut codec: Codec, service: &mut Service) -> Self {
         let (mut output, mut delayed, due) = (Vec::new(), Delayed::default(), service.due());
         match &mut codec {
+            Codec::Http => {}
             Codec::Mux(_) => Link::write_hello(&mut output),
             Codec::Framed(framed) => {
                 let send = |reply: Reply<&[u8]>| framed.send(reply, due, &mut delayed, &mut output);
@@ -102,6 +105,7 @@ impl Connection {
         let used = match &mut self.codec {
             Codec::Framed(framed) => framed.receive(input, service, delayed, out),
             Codec::Mux(link) => link.receive(input, service, delayed, out),
+            Codec::Http => http::receive(input, service, delayed, out),
         }
         .context("do --mode, --framing and --proxy-protocol agree with the gateway?")?;
         if in_place {
@@ -119,6 +123,7 @@ impl Connection {
                 Codec::Framed(framed) => {
                     framed.send(reply.as_borrowed(), None, &mut self.delayed, &mut self.output)
                 }
+                Codec::Http => http::send(reply.as_borrowed(), &mut self.output),
                 Codec::Mux(link) => link.send(flow, reply.as_borrowed(), &mut self.output),
             }
         }

@@ -3,6 +3,7 @@
 pub(crate) mod behaviour;
 mod connection;
 pub(crate) mod framed;
+mod http;
 pub(crate) mod mux;
 mod server;
 
@@ -48,6 +49,7 @@ pub(crate) struct Args {
 enum Mode {
     Connection,
     Mux,
+    Http,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -60,12 +62,19 @@ enum FramingName {
 
 impl Args {
     fn codec(&self) -> anyhow::Result<Codec> {
-        if let Mode::Mux = self.mode {
-            ensure!(
-                self.framing.is_none() && !self.proxy_protocol,
-                "--framing and --proxy-protocol are for --mode connection"
-            );
-            return Ok(Codec::Mux(mux::Link::default()));
+        ensure!(
+            matches!(self.mode, Mode::Connection)
+                || (self.framing.is_none() && !self.proxy_protocol),
+            "--framing and --proxy-protocol are for --mode connection"
+        );
+        match self.mode {
+            Mode::Connection => {}
+            Mode::Mux => return Ok(Codec::Mux(mux::Link::default())),
+            Mode::Http => {
+                // A script may send several SDUs in a row, and a response holds only one.
+                ensure!(self.scenario.is_none(), "--scenario is for --mode connection or mux");
+                return Ok(Codec::Http);
+            }
         }
         let framing = match self.framing {
             Some(FramingName::U32) | None => Framing::U32,

@@ -4,6 +4,7 @@ mod baseline;
 mod cpu;
 mod gateway;
 mod haproxy;
+mod http_load;
 mod lab;
 mod namespace;
 mod nginx;

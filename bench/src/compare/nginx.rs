@@ -1,4 +1,4 @@
-//! nginx's stream module as a contender.
+//! nginx as a contender: its stream module, and its HTTP proxy.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -52,22 +52,63 @@ impl Nginx {
     ) -> anyhow::Result<Command> {
         let load_module =
             self.module.as_ref().map(|module| format!("load_module \"{}\";", module.display()));
+        let proxy = format!(
+            "stream {{
+                server {{
+                    listen {listen} udp rcvbuf={SOCKET_BUFFER} sndbuf={SOCKET_BUFFER};
+                    proxy_pass {upstream};
+                    proxy_timeout 2h;
+                }}
+            }}"
+        );
+        self.command(lab, &load_module.unwrap_or_default(), &proxy)
+    }
+
+    /// One worker that logs no access, and never closes a connection to a client or to the upstream.
+    pub(super) fn http_proxy(
+        &self,
+        lab: &Lab,
+        listen: SocketAddr,
+        upstream: SocketAddr,
+        connections: usize,
+    ) -> anyhow::Result<Command> {
+        // Without these paths only root could run it.
+        let paths = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"];
+        let paths = paths.map(|name| format!("{name}_temp_path {name};")).concat();
+        let proxy = format!(
+            "http {{
+                {paths}
+                access_log off;
+                server_tokens off;
+                keepalive_requests 1000000000;
+                upstream echo {{
+                    server {upstream};
+                    keepalive {connections};
+                    keepalive_requests 1000000000;
+                }}
+                server {{
+                    listen {listen} backlog=4096;
+                    location / {{
+                        proxy_pass http://echo;
+                        proxy_http_version 1.1;
+                        proxy_set_header Connection '';
+                    }}
+                }}
+            }}"
+        );
+        self.command(lab, "", &proxy)
+    }
+
+    fn command(&self, lab: &Lab, modules: &str, proxy: &str) -> anyhow::Result<Command> {
         let config = format!(
-            "{}
+            "{modules}
             daemon off;
             pid nginx.pid;
             error_log stderr warn;
             worker_processes 1;
             worker_rlimit_nofile 4096;
             events {{ worker_connections 4096; multi_accept on; }}
-            stream {{
-                server {{
-                    listen {listen} udp rcvbuf={SOCKET_BUFFER} sndbuf={SOCKET_BUFFER};
-                    proxy_pass {upstream};
-                    proxy_timeout 2h;
-                }}
-            }}",
-            load_module.unwrap_or_default()
+            {proxy}"
         );
         let mut command = Command::new(&self.program);
         command.arg("-p").arg(lab.folder()).arg("-c").arg(lab.write_file("nginx.conf", &config)?);

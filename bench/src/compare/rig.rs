@@ -24,7 +24,7 @@ pub(super) enum Server {
     TokioUring,
 }
 
-/// One shard with one listener, before an echo in mux mode.
+/// One shard with one listener, before an echo.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Tpgate {
     pub(super) name: &'static str,
@@ -35,6 +35,9 @@ pub(super) struct Tpgate {
     pub(super) sources: &'static str,
     /// The keys of `[[listener]]`, but for `bind` and `backend`.
     pub(super) listener: &'static str,
+    /// The backend's mode, and further keys of its section.
+    pub(super) mode: &'static str,
+    pub(super) backend: &'static str,
     /// The load's URL is this and the listener's address.
     pub(super) scheme: &'static str,
     /// What the load has to be told of the protocol.
@@ -60,6 +63,8 @@ impl Tpgate {
         runtime: "",
         sources: "",
         listener: "protocol = 'cattp'",
+        mode: "mux",
+        backend: "",
         scheme: "cattp",
         flags: "",
     };
@@ -78,7 +83,7 @@ impl Tpgate {
 
     /// On loopback, with a port that is free for TCP carriers too.
     pub(super) fn start(self, lab: &Lab) -> anyhow::Result<Rig> {
-        let backend = start_mux_backend(lab)?;
+        let backend = start_backend(lab, &format!("--mode {}", self.mode))?;
         let address = UdpSocket::bind(free_tcp_address()?).and_then(|socket| socket.local_addr());
         self.start_before(lab, address.or_else(|_| free_udp_address())?, backend)
     }
@@ -89,10 +94,10 @@ impl Tpgate {
         address: SocketAddr,
         (process, backend): (Process, SocketAddr),
     ) -> anyhow::Result<Rig> {
-        let Self { io, runtime, sources, listener, scheme, flags, .. } = self;
+        let Self { io, runtime, sources, listener, mode, backend: keys, scheme, flags, .. } = self;
         let sections = format!(
             "[[listener]]\nbind = '{address}'\nbackend = 'echo'\n{listener}\n\n\
-             [backend.echo]\nservers = ['{backend}']\nmode = 'mux'\n"
+             [backend.echo]\nservers = ['{backend}']\nmode = '{mode}'\n{keys}\n"
         );
         let (server, admin) = gateway::start_with_keys(lab, io, runtime, sources, &sections)?;
         let url = format!("{scheme}://{address}");
@@ -208,7 +213,7 @@ pub(super) fn start_mux_backend(lab: &Lab) -> anyhow::Result<(Process, SocketAdd
     start_backend(lab, "--mode mux")
 }
 
-fn start_backend(lab: &Lab, flags: &str) -> anyhow::Result<(Process, SocketAddr)> {
+pub(super) fn start_backend(lab: &Lab, flags: &str) -> anyhow::Result<(Process, SocketAddr)> {
     let address = free_tcp_address()?;
     let command = lab.bench(&format!("backend {flags} --listen {address}"));
     let accepts = || TcpStream::connect(address).is_ok();

@@ -4,6 +4,7 @@ mod bulk;
 mod checksum;
 mod exchanges;
 mod generator;
+mod http;
 mod idle;
 mod latency;
 mod long_link;
@@ -23,6 +24,7 @@ pub(super) fn all() -> Vec<Suite> {
     vec![
         exchanges::suite(),
         protocols::suite(),
+        http::requests(),
         xdp::suite(),
         bulk::suite(),
         latency::suite(),
