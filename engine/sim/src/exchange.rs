@@ -1,6 +1,6 @@
 //! Requests and replies through one shard in memory, with minimal peers and backend, for measurements.
 
-use std::io;
+use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use tpgate_io::{
     Datagram, Io, IoCounters, Outbox, Path, SocketId, StreamCommand, StreamEvent, StreamId, Waker,
 };
 use tpgate_relay::mux::{Frame, Hello};
-use tpgate_shard::{Group, ProtocolSettings, Shard};
+use tpgate_shard::{Group, HttpSettings, Mode, ProtocolSettings, Shard};
 use tpgate_transport::{Buffers, FlowName, Instant, Ports, Protocol};
 
 use crate::Scenario;
@@ -19,7 +19,7 @@ const TURN: Duration = Duration::from_micros(20);
 /// More than it takes to bring the links up, to open a flow, or to get a reply.
 const MAX_TURNS: usize = 16;
 
-/// Peers, one shard and a mux echo backend in memory. The steady state allocates nothing.
+/// Peers, one shard and an echo backend in memory. The steady state allocates nothing.
 pub struct Exchange<P: Protocol> {
     shard: Shard,
     io: Loop<P>,
@@ -28,6 +28,8 @@ pub struct Exchange<P: Protocol> {
 /// Plays the peers and the backend within [`Io::turn`].
 struct Loop<P: Protocol> {
     now: Duration,
+    /// The backend speaks HTTP, and otherwise mux.
+    is_http: bool,
     settings: Arc<P::Settings>,
     peers: Vec<P>,
     buffers: Buffers,
@@ -54,10 +56,27 @@ impl<P: Protocol> Exchange<P> {
         group: &Arc<Group>,
         index: usize,
     ) -> Self {
+        Self::start(&Scenario::new(0, gateway.clone(), peer), &gateway, flows, group, index)
+    }
+
+    /// As [`new`](Self::new), before a backend in the mode `http`.
+    pub fn over_http(gateway: ProtocolSettings, peer: P::Settings, flows: usize) -> Self {
+        let mut scenario = Scenario::new(0, gateway.clone(), peer);
+        scenario.mode = Mode::Http(HttpSettings::default());
+        Self::start(&scenario, &gateway, flows, &Arc::new(Group::new([Waker::none()])), 0)
+    }
+
+    fn start(
+        scenario: &Scenario<P>,
+        gateway: &ProtocolSettings,
+        flows: usize,
+        group: &Arc<Group>,
+        index: usize,
+    ) -> Self {
         let steering = gateway.steering(group.shards());
-        let scenario = Scenario::<P>::new(0, gateway, peer);
         let io = Loop {
             now: Duration::ZERO,
+            is_http: matches!(scenario.mode, Mode::Http(_)),
             settings: scenario.peer.clone(),
             peers: Vec::new(),
             buffers: Buffers::new(1 << 30),
@@ -137,11 +156,13 @@ impl<P: Protocol> Loop<P> {
         while let Some((id, command)) = outbox.next_command() {
             let start = self.bytes.len();
             let event = match command {
+                StreamCommand::Connect(..) if self.is_http => StreamEvent::Connected,
                 StreamCommand::Connect(..) => {
                     Frame::Hello(Hello::default()).write(0, &mut self.bytes);
                     StreamEvent::Connected
                 }
                 StreamCommand::Write(bytes) => {
+                    let echo = if self.is_http { echo_http } else { echo_mux };
                     echo(&bytes, &mut self.bytes);
                     outbox.recycle(bytes);
                     StreamEvent::Written
@@ -153,7 +174,16 @@ impl<P: Protocol> Loop<P> {
     }
 }
 
-fn echo(mut input: &[u8], out: &mut Vec<u8>) {
+/// Each write of the gateway is one whole request.
+fn echo_http(request: &[u8], out: &mut Vec<u8>) {
+    let head = request.windows(4).position(|it| it == b"\r\n\r\n").expect("a whole head");
+    let body = &request[head + 4..];
+    write!(out, "HTTP/1.1 200 OK\r\nTpgate-State: 1\r\nContent-Length: {}\r\n\r\n", body.len())
+        .and_then(|()| out.write_all(body))
+        .expect("a vector takes it");
+}
+
+fn echo_mux(mut input: &[u8], out: &mut Vec<u8>) {
     while let Some((flow, frame, len)) = Frame::split(input).expect("a sound frame") {
         match frame {
             Frame::Data { .. } => frame.write(flow, out),

@@ -3,10 +3,13 @@
 use allocation_counter::measure;
 use tpgate_shard::ProtocolSettings;
 use tpgate_sim::Exchange;
-use tpgate_transport::{Protocol, cattp, cotp, efcp, scps};
+use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
 
 fn assert_steady<P: Protocol>(gateway: ProtocolSettings, peer: P::Settings, rounds: usize) {
-    let mut exchange = Exchange::<P>::new(gateway, peer, 16);
+    assert_settles(Exchange::<P>::new(gateway, peer, 16), rounds);
+}
+
+fn assert_settles<P: Protocol>(mut exchange: Exchange<P>, rounds: usize) {
     let mut run = || (0..rounds).for_each(|_| exchange.round(&[7; 1000]));
     assert!(measure(&mut run).count_total > 0, "the buffers have to come from somewhere");
     assert_eq!(measure(&mut run).count_total, 0);
@@ -17,6 +20,15 @@ fn a_steady_cattp_exchange_allocates_nothing() {
     let gateway = ProtocolSettings::Cattp(cattp::Settings::default());
     // Long enough for credit to come back several times.
     assert_steady::<cattp::Connection>(gateway, cattp::Settings::default(), 400);
+}
+
+#[test]
+fn a_steady_exchange_over_http_allocates_nothing() {
+    let mut card = cattp::Settings::default();
+    card.identification = Identity::from_iccid("8949012345678901234").expect("an ICCID");
+    let gateway = ProtocolSettings::Cattp(cattp::Settings::default());
+    // There are more flows than connections, so some of them queue.
+    assert_settles(Exchange::<cattp::Connection>::over_http(gateway, card, 100), 100);
 }
 
 #[test]

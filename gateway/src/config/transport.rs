@@ -72,7 +72,7 @@ impl Protocol {
 
 /// Who is on the TCP side of a listener.
 pub(super) struct Users {
-    /// One that has a plain TCP connection for each flow.
+    /// One that takes only whole SDUs, as all but mux backends do.
     pub(super) plain: Option<String>,
     /// Whether any can open flows.
     pub(super) dial: bool,

@@ -150,3 +150,28 @@ fn expedited_data_is_marked_in_both_directions() {
         assert_eq!(peer.receive(), b"then");
     }
 }
+
+#[test]
+fn an_http_request_names_the_tsap_and_marks_expedited_data() {
+    let setup = Setup::of_class(Rig::new("epoll", 1), 2);
+    let (gateway, server) = Setup { backend: "mode = 'http'", ..setup }.start();
+    let parameters = [parameter(OPTIONS, &[1]), parameter(CALLED, b"\r\n")].concat();
+    let mut peer = Peer::new(&network(&gateway, 2), 2, 1).open(&parameters, &[]);
+    let mut stream = server.accept();
+    let mut expect = |body: &[u8], is_expedited| {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            head.push(stream.read(1)[0].into());
+        }
+        assert!(head.contains("\r\nTpgate-Service: 0d0a\r\n"), "{head}");
+        assert_eq!(head.contains("\r\nTpgate-Expedited: true\r\n"), is_expedited, "{head}");
+        assert_eq!(stream.read(body.len()), body);
+        stream.write(b"HTTP/1.1 204 No Content\r\n\r\n");
+    };
+    expect(b"", false);
+    peer.network.send(&peer.tpdu(ED, &[EOT], b"urgent"));
+    expect(b"urgent", true);
+    peer.expect(EA);
+    peer.send(b"plain");
+    expect(b"plain", false);
+}

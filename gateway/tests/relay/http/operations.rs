@@ -17,6 +17,7 @@ on_every_runtime!(
     only_a_passed_check_brings_a_server_back,
     a_server_that_does_not_answer_its_check_is_down,
     a_drained_server_loses_its_open_flows_too,
+    a_queued_flow_that_an_operator_closes_still_sends_close,
     open_flows_follow_a_reload,
     a_shutdown_waits_for_the_response_and_sends_close,
     an_upgrade_keeps_each_flows_numbers,
@@ -87,6 +88,22 @@ fn a_drained_server_loses_its_open_flows_too(rig: Rig) {
     assert_eq!(second.posts("sdu").len(), 6);
     let listed = control.text(&["flows", "--json"]);
     assert!(listed.contains(&second.address.to_string()), "{listed}");
+}
+
+fn a_queued_flow_that_an_operator_closes_still_sends_close(rig: Rig) {
+    let (control, rig) = (Control::new(), Rig { shards: 1, ..rig });
+    let (gateway, server) = start(rig, &format!("connections = 1\n{}", control.section()));
+    let (mut card, mut stream) = open(&gateway, &server);
+    let listed: serde_json::Value =
+        serde_json::from_str(control.text(&["flows", "--json"]).lines().next().unwrap()).unwrap();
+    let _ahead = Card::connect(gateway.address());
+    expect(&mut stream, "open", 0);
+    card.send(b"never posted");
+    control.text(&["close", listed["flow"]["flow"].as_str().unwrap()]);
+    assert_eq!(card.wait_for_reset(), 2);
+    stream.write(NO_CONTENT);
+    assert_eq!(expect(&mut stream, "close", 1).get("reason"), Some("operator"));
+    assert_eq!(gateway.metric("tpgate_sdus_undelivered_total", &[("direction", "to_backend")]), 1);
 }
 
 fn open_flows_follow_a_reload(rig: Rig) {
