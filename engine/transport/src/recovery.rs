@@ -26,6 +26,7 @@ impl Recovery<'_> {
     #[inline]
     pub(crate) fn note_released(self, count: u16, released: &Released, min_timeout: &Duration) {
         self.congestion.note_progress(count, self.queue.in_flight() + count);
+        self.rtt.note_progress();
         if let Some(resent_at) = released.resent_at {
             self.note_repeat_acknowledged(resent_at, *min_timeout);
         }
@@ -93,8 +94,13 @@ impl Recovery<'_> {
     #[cold]
     pub(crate) fn ends_silence(self, timeout: Duration) -> bool {
         let age = self.queue.oldest(self.pool).map(|oldest| self.now - oldest.sent_at);
+        let unanswered = self.rtt.take_unanswered();
+        if unanswered > 0 {
+            self.rtt.note_waking();
+        }
         // A peer that answers each repeat without acknowledging it was never silent.
-        let was_silent = match self.rtt.take_unanswered() {
+        let was_silent = match unanswered {
+            _ if self.rtt.is_peer_deaf() => false,
             0 => false,
             1 => age >= Some(timeout),
             _ => true,

@@ -8,6 +8,8 @@ use crate::time::micros;
 const MAX_DOUBLINGS: u8 = 24;
 /// Each time that the back-off has ended this often without a sample, one more doubling stays.
 const ENDS_PER_DOUBLING: u8 = 8;
+/// How often a peer may be heard after a timeout without acknowledging anything.
+const MAX_WAKINGS: u8 = 16;
 /// What timers and scheduling add to a round trip, or take from it.
 const SLACK: Duration = Duration::from_millis(5);
 
@@ -21,6 +23,8 @@ pub(crate) struct RttEstimator {
     back_off_ends: u8,
     /// Timeouts since the peer was last heard.
     unanswered: u8,
+    /// The times that the peer was heard after a timeout, since it last acknowledged anything.
+    wakings: u8,
 }
 
 impl RttEstimator {
@@ -34,6 +38,21 @@ impl RttEstimator {
             self.smoothed = self.smoothed - self.smoothed / 8 + rtt / 8;
         }
         (self.doublings, self.back_off_ends, self.unanswered) = (0, 0, 0);
+    }
+
+    /// Notes that the peer was heard after a timeout.
+    pub(crate) fn note_waking(&mut self) {
+        self.wakings = self.wakings.saturating_add(1);
+    }
+
+    pub(crate) fn note_progress(&mut self) {
+        self.wakings = 0;
+    }
+
+    /// Whether the peer keeps being heard and never acknowledges, as behind an MTU black hole. Hearing
+    /// it then no longer puts off the end of the flow.
+    pub(crate) fn is_peer_deaf(&self) -> bool {
+        self.wakings > MAX_WAKINGS
     }
 
     pub(crate) fn smoothed(&self) -> Option<Duration> {

@@ -31,6 +31,7 @@ impl Connection {
             peer_identity: Default::default(),
             outgoing: Default::default(),
             acked: Seq(entropy as u16),
+            acked_count: 0,
             peer_window: 0,
             send_max_pdu: SYN_LEN as u16,
             send_max_sdu: 0,
@@ -107,6 +108,11 @@ impl Connection {
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
         match (pdu.body, pdu.ack) {
+            // A restarted card resets each late PDU of its old connection (A.6). Those RSTs can fall
+            // into our new window, but they acknowledge nothing of ours.
+            (Body::Rst { .. }, ack) if ack != Some(self.acked) && pdu.seq != self.received + 1 => {
+                Err(DropReason::OutOfWindow)
+            }
             (Body::Rst { reason }, _) => {
                 self.check_rst(pdu)?;
                 self.end(Ending::Refused(reason), None);

@@ -93,6 +93,8 @@ pub struct Connection {
     /// The last of our numbers that the peer has acknowledged in sequence. Until the handshake is
     /// complete, our initial one.
     acked: Seq,
+    /// How far `acked` is past our initial number. The count stops at 255.
+    acked_count: u8,
     /// How far past `acked` the peer's window reaches.
     peer_window: u16,
     /// The lower of the two ends' largest PDU.

@@ -90,7 +90,10 @@ impl Connection {
         let newly = ack.since(self.acked);
         if newly > self.outgoing.in_flight() {
             // An old acknowledgement says nothing new, but the data beside it may.
-            return if ack.is_at_or_before(self.acked) { Ok(()) } else { Err(DropReason::BadAck) };
+            let is_bare = matches!(pdu.body, Body::Ack { payload: Payload::None, .. });
+            let is_old =
+                if is_bare { ack.is_at_or_before(self.acked) } else { self.is_old_ack(ack) };
+            return if is_old { Ok(()) } else { Err(DropReason::BadAck) };
         }
         self.note_peer_alive(now);
         // 5.3.3: the right border never moves back.
@@ -125,6 +128,7 @@ impl Connection {
             &settings.min_timeout,
         );
         (self.acked, self.retries) = (self.acked + count, 0);
+        self.acked_count = self.acked_count.saturating_add(count.try_into().unwrap_or(u8::MAX));
         if let Some(sent_at) = released.sent_at {
             self.rtt.sample(now - sent_at);
         }

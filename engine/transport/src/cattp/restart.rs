@@ -93,6 +93,15 @@ impl Connection {
         behind <= self.incoming.withheld() + u16::from(is_challenged)
     }
 
+    /// Whether the peer can have acknowledged this number on this connection. A late PDU from before
+    /// its restart may have the right sequence number, and only its acknowledgement gives it away.
+    pub(super) fn is_old_ack(&self, ack: Seq) -> bool {
+        match self.acked_count {
+            u8::MAX => ack.is_at_or_before(self.acked),
+            count => self.acked.since(ack) <= count.into(),
+        }
+    }
+
     pub(super) fn note_reset(&mut self) {
         if self.peer_syn != PeerSyn::Received {
             self.peer_syn = PeerSyn::Restarted;

@@ -75,7 +75,9 @@ impl Connection {
     /// Notes a PDU that acknowledges nothing new. If it ends a silence, the card may be awake for only
     /// a moment, so its data does not stay behind the backed-off timer.
     pub(super) fn note_heard_while_waiting(&mut self, now: Instant, outbound: &mut Pool) {
-        self.waiting_since = now;
+        if !self.rtt.is_peer_deaf() {
+            self.waiting_since = now;
+        }
         if self.rtt.is_unanswered() && self.outgoing.in_flight() > 0 {
             let timeout = self.timeout_by(&self.rtt.without_back_off());
             if self.recovery(outbound, now).ends_silence(timeout) {

@@ -222,9 +222,10 @@ impl Connection {
         // repeated AK (12.2.3.9 a), so the second copy draws one.
         self.repeated_requests = self.repeated_requests.saturating_add(1);
         self.owed.ack |= self.repeated_requests > 1;
-        if self.repeated_requests >= RESTART_REQUESTS
-            && self.silence(now) >= RESTART_SILENCE.max(self.timeout_without_back_off())
-        {
+        if self.repeated_requests < RESTART_REQUESTS {
+            // The silence that shows a restart is counted from that AK, so the peer has time to answer.
+            self.note_peer_alive(now);
+        } else if self.silence(now) >= RESTART_SILENCE.max(self.timeout_without_back_off()) {
             // A DR would refuse the new connection, which the peer's next CR opens.
             self.abandon(Ending::PeerReset(reason::UNSPECIFIED));
         }

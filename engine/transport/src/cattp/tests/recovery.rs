@@ -232,3 +232,23 @@ fn by_default_a_silent_peer_is_waited_for_about_85_seconds() {
     while host.run(60_000) == [data(201)] {}
     assert_eq!((host.now - start).as_millis(), 85_200);
 }
+
+/// 5.3.2.4. The peer's small PDUs arrive, while our large one is lost every time.
+#[test]
+fn a_peer_that_is_heard_but_never_acknowledges_is_given_up() {
+    for silence_timeout in [None, Some(Duration::from_secs(60))] {
+        let mut host = distant_with(Settings { silence_timeout, ..patient() }, 5);
+        let start = host.now;
+        host.write("x", &[&data(201)]);
+        let mut heard_at = start;
+        while host.ended().is_none() && host.now - start < Duration::from_secs(600) {
+            host.run(1000);
+            if host.ended().is_none() && host.now - heard_at >= Duration::from_secs(10) {
+                heard_at = host.now;
+                host.receive("ACK 101 200/5").unwrap();
+                host.output();
+            }
+        }
+        assert_eq!(host.ended(), Some((Ending::RetriesExceeded, 1)));
+    }
+}

@@ -72,3 +72,28 @@ fn another_card_cuts_close_wait_short() {
     host.drops("SYN 0 id=a", DropReason::Closed, &[]);
     host.on("SYN 0 id=b", &["SYN 700 0/5"]);
 }
+
+#[test]
+fn late_data_from_before_a_restart_stays_out_of_the_new_connection() {
+    let mut host = opened_with_0();
+    host.drops("SYN 0 id=b", DropReason::Unexpected, &["ACK 201 65535/5"]);
+    host.on("RST 0 reason=4", &[]);
+    host.on("SYN 0 id=b", &["SYN 700 0/5"]);
+    host.on("ACK 1 700/5", &[]);
+    host.drops("DATA 1 200/5 old", DropReason::BadAck, &[]);
+    host.write("x", &["DATA 701 0/5 x"]);
+    host.on("ACK 1 701/5", &[]);
+    // An old acknowledgement of this connection is no reason to drop data.
+    host.on("DATA 1 700/5 new", &["ACK 702 1/5"]);
+}
+
+#[test]
+fn the_resets_for_the_old_connection_spare_the_new_handshake() {
+    let mut host = opened_with_0();
+    host.on("DATA 1 200/5 a", &["ACK 201 1/5"]);
+    host.drops("SYN 0 id=a", DropReason::Duplicate, &["ACK 201 1/5"]);
+    host.on("RST 2 reason=4", &[]);
+    host.on("SYN 0 id=a", &["SYN 700 0/5"]);
+    host.drops("RST 2 reason=4", DropReason::OutOfWindow, &[]);
+    host.on("DATA 1 700/5 b", &["ACK 701 1/5"]);
+}

@@ -78,6 +78,9 @@ fn a_peer_that_restarts_with_its_old_reference_gets_a_new_connection() {
         host.drops(request, DropReason::Duplicate, &[]);
         host.drops(request, DropReason::Duplicate, &[ack]);
     }
+    // Copies in quick succession prove nothing, since the peer has had no time to answer the AK.
+    host.drops(request, DropReason::Duplicate, &[ack]);
+    host.after(2000, &[]);
     host.drops(request, DropReason::Duplicate, &[]);
     assert_eq!(host.ending(), Some(Ending::PeerReset(0)));
     host.drops(request, DropReason::NoFlow, &[]);
