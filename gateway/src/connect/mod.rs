@@ -47,6 +47,10 @@ pub(crate) struct Options {
     /// COTP: the user data of the CR, written like a TSAP
     #[arg(long, value_name = "OCTETS", value_parser = parse_octets)]
     connect_data: Option<Octets>,
+    /// COTP: the largest TPDU to propose, in octets [default: 2048 in class 0, 1408 in class 4,
+    /// otherwise 65531]
+    #[arg(long, value_name = "128-65531")]
+    tpdu_size: Option<u16>,
     /// EFCP: the QoS id [default: 1]
     #[arg(long, value_name = "ID")]
     qos: Option<u16>,
@@ -101,6 +105,7 @@ impl Options {
             ("carrier", self.carrier.is_some(), Scheme::Cotp),
             ("calling-tsap", self.calling_tsap.is_some(), Scheme::Cotp),
             ("connect-data", self.connect_data.is_some(), Scheme::Cotp),
+            ("tpdu-size", self.tpdu_size.is_some(), Scheme::Cotp),
             ("qos", self.qos.is_some(), Scheme::Efcp),
             ("retransmission", self.retransmission.is_some(), Scheme::Efcp),
         ] {
@@ -129,6 +134,7 @@ impl Options {
             *cotp = cotp::Settings::connectionless();
         }
         cotp.preferred_class = self.class();
+        cotp.tpdu_size = self.tpdu_size.unwrap_or(cotp.tpdu_size);
         cotp.calling_tsap = self.calling_tsap.clone().unwrap_or_default();
         cotp.connect_data = self.connect_data.clone().unwrap_or_default();
 

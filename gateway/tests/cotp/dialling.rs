@@ -1,12 +1,13 @@
 //! Transport connections that the gateway initiates.
 
 use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::process::{Command, Stdio};
 
 use crate::entity::{Network, Peer};
 use crate::peer::mux::{CLOSE, DATA, DIAL_FAILED, number};
 use crate::peer::server::{End, Server, Stream};
 use crate::rig::{Rig, expect_closed};
-use crate::setup::Setup;
+use crate::setup::{Setup, hex};
 use crate::support::{Gateway, PATIENCE};
 use crate::tpdu::*;
 
@@ -135,4 +136,24 @@ fn a_mux_backend_dials_on_tpkt(rig: Rig) {
 fn a_mux_backend_dials_on_udp(rig: Rig) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     assert_dials(Setup::of_class(rig, 4), socket.local_addr().unwrap(), || accept_udp(socket));
+}
+
+#[test]
+fn a_request_of_class_0_has_the_two_tsaps_and_then_the_size() {
+    let server = Server::up();
+    let _running = outbound(Rig::new("epoll", 1), server.address(), 0);
+    assert_eq!(accept(&server).next().0[6..], hex("00 c1020100 c2020102 c0010b"));
+
+    for (flags, size) in [
+        (&[][..], "c0010b"),
+        (&["--tpdu-size", "512"], "c00109"),
+        (&["--tpdu-size", "8192"], "c0010b f0020040"),
+    ] {
+        let mut connect = Command::new(env!("CARGO_BIN_EXE_tpgate"));
+        connect.args(["connect", &format!("cotp://{}/0102", server.address())]).args(flags);
+        let mut child = connect.stdin(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let request = accept(&server).next();
+        child.wait().unwrap();
+        assert_eq!(request.0[7..], hex(&format!("c2020102 {size}")));
+    }
 }

@@ -124,6 +124,8 @@ pub(super) fn request(settings: &Settings, source: u16) -> Connect<'_> {
     let largest = if terms.class == Class::Zero { LARGEST_CLASS_0_SIZE } else { LARGEST_SIZE };
     let (size, preferred) =
         (power_of_two(terms.tpdu_size).min(largest), whole_units(terms.tpdu_size));
+    // Some servers of class 0 close on a parameter of a later edition, so only a set size adds one.
+    let is_plain = terms.class == Class::Zero && terms.tpdu_size == *Settings::TPDU_SIZE.end();
     let alternatives = settings.alternative_classes.iter();
     let reassignment = round_up(settings.reassignment_time, 1_000_000);
     Connect {
@@ -131,7 +133,7 @@ pub(super) fn request(settings: &Settings, source: u16) -> Connect<'_> {
         calling_tsap: Some(&settings.calling_tsap[..]).filter(|tsap| !tsap.is_empty()),
         called_tsap: Some(&settings.called_tsap[..]).filter(|tsap| !tsap.is_empty()),
         size: Some(size),
-        preferred_size: (preferred > size).then_some(preferred),
+        preferred_size: (preferred > size && !is_plain).then_some(preferred),
         reassignment_secs: terms.class.resynchronises().then_some(reassignment),
         data: &settings.connect_data,
         ..terms.announce(settings, source)

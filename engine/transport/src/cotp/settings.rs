@@ -40,6 +40,7 @@ pub struct Settings {
     /// Whether to propose and agree to expedited data, in classes 1 to 4.
     pub expedited: bool,
     /// The largest TPDU to propose or agree to, header included, within [`Self::TPDU_SIZE`].
+    /// At the top of that range, a CR of class 0 proposes 2,048 octets.
     pub tpdu_size: u16,
     /// The largest TSDU to take or send, within [`Self::MAX_SDU`].
     pub max_sdu: u32,

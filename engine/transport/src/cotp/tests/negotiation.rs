@@ -37,6 +37,8 @@ fn answer(settings: Settings, request: &str) -> Vec<u8> {
 #[test]
 fn the_responder_follows_every_cell_of_table_3() {
     for (preferred, alternative, valid) in cells() {
+        // Class 0 has no alternatives, and python-snap7 uses their parameter code otherwise.
+        let valid = if preferred == Class::Zero { "0" } else { valid };
         let parameter =
             alternative.map_or(String::new(), |class| format!("c701 {}0", class.number()));
         let request =
@@ -189,7 +191,8 @@ fn the_size_is_the_lower_of_the_two() {
     assert_eq!(answer(Settings::connectionless(), "e0 0000 000b 40 ck")[7..10], hex("c00107"));
 
     for (selected, size) in [("c00109", 512), ("f00120", 4096), ("", 2048)] {
-        let mut host = Host::connecting(Settings::connection_oriented());
+        let mut host =
+            Host::connecting(Settings { tpdu_size: 65_408, ..Settings::connection_oriented() });
         assert_eq!(host.output(), [nsdu("e0 0000 000a 00 c0010b f00201ff")]);
         host.on(&format!("d0 000a 000b 00 {selected}"), &[]);
         assert_eq!(host.flow().tpdu_size(), size);

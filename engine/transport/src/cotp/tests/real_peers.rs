@@ -86,3 +86,28 @@ fn a_wrong_header_length_is_a_protocol_error() {
     assert_eq!(host.ending(), Some(Ending::ProtocolError));
     assert!(host.connection.is_none() && host.sdus.is_empty());
 }
+
+#[test]
+fn a_size_above_8192_is_answered_with_8192() {
+    for code in ["0e", "0f", "10", "1f"] {
+        listening().on(&format!("e0 0000 0001 00 c001{code}"), &["d0 0001 000a 00 c0010d"]);
+    }
+}
+
+#[test]
+fn parameters_of_other_classes_are_skipped_whatever_they_hold() {
+    // The first is the routed request of python-snap7.
+    for foreign in ["c6020001 c7020103", "c600", "c70140", "850101", "8b00", "f20101"] {
+        listening().on(
+            &format!("e0 0000 0001 00 c1020100 c2020102 c0010a {foreign}"),
+            &["d0 0001 000a 00 c0010a c1020100 c2020102"],
+        );
+    }
+}
+
+#[test]
+fn our_request_has_only_the_parameters_that_every_server_knows() {
+    let mut settings = Settings::connection_oriented();
+    (settings.calling_tsap, settings.called_tsap) = (vec![1, 0], vec![1, 2]);
+    Host::connecting(settings).sends(&["e0 0000 000a 00 c1020100 c2020102 c0010b"]);
+}

@@ -5,6 +5,7 @@ use arrayvec::ArrayVec;
 use super::{
     CHECKSUM_LEN, Connect, END_OF_TSDU, Fault, Format, Number, SIZE_UNIT, Window, code, parameter,
 };
+use crate::cotp::Class;
 
 /// What an ER quotes at most, so that it fits the smallest TPDU size.
 const MAX_QUOTED: usize = 128 - 7 - CHECKSUM_LEN;
@@ -35,10 +36,14 @@ impl Address {
         let start = self.begin(code | connect.credit, out);
         out.extend(connect.source.to_be_bytes());
         out.push(connect.class.number() << 4 | connect.options);
-        // Programmable controllers answer in this order, and some clients rely on it.
-        put(out, parameter::SIZE, connect.size.map(|size| [size.ilog2() as u8]));
+        // Clients of class 0 put the size after the TSAPs, and programmable controllers answer with
+        // the size first. Some peers rely on each order.
+        let size = connect.size.map(|size| [size.ilog2() as u8]);
+        let is_size_last = code == code::CR && connect.class == Class::Zero;
+        put(out, parameter::SIZE, size.filter(|_| !is_size_last));
         put(out, parameter::CALLING_TSAP, connect.calling_tsap);
         put(out, parameter::CALLED_TSAP, connect.called_tsap);
+        put(out, parameter::SIZE, size.filter(|_| is_size_last));
         let units = connect.preferred_size.map(|size| (size / SIZE_UNIT).to_be_bytes());
         put(out, parameter::PREFERRED_SIZE, units);
         put(out, parameter::OPTIONS, connect.additional_options.map(|options| [options]));

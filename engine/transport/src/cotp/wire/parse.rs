@@ -164,11 +164,14 @@ impl<'a> Reader<'a> {
         value: &'a [u8],
     ) -> Result<(), Fault> {
         let invalid = Fault::value(self.at);
+        let is_class_0_request = self.header[1] & 0xF0 == code::CR && connect.class == Class::Zero;
         match code {
             parameter::CALLING_TSAP => connect.calling_tsap = Some(value),
             parameter::CALLED_TSAP => connect.called_tsap = Some(value),
             parameter::SIZE => match *value {
                 [exponent @ 7..=13] => connect.size = Some(1 << exponent),
+                // A proposal is an upper bound, so the largest size that has a code satisfies it.
+                [14..=31] if is_class_0_request => connect.size = Some(1 << 13),
                 _ => return Err(invalid),
             },
             parameter::PREFERRED_SIZE => {
@@ -179,6 +182,8 @@ impl<'a> Reader<'a> {
                 let units = units.min((u16::MAX / SIZE_UNIT).into()) as u16;
                 connect.preferred_size = Some(units * SIZE_UNIT);
             }
+            // 13.3.4: the others mean nothing in class 0, and some clients use their codes otherwise.
+            _ if is_class_0_request => {}
             parameter::OPTIONS => connect.additional_options = Some(self.sized::<1>(value)?[0]),
             parameter::ALTERNATIVES => {
                 connect.alternatives = value.iter().try_fold(0, |set, octet| {
