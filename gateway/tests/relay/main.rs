@@ -16,6 +16,7 @@ mod confirm;
 mod connection;
 mod ctl;
 mod efcp;
+mod failed_dials;
 mod faults;
 mod http;
 mod identities;

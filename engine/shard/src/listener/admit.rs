@@ -8,7 +8,7 @@ use tpgate_transport::{DropReason, FlowName, Identity, Protocol, Refusal, Strang
 use super::endpoint::{Endpoint, PacketCarrier, ReturnPath, Turn};
 use super::receive::Arrival;
 use crate::env::{Env, Stage};
-use crate::session::{Binding, Session};
+use crate::session::{Binding, Initiator, Session};
 use crate::settings::MAX_FLOWS;
 
 /// Cookies are accepted only for this long after the last was sent, so most of the time none can be
@@ -172,7 +172,8 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         if claim.is_err() && is_limited {
             env.group.sources.release(source);
         }
-        claim.map(|()| Session::new(is_limited, env.now))
+        let initiator = if is_limited { Initiator::Peer } else { Initiator::ExemptPeer };
+        claim.map(|()| Session::new(initiator, env.now))
     }
 
     pub(super) fn claim_flow(&mut self, env: &Env) -> Result<(), Refusal> {

@@ -9,7 +9,7 @@ use super::endpoint::{Endpoint, PacketCarrier};
 use super::references;
 use crate::env::{Env, Stage};
 use crate::flow::{FlowId, FlowKey};
-use crate::session::{Binding, Session, Target};
+use crate::session::{Binding, Initiator, Session, Target};
 use crate::settings::Carrier;
 
 /// Ports below this one are for passive opens.
@@ -67,7 +67,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         self.claim_flow(env)?;
         let flow =
             P::connect(self.protocol.clone(), key.name(), self.entropy.for_flow(&key), env.now);
-        let id = self.flows.insert(key, flow, Session::new(false, env.now), binding);
+        let id = self.flows.insert(key, flow, Session::new(Initiator::Gateway, env.now), binding);
         let connection = self.carrier.dial(path, env.now);
         self.assign(id.slot(), connection, env.now);
         Ok(id)

@@ -186,7 +186,7 @@ impl RelayMut<'_> {
         binding: &mut Binding,
         origin: &Origin,
     ) -> Option<Instant> {
-        let is_charged = flow.session.is_limited && flow.session.state == State::Open;
+        let is_charged = flow.session.is_limited() && flow.session.state == State::Open;
         let queued = if is_charged { self.unacknowledged(flow.transport, binding) } else { 0 };
         let due = flow.enforce_limits(queued, origin);
         if !flow.session.has_ended() {
@@ -220,15 +220,23 @@ impl RelayMut<'_> {
 
     /// Frees the flow's place within the limits, counts its end and sends its record.
     #[inline(never)]
-    fn record_end(&self, flow: &mut FlowMut<impl Flow>, binding: &Binding, origin: &Origin) {
+    fn record_end(&mut self, flow: &mut FlowMut<impl Flow>, binding: &Binding, origin: &Origin) {
         let (Some(reason), env) = (flow.session.outcome(), flow.env) else { return };
         env.group.release_flow();
         flow.release_identity();
-        if flow.session.is_limited {
+        if flow.session.is_limited() {
             env.group.sources.release(origin.source());
         }
         flow.counters.closes.count(reason);
-        if let Some(records) = env.records.as_ref().filter(|_| flow.session.was_open) {
+        if let State::Ended(ending) = flow.session.state
+            && flow.session.is_dialled()
+            && let Some((backend, _)) = self.server(binding)
+        {
+            self.up.pools[backend].dial_log.note_end(origin, ending, env.now);
+        }
+        // Anybody can begin a handshake, so only a flow that opened or that we dialled has a record.
+        let has_record = flow.session.was_open || flow.session.is_dialled();
+        if let Some(records) = env.records.as_ref().filter(|_| has_record) {
             let record = self.describe(flow, binding, origin);
             flow.counters.records_dropped += u64::from(records.try_send(record).is_err());
         }

@@ -49,7 +49,7 @@ impl<F: Flow> FlowMut<'_, F> {
         }
         let idle = self.session.since_progress(env.now);
         let is_send_stalled = held.queued > 0 && idle >= SEND_STALL;
-        if self.session.is_limited && (held != before || is_send_stalled) {
+        if self.session.is_limited() && (held != before || is_send_stalled) {
             let total = env.group.sources.update(origin.source(), before, held);
             let limit = env.limits.memory_per_source.unwrap_or(usize::MAX);
             if (held.fragments > before.fragments && total.fragments > limit)

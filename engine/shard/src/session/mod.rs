@@ -7,4 +7,4 @@ mod state;
 
 pub(crate) use binding::{Binding, Channel, Connection, HalfClose, HttpFlow};
 pub(crate) use handle::{FlowMut, Flows, Target};
-pub(crate) use state::{Session, State};
+pub(crate) use state::{Initiator, Session, State};

@@ -20,6 +20,16 @@ pub(crate) enum State {
     Ended(Ending),
 }
 
+/// Who began a flow.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Initiator {
+    #[default]
+    Peer,
+    /// A peer whose source is exempt from the limits.
+    ExemptPeer,
+    Gateway,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Session {
     pub(crate) state: State,
@@ -28,8 +38,7 @@ pub(crate) struct Session {
     pub(crate) reason: Option<CloseReason>,
     /// Some of one side's data will never reach the other.
     pub(crate) undelivered: bool,
-    /// The peer began the flow, from a source that is not exempt from the limits.
-    pub(crate) is_limited: bool,
+    initiator: Initiator,
     pub(crate) began: Instant,
     /// Until the flow opens, these two count packets for the amplification limit. Then they count SDUs.
     pub(crate) bytes_in: u64,
@@ -50,8 +59,17 @@ fn millis(now: Instant) -> u32 {
 }
 
 impl Session {
-    pub(crate) fn new(is_limited: bool, now: Instant) -> Self {
-        Self { is_limited, began: now, progressed_at: millis(now), ..Self::default() }
+    pub(crate) fn new(initiator: Initiator, now: Instant) -> Self {
+        Self { initiator, began: now, progressed_at: millis(now), ..Self::default() }
+    }
+
+    /// Whether the flow counts against the limits of its source.
+    pub(crate) fn is_limited(&self) -> bool {
+        self.initiator == Initiator::Peer
+    }
+
+    pub(crate) fn is_dialled(&self) -> bool {
+        self.initiator == Initiator::Gateway
     }
 
     /// Whether the handshake is under way, and we have not given up on it.
@@ -96,7 +114,7 @@ impl Session {
 
     /// Whether the peer's address may be forged, because no handshake has validated it.
     pub(crate) fn is_unvalidated(&self) -> bool {
-        self.is_limited && !self.was_open
+        self.is_limited() && !self.was_open
     }
 
     /// Counts a packet to an unvalidated address, if the amplification limit allows it.

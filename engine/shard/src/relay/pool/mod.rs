@@ -1,6 +1,7 @@
 //! The servers of one backend: which of them are up, and which gets a new flow.
 
 mod balance;
+mod dial_log;
 mod health;
 
 use std::net::SocketAddr;
@@ -10,6 +11,7 @@ use tpgate_transport::Instant;
 use crate::report::BackendReport;
 use crate::settings::BackendSettings;
 pub(super) use balance::affinity;
+use dial_log::DialLog;
 use health::Health;
 
 #[derive(Default)]
@@ -31,6 +33,7 @@ pub(super) struct Pool {
     pub(super) settings: BackendSettings,
     pub(super) servers: Vec<Server>,
     pub(super) counters: BackendReport,
+    pub(super) dial_log: DialLog,
     last_server: usize,
     /// The servers that rank best, while one is being picked.
     tied: Vec<usize>,
@@ -39,8 +42,15 @@ pub(super) struct Pool {
 impl Pool {
     /// The pool has no servers until its first [`reload`](Self::reload).
     pub(super) fn new(settings: &BackendSettings) -> Self {
-        let (servers, counters) = Default::default();
-        Self { settings: settings.clone(), servers, counters, last_server: 0, tied: Vec::new() }
+        let (servers, counters, dial_log) = Default::default();
+        Self {
+            settings: settings.clone(),
+            servers,
+            counters,
+            dial_log,
+            last_server: 0,
+            tied: Vec::new(),
+        }
     }
 
     pub(super) fn reload(&mut self, settings: &BackendSettings) {

@@ -25,6 +25,10 @@ pub(in crate::relay) fn accept(
             (up.streams[id].user_key, up.streams[id].phase) = (flow.0, Phase::Up);
             up.count_flows(id, 1);
         }
-        Err(_) => up.close(id, StreamCommand::Reset, 0),
+        Err(refusal) => {
+            let name = &up.env.listeners[listener].name;
+            up.pools[backend].dial_log.note_refusal(name, peer, refusal, up.env.now);
+            up.close(id, StreamCommand::Reset, 0);
+        }
     }
 }

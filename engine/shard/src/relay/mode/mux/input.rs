@@ -153,7 +153,12 @@ impl Reader<'_, '_> {
             listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
         let target = Target { peer, port: dial.peer_port.unwrap_or(peer.port()), inner: None };
         let binding = Binding::Channel(Channel { stream: self.id as u32, ..Channel::default() });
-        let flow = self.flows.dial(listener, target, binding).map_err(|refusal| match refusal {
+        let dialled = self.flows.dial(listener, target, binding).inspect_err(|&refusal| {
+            let (env, backend) = (self.up.env, self.up.streams[self.id].backend);
+            let name = &env.listeners[listener].name;
+            self.up.pools[backend].dial_log.note_refusal(name, peer, refusal, env.now);
+        });
+        let flow = dialled.map_err(|refusal| match refusal {
             Refusal::IllegalParameters => {
                 (Reason::BAD_DIAL, "the listener cannot reach that address")
             }
