@@ -98,6 +98,15 @@ fn each_efcp_session_is_a_new_flow_in_both_cubes() {
 }
 
 #[test]
+fn the_irati_profile_reaches_a_listener_that_has_it() {
+    let settings = efcp::Settings::of(efcp::Profile::Irati);
+    let gateway = gateway("efcp", ProtocolSettings::Efcp(settings), "");
+    let flags = "--profile irati --flows 2 --rate 20 --duration 500ms";
+    assert_eq!(load(&gateway.url, &format!("{flags} --size 1451")).result(0)["exchanges"], 10);
+    load(&gateway.url, &format!("{flags} --size 1452")).assert_error("at most 1451 bytes");
+}
+
+#[test]
 fn plain_tcp_loads_an_echo() {
     let (_echo, address) = backend("--framing raw", &[]);
     let flags = "--flows 10 --rate 100 --size 1..60000 --duration 500ms";

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use anyhow::{Context, bail, ensure};
 use tpgate_text::{self as text, Url};
 use tpgate_transport::cotp::Class;
+use tpgate_transport::efcp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Scheme {
@@ -34,10 +35,13 @@ pub(super) struct Dialect {
     /// COTP: the cards' own TSAP
     #[arg(long, value_name = "TSAP")]
     calling_tsap: Option<String>,
-    /// EFCP: the QoS id [default: 1]
+    /// EFCP: whose syntax and QoS ids to use, tpgate or irati [default: tpgate]
+    #[arg(long, value_name = "NAME")]
+    profile: Option<efcp::Profile>,
+    /// EFCP: the QoS id [default: the profile's reliable one]
     #[arg(long, value_name = "ID")]
     qos: Option<u16>,
-    /// EFCP: whether that QoS cube sends lost PDUs again [default: true, but for id 2]
+    /// EFCP: whether that QoS cube sends lost PDUs again [default: as in the profile, or true]
     #[arg(long, value_name = "BOOL")]
     retransmission: Option<bool>,
 }
@@ -53,6 +57,7 @@ pub(super) struct Target {
     pub(super) class: Class,
     pub(super) called_tsap: Vec<u8>,
     pub(super) calling_tsap: Vec<u8>,
+    pub(super) efcp_profile: efcp::Profile,
     pub(super) qos: Option<u16>,
     pub(super) retransmission: Option<bool>,
 }
@@ -87,6 +92,7 @@ impl Target {
             class: dialect.class.unwrap_or(usual_class),
             called_tsap: parsed.tsap,
             calling_tsap: text::parse_octets(&dialect.calling_tsap.unwrap_or_default())?,
+            efcp_profile: dialect.profile.unwrap_or_default(),
             qos: dialect.qos,
             retransmission: dialect.retransmission,
         })
@@ -127,6 +133,7 @@ impl Dialect {
             !of_cotp || scheme == Scheme::Cotp,
             "--class, --carrier and --calling-tsap are for cotp:// only"
         );
+        ensure!(self.profile.is_none() || scheme == Scheme::Efcp, "--profile is for efcp:// only");
         ensure!(
             !of_efcp || scheme == Scheme::Efcp,
             "--qos and --retransmission are for efcp:// only"

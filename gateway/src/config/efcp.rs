@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use tpgate_transport::efcp::{ByteOrder, Cube, GapReport, Protection, Rate, Settings, Syntax};
+use tpgate_transport::efcp::{
+    ByteOrder, Cube, GapReport, Profile, Protection, Rate, Settings, Syntax,
+};
 
 use super::error::Problem;
 use super::schema;
@@ -12,9 +14,16 @@ use super::value::{MILLISECOND, Value};
 /// `tells_gaps` if every backend of the listener can be told of gaps. If not, the default has no
 /// QoS cube that leaves any.
 pub(super) fn read(table: &Table<'_>, tells_gaps: bool, dials: bool) -> Result<Settings, Problem> {
-    let mut settings = Settings::default();
     let (syntax, cubes) =
         (table.section(&schema::EFCP_SYNTAX)?, table.sections(&schema::EFCP_QOS)?);
+    let mut profile = Profile::default();
+    let profiles = [("tpgate", Profile::Tpgate), ("irati", Profile::Irati)];
+    syntax.set("profile", &mut profile, |value| value.choice(&profiles))?;
+    if profile == Profile::Irati {
+        let when = "with IRATI's layout, which has only plain acks";
+        cubes.iter().try_for_each(|cube| cube.refuse(&["gap_report"], when))?;
+    }
+    let mut settings = Settings::of(profile);
     read_syntax(&syntax, &mut settings.syntax)?;
     settings.cubes.retain(|cube| cube.retransmission || tells_gaps);
     if !cubes.is_empty() {
@@ -69,6 +78,7 @@ fn read_syntax(table: &Table<'_>, syntax: &mut Syntax) -> Result<(), Problem> {
     ] {
         table.set(key, width, |value| value.integer(0..=8))?;
     }
+    table.set("delimiting", &mut syntax.delimiting, Value::boolean)?;
     let orders = [("big", ByteOrder::Big), ("little", ByteOrder::Little)];
     table.set("byte_order", &mut syntax.byte_order, |value| value.choice(&orders))
 }

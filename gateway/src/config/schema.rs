@@ -309,7 +309,17 @@ pub(super) const EFCP: Section = Section {
 pub(super) const EFCP_SYNTAX: Section = Section {
     key: "syntax",
     header: "[listener.efcp.syntax]",
-    keys: &["address", "qos_id", "cep_id", "length", "sequence", "control", "byte_order"],
+    keys: &[
+        "address",
+        "qos_id",
+        "cep_id",
+        "length",
+        "sequence",
+        "control",
+        "byte_order",
+        "profile",
+        "delimiting",
+    ],
     shared: &[],
 };
 

@@ -51,10 +51,13 @@ pub(crate) struct Options {
     /// otherwise 65531]
     #[arg(long, value_name = "128-65531")]
     tpdu_size: Option<u16>,
-    /// EFCP: the QoS id [default: 1]
+    /// EFCP: whose syntax and QoS ids to use, tpgate or irati [default: tpgate]
+    #[arg(long, value_name = "NAME")]
+    profile: Option<efcp::Profile>,
+    /// EFCP: the QoS id [default: the profile's reliable one]
     #[arg(long, value_name = "ID")]
     qos: Option<u16>,
-    /// EFCP: whether that QoS cube sends lost PDUs again [default: true, but for id 2]
+    /// EFCP: whether that QoS cube sends lost PDUs again [default: as in the profile, or true]
     #[arg(long, value_name = "BOOL")]
     retransmission: Option<bool>,
     /// One SDU a line, in hexadecimal, both ways
@@ -106,6 +109,7 @@ impl Options {
             ("calling-tsap", self.calling_tsap.is_some(), Scheme::Cotp),
             ("connect-data", self.connect_data.is_some(), Scheme::Cotp),
             ("tpdu-size", self.tpdu_size.is_some(), Scheme::Cotp),
+            ("profile", self.profile.is_some(), Scheme::Efcp),
             ("qos", self.qos.is_some(), Scheme::Efcp),
             ("retransmission", self.retransmission.is_some(), Scheme::Efcp),
         ] {
@@ -138,6 +142,7 @@ impl Options {
         cotp.calling_tsap = self.calling_tsap.clone().unwrap_or_default();
         cotp.connect_data = self.connect_data.clone().unwrap_or_default();
 
+        *efcp = efcp::Settings::of(self.profile.unwrap_or_default());
         let id = self.qos.unwrap_or(efcp.qos_id);
         let usual = efcp.cubes.iter().find(|cube| cube.id == id);
         let mut cube = usual.copied().unwrap_or(efcp::Cube::reliable(id));

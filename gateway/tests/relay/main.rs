@@ -20,6 +20,7 @@ mod failed_dials;
 mod faults;
 mod http;
 mod identities;
+mod irati;
 mod mobile;
 mod monitoring;
 mod mux;

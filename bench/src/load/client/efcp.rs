@@ -16,7 +16,7 @@ impl Client for Connection {
     const LINGERS: bool = true;
 
     fn settings(profile: &Profile, _: Identity, plan: &Plan) -> Settings {
-        let mut settings = Settings::default();
+        let mut settings = Settings::of(plan.target.efcp_profile);
         let id = plan.target.qos.unwrap_or(settings.qos_id);
         let usual = settings.cubes.iter().find(|cube| cube.id == id);
         let mut cube = usual.copied().unwrap_or(Cube::reliable(id));
@@ -53,6 +53,12 @@ impl Client for Connection {
         for profile in &scenario.profiles {
             let settings = Self::settings(profile, Identity::default(), plan);
             settings.check().context("efcp:// cannot work")?;
+            let sizes = script.steps.iter().map(|step| step.send.largest());
+            let room = usize::from(settings.max_pdu) - settings.syntax.header_len();
+            ensure!(
+                settings.syntax.delimiting || sizes.max() <= Some(room as u32),
+                "in this profile an SDU has to fit one PDU, so a request has at most {room} bytes"
+            );
             if !settings.cubes[0].retransmission {
                 let foreign = ["retransmit_timeout", "retries"];
                 check_profile_keys(scenario, "this QoS cube of efcp", &foreign)?;

@@ -107,6 +107,14 @@ impl Settings {
                 format_args!("use whole milliseconds from 1 to {longest}"),
             )?;
         }
+        for (key, is_set) in [
+            ("cubes.concatenation", cube.concatenation),
+            ("cubes.partial_delivery", cube.partial_delivery),
+            ("cubes.incomplete_delivery", cube.incomplete_delivery),
+        ] {
+            let (cause, remedy) = ("each PDU is one SDU", "switch it off, or `delimiting` on");
+            require(self.syntax.delimiting || !is_set, key, cause, remedy)?;
+        }
         require(
             !cube.retransmission || cube.window.is_some() || cube.rate.is_some(),
             "cubes.window",
@@ -136,7 +144,7 @@ impl Settings {
         let delta_t = self.delta_t();
         let by_rate = (4 * u128::from(pdus) * delta_t.as_millis()).div_ceil(unit.as_millis());
         let window = cube.window.unwrap_or(0);
-        let fragments = (self.max_sdu as usize).div_ceil(self.max_fragment());
+        let fragments = self.largest_sdu().div_ceil(self.max_fragment());
         let needs = [
             (by_rate, format!("{pdus} PDUs in {unit:?} with a Δt of {delta_t:?}")),
             (8 * u128::from(window), format!("a window of {window}")),

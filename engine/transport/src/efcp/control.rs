@@ -4,7 +4,7 @@ use super::counters::Counter;
 use super::pdu::{self, Body, Field, Fields, Header, Kind};
 use super::send::Rendezvous;
 use super::timers::Timer;
-use super::{Connection, GapReport, Probe, RoundTrip};
+use super::{Connection, GapReport, Probe, Profile, RoundTrip};
 use crate::pool::Pool;
 use crate::rtt::RttEstimator;
 use crate::{DropReason, Instant};
@@ -87,19 +87,22 @@ impl Connection {
         if !self.is_sending_run() || header.second != self.sender.second {
             return Ok(());
         }
+        let is_irati = self.settings.syntax.profile == Profile::Irati;
+        let (kind, fields) =
+            if is_irati { self.translate_irati(kind, fields) } else { (kind, *fields) };
         let edge = fields.get(Field::Edge).wrapping_sub((kind == Kind::Nack).into());
         if !(self.sender.left_edge..=self.sender.last_sent).contains(&edge) {
             return Err(DropReason::BadAck);
         }
         let was_shut = self.is_shut_after(edge);
         let edges_before = (self.sender.left_edge, self.sender.right_edge);
-        self.take_flow_control(header, kind, fields, now);
+        self.take_flow_control(header, kind, &fields, now);
         if !self.cube().retransmission {
             self.sender.left_edge = edge;
             return Ok(());
         }
         match kind {
-            Kind::Ack | Kind::SelectiveAck => self.take_ack(edge, list, now, pool),
+            Kind::Ack | Kind::AckOnly | Kind::SelectiveAck => self.take_ack(edge, list, now, pool),
             Kind::Nack | Kind::SelectiveNack => self.take_nack(kind, edge, list, now, pool),
             Kind::FlowControl | Kind::ControlAck => {}
         }
@@ -110,7 +113,7 @@ impl Connection {
             } else if was_shut && self.sender.retries == 0 && kind == Kind::Ack {
                 self.outgoing.expire(pool, now, self.retransmit_timeout());
             } else if kind == Kind::Ack
-                && self.cube().gap_report == GapReport::Ack
+                && (is_irati || self.cube().gap_report == GapReport::Ack)
                 && edges_before == (edge, self.sender.right_edge)
             {
                 let window = self.peer_window();

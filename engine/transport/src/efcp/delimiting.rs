@@ -31,6 +31,11 @@ impl<'a> UserData<'a> {
         is_valid.then_some(data)
     }
 
+    /// A field that has no delimiting octet on the wire, and so holds a whole SDU or nothing.
+    pub(super) fn undelimited(bytes: &'a [u8]) -> Self {
+        Self { delimiter: (!bytes.is_empty()).then_some(FRAGMENT | FIRST | LAST), bytes }
+    }
+
     pub(super) fn of(segment: &'a Segment) -> Self {
         let last = if segment.notes.ends_sdu { LAST } else { 0 };
         let delimiter = match segment.mark {

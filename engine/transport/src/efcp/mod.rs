@@ -8,6 +8,7 @@ mod closing;
 mod control;
 mod counters;
 mod delimiting;
+mod irati;
 mod name;
 mod pdu;
 mod policies;
@@ -31,7 +32,7 @@ pub use policies::{
     DefaultPolicies, Inactivity, Policies, Probe, Receiving, Resend, RoundTrip, Sending,
 };
 pub use settings::{Cube, GapReport, Rate, Settings};
-pub use syntax::{ByteOrder, Protection, Syntax};
+pub use syntax::{ByteOrder, Profile, Protection, Syntax};
 
 use crate::events::PendingEvents;
 use crate::pool::Pool;
@@ -149,7 +150,7 @@ impl Flow for Connection {
     }
 
     fn max_sdu(&self) -> usize {
-        self.settings.max_sdu as usize
+        self.settings.largest_sdu()
     }
 
     fn send(&mut self, sdu: &[u8], buffers: &mut Buffers) -> Result<(), SendError> {
@@ -158,6 +159,10 @@ impl Flow for Connection {
         }
         if sdu.len() > self.max_sdu() {
             return Err(SendError::TooLarge);
+        }
+        // Without a delimiting octet, an empty SDU would look like an empty transfer PDU.
+        if sdu.is_empty() && !self.settings.syntax.delimiting {
+            return Err(SendError::Empty);
         }
         let fragment = self.settings.max_fragment();
         let queued =

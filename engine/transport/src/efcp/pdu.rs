@@ -4,7 +4,7 @@ use std::cell::OnceCell;
 
 use super::closing::Carryover;
 use super::delimiting::UserData;
-use super::syntax::{Protection, Syntax, highest};
+use super::syntax::{Profile, Protection, Syntax, highest};
 use super::{Name, Settings};
 use crate::DropReason;
 
@@ -21,6 +21,8 @@ pub(super) const MAX_RANGES: usize = 255;
 #[repr(u8)]
 pub(super) enum Kind {
     ControlAck = 0xC0,
+    /// An ack without flow control, which only IRATI sends.
+    AckOnly = 0xC1,
     FlowControl = 0xC4,
     Ack = 0xC5,
     Nack = 0xC6,
@@ -41,11 +43,13 @@ pub(super) enum Field {
     SenderLeftEdge,
     SenderRightEdge,
     SenderRate,
+    /// IRATI's acks repeat the edge here. We write it and do not read it.
+    LeftEdge,
 }
 
 /// A value for each [`Field`]; 0 for those that a PDU lacks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Fields([u64; 9]);
+pub(super) struct Fields([u64; 10]);
 
 impl Fields {
     pub(super) fn get(&self, field: Field) -> u64 {
@@ -67,10 +71,13 @@ impl Field {
     }
 }
 
-/// 9.4.2 to 9.4.5. The control sequence number is the header's.
-pub(super) fn layout(kind: Option<Kind>) -> &'static [Field] {
+/// 9.4.2 to 9.4.5. The control sequence number is the header's. A type that the syntax lacks has no
+/// fields.
+pub(super) fn layout(syntax: &Syntax, kind: Option<Kind>) -> &'static [Field] {
     use Field::*;
     match kind {
+        _ if syntax.profile == Profile::Irati => irati_layout(kind),
+        Some(Kind::AckOnly) => &[],
         Some(Kind::FlowControl | Kind::Ack | Kind::Nack) => {
             &[Edge, Credit, Rate, TimeUnit, SenderLeftEdge, SenderRate]
         }
@@ -82,6 +89,29 @@ pub(super) fn layout(kind: Option<Kind>) -> &'static [Field] {
     }
 }
 
+/// As IRATI's `kernel/pci.c` has them.
+fn irati_layout(kind: Option<Kind>) -> &'static [Field] {
+    use Field::*;
+    match kind {
+        Some(Kind::AckOnly) => &[Edge],
+        Some(Kind::FlowControl) => &[RightEdge, SenderLeftEdge, SenderRightEdge, Rate, TimeUnit],
+        Some(Kind::Ack) => &[
+            Edge,
+            LastControl,
+            LeftEdge,
+            RightEdge,
+            SenderLeftEdge,
+            SenderRightEdge,
+            Rate,
+            TimeUnit,
+        ],
+        Some(Kind::ControlAck) | None => {
+            &[LastControl, Edge, RightEdge, SenderLeftEdge, SenderRightEdge, Rate, TimeUnit]
+        }
+        Some(Kind::Nack | Kind::SelectiveAck | Kind::SelectiveNack) => &[],
+    }
+}
+
 impl Kind {
     pub(super) fn has_list(self) -> bool {
         matches!(self, Self::SelectiveAck | Self::SelectiveNack)
@@ -90,7 +120,8 @@ impl Kind {
 
 /// The octets of a control PDU after its header, with this many ranges if it has a list.
 pub(super) fn control_len(syntax: &Syntax, kind: Option<Kind>, ranges: usize) -> usize {
-    let fields: usize = layout(kind).iter().map(|field| usize::from(field.width(syntax))).sum();
+    let fields: usize =
+        layout(syntax, kind).iter().map(|field| usize::from(field.width(syntax))).sum();
     let list = 1 + ranges * 2 * usize::from(syntax.sequence);
     fields + if kind.is_some_and(Kind::has_list) { list } else { 0 }
 }
@@ -196,12 +227,13 @@ fn crc32(pdu: &[u8]) -> u64 {
 impl<'a> Body<'a> {
     fn parse(syntax: &Syntax, pdu_type: u8, mut rest: &'a [u8]) -> Option<Self> {
         let kind = match pdu_type {
-            DATA => return UserData::parse(rest).map(Self::Data),
+            DATA if syntax.delimiting => return UserData::parse(rest).map(Self::Data),
+            DATA => return Some(Self::Data(UserData::undelimited(rest))),
             RENDEZVOUS => None,
             _ => Some(Kind::from_repr(pdu_type)?),
         };
         let mut fields = Fields::default();
-        for &field in layout(kind) {
+        for &field in Some(layout(syntax, kind)).filter(|layout| !layout.is_empty())? {
             fields.0[field as usize] = syntax.take(field.width(syntax), &mut rest)?;
         }
         let count = if kind.is_some_and(Kind::has_list) { syntax.take(1, &mut rest)? } else { 0 };
@@ -217,8 +249,9 @@ impl Header {
     pub(super) fn emit(&self, settings: &Settings, body: &Body<'_>, out: &mut Vec<u8>) {
         let (syntax, name, start) = (&settings.syntax, &self.name, out.len());
         let count = |list: &[u8]| list.len() / (2 * usize::from(syntax.sequence.max(1)));
+        let delimiter = |data: &UserData<'_>| data.delimiter.filter(|_| syntax.delimiting);
         let (pdu_type, len) = match *body {
-            Body::Data(data) => (DATA, usize::from(data.delimiter.is_some()) + data.bytes.len()),
+            Body::Data(data) => (DATA, usize::from(delimiter(&data).is_some()) + data.bytes.len()),
             Body::Report { kind, list, .. } => {
                 (kind as u8, control_len(syntax, Some(kind), count(list)))
             }
@@ -236,7 +269,7 @@ impl Header {
         syntax.put(syntax.sequence, self.seq, out);
         match body {
             Body::Data(data) => {
-                out.extend(data.delimiter);
+                out.extend(delimiter(data));
                 out.extend_from_slice(data.bytes);
             }
             Body::Report { kind, fields, list } => {
@@ -254,7 +287,7 @@ impl Header {
 
 impl Fields {
     fn emit(&self, syntax: &Syntax, kind: Option<Kind>, out: &mut Vec<u8>) {
-        for &field in layout(kind) {
+        for &field in layout(syntax, kind) {
             let width = field.width(syntax);
             syntax.put(width, self.get(field).min(highest(width)), out);
         }

@@ -2,7 +2,7 @@
 
 use super::pdu::{self, Body, Field, Fields, Kind, MAX_RANGES};
 use super::timers::Timer;
-use super::{Connection, GapReport, Receiving};
+use super::{Connection, GapReport, Profile, Receiving};
 use crate::Instant;
 use crate::pool::Pool;
 
@@ -93,7 +93,7 @@ impl Connection {
         let queue = self.incoming.queue();
         if !self.cube().retransmission {
             return Kind::FlowControl;
-        } else if !queue.has_gap() {
+        } else if !queue.has_gap() || self.settings.syntax.profile == Profile::Irati {
             return Kind::Ack;
         }
         match self.settings.policies.sending_ack(&self.receiving(pool)) {
@@ -123,6 +123,7 @@ impl Connection {
         Fields::default()
             .with(Field::LastControl, self.control.received)
             .with(Field::Edge, edge)
+            .with(Field::LeftEdge, edge)
             .with(Field::RightEdge, space.add(edge, credit))
             .with(Field::Credit, credit)
             .with(Field::Rate, self.receiver.rate.into())

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{DefaultPolicies, Policies, Protection, Syntax};
+use super::{ByteOrder, DefaultPolicies, Policies, Profile, Protection, Syntax};
 use crate::send_queue::MAX_IN_FLIGHT;
 
 /// So many PDUs in each unit of time (5.4.3).
@@ -131,6 +131,26 @@ impl Settings {
     /// From one byte to 16 MiB.
     pub const MAX_SDU: RangeInclusive<u32> = crate::check::MAX_SDU;
 
+    /// The defaults of a profile: its syntax and its QoS cubes. We open flows on the reliable one.
+    pub fn of(profile: Profile) -> Self {
+        let usual = Self::default();
+        match profile {
+            Profile::Tpgate => usual,
+            Profile::Irati => Self {
+                // IRATI writes in its host's byte order, which is little-endian on x86 and ARM.
+                syntax: Syntax {
+                    profile,
+                    byte_order: ByteOrder::Little,
+                    delimiting: false,
+                    ..usual.syntax
+                },
+                cubes: vec![Cube::unreliable(1), Cube::reliable(2)],
+                qos_id: 2,
+                ..usual
+            },
+        }
+    }
+
     /// Δt = MPL + A + R. A receiver forgets a run after 2Δt, and a sender after 3Δt (clause 4).
     pub fn delta_t(&self) -> Duration {
         self.pdu_lifetime.saturating_add(self.ack_delay).saturating_add(self.retry_time)
@@ -151,9 +171,15 @@ impl Settings {
         usize::from(self.max_pdu).saturating_sub(self.syntax.header_len() + self.protection.len())
     }
 
-    /// The octets of a PDU after its delimiting octet.
+    /// Only delimiting lets an SDU span several PDUs.
+    pub(super) fn largest_sdu(&self) -> usize {
+        let limit = self.max_sdu as usize;
+        if self.syntax.delimiting { limit } else { limit.min(self.max_fragment()) }
+    }
+
+    /// The octets of a PDU after any delimiting octet.
     pub(super) fn max_fragment(&self) -> usize {
-        self.max_body().saturating_sub(1).max(1)
+        self.max_body().saturating_sub(self.syntax.delimiting.into()).max(1)
     }
 
     /// How many PDUs can be in flight, or held beyond a gap.

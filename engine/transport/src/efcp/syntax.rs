@@ -32,6 +32,18 @@ impl Protection {
     }
 }
 
+/// Whose conventions to follow where the standard leaves the concrete syntax open.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "lowercase")]
+#[non_exhaustive]
+pub enum Profile {
+    /// Our own, with the control fields in the order of 9.4.
+    #[default]
+    Tpgate,
+    /// Those of the IRATI stack. It reports gaps by plain acks, whatever a cube's `gap_report` is.
+    Irati,
+}
+
 /// The width of each field in octets, and their order. Both ends must agree on all of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -50,12 +62,26 @@ pub struct Syntax {
     pub control: u8,
     /// The order of the octets in each field.
     pub byte_order: ByteOrder,
+    /// Which fields the control PDUs have. [`Settings::of`](super::Settings::of) also takes the
+    /// profile's other defaults.
+    pub profile: Profile,
+    /// Whether user data starts with a delimiting octet. Without one, each PDU is one SDU.
+    pub delimiting: bool,
 }
 
 impl Default for Syntax {
     fn default() -> Self {
-        let byte_order = ByteOrder::Big;
-        Self { address: 2, qos_id: 2, cep_id: 2, length: 2, sequence: 4, control: 4, byte_order }
+        Self {
+            address: 2,
+            qos_id: 2,
+            cep_id: 2,
+            length: 2,
+            sequence: 4,
+            control: 4,
+            byte_order: ByteOrder::Big,
+            profile: Profile::Tpgate,
+            delimiting: true,
+        }
     }
 }
 

@@ -99,7 +99,7 @@ prop_compose! {
         byte_order in prop_oneof![Just(ByteOrder::Big), Just(ByteOrder::Little)],
         protection in prop_oneof![Just(Protection::None), Just(Protection::Crc32)],
     ) -> Settings {
-        let syntax = Syntax { address, qos_id, cep_id, length, sequence, control, byte_order };
+        let syntax = Syntax { address, qos_id, cep_id, length, sequence, control, byte_order, ..Syntax::default() };
         Settings { syntax, protection, ..Settings::default() }
     }
 }
@@ -120,7 +120,7 @@ proptest! {
         let name = Name { local_address: a, peer_address: b, local_cep: c, peer_cep: d, qos_id };
         let header = Header { name, second, drf, ecn, seq: cut(5, syntax.sequence) };
         let kind = Kind::from_repr(pdu_type);
-        let fields = (layout(kind).iter().zip(6..))
+        let fields = (layout(&syntax, kind).iter().zip(6..))
             .fold(Fields::default(), |fields, (&field, index)| fields.with(field, cut(index, field.width(&syntax))));
         let range = 2 * usize::from(syntax.sequence);
         let body = match kind {

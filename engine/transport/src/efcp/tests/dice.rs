@@ -64,6 +64,8 @@ impl Dice {
                 sequence: if self.percent(80) { 1 } else { width(2, 8) },
                 control: width(1, 4),
                 byte_order: self.pick(&[ByteOrder::Big, ByteOrder::Little]),
+                profile: if self.percent(20) { Profile::Irati } else { Profile::Tpgate },
+                ..Syntax::default()
             };
             let mut settings = Settings {
                 syntax,
