@@ -10,6 +10,7 @@ const IPV4_STREAM: u8 = 0x11;
 const IPV6_STREAM: u8 = 0x21;
 /// The first of the TLV types that are set aside for applications.
 const IDENTITY: u8 = 0xe0;
+const SERVICE: u8 = 0xe1;
 
 /// Appends a header for a flow from the peer at `source` to the gateway at `destination`. A non-empty
 /// `identity` goes into TLV 0xE0.
@@ -24,14 +25,30 @@ pub fn write_header(
     destination: SocketAddr,
     identity: &[u8],
 ) {
+    write_header_with_service(out, source, destination, identity, &[]);
+}
+
+/// Appends a header as [`write_header`] does. A non-empty `service`, such as the called TSAP, goes into
+/// TLV 0xE1.
+///
+/// # Panics
+/// If `identity` and `service` overflow the header's 16-bit length. 65,493 bytes together always fit.
+pub fn write_header_with_service(
+    out: &mut Vec<u8>,
+    source: SocketAddr,
+    destination: SocketAddr,
+    identity: &[u8],
+    service: &[u8],
+) {
+    let tlvs = [(IDENTITY, identity), (SERVICE, service)];
     let ports = [source.port().to_be_bytes(), destination.port().to_be_bytes()];
     let ports = ports.as_flattened();
     match (source.ip().to_canonical(), destination.ip().to_canonical()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
-            write(out, IPV4_STREAM, [&from.octets(), &to.octets(), ports], identity)
+            write(out, IPV4_STREAM, [&from.octets(), &to.octets(), ports], tlvs)
         }
         (from, to) => {
-            write(out, IPV6_STREAM, [&ipv6(from).octets(), &ipv6(to).octets(), ports], identity)
+            write(out, IPV6_STREAM, [&ipv6(from).octets(), &ipv6(to).octets(), ports], tlvs)
         }
     }
 }
@@ -42,10 +59,11 @@ pub fn write_local_header(out: &mut Vec<u8>) {
     out.extend_from_slice(&[VERSION_2_LOCAL, 0, 0, 0]);
 }
 
-fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], identity: &[u8]) {
-    let tlv_len = if identity.is_empty() { 0 } else { 3 + identity.len() };
+fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], tlvs: [(u8, &[u8]); 2]) {
+    let tlvs = tlvs.into_iter().filter(|(_, value)| !value.is_empty());
+    let tlv_len: usize = tlvs.clone().map(|(_, value)| 3 + value.len()).sum();
     let len = addresses.iter().map(|field| field.len()).sum::<usize>() + tlv_len;
-    let len = u16::try_from(len).expect("the identity fits a PROXY header");
+    let len = u16::try_from(len).expect("the TLVs fit a PROXY header");
 
     out.extend_from_slice(SIGNATURE);
     out.extend_from_slice(&[VERSION_2_PROXY, family]);
@@ -53,10 +71,10 @@ fn write(out: &mut Vec<u8>, family: u8, addresses: [&[u8]; 3], identity: &[u8]) 
     for field in addresses {
         out.extend_from_slice(field);
     }
-    if !identity.is_empty() {
-        out.push(IDENTITY);
-        out.extend_from_slice(&(identity.len() as u16).to_be_bytes());
-        out.extend_from_slice(identity);
+    for (kind, value) in tlvs {
+        out.push(kind);
+        out.extend_from_slice(&(value.len() as u16).to_be_bytes());
+        out.extend_from_slice(value);
     }
 }
 

@@ -35,6 +35,6 @@ pub use check::SettingsError;
 pub use flow::{Event, Flow, Gap, SendError};
 pub use identity::Identity;
 pub use pool::Buffers;
-pub use protocol::{FlowName, Ports, Protocol, Sent, Stranger};
+pub use protocol::{Call, FlowName, Ports, Protocol, Sent, Stranger};
 pub use reason::{Cause, DropReason, Ending, Refusal};
 pub use time::Instant;

@@ -40,6 +40,18 @@ impl FlowName for Ports {
     }
 }
 
+/// What one request for a flow says, in place of its settings. `None` keeps the setting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Call<'a> {
+    /// Our TSAP.
+    pub calling_tsap: Option<&'a [u8]>,
+    /// The peer's TSAP.
+    pub called_tsap: Option<&'a [u8]>,
+    /// The user data of the request.
+    pub connect_data: Option<&'a [u8]>,
+}
+
 /// What a packet that belongs to no flow calls for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -198,6 +210,14 @@ pub trait Protocol: Flow + Sized + 'static {
     /// Active open. `entropy` is as for [`accept`](Self::accept).
     fn connect(settings: Arc<Self::Settings>, name: Self::Name, entropy: u64, now: Instant)
     -> Self;
+
+    /// Words the request of a flow that [`connect`](Self::connect) has just made.
+    ///
+    /// # Errors
+    /// If the protocol's request cannot hold that. The flow is then of no use.
+    fn set_call(&mut self, call: &Call<'_>) -> Result<(), Refusal> {
+        (*call == Call::default()).then_some(()).ok_or(Refusal::IllegalParameters)
+    }
 
     /// A second name under which the flow's packets arrive. It is fixed by the peer's first packet.
     fn alias(&self) -> Option<Self::Name> {

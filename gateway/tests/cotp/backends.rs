@@ -80,7 +80,7 @@ fn the_proxy_header_and_the_flow_record_name_the_peer(rig: Rig) {
     let ports = [network.stream().0.local_addr().unwrap().port(), gateway.address().port()];
     assert_eq!(rest[..8], [127, 0, 0, 9, 127, 0, 0, 1]);
     assert_eq!(&rest[8..12], ports.map(u16::to_be_bytes).as_flattened());
-    assert!(rest[12..].starts_with(b"\xe0\0\x03HMI"), "{rest:x?}");
+    assert_eq!(&rest[12..], b"\xe0\0\x03HMI\xe1\0\x03PLC");
     peer.exchange(&mut stream);
     let port = format!("127.0.0.9:{}", ports[0]);
     peer.release(&[]);

@@ -4,7 +4,7 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::process::{Command, Stdio};
 
 use crate::entity::{Network, Peer};
-use crate::peer::mux::{CLOSE, DATA, DIAL_FAILED, number};
+use crate::peer::mux::{CLOSE, DATA, DIAL, DIAL_FAILED, attribute, number};
 use crate::peer::server::{End, Server, Stream};
 use crate::rig::{Rig, expect_closed};
 use crate::setup::{Setup, hex};
@@ -155,5 +155,31 @@ fn a_request_of_class_0_has_the_two_tsaps_and_then_the_size() {
         let request = accept(&server).next();
         child.wait().unwrap();
         assert_eq!(request.0[7..], hex(&format!("c2020102 {size}")));
+    }
+}
+
+#[test]
+fn a_dial_names_its_own_tsaps_or_keeps_the_listeners() {
+    let (cotp, server) = ("calling_tsap = '0100'\ncalled_tsap = '0102'", Server::up());
+    let (_gateway, mut mux) = Setup { cotp, ..Setup::tpkt(Rig::new("epoll", 1)) }.start_mux();
+    let dial = |tsaps: &[u8]| {
+        [&[0; 8][..], &attribute(3, server.address().to_string().as_bytes()), tsaps].concat()
+    };
+    for (tsaps, calling, called) in [
+        ([attribute(5, b"PLC"), attribute(11, b"HMI")].concat(), &b"HMI"[..], &b"PLC"[..]),
+        (attribute(5, &[1, 3]), &[1, 0], &[1, 3]),
+    ] {
+        mux.send((0, 0), DIAL, &dial(&tsaps));
+        let (_peer, request) = Peer::answer(&accept(&server));
+        assert_eq!(
+            [CALLING, CALLED].map(|code| request.parameter(code).unwrap()),
+            [calling, called]
+        );
+        let (_, attributes) = mux.opened();
+        assert_eq!([&attributes[&11][..], &attributes[&5][..]], [calling, called]);
+    }
+    for len in [120, 300] {
+        mux.send((0, 0), DIAL, &dial(&attribute(5, &vec![1; len])));
+        assert_eq!(number(&mux.expect((0, 0), DIAL_FAILED)[8..10]), 10);
     }
 }

@@ -169,6 +169,10 @@ pub struct Dial<'a> {
     pub peer: Option<SocketAddr>,
     /// The peer's transport port. `None` is the port of `peer`.
     pub peer_port: Option<u16>,
+    /// COTP: the peer's TSAP, which is [`Open::identity`] in the answer. `None` is the listener's.
+    pub called_tsap: Option<&'a [u8]>,
+    /// COTP: the gateway's TSAP, which is [`Open::service`] in the answer. `None` is the listener's.
+    pub calling_tsap: Option<&'a [u8]>,
 }
 
 impl<'a> Dial<'a> {
@@ -177,6 +181,8 @@ impl<'a> Dial<'a> {
         attributes::write_some(out, LISTENER, self.listener);
         attributes::write_address(out, PEER, self.peer);
         attributes::write_some(out, PEER_PORT, self.peer_port.map(u16::to_be_bytes));
+        attributes::write_some(out, IDENTITY, self.called_tsap);
+        attributes::write_some(out, SERVICE, self.calling_tsap);
     }
 
     pub(super) fn parse(payload: &'a [u8]) -> Option<Self> {
@@ -185,6 +191,8 @@ impl<'a> Dial<'a> {
         attributes::parse(rest, |tag, value| {
             match tag {
                 LISTENER => dial.listener = Some(text(value)?),
+                IDENTITY => dial.called_tsap = Some(value),
+                SERVICE => dial.calling_tsap = Some(value),
                 PEER => dial.peer = address(value),
                 PEER_PORT => dial.peer_port = Some(u16::from_be_bytes(exact(value)?)),
                 _ => {}

@@ -63,10 +63,11 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             .map(|port| self.carrier.dial_key(&path, name(port)))
             .find(|key| self.flows.is_free(key))
             .ok_or(Refusal::Full)?;
+        let mut flow =
+            P::connect(self.protocol.clone(), key.name(), self.entropy.for_flow(&key), env.now);
+        flow.set_call(&to.call)?;
         self.check_half_open(env)?;
         self.claim_flow(env)?;
-        let flow =
-            P::connect(self.protocol.clone(), key.name(), self.entropy.for_flow(&key), env.now);
         let id = self.flows.insert(key, flow, Session::new(Initiator::Gateway, env.now), binding);
         let connection = self.carrier.dial(path, env.now);
         self.assign(id.slot(), connection, env.now);

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use tpgate_transport::{Buffers, Flow, Refusal};
+use tpgate_transport::{Buffers, Call, Flow, Refusal};
 
 use super::binding::Binding;
 use super::state::Session;
@@ -31,11 +31,12 @@ pub(crate) trait Flows {
 
 /// The peer of a flow that the gateway opens.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Target {
+pub(crate) struct Target<'a> {
     pub(crate) peer: SocketAddr,
     pub(crate) port: u16,
     /// Our address and the peer's inside the packets, where they are not the carrier's.
     pub(crate) inner: Option<(IpAddr, IpAddr)>,
+    pub(crate) call: Call<'a>,
 }
 
 /// One flow, with what it takes to move its data.

@@ -9,7 +9,8 @@ use super::network::Link;
 use super::release::AfterEnd;
 use super::timers::{Timer, Timers};
 use super::wire::{
-    Address, Body, Connect, Format, MAX_NORMAL_CREDIT, MAX_REQUEST, Number, Tpdu, Window, reason,
+    Address, Body, Connect, Format, MAX_CONNECT_DATA, MAX_NORMAL_CREDIT, MAX_REQUEST, Number, Tpdu,
+    Window, reason,
 };
 use super::{Class, Connection, Owed, Settings, State};
 use crate::congestion::Congestion;
@@ -19,7 +20,7 @@ use crate::receive_queue::ReceiveQueue;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
 use crate::time::ShortInstant;
-use crate::{DropReason, Ending, Flow, Identity, Instant, Sent};
+use crate::{Call, DropReason, Ending, Flow, Identity, Instant, Sent};
 
 /// What TWR allows beyond the initiator's TTR, for the news of a failure and for transit (6.12.4).
 const REASSIGNMENT_MARGIN_SECS: NonZeroU16 = NonZeroU16::new(10).unwrap();
@@ -50,9 +51,13 @@ fn emit_request(request: &Connect<'_>, out: &mut Vec<u8>) {
 }
 
 pub(super) fn request_fits(settings: &Settings) -> bool {
-    let mut request = Vec::new();
-    emit_request(&negotiate::request(settings, 0), &mut request);
-    request.len() <= MAX_REQUEST
+    fits(&negotiate::request(settings, 0))
+}
+
+fn fits(request: &Connect<'_>) -> bool {
+    let mut bytes = Vec::new();
+    emit_request(request, &mut bytes);
+    bytes.len() <= MAX_REQUEST
 }
 
 impl Connection {
@@ -109,6 +114,40 @@ impl Connection {
         // 6.5.4 h: no multiplexing while class 0 or 1 may be the answer.
         let request = negotiate::request(&self.settings, reference);
         self.is_alone = negotiate::is_valid_response(&request, Class::Zero);
+    }
+
+    /// Puts the call's TSAPs and data into our CR, and returns whether they fit.
+    pub(super) fn word_request(&mut self, call: &Call<'_>) -> bool {
+        let len = |field: Option<&[u8]>| field.map_or(0, <[u8]>::len);
+        if len(call.calling_tsap) + len(call.called_tsap) > MAX_REQUEST
+            || len(call.connect_data) > MAX_CONNECT_DATA
+        {
+            return false;
+        }
+        if let Some(tsap) = call.calling_tsap {
+            self.tsap = tsap.into();
+        }
+        if let Some(tsap) = call.called_tsap {
+            self.peer_tsap = tsap.into();
+        }
+        if let Some(data) = call.connect_data.filter(|&data| data != self.settings.connect_data) {
+            self.optional.get_or_insert_default().own_connect_data = Some(data.to_vec());
+        }
+        *call == Call::default() || fits(&self.request_tpdu())
+    }
+
+    fn own_connect_data(&self) -> Option<&[u8]> {
+        self.optional.as_ref()?.own_connect_data.as_deref()
+    }
+
+    fn request_tpdu(&self) -> Connect<'_> {
+        let request = negotiate::request(&self.settings, self.reference);
+        Connect {
+            calling_tsap: Some(self.tsap.as_bytes()).filter(|tsap| !tsap.is_empty()),
+            called_tsap: Some(self.peer_tsap.as_bytes()).filter(|tsap| !tsap.is_empty()),
+            data: self.own_connect_data().unwrap_or(request.data),
+            ..request
+        }
     }
 
     pub(super) fn answer_request(&mut self, tpdu: &Tpdu<'_>, now: Instant) {
@@ -246,8 +285,7 @@ impl Connection {
         self.announced.credit = self.granted;
         let credit = self.granted as u8;
         if self.is_initiator {
-            let request = negotiate::request(&self.settings, self.reference);
-            emit_request(&Connect { credit, ..request }, out);
+            emit_request(&Connect { credit, ..self.request_tpdu() }, out);
         } else {
             let start = out.len();
             self.address().confirm(&Connect { credit, ..self.confirm_tpdu() }, out);

@@ -43,8 +43,8 @@ use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
 use crate::time::ShortInstant;
 use crate::{
-    Assigned, Buffers, Cause, DropReason, FlowName, Identity, Instant, Protocol, Refusal, Sent,
-    Stranger,
+    Assigned, Buffers, Call, Cause, DropReason, FlowName, Identity, Instant, Protocol, Refusal,
+    Sent, Stranger,
 };
 use expedited::Expedited;
 use handshake::PeerParameters;
@@ -91,6 +91,8 @@ struct Owed {
 #[derive(Debug, Default)]
 struct OptionalData {
     connect_data: Vec<u8>,
+    /// The user data of our CR or CC, if it is not that of the settings.
+    own_connect_data: Option<Vec<u8>>,
     peer_disconnect_data: Vec<u8>,
     disconnect_data: Vec<u8>,
     /// An ER that is owed.
@@ -257,6 +259,10 @@ impl Protocol for Connection {
         let mut connection = Self::new(settings, entropy, now);
         connection.initiate(name.ports().local);
         connection
+    }
+
+    fn set_call(&mut self, call: &Call<'_>) -> Result<(), Refusal> {
+        self.word_request(call).then_some(()).ok_or(Refusal::IllegalParameters)
     }
 
     fn alias(&self) -> Option<Name> {

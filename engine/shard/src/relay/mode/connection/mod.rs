@@ -39,7 +39,8 @@ impl BackendMode for Connections {
         if matches!(&up.pools[to.backend].settings.mode, Mode::Connection(it) if it.proxy_protocol)
         {
             let (peer, local) = from.addresses();
-            proxy::write_header(&mut stream.preamble, peer, local, flow.identity().as_bytes());
+            let (identity, service) = (flow.identity().as_bytes(), flow.service());
+            proxy::write_header_with_service(&mut stream.preamble, peer, local, identity, service);
         }
         let id = up.streams.insert(stream);
         up.count_flows(id, 1);

@@ -2,6 +2,7 @@
 //! served as any other in connection mode.
 
 use tpgate_io::{StreamCommand, StreamId};
+use tpgate_transport::Call;
 
 use super::PROFILE;
 use crate::relay::upstream::{Phase, Stream, Upstream};
@@ -20,7 +21,7 @@ pub(in crate::relay) fn accept(
     let id = up.streams.insert(Stream::new(&PROFILE, backend, 0));
     up.streams[id].pipe.adopt(socket, Owner::Relay(id), up.sockets);
     let binding = Binding::Connection(Connection { stream: id as u32, unacknowledged: 0 });
-    match flows.dial(listener, Target { peer, port, inner }, binding) {
+    match flows.dial(listener, Target { peer, port, inner, call: Call::default() }, binding) {
         Ok(flow) => {
             (up.streams[id].user_key, up.streams[id].phase) = (flow.0, Phase::Up);
             up.count_flows(id, 1);

@@ -1,7 +1,7 @@
 //! The frames that a backend sends.
 
 use tpgate_relay::mux::{Dial, Flags, Frame, HEADER_LEN, Header, Reason};
-use tpgate_transport::{Flow, Refusal};
+use tpgate_transport::{Call, Flow, Refusal};
 
 use super::data;
 use super::link::{HIGH_WATER, Link, Stop};
@@ -151,7 +151,10 @@ impl Reader<'_, '_> {
         });
         let listener =
             listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
-        let target = Target { peer, port: dial.peer_port.unwrap_or(peer.port()), inner: None };
+        let mut call = Call::default();
+        (call.calling_tsap, call.called_tsap) = (dial.calling_tsap, dial.called_tsap);
+        let target =
+            Target { peer, port: dial.peer_port.unwrap_or(peer.port()), inner: None, call };
         let binding = Binding::Channel(Channel { stream: self.id as u32, ..Channel::default() });
         let dialled = self.flows.dial(listener, target, binding).inspect_err(|&refusal| {
             let (env, backend) = (self.up.env, self.up.streams[self.id].backend);
@@ -159,6 +162,9 @@ impl Reader<'_, '_> {
             self.up.pools[backend].dial_log.note_refusal(name, peer, refusal, env.now);
         });
         let flow = dialled.map_err(|refusal| match refusal {
+            Refusal::IllegalParameters if call != Call::default() => {
+                (Reason::BAD_DIAL, "the listener cannot reach that address with those TSAPs")
+            }
             Refusal::IllegalParameters => {
                 (Reason::BAD_DIAL, "the listener cannot reach that address")
             }
