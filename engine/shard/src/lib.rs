@@ -40,9 +40,9 @@ pub use report::{
     RequestResult, Tally,
 };
 pub use settings::{
-    BackendSettings, Balance, Carrier, ConnectionSettings, HttpSettings, Limits, ListenerSettings,
-    MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings, OutboundSettings,
-    ProtocolSettings, Route, ServerSettings, Settings, TlsSettings,
+    BackendSettings, Balance, Carrier, ConnectionSettings, CotpSettings, HttpSettings, Limits,
+    ListenerSettings, MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings,
+    OutboundSettings, ProtocolSettings, Route, ServerSettings, Settings, TlsSettings,
 };
 pub use shard::Shard;
 

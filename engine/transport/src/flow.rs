@@ -182,6 +182,16 @@ pub trait Flow {
     /// Gives the next close this user data, as far as the protocol carries it.
     fn set_disconnect_data(&mut self, _data: &[u8]) {}
 
+    /// Gives the next close or refusal this reason code, if the protocol's codes are those of ISO 8073.
+    fn set_disconnect_reason(&mut self, _code: u8) {}
+
+    /// Keeps back our answer to the peer's request until [`answer`](Self::answer), where the protocol
+    /// can. Call it before the flow first sends. A close before the answer is a refusal.
+    fn hold_answer(&mut self) {}
+
+    /// Lets an answer that was [held](Self::hold_answer) go, with this user data.
+    fn answer(&mut self, _connect_data: &[u8]) {}
+
     /// Flows of higher precedence are served first.
     fn precedence(&self) -> u8 {
         0

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tpgate_relay::{Framing, http};
 use tpgate_shard::{
-    BackendSettings, Balance, ConnectionSettings, HttpSettings, MIN_CREDIT, Mode, MuxSettings,
+    BackendSettings, Balance, ConnectionSettings, CotpSettings, HttpSettings, MIN_CREDIT, Mode,
+    MuxSettings,
 };
 
 use super::error::Problem;
@@ -20,7 +21,8 @@ const MAX_CONNECTIONS: usize = 4096;
 const MAX_RETRIES: u32 = 100;
 
 /// The keys that belong to one mode.
-const MODE_KEYS: [(&str, &[&str]); 3] = [
+const MODE_KEYS: [(&str, &[&str]); 4] = [
+    ("cotp", &["via"]),
     ("connection", &["framing", "proxy_protocol"]),
     ("mux", &["links", "credit", "link_timeout"]),
     (
@@ -96,7 +98,7 @@ fn name_unix_servers(table: &Table<'_>, backend: &mut BackendSettings) -> Result
 
 fn read_mode(table: &Table<'_>) -> Result<Mode, Problem> {
     let mut name = "connection";
-    let names = ["connection", "mux", "http"].map(|name| (name, name));
+    let names = ["connection", "mux", "http", "cotp"].map(|name| (name, name));
     table.set("mode", &mut name, |value| value.choice(&names))?;
     let mut connection = ConnectionSettings::default();
     table.set("framing", &mut connection.framing, |value| value.choice(&FRAMINGS))?;
@@ -120,9 +122,18 @@ fn read_mode(table: &Table<'_>) -> Result<Mode, Problem> {
     }
     match name {
         "mux" => read_mux(table).map(Mode::Mux),
+        "cotp" => read_cotp(table).map(Mode::Cotp),
         "http" => read_http(table).map(Mode::Http),
         _ => Ok(Mode::Connection(connection)),
     }
+}
+
+fn read_cotp(table: &Table<'_>) -> Result<CotpSettings, Problem> {
+    table.refuse(&["tls"], "in cotp mode")?;
+    let mut cotp = CotpSettings::default();
+    table
+        .set("via", &mut cotp.via, |value| value.text("plant").map(|name| Some(name.to_owned())))?;
+    Ok(cotp)
 }
 
 fn read_mux(table: &Table<'_>) -> Result<MuxSettings, Problem> {

@@ -8,7 +8,7 @@ use super::error::Problem;
 use super::table::Table;
 use super::transport::{Transport, Users};
 use super::value::Value;
-use super::{Config, route, schema};
+use super::{Config, cotp_relay, route, schema};
 
 pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
     let (earlier, backends) = (&config.settings.listeners, &config.settings.backends);
@@ -22,7 +22,11 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
         route::add(&route, transport.protocol, &mut routes)?;
     }
     let routes = routes.list;
-    if backend.is_none() && routes.is_empty() {
+    let relays = backends.iter().enumerate().any(|(index, it)| {
+        let is_routed = backend == Some(index) || routes.iter().any(|route| route.backend == index);
+        cotp_relay::dials_for(it, &name, is_routed)
+    });
+    if backend.is_none() && routes.is_empty() && !relays {
         let remedy =
             r#"add backend = "NAME" for a [backend.NAME] section, or a [[listener.route]]"#;
         return Err(table.problem("[[listener]] has no `backend`", remedy));
@@ -31,7 +35,11 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
         routes.iter().map(|route| route.backend).chain(backend).map(|index| &backends[index]);
     let (muxed, plain): (Vec<_>, Vec<_>) = used.partition(|it| matches!(it.mode, Mode::Mux(_)));
     let plain = plain.first().map(|backend| format!("the backend `{}`", backend.name));
-    let users = Users { plain, dial: !muxed.is_empty() };
+    if relays && muxed.is_empty() {
+        let keys = ["calling_tsap", "called_tsap", "connect_data"];
+        table.section(&schema::COTP)?.refuse(&keys, "in a relay, which passes on the client's")?;
+    }
+    let users = Users { plain, dial: relays || !muxed.is_empty() };
     let mut listener = transport.read_listener(table, name, bind, &users, config.shard_memory())?;
     (listener.routes, listener.backend) = (routes, backend);
     read_access(table, &mut listener)?;

@@ -10,7 +10,7 @@ use tpgate_shard::{Carrier, ListenerSettings, MAX_LISTENERS, Settings};
 use super::environment::Expansion;
 use super::error::{ConfigError, Problem};
 use super::table::Table;
-use super::{Config, backend, listener, outbound, runtime, schema, source};
+use super::{Config, backend, cotp_relay, listener, outbound, runtime, schema, source};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -52,6 +52,7 @@ impl Config {
         let (sockets, notes) = Default::default();
         let mut config = Self { runtime, admin, control, log, settings, sockets, notes };
         add_listeners(&root, &mut config)?;
+        cotp_relay::check(&root, &config.settings)?;
         Ok(config)
     }
 }

@@ -6,6 +6,7 @@
 mod backend;
 mod cattp;
 mod cotp;
+mod cotp_relay;
 mod efcp;
 mod environment;
 mod error;

@@ -154,6 +154,7 @@ pub(super) const BACKEND: Section = Section {
         "response_timeout",
         "retries",
         "health_path",
+        "via",
         "connect_timeout",
         "balance",
         "health_check",

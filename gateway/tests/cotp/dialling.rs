@@ -36,11 +36,11 @@ fn outbound(rig: Rig, peer: SocketAddr, class: u8) -> (Gateway, Stream) {
     (gateway, Stream(client))
 }
 
-fn accept(server: &Server) -> Network {
+pub(crate) fn accept(server: &Server) -> Network {
     Network::over(server.accept().0)
 }
 
-fn accept_udp(socket: UdpSocket) -> Network {
+pub(crate) fn accept_udp(socket: UdpSocket) -> Network {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket.connect(socket.peek_from(&mut [0]).unwrap().1).unwrap();
     Network::over(socket)

@@ -25,3 +25,4 @@ mod operations;
 mod pressure;
 mod real_peers;
 mod reassignment;
+mod relay;

@@ -123,7 +123,7 @@ fn a_size_out_of_range_and_a_wrong_header_length_are_protocol_errors(rig: Rig) {
     expect_closed(&gateway, "protocol_error", 1);
 }
 
-fn workspace() -> &'static Path {
+pub(crate) fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 

@@ -156,7 +156,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             None => Err(Refusal::PortNotServed),
             _ if env.stage >= Stage::Draining => Err(Refusal::Draining),
             Some(backend) if !relay.is_up(backend, env.now) => Err(Refusal::NoBackend),
-            Some(backend) => Ok(Binding::Pending { backend: backend as u32 }),
+            Some(backend) => Ok(relay.first_binding(backend)),
         }
     }
 

@@ -20,11 +20,12 @@ use tpgate_transport::Instant;
 
 use crate::env::Env;
 use crate::report::{BackendFailure, Report};
-use crate::session::Flows;
-use crate::settings::BackendSettings;
+use crate::session::{Binding, Flows, Leg};
+use crate::settings::{BackendSettings, Mode};
 use crate::tcp::Sockets;
 use health_check::HealthChecks;
 use mode::connection::{Connections, outbound};
+use mode::cotp::Cotp;
 use mode::http::Http;
 use mode::mux::Mux;
 use pool::Pool;
@@ -39,12 +40,13 @@ struct Users {
     connections: Connections,
     mux: Mux,
     http: Http,
+    cotp: Cotp,
     health_checks: HealthChecks,
 }
 
 impl Users {
-    fn all(&self) -> [&dyn StreamUser; 4] {
-        [&self.connections, &self.mux, &self.http, &self.health_checks]
+    fn all(&self) -> [&dyn StreamUser; 5] {
+        [&self.connections, &self.mux, &self.http, &self.cotp, &self.health_checks]
     }
 
     fn of(&mut self, stream: &Stream) -> &mut dyn StreamUser {
@@ -56,6 +58,7 @@ impl Users {
             Role::Connection => &mut self.connections,
             Role::Link => &mut self.mux,
             Role::Http => &mut self.http,
+            Role::Cotp => &mut self.cotp,
             Role::HealthCheck => &mut self.health_checks,
         }
     }
@@ -77,9 +80,10 @@ pub(crate) struct RelayMut<'a> {
 impl Relay {
     /// `secret` is the shard's, and no other process has the same.
     pub(crate) fn new(secret: &[u8; 16], shard: usize) -> Self {
-        let (streams, pools, schedule, mux) = Default::default();
+        let (streams, pools, schedule, mux, cotp) = Default::default();
         let http = Http::new(secret, shard);
-        let users = Users { connections: Connections, mux, http, health_checks: HealthChecks };
+        let users =
+            Users { connections: Connections, mux, http, cotp, health_checks: HealthChecks };
         Self { streams, pools, schedule, users }
     }
 
@@ -94,6 +98,15 @@ impl Relay {
 
     pub(crate) fn is_up(&self, backend: usize, now: Instant) -> bool {
         self.pools[backend].is_up(now)
+    }
+
+    /// The binding of a flow that a peer has just asked for. Only a COTP server has a say in the
+    /// handshake, so the other backends hear of the flow after it.
+    pub(crate) fn first_binding(&self, backend: usize) -> Binding {
+        match self.pools[backend].settings.mode {
+            Mode::Cotp(_) => Binding::Leg(Leg::of_client(backend)),
+            _ => Binding::Pending { backend: backend as u32 },
+        }
     }
 
     pub(crate) fn is_idle(&self) -> bool {

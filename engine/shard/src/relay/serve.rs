@@ -19,11 +19,12 @@ use crate::settings::Mode;
 /// `$unbound`. It is a macro so that each mode is called statically.
 macro_rules! with_mode {
     ($users:expr, $binding:expr, |$mode:ident, $state:ident| $body:expr, $unbound:expr) => {{
-        let Users { connections, mux, http, .. } = $users;
-        match ($binding, connections, mux, http) {
-            (Binding::Channel($state), _, $mode, _) => $body,
+        let Users { connections, mux, http, cotp, .. } = $users;
+        match ($binding, connections, mux, http, cotp) {
+            (Binding::Channel($state), _, $mode, ..) => $body,
             (Binding::Connection($state), $mode, ..) => $body,
-            (Binding::Http($state), .., $mode) => $body,
+            (Binding::Http($state), .., $mode, _) => $body,
+            (Binding::Leg($state), .., $mode) => $body,
             (Binding::Pending { .. } | Binding::Released(_), ..) => $unbound,
         }
     }};
@@ -100,7 +101,7 @@ impl RelayMut<'_> {
         counters.handshakes.record(env.now - session.began);
         (session.state, session.was_open) = (State::Open, true);
         (session.bytes_in, session.bytes_out) = (0, 0);
-        let is_accepted = matches!(binding, Binding::Pending { .. });
+        let is_accepted = !session.is_dialled();
         *if is_accepted { &mut counters.accepted } else { &mut counters.dialled } += 1;
         if origin.listener.claims_identity(is_accepted) && !flow.claim_identity() {
             flow.discard_early_data();
@@ -141,6 +142,7 @@ impl RelayMut<'_> {
             Mode::Connection(_) => self.users.connections.bind(pick, transport, from, up),
             Mode::Mux(_) => self.users.mux.bind(pick, transport, from, up),
             Mode::Http(_) => self.users.http.bind(pick, transport, from, up),
+            Mode::Cotp(_) => self.users.cotp.bind(pick, transport, from, up),
         }
     }
 
@@ -232,7 +234,7 @@ impl RelayMut<'_> {
             && flow.session.is_dialled()
             && let Some((backend, _)) = self.server(binding)
         {
-            self.up.pools[backend].dial_log.note_end(origin, ending, env.now);
+            self.up.pools[backend].dial_log.note_end(origin, reason, ending, env.now);
         }
         // Anybody can begin a handshake, so only a flow that opened or that we dialled has a record.
         let has_record = flow.session.was_open || flow.session.is_dialled();

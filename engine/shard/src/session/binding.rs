@@ -11,6 +11,7 @@ pub(crate) enum Binding {
     Connection(Connection),
     Channel(Channel),
     Http(HttpFlow),
+    Leg(Leg),
     /// The backend has had all that it will get. The backend and server stay for the flow's record.
     Released(Option<(u32, u32)>),
 }
@@ -41,6 +42,7 @@ impl Binding {
                 channel.credit_to_return += bytes;
             }
             Self::Http(flow) => flow.unacknowledged -= bytes,
+            Self::Leg(leg) => leg.unacknowledged -= bytes,
             Self::Pending { .. } | Self::Released(_) => {}
         }
     }
@@ -65,6 +67,23 @@ pub(crate) struct HttpFlow {
     pub(crate) sequence: u64,
     /// What balancing by identity goes by.
     pub(crate) affinity: u64,
+}
+
+/// One of the two COTP flows that are relayed to each other: the client's, or the one to its server.
+#[derive(Debug)]
+pub(crate) struct Leg {
+    pub(crate) backend: u32,
+    /// The number of the pair. A client's flow gets it when it is first served.
+    pub(crate) pair: Option<u32>,
+    pub(crate) is_server: bool,
+    /// Bytes from the other leg that the peer has yet to acknowledge.
+    pub(crate) unacknowledged: u32,
+}
+
+impl Leg {
+    pub(crate) fn of_client(backend: usize) -> Self {
+        Self { backend: backend as u32, pair: None, is_server: false, unacknowledged: 0 }
+    }
 }
 
 /// A flow's share of a mux link.

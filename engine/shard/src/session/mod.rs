@@ -5,6 +5,6 @@ mod handle;
 mod limits;
 mod state;
 
-pub(crate) use binding::{Binding, Channel, Connection, HalfClose, HttpFlow};
+pub(crate) use binding::{Binding, Channel, Connection, HalfClose, HttpFlow, Leg};
 pub(crate) use handle::{FlowMut, Flows, Target};
 pub(crate) use state::{Initiator, Session, State};

@@ -126,6 +126,8 @@ pub enum Mode {
     Mux(MuxSettings),
     /// One HTTP request for each event of a flow, on a pool of connections.
     Http(HttpSettings),
+    /// One COTP connection for each COTP flow, with the flow's own TSAPs.
+    Cotp(CotpSettings),
 }
 
 impl Mode {
@@ -135,6 +137,7 @@ impl Mode {
             Self::Connection(_) => "connection",
             Self::Mux(_) => "mux",
             Self::Http(_) => "http",
+            Self::Cotp(_) => "cotp",
         }
     }
 
@@ -152,6 +155,15 @@ pub struct ConnectionSettings {
     pub framing: Framing,
     /// Whether a PROXY v2 header comes first.
     pub proxy_protocol: bool,
+}
+
+/// Parameters of [`Mode::Cotp`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CotpSettings {
+    /// The name of the COTP listener that opens the connections, which decides their carrier and
+    /// class. `None` is the listener that has the client's flow.
+    pub via: Option<String>,
 }
 
 /// Parameters of [`Mode::Mux`].

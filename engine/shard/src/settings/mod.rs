@@ -7,8 +7,8 @@ mod route;
 use ipnet::IpNet;
 
 pub use backend::{
-    BackendSettings, Balance, ConnectionSettings, HttpSettings, Mode, MuxSettings, ServerSettings,
-    TlsSettings,
+    BackendSettings, Balance, ConnectionSettings, CotpSettings, HttpSettings, Mode, MuxSettings,
+    ServerSettings, TlsSettings,
 };
 pub use listener::{Carrier, ListenerSettings, OutboundSettings, ProtocolSettings};
 pub use route::Route;

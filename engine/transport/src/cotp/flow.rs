@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::wire::{MAX_DISCONNECT_DATA, MAX_EXPEDITED};
-use super::{Connection, State, release};
-use crate::{Buffers, Cause, Ending, Event, Flow, Identity, SendError};
+use super::wire::{MAX_CONNECT_DATA, MAX_DISCONNECT_DATA, MAX_EXPEDITED};
+use super::{Connection, State};
+use crate::{Buffers, Cause, Ending, Event, Flow, Identity, SendError, Sent};
 
 impl Connection {
     fn check_sdu(&self, sdu: &[u8], limit: usize) -> Result<(), SendError> {
@@ -77,13 +77,13 @@ impl Flow for Connection {
             self.state = State::Closing(cause);
             self.end_if_delivered();
         } else if self.is_opening() {
-            self.release(Ending::Aborted, release::reason_for(cause));
+            self.release(Ending::Aborted, self.reason_for(cause));
         }
     }
 
     fn abort(&mut self, cause: Cause, buffers: &mut Buffers) {
         if self.is_open() || self.is_opening() {
-            self.release(Ending::Aborted, release::reason_for(cause));
+            self.release(Ending::Aborted, self.reason_for(cause));
             self.discard_in_transit(buffers);
         }
     }
@@ -134,6 +134,24 @@ impl Flow for Connection {
 
     fn disconnect_data(&self) -> &[u8] {
         self.optional.as_ref().map_or(&[], |optional| &optional.peer_disconnect_data)
+    }
+
+    fn set_disconnect_reason(&mut self, code: u8) {
+        self.optional.get_or_insert_default().disconnect_reason = Some(code);
+    }
+
+    fn hold_answer(&mut self) {
+        let is_unanswered = !self.is_initiator && self.owed.connect == Some(Sent::Fresh);
+        if is_unanswered && (self.is_open() || self.is_opening()) {
+            self.optional.get_or_insert_default().holds_confirm = true;
+        }
+    }
+
+    fn answer(&mut self, connect_data: &[u8]) {
+        if let Some(optional) = self.optional.as_mut().filter(|optional| optional.holds_confirm) {
+            let data = &connect_data[..connect_data.len().min(MAX_CONNECT_DATA)];
+            (optional.holds_confirm, optional.own_connect_data) = (false, Some(data.to_vec()));
+        }
     }
 
     fn set_disconnect_data(&mut self, data: &[u8]) {

@@ -136,6 +136,10 @@ impl Connection {
         *call == Call::default() || fits(&self.request_tpdu())
     }
 
+    pub(super) fn holds_confirm(&self) -> bool {
+        self.optional.as_ref().is_some_and(|optional| optional.holds_confirm)
+    }
+
     fn own_connect_data(&self) -> Option<&[u8]> {
         self.optional.as_ref()?.own_connect_data.as_deref()
     }
@@ -308,6 +312,7 @@ impl Connection {
             preferred_size: peer_parameters.has_preferred_size.then_some(size),
             // A peer of the first edition would take it for a protocol error.
             inactivity_millis: peer_parameters.inactivity_millis.and(confirm.inactivity_millis),
+            data: self.own_connect_data().unwrap_or_default(),
             ..confirm
         }
     }

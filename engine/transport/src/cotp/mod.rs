@@ -95,6 +95,10 @@ struct OptionalData {
     own_connect_data: Option<Vec<u8>>,
     peer_disconnect_data: Vec<u8>,
     disconnect_data: Vec<u8>,
+    /// The reason for our DR, if the user has chosen one.
+    disconnect_reason: Option<u8>,
+    /// Our CC waits for the user.
+    holds_confirm: bool,
     /// An ER that is owed.
     error: Vec<u8>,
 }
@@ -311,7 +315,11 @@ impl Protocol for Connection {
             stray.answer(self.reference, out);
             return Some(Sent::Fresh);
         }
-        if let Some(sent) = self.owed.connect.take() {
+        if let Some(sent) = self.owed.connect {
+            if self.holds_confirm() {
+                return None;
+            }
+            self.owed.connect = None;
             self.emit_connect(sent, now, &buffers.inbound, out);
             return Some(sent);
         }

@@ -14,15 +14,17 @@ pub(super) enum AfterEnd {
     Forget,
 }
 
-pub(super) fn reason_for(cause: Cause) -> u8 {
-    match cause {
-        Cause::Normal => reason::NORMAL,
-        Cause::Unavailable => reason::NOT_ATTACHED,
-        Cause::Fault => reason::UNSPECIFIED,
-    }
-}
-
 impl Connection {
+    pub(super) fn reason_for(&self, cause: Cause) -> u8 {
+        self.optional.as_ref().and_then(|optional| optional.disconnect_reason).unwrap_or(
+            match cause {
+                Cause::Normal => reason::NORMAL,
+                Cause::Unavailable => reason::NOT_ATTACHED,
+                Cause::Fault => reason::UNSPECIFIED,
+            },
+        )
+    }
+
     pub(super) fn is_released(&self) -> bool {
         matches!(
             self.state,
@@ -36,7 +38,7 @@ impl Connection {
             && self.outgoing.is_empty()
             && !self.has_expedited_to_deliver()
         {
-            self.release(Ending::Closed, reason_for(cause));
+            self.release(Ending::Closed, self.reason_for(cause));
         }
     }
 
@@ -48,7 +50,9 @@ impl Connection {
             // 6.7.5 b 1: a CC that comes while the reference is frozen draws the DR.
             let is_clean = is_unannounced || self.is_alone;
             self.end(ending, if is_clean { AfterEnd::Forget } else { AfterEnd::Freeze });
-        } else if is_unannounced && !matches!(ending, Ending::Closed | Ending::ProtocolError) {
+        } else if self.holds_confirm()
+            || (is_unannounced && !matches!(ending, Ending::Closed | Ending::ProtocolError))
+        {
             // 6.6: a refusal, with no reference of ours and a reason that every class knows.
             self.end(ending, AfterEnd::Forget);
             self.reason = if reason == reason::NORMAL { reason::UNSPECIFIED } else { reason };

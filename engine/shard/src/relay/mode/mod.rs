@@ -1,6 +1,7 @@
 //! The backend modes, each in a folder of its own, and the interface that they share.
 
 pub(super) mod connection;
+pub(super) mod cotp;
 pub(super) mod http;
 pub(super) mod mux;
 

@@ -19,14 +19,23 @@ pub(crate) struct DialLog {
 }
 
 impl DialLog {
-    /// Logs the end of a dialled flow, unless one side closed it or it was idle.
-    pub(crate) fn note_end(&mut self, origin: &Origin, ending: Ending, now: Instant) {
-        let code = match ending {
-            Ending::PeerClosed | Ending::Idle => return,
-            Ending::Refused(code) | Ending::PeerReset(code) => Some(code),
-            _ => None,
-        };
-        if let Some(reason) = CloseReason::of(ending) {
+    /// Logs the end of a dialled flow, if its peer or the path to it is the cause.
+    pub(crate) fn note_end(
+        &mut self,
+        origin: &Origin,
+        reason: CloseReason,
+        ending: Ending,
+        now: Instant,
+    ) {
+        use CloseReason::*;
+        let is_unreachable =
+            matches!(reason, HandshakeTimeout | RetriesExceeded | NetworkLost | Stalled);
+        let is_rejected = matches!(reason, Refused | PeerReset | Incompatible | ProtocolError);
+        if is_unreachable || is_rejected || matches!(reason, PeerTruncated | SduTooLarge) {
+            let code = match ending {
+                Ending::Refused(code) | Ending::PeerReset(code) => Some(code),
+                _ => None,
+            };
             self.write(&origin.listener.name, origin.addresses().0, reason.into(), code, now);
         }
     }

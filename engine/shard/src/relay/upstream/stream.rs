@@ -13,6 +13,7 @@ pub(crate) enum Role {
     Connection,
     Link,
     Http,
+    Cotp,
     HealthCheck,
 }
 
