@@ -121,7 +121,9 @@ fn a_client_that_says_nothing_times_out() {
 #[test]
 fn running_out_of_references_gives_reason_135() {
     const BATCH: u16 = 257;
-    let rig = Rig { runtime: "max_flows = 100000", ..Rig::new("epoll", 1) };
+    // On an idle machine these requests come faster than one source may begin flows by default.
+    let runtime = "max_flows = 100000\n[sources]\nnew_flows = 'off'";
+    let rig = Rig { runtime, ..Rig::new("epoll", 1) };
     let (gateway, _mux) = Setup::tpkt(rig).start_mux();
     let network = Network::tcp(gateway.address());
     let request = |reference| tpkt(&Peer::new(&network, 2, reference).connect_tpdu(CR, &[], &[]).0);
