@@ -43,13 +43,15 @@ fn each_new_flow_ends_the_last_on_whichever_shard(rig: Rig) {
     let (gateway, mut mux) = start_mux(rig, ON);
     let mut old = (Card::connect(gateway.address()), mux.opened().0);
     // Each card has another UDP port, so with two shards nearly every run crosses between them.
+    // The old cards stay, so that no new one gets a port whose flow is still in CLOSE-WAIT.
+    let mut replaced = Vec::new();
     for _ in 0..16 {
         old.0.send(b"last words");
         let mut new = (Card::connect(gateway.address()), mux.opened().0);
         assert_eq!(mux.expect(old.1, DATA), b"last words");
         assert_eq!((mux.closed(old.1), old.0.wait_for_reset()), (REPLACED, 2));
         exchange_on(&mut new.0, &mut mux, new.1);
-        old = new;
+        replaced.push(std::mem::replace(&mut old, new));
     }
     expect_closed(&gateway, "replaced", 16);
 }
