@@ -1,25 +1,32 @@
-//! The backend mode `http`: what a request costs beside nginx.
+//! The backend mode `http`: what a request costs beside nginx, and an idle flow beside mux.
 
 use std::net::TcpStream;
 use std::time::Duration;
 
+use anyhow::ensure;
+
+use super::idle;
 use crate::compare::cpu::GroupClock;
 use crate::compare::http_load::HttpLoad;
 use crate::compare::lab::{Core, Lab, free_tcp_address};
 use crate::compare::nginx::Nginx;
-use crate::compare::rig::{Tpgate, start_backend};
-use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite};
+use crate::compare::rig::{Rig, Tpgate, start_backend};
+use crate::compare::suite::{Better, Bound, Contender, Ratio, Sample, Suite};
 use crate::compare::window::{self, Reading, SMALL_EXCHANGES, WARMUP};
 
 /// These are the flows and the size of [`SMALL_EXCHANGES`].
 const CLIENTS: usize = 512;
 const SIZE: usize = 128;
+const IDLE_FLOWS: u32 = 250_000;
 
 #[derive(Clone, Copy, Debug)]
 enum Proxy {
     Tpgate(Tpgate),
     Nginx,
 }
+
+#[derive(Debug)]
+struct ExtraMemory;
 
 pub(super) fn requests() -> Suite {
     let [uring, epoll] = [Tpgate::URING, Tpgate::EPOLL].map(Proxy::Tpgate);
@@ -37,6 +44,21 @@ pub(super) fn requests() -> Suite {
             .map(|it| Box::new(it) as Box<dyn Contender>)
             .into(),
         ratios: vec![to_nginx(uring, Some(Bound::AtLeast(1.3))), to_nginx(epoll, None)],
+        ..Suite::default()
+    }
+}
+
+pub(super) fn memory() -> Suite {
+    Suite {
+        name: "http-memory",
+        method: "250,000 CAT_TP cards connect and stay idle, once before a backend in mux mode and once\n\
+                 before one in HTTP mode that sets no Tpgate-State. The figure is the difference in\n\
+                 the gateway's resident memory, divided by their number.",
+        unit: "more resident bytes per flow than mux",
+        better: Better::Less,
+        rounds: 1,
+        targets: vec![idle::at_most(&ExtraMemory, 100.0)],
+        contenders: vec![Box::new(ExtraMemory)],
         ..Suite::default()
     }
 }
@@ -78,4 +100,32 @@ fn measure_nginx(lab: &Lab, duration: Duration) -> anyhow::Result<Sample> {
     let responses = load.run(lab, duration)?;
     let last = Reading::take(lab, &clock)?;
     first.cost(&last, responses as f64 / (last.at - first.at).as_secs_f64())
+}
+
+impl Contender for ExtraMemory {
+    fn name(&self) -> String {
+        "http".to_owned()
+    }
+
+    fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
+        idle::check_memory(IDLE_FLOWS).and(Tpgate::CATTP.check(lab))
+    }
+
+    fn measure(&self, lab: &Lab, _: Duration) -> anyhow::Result<Sample> {
+        let (mux, http) = (bytes_per_flow(lab, "mux")?, bytes_per_flow(lab, "http")?);
+        Ok(Sample { value: http - mux, details: vec![("mux_bytes", mux), ("http_bytes", http)] })
+    }
+}
+
+fn bytes_per_flow(lab: &Lab, mode: &'static str) -> anyhow::Result<f64> {
+    let listener = "protocol = 'cattp'\ncattp.keepalive = '1h'";
+    let mut rig = Tpgate { mode, listener, ..Tpgate::CROWDED }.start(lab)?;
+    let mut load = idle::hold(lab, &mut rig, IDLE_FLOWS)?;
+    if mode == "http" {
+        let is_idle = |rig: &Rig| Ok(rig.metric("backend_server_flows", "")? == 0.0);
+        rig.wait_until(lab, &mut load, is_idle)?;
+        let answered = rig.metric("backend_requests_total", "result=\"ok\"")?;
+        ensure!(answered >= IDLE_FLOWS.into(), "only {answered} flows have had their `open`");
+    }
+    Ok(rig.server.resident_bytes()? as f64 / f64::from(IDLE_FLOWS))
 }

@@ -25,6 +25,7 @@ pub(super) fn all() -> Vec<Suite> {
         exchanges::suite(),
         protocols::suite(),
         http::requests(),
+        http::memory(),
         xdp::suite(),
         bulk::suite(),
         latency::suite(),
