@@ -7,7 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use tpgate_transport::{Buffers, Instant};
 
-use super::card::Phase;
+use super::phase::Phase;
 use super::stats::{Failure, Sample, Totals};
 use crate::campaign::Campaign;
 use crate::scenario::{Scenario, nanos};

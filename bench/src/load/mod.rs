@@ -10,6 +10,7 @@ mod exchange;
 mod fleet;
 mod layout;
 mod modem;
+mod phase;
 mod plain;
 mod plan;
 mod progress;

@@ -8,10 +8,11 @@ use std::time::Duration;
 use fastrand::Rng;
 use tpgate_io::{Io, IoCounters, UdpSocket};
 
-use super::card::{Card, Phase};
+use super::card::Card;
 use super::client::Client;
 use super::context::{NEVER, instant};
 use super::fleet::Fleet;
+use super::phase::Phase;
 use super::plan::Plan;
 use super::schedule::{Ramp, Schedule};
 use super::shared::Shared;

@@ -7,6 +7,7 @@ use tpgate_transport::{Cause, Ending, Event};
 use super::client::Client;
 use super::context::{Context, NEVER, time_of};
 use super::exchange::Exchange;
+use super::phase::Phase;
 use super::stats::{Disconnection, Failure};
 use crate::campaign::Session;
 use crate::scenario::{Cursor, Drive, Pause};
@@ -15,28 +16,6 @@ pub(super) use secure::within_push;
 /// After a failed handshake, so that a refusing server is not hammered.
 const REST: u64 = 1_000_000_000;
 const STARVED_RETRY: u64 = 1_000_000;
-
-/// From `Ready` to `AwaitingClose` the flow is open.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
-    Vacant,
-    Resting,
-    /// It has dropped its connection, and the fleet decides at once whether it connects again.
-    Disconnected,
-    Opening,
-    /// In the queue for its next request.
-    Ready,
-    Thinking,
-    Exchanging,
-    /// The run is ending, so it begins nothing.
-    Parked,
-    AwaitingClose,
-    Closing,
-}
-
-impl Phase {
-    pub(super) const COUNT: usize = Self::Closing as usize + 1;
-}
 
 pub(super) struct Card<P> {
     pub(super) flow: Option<P>,

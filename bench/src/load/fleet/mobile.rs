@@ -5,10 +5,10 @@ use tpgate_sim::mobile::Loss;
 use tpgate_transport::{FlowName, Sent};
 
 use super::Fleet;
-use crate::load::card::Phase;
 use crate::load::client::Client;
 use crate::load::context::NEVER;
 use crate::load::modem::{self, Modem};
+use crate::load::phase::Phase;
 use crate::load::wire::{Direction, Held, Stage};
 
 impl<'a, P: Client> Fleet<'a, P> {

@@ -11,11 +11,12 @@ use tpgate_io::{Io, Path, UdpSocket};
 use tpgate_shard::internals::Wheel;
 use tpgate_transport::{Identity, Ports, Sent};
 
-use super::card::{Card, Phase, within_push};
+use super::card::{Card, within_push};
 use super::client::Client;
 use super::context::{Context, NEVER, instant, time_of};
 use super::layout::Layout;
 use super::modem::Modem;
+use super::phase::Phase;
 use super::plan::Plan;
 use super::tcp::Connections;
 use super::wire::Wire;
