@@ -11,9 +11,12 @@ pub(super) struct HealthChecks;
 
 impl StreamUser for HealthChecks {
     fn replenish(&mut self, backend: usize, server: usize, _present: usize, up: &mut Upstream) {
+        let pool = &up.pools[backend];
+        let is_urgent =
+            pool.settings.health_check.is_none() || !pool.takes_flows(server, up.env.now);
         match up.pending_check(backend, server) {
-            // A reload may have turned a long interval off, and a server that is down must not wait for it.
-            Some(id) if up.pools[backend].settings.health_check.is_none() => {
+            // A reload may have shortened a long interval, and a server that is down must not wait for it.
+            Some(id) if is_urgent => {
                 if up.streams[id].phase == Phase::Planned {
                     up.set_timer(id, Some(up.env.now));
                 }
@@ -39,6 +42,14 @@ impl StreamUser for HealthChecks {
     }
 
     fn advance(&mut self, id: usize, up: &mut Upstream, _: &mut dyn Flows) {
+        let (backend, server) = up.streams[id].server();
+        let pool = &mut up.pools[backend];
+        // The check could not connect. A server that has to answer one is not up just by listening again.
+        if up.streams[id].phase == Phase::Planned
+            && health::request(&pool.settings, server).is_some()
+        {
+            pool.servers[server].health.has_failed_check = true;
+        }
         if up.streams[id].phase == Phase::Greeting {
             match health::verdict(&up.streams[id].pipe) {
                 Some(Ok(())) => pass(id, up),

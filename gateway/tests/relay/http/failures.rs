@@ -11,6 +11,7 @@ on_every_runtime!(
     a_request_goes_to_another_server_unchanged,
     retries_are_bounded,
     a_connection_that_the_server_has_just_closed_loses_no_sdu,
+    a_closed_connection_is_no_reason_to_use_a_backup,
     a_silent_server_is_given_up,
     a_flow_waits_for_a_server_that_comes_back,
     a_flow_ends_when_no_server_comes_back,
@@ -117,6 +118,19 @@ fn a_connection_that_the_server_has_just_closed_loses_no_sdu(rig: Rig) {
     drop(stream);
     expect(&mut server.accept(), "sdu", 5);
     assert_eq!(card.wait_for_reset(), 2);
+}
+
+fn a_closed_connection_is_no_reason_to_use_a_backup(rig: Rig) {
+    let (main, backup) = (Server::up(), Server::up());
+    let servers =
+        format!("['{}', {{ address = '{}', backup = true }}]", main.address(), backup.address());
+    let gateway = rig.start_text(&config(&[], "").replace("[]", &servers));
+    let (mut card, mut stream) = open(&gateway, &main);
+    card.send(b"request");
+    expect(&mut stream, "sdu", 1);
+    drop(stream);
+    expect(&mut main.accept(), "sdu", 1);
+    assert!(backup.try_accept().is_none());
 }
 
 fn a_silent_server_is_given_up(rig: Rig) {

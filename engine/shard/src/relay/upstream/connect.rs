@@ -137,7 +137,7 @@ impl Upstream<'_> {
         if stream.pipe.tls.is_none() || !pool.servers[stream.server].health.has_rejected_us {
             pool.note_up(stream.server);
         }
-        (stream.phase, stream.preamble) = (Phase::Up, Vec::new());
+        (stream.phase, stream.preamble, stream.failed_addresses) = (Phase::Up, Vec::new(), 0);
         self.set_timer(id, None);
     }
 

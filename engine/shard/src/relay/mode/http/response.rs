@@ -26,7 +26,8 @@ impl Connection {
     /// Moves the input into the parser.
     fn read(&mut self, pipe: &mut Pipe) -> Result<(), Failure> {
         let lost = if self.may_be_stale { Failure::Stale } else { Failure::Lost };
-        if !self.is_sent {
+        // Until our request has left the buffer, any input can only be a surplus from an earlier one.
+        if !self.is_sent || pipe.waiting_output() > 0 {
             return if is_closing(pipe) { Err(lost) } else { Ok(()) };
         }
         let used = self.parser.parse(pipe.input.rest()).map_err(Failure::Unusable)?;

@@ -13,6 +13,7 @@ use crate::relay::pool::Pool;
 use crate::relay::upstream::Upstream;
 use crate::report::{BackendFailure, CloseReason, RequestResult};
 use crate::session::Flows;
+use crate::settings::Balance;
 
 /// The pause before a request goes back to a server that has failed it. It doubles with each retry.
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -64,7 +65,12 @@ impl Http {
             // This uses up no retry. It cannot go on for ever, since a new connection is never stale.
             Failure::Stale => {
                 pool.counters.requests.count(RequestResult::Retried);
-                if request.leave_server(pool, up.env.now) {
+                // The server may have died, so an equal one is tried first. But a closed connection is
+                // no reason to turn to a backup, or to take a peer from its own server.
+                let has_equals = pool.settings.balance == Balance::LeastFlows
+                    && !pool.settings.servers.iter().any(|server| server.backup);
+                let stays = !has_equals && pool.takes_flows(request.server, up.env.now);
+                if !stays && request.leave_server(pool, up.env.now) {
                     self.submit(request, up);
                 } else {
                     self.reconnect(id, request, up);
