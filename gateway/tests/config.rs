@@ -343,3 +343,20 @@ fn scps_settings_that_cannot_work_are_refused() {
         assert_rejected(format!("{listener}{text}\n"), line, cause, remedy);
     }
 }
+
+#[test]
+fn an_error_never_quotes_the_value_of_a_header() {
+    for headers in [
+        "headers = { Authorization = 's3cret', Content-Length = '1' }",
+        "headers = { Authorization = 's3cret' ",
+        "[backend.ota.headers]\n'X Key' = 's3cret'",
+    ] {
+        let file = config_file(format!(
+            "[[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n\
+             [backend.ota]\nmode = 'http'\nservers = ['127.0.0.1:80']\n{headers}\n"
+        ));
+        let output = tpgate("check", file.path());
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && !message.contains("s3cret"), "{message}");
+    }
+}

@@ -161,7 +161,7 @@ fn read_path(value: Value<'_>) -> Result<String, Problem> {
     let path = value.text("/ota")?;
     if !http::is_target(path) {
         let remedy = r##"start it with a slash, as in "/ota", and percent-encode spaces, "#" and what is not ASCII"##;
-        return Err(value.problem(format!("{path:?} is not a path"), remedy));
+        return Err(value.problem(format!("`{}` is not a path", value.key()), remedy));
     }
     Ok(path.to_owned())
 }

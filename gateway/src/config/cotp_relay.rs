@@ -1,5 +1,7 @@
 //! What backends of `mode = "cotp"` and their listeners need of each other.
 
+use std::net::SocketAddr;
+
 use tpgate_shard::{BackendSettings, Carrier, ListenerSettings, Mode, ProtocolSettings, Settings};
 
 use super::error::Problem;
@@ -47,7 +49,15 @@ fn check_backend(table: &Table<'_>, position: usize, settings: &Settings) -> Res
         if dials && *carrier != Carrier::Tpkt {
             table.refuse(&["health_check"], "unless the servers are reached over TCP")?;
         }
-        if is_routed && dials && backend.servers.iter().any(|it| it.addresses.contains(bind)) {
+        let is_tcp = |it: &ListenerSettings| it.carrier == Carrier::Tpkt;
+        let dialler =
+            listeners().find(|it| Some(&it.name) == cotp.via.as_ref()).unwrap_or(listener);
+        let mut addresses = backend.servers.iter().flat_map(|server| &server.addresses);
+        let is_own = |server: &SocketAddr| {
+            let is_covered = bind.ip().is_unspecified() && server.ip().is_loopback();
+            server == bind || (is_covered && server.port() == bind.port())
+        };
+        if is_routed && is_tcp(dialler) == is_tcp(listener) && addresses.any(is_own) {
             let cause = format!("the listener `{name}` would relay to itself");
             return Err(table.problem_at(&["servers"], cause, "write the servers' own addresses"));
         }

@@ -22,7 +22,16 @@ impl Problem {
     }
 
     pub(super) fn locate(self, file: &str, text: &str) -> ConfigError {
-        let line = self.offset.map(|offset| line_at(text, offset));
+        let mut line = self.offset.map(|offset| line_at(text, offset));
+        // Errors go to the log, and an HTTP header may hold a secret.
+        let is_secret = |text: &str| {
+            ["header", "authorization"].iter().any(|it| text.to_lowercase().contains(it))
+        };
+        if let Some((_, text)) =
+            line.as_mut().filter(|(_, text)| is_secret(text) || is_secret(&self.cause))
+        {
+            text.clear();
+        }
         ConfigError { file: file.to_owned(), line, cause: self.cause, remedy: self.remedy }
     }
 }

@@ -246,7 +246,9 @@ impl Handler {
         };
         let Some(info) = info else {
             let missing = || format!("there is no flow {name:?}; `tpgate ctl flows` lists them");
-            return self.older_reply(request)?.with_context(missing);
+            // Processes number their flows alike, so a name without `@` is never an older one's.
+            let older = if own.contains('@') { self.older_reply(request)? } else { None };
+            return older.with_context(missing);
         };
         if close {
             info!(flow = name, "closed by an operator");

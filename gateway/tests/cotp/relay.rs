@@ -230,6 +230,12 @@ fn a_relay_that_cannot_work_is_refused() {
         ("protocol = 'cotp'\ncotp.called_tsap = '01'", "", "passes on the client's"),
         ("protocol = 'cotp'", "", "would relay to itself"),
         (
+            "protocol = 'cotp'\n[[listener]]\nname = 'other'\nprotocol = 'cotp'\n\
+             bind = '127.0.0.1:104'\nbackend = 'b'",
+            "via = 'other'",
+            "would relay to itself",
+        ),
+        (
             "protocol = 'cotp'",
             "[backend.a]\nmode = 'cotp'\nservers = 'unix:plc'\n",
             "a Unix socket",

@@ -74,6 +74,8 @@ impl End {
         };
         let reason = match flow.session.outcome() {
             Some(CloseReason::Shutdown) => CloseReason::Shutdown,
+            // A normal DR would tell the other side that all data has crossed.
+            Some(CloseReason::Undelivered) => CloseReason::BackendError,
             Some(reason) if reason.ends_stream_cleanly() => CloseReason::BackendClosed,
             _ if code.is_some() => CloseReason::BackendError,
             _ => CloseReason::BackendLost,
