@@ -143,6 +143,8 @@ impl Gateway {
                 let _ = sd_notify::notify(&[NotifyState::MainPid(pid)]);
                 // If the new process has died, `SuccessorGone` follows.
                 let _ = successor.channel.send(&Message::Go, None);
+                // A shard answers commands in order, so after this none of ours takes a new flow.
+                self.shared.reports();
                 info!(pid, "handed over");
                 self.set_superseded(true);
                 order.into_iter().for_each(|order| order.answer(Ok(pid)));

@@ -51,6 +51,16 @@ fn flows_are_counted_listed_and_closed_in_every_process() {
     cards[1].wait_for_reset();
     echo(&mut cards[0]);
     echo(&mut cards[2]);
+
+    // The oldest process has a flow of the same number, which is not the one that is meant.
+    let newest = name("03");
+    site.ctl(&format!("close {newest}"));
+    cards[2].wait_for_reset();
+    wait_for("the flow's name to be unknown", || {
+        let output = site.command(&format!("close {newest}")).output().unwrap();
+        (!output.status.success()).then_some(())
+    });
+    echo(&mut cards[0]);
 }
 
 #[test]
