@@ -129,7 +129,10 @@ fn a_closed_connection_is_no_reason_to_use_a_backup(rig: Rig) {
     card.send(b"request");
     expect(&mut stream, "sdu", 1);
     drop(stream);
-    expect(&mut main.accept(), "sdu", 1);
+    let mut stream = main.accept();
+    expect(&mut stream, "sdu", 1);
+    stream.write(&response(200, "", b"response"));
+    assert_eq!(card.receive(), b"response");
     assert!(backup.try_accept().is_none());
 }
 
