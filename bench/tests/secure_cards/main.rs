@@ -62,7 +62,7 @@ fn a_push_wakes_its_card_and_the_funnel_shows_how_far_each_came() {
         accepted("039000")
     );
     assert!(start.elapsed() >= Duration::from_millis(200));
-    rig.close(&link);
+    rig.close_and_wait(&link);
     smpp.unbind();
 
     let outcome = load.finish();
@@ -94,7 +94,7 @@ fn a_card_connects_to_the_url_whatever_its_push_names() {
     let link = rig.accept();
     assert_eq!(link.identity, iccid(2));
     assert_eq!(rig.exchange(&link, 12, "00b0000001"), accepted("016986"));
-    rig.close(&link);
+    rig.close_and_wait(&link);
     smpp.unbind();
     let result = load.finish().result(1);
     assert_eq!(result["campaign"]["events"]["push_address_mismatch"], 1);
@@ -167,7 +167,7 @@ fn a_card_that_vanishes_leaves_its_flow_open_in_the_gateway() {
     // The gateway sends the first command again meanwhile, which a card that is there would reset.
     std::thread::sleep(Duration::from_millis(1500));
     assert_eq!(rig.gateway.report().listeners[0].open, 2);
-    rig.close(&second);
+    rig.close_and_wait(&second);
     smpp.unbind();
     assert_eq!(load.finish().result(0)["campaign"]["events"]["card_vanished"], 1);
 }
@@ -234,6 +234,9 @@ fn smpplib_wakes_a_card_and_tshark_decodes_the_answers() {
     let client = std::thread::spawn(move || output_of(&mut client));
     let link = rig.accept();
     assert_eq!(link.identity, [0x5A; 150]);
+    assert_eq!(rig.exchange(&link, 12, READ_ICCID).0, Status::ACCEPTED);
+    rig.close_and_wait(&link);
+    std::fs::write(&trace, "").unwrap();
 
     let seen: Value = serde_json::from_str(&client.join().unwrap()).unwrap();
     assert_eq!((&seen["ids"], &seen["errors"]), (&json!(["1", "2"]), &json!([0x0B])));
@@ -246,8 +249,6 @@ fn smpplib_wakes_a_card_and_tshark_decodes_the_answers() {
         (&proof[..3], open(Bearer::Sms, 11, &proof[3..])),
         (&[2, 0x71, 0][..], accepted("029000"))
     );
-    assert_eq!(rig.exchange(&link, 12, READ_ICCID).0, Status::ACCEPTED);
-    rig.close(&link);
     assert_eq!(number(&load.finish().result(0), "/campaign/funnel/completed"), 1.0);
 
     output_of(Command::new("text2pcap").args(["-T", "2775,40000"]).args([&trace, &capture]));

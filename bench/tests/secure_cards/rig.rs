@@ -48,6 +48,7 @@ pub(crate) struct Rig {
     mux: TcpStream,
     input: Vec<u8>,
     opened: VecDeque<Link>,
+    last_closed: u64,
 }
 
 impl Rig {
@@ -76,6 +77,7 @@ impl Rig {
             mux: greeter.join().unwrap(),
             input: Vec::new(),
             opened: VecDeque::new(),
+            last_closed: 0,
         }
     }
 
@@ -125,6 +127,7 @@ impl Rig {
                     max_sdu: open.max_sdu,
                 });
             }
+            Frame::Close { .. } => self.last_closed = flow,
             Frame::Ping(bytes) => self.write_frame(0, &Frame::Pong(bytes)),
             _ => {}
         }
@@ -164,6 +167,14 @@ impl Rig {
 
     pub(crate) fn close(&mut self, link: &Link) {
         self.write_frame(link.flow, &Frame::Close { reason: Reason::NORMAL, text: b"" });
+    }
+
+    /// Returns once the gateway has told the card, so that the run's end cannot overtake the close.
+    pub(crate) fn close_and_wait(&mut self, link: &Link) {
+        self.close(link);
+        while self.last_closed != link.flow {
+            self.read_frame();
+        }
     }
 }
 

@@ -2,11 +2,13 @@
 
 Usage: smpp_client.py PORT TRACE NUMBER:USER_DATA...
 
-TRACE gets every byte that the SMSC sent, in the input format of text2pcap.
+TRACE gets every byte that the SMSC sent, in the input format of text2pcap. The client unbinds
+only once the caller has created that file, because the unbind ends the run.
 """
 
 import json
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +69,9 @@ def main() -> None:
         )
     while not seen["proofs"] or len(seen["receipts"] + seen["errors"]) < len(messages):
         client.read_once()
+    deadline = time.monotonic() + 60
+    while not Path(trace).exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
     client.unbind()
     client.disconnect()
     Path(trace).write_text("".join(f"0000 {pdu.hex(' ')}\n" for pdu in client.pdus))
