@@ -4,14 +4,21 @@ use tpgate_shard::{Report, Settings};
 
 use crate::config;
 use crate::ctl_protocol::ServerStatus;
+use crate::shared::Shared;
 
 pub(crate) fn silent_shards(reports: &[Option<Report>]) -> Vec<String> {
     let silent = reports.iter().enumerate().filter(|(_, report)| report.is_none());
     silent.map(|(shard, _)| format!("shard {shard} does not answer")).collect()
 }
 
-/// The reasons why a new flow might be refused, one sentence each. The kernel may give that flow to
-/// any shard, so each shard has to be ready.
+/// The reasons why a new flow might not be served, one sentence each.
+pub(crate) fn all_obstacles(shared: &Shared, reports: &[Option<Report>]) -> Vec<String> {
+    let settings = shared.settings();
+    [obstacles(&settings, reports), shared.carriers.obstacles(&settings)].concat()
+}
+
+/// The obstacles in the shards and the backends. The kernel may give a new flow to any shard, so each
+/// shard has to be ready.
 pub(crate) fn obstacles(settings: &Settings, reports: &[Option<Report>]) -> Vec<String> {
     let mut obstacles = silent_shards(reports);
     let used = config::used_backends(settings);

@@ -8,6 +8,7 @@
 #![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod admin;
+mod carriers;
 mod channel;
 mod check;
 mod config;

@@ -9,6 +9,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use tpgate_shard::{Command, Group, ProtocolSettings, Report, Settings};
 use tpgate_transport::scps::Route;
 
+use crate::carriers::Carriers;
 use crate::ctl_protocol::{Change, Failure};
 use crate::predecessor::Predecessor;
 
@@ -23,6 +24,7 @@ pub(crate) struct Shared {
     /// SCPS-TP routes that a reload has replaced. Signals still reach them while flows use them.
     pub(crate) former_routes: Mutex<Vec<Weak<Route>>>,
     pub(crate) group: Arc<Group>,
+    pub(crate) carriers: Carriers,
     pub(crate) started: Instant,
     pub(crate) draining: AtomicBool,
     pub(crate) superseded: AtomicBool,
@@ -75,6 +77,7 @@ impl Shared {
             editing: Mutex::default(),
             former_routes: Mutex::default(),
             group: Arc::new(group),
+            carriers: Carriers::default(),
             started: Instant::now(),
             draining: AtomicBool::default(),
             superseded: AtomicBool::default(),

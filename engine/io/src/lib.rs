@@ -9,6 +9,7 @@ mod arrivals;
 mod attachment;
 mod epoll;
 mod hints;
+mod host;
 mod interface;
 mod limits;
 mod mapping;
@@ -28,6 +29,7 @@ mod xdp;
 pub use attachment::Attachment;
 pub use epoll::Epoll;
 pub use hints::{prefer_huge_pages, prefetch};
+pub use host::{Device, Host, HostChanges};
 pub use interface::{
     Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId,
 };

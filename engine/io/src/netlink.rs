@@ -8,9 +8,12 @@ use std::net::IpAddr;
 use socket2::{Domain, Socket, Type};
 
 const HEADER_LEN: usize = 16;
-const LINK_HEADER_LEN: usize = 16;
+pub(crate) const LINK_HEADER_LEN: usize = 16;
 const ROUTE_HEADER_LEN: usize = 12;
 const ROUTE_TYPE_OFFSET: usize = 7;
+const ROUTE_FLAGS_OFFSET: usize = 8;
+/// Asks for the route in the table, whose device is the one that has a local address.
+const RTM_F_FIB_MATCH: u32 = 0x2000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
@@ -29,7 +32,12 @@ pub enum Destination {
     Device(u32),
 }
 
+#[derive(Debug)]
 pub(crate) struct Netlink(Socket);
+
+pub(crate) fn socket() -> io::Result<Socket> {
+    Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_ROUTE.into()))
+}
 
 fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
     crate::sys::field(bytes, at).map(u32::from_ne_bytes)
@@ -42,15 +50,19 @@ pub fn push_attribute(body: &mut Vec<u8>, kind: u16, value: &[u8]) {
     body.resize(body.len().next_multiple_of(4), 0);
 }
 
-fn u32_attribute(mut attributes: &[u8], wanted: u16) -> Option<u32> {
+pub(crate) fn attribute(mut attributes: &[u8], wanted: u16) -> Option<&[u8]> {
     loop {
         let &[len_0, len_1, kind_0, kind_1] = attributes.first_chunk()?;
-        if u16::from_ne_bytes([kind_0, kind_1]) == wanted {
-            return u32_at(attributes, 4);
+        let len = usize::from(u16::from_ne_bytes([len_0, len_1])).max(4);
+        if u16::from_ne_bytes([kind_0, kind_1]) & libc::NLA_TYPE_MASK as u16 == wanted {
+            return attributes.get(4..len);
         }
-        attributes = attributes
-            .get(usize::from(u16::from_ne_bytes([len_0, len_1])).max(4).next_multiple_of(4)..)?;
+        attributes = attributes.get(len.next_multiple_of(4)..)?;
     }
+}
+
+fn u32_attribute(attributes: &[u8], wanted: u16) -> Option<u32> {
+    u32_at(attribute(attributes, wanted)?, 0)
 }
 
 /// `struct ifinfomsg`, with the flags to set.
@@ -111,18 +123,42 @@ impl Destination {
 
 impl Netlink {
     pub(crate) fn open() -> io::Result<Self> {
-        Socket::new(Domain::from(libc::AF_NETLINK), Type::DGRAM, Some(libc::NETLINK_ROUTE.into()))
-            .map(Self)
+        socket().map(Self)
     }
 
     pub(crate) fn link(&mut self, name: &str) -> io::Result<Option<Link>> {
-        let mut body = link_header(0, 0);
-        push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), &[0]].concat());
-        let reply = match self.request(libc::RTM_GETLINK, 0, &body) {
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => return Ok(None),
+        let Some(reply) = self.describe_link(0, Some(name))? else { return Ok(None) };
+        Link::parse(&reply).map(Some).ok_or(ErrorKind::InvalidData.into())
+    }
+
+    /// The kernel's description of the device with this name, or else with this index.
+    pub(crate) fn describe_link(
+        &mut self,
+        index: u32,
+        name: Option<&str>,
+    ) -> io::Result<Option<Vec<u8>>> {
+        let mut body = link_header(index, 0);
+        if let Some(name) = name {
+            push_attribute(&mut body, libc::IFLA_IFNAME, &[name.as_bytes(), &[0]].concat());
+        }
+        match self.request(libc::RTM_GETLINK, 0, &body) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            reply => reply.map(Some),
+        }
+    }
+
+    /// The device on which `address` is local. `scope` is the device of a link-local one, or 0.
+    pub(crate) fn owner(&mut self, address: IpAddr, scope: u32) -> io::Result<Option<u32>> {
+        let mut body = host_route(address, [0; 4]);
+        body[ROUTE_FLAGS_OFFSET..ROUTE_HEADER_LEN].copy_from_slice(&RTM_F_FIB_MATCH.to_ne_bytes());
+        push_attribute(&mut body, libc::RTA_OIF, &scope.to_ne_bytes());
+        let reply = match self.request(libc::RTM_GETROUTE, 0, &body) {
+            Err(error) if error.raw_os_error().is_some() => return Ok(None),
             reply => reply?,
         };
-        Link::parse(&reply).map(Some).ok_or(ErrorKind::InvalidData.into())
+        let is_local = matches!(Destination::parse(&reply), Destination::ThisHost);
+        let attributes = reply.get(ROUTE_HEADER_LEN..).filter(|_| is_local);
+        Ok(attributes.and_then(|attributes| u32_attribute(attributes, libc::RTA_OIF)))
     }
 
     pub(crate) fn bring_up(&mut self, index: u32, mtu: u32, queue_len: u32) -> io::Result<()> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::http::{Response, Status};
-use crate::health::{self, obstacles};
+use crate::health;
 use crate::metrics::{self, Metrics};
 use crate::shared::Shared;
 
@@ -18,7 +18,7 @@ impl Endpoints {
         match path {
             "/healthz" => verdict("ok", &health::silent_shards(&shared.reports())),
             "/readyz" if shared.is_draining() => Response::text(Status::UNAVAILABLE, "draining"),
-            "/readyz" => verdict("ready", &obstacles(&shared.settings(), &shared.reports())),
+            "/readyz" => verdict("ready", &health::all_obstacles(shared, &shared.reports())),
             "/metrics" => self.metrics(),
             _ => Response::text(
                 Status::NOT_FOUND,

@@ -163,7 +163,7 @@ impl Handler {
             processes: vec![process],
             last_failure: self.shared.last_failure(),
             draining: self.shared.is_draining(),
-            obstacles: health::obstacles(&settings, &answers),
+            obstacles: health::all_obstacles(&self.shared, &answers),
             shards: shards.collect(),
             listeners: listeners.collect(),
             servers: health::servers(&settings, &reports),

@@ -28,6 +28,7 @@ impl Rule {
             "shard_longest_turn_microseconds" | "process_open_fds" => Self::Highest,
             "backend_server_up"
             | "backend_server_draining"
+            | "carrier_up"
             | "scps_route_up"
             | "shard_up"
             | "draining"

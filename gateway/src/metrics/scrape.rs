@@ -136,6 +136,11 @@ impl Collector for Scrape {
             });
             metric.write(out, samples)?;
         }
+        let carriers = settings.listeners.iter().enumerate().map(|(index, listener)| {
+            (vec![("listener", listener.name.clone())], self.shared.carriers.is_up(index).into())
+        });
+        Gauge("carrier_up", "0 while the listener's device or address is down or gone")
+            .write(out, carriers)?;
         self.write_histograms(out)?;
         self.write_protocols(out)?;
         for (metric, source) in BACKEND {

@@ -3,6 +3,7 @@
 //! [`Gateway`] belongs to the control thread. [`start`], [`reload`] and [`upgrade`] each add one step
 //! of its life, and [`inheritance`] is an upgrade as the new process sees it.
 
+mod host;
 pub(crate) mod inheritance;
 mod merge;
 mod notice;
@@ -61,6 +62,8 @@ pub(crate) struct Gateway {
     recorder: Option<Recorder>,
     /// Dropping this ends the resolver's thread.
     resolver: Option<Sender<()>>,
+    /// Absent where netlink is forbidden.
+    watch: Option<host::Watch>,
     predecessor: Option<Channel>,
     successor: Option<Successor>,
     /// Whether this process has to stop: its successor is stopping, or has died after a third took over.
@@ -181,6 +184,7 @@ impl Gateway {
             Notice::FromSuccessor(message) => self.handle_successor_message(message),
             Notice::SuccessorGone(cause) => self.handle_successor_exit(&cause),
             Notice::PredecessorGone => self.predecessor = None,
+            Notice::HostChanged => self.check_carriers(),
             Notice::Stopped => self.stopped += 1,
             Notice::Failed(error) => bail!(error),
         }

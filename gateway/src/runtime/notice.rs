@@ -25,6 +25,8 @@ pub(crate) enum Notice {
     /// The new process has ended, for this reason.
     SuccessorGone(String),
     PredecessorGone,
+    /// A device or an address may have changed.
+    HostChanged,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

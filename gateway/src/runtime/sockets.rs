@@ -106,7 +106,7 @@ pub(super) fn bind_listeners(
     Ok(all)
 }
 
-fn bind(
+pub(super) fn bind(
     listener: &mut ListenerSettings,
     socket: &Socket,
     count: usize,

@@ -57,6 +57,7 @@ impl Gateway {
             admin,
             control: None,
             resolver: None,
+            watch: None,
             predecessor: None,
             successor: None,
             must_stop: false,
@@ -66,6 +67,7 @@ impl Gateway {
             Some(inheritance) => gateway.take_over(inheritance)?,
             None => gateway.serve_control(false)?,
         }
+        gateway.watch_host()?;
         if let Some(listener) = &gateway.admin {
             let (shared, metrics) = (gateway.shared.clone(), gateway.metrics.clone());
             let server = admin::Server::new(listener.try_clone()?, shared, metrics)

@@ -7,6 +7,7 @@ pub mod coalesce;
 
 mod queue;
 
+use std::ffi::CStr;
 use std::fs::{File, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::net::IpAddr;
@@ -29,6 +30,16 @@ impl TunDevice {
     /// Takes over a queue that another process has opened.
     pub fn inherit(fd: OwnedFd) -> Self {
         Self(Arc::new(fd.into()))
+    }
+
+    /// The present name of the device of which `queue` is a queue, unless it has been deleted.
+    pub fn name_of(queue: BorrowedFd<'_>) -> Option<String> {
+        let mut request = sys::device_request("");
+        // SAFETY: TUNGETIFF writes one ifreq, which outlives the call.
+        sys::check(unsafe { libc::ioctl(queue.as_raw_fd(), libc::TUNGETIFF, &raw mut request) })
+            .ok()?;
+        let name = request.ifr_name.map(|character| character.to_ne_bytes()[0]);
+        Some(CStr::from_bytes_until_nul(&name).ok()?.to_string_lossy().into())
     }
 }
 
@@ -62,17 +73,22 @@ pub fn open_tun(
     if existing.is_none() || !link.is_up || link.mtu < mtu.into() {
         netlink.bring_up(link.index, mtu.into(), QUEUE_LEN).map_err(explain)?;
     }
+    route(&mut netlink, address, link.index)?;
+    Ok(queues)
+}
+
+/// Routes `address` to a device unless a route leads there already, and says whether it had to.
+pub(crate) fn route(netlink: &mut Netlink, address: IpAddr, device: u32) -> io::Result<bool> {
     match netlink.destination(address)? {
-        Destination::Device(index) if index == link.index => {}
+        Destination::Device(index) if index == device => Ok(false),
         Destination::ThisHost => {
             let text = format!(
                 "{address} belongs to this host, so the kernel would answer for it; use a free address"
             );
-            return Err(io::Error::new(ErrorKind::AddrInUse, text));
+            Err(io::Error::new(ErrorKind::AddrInUse, text))
         }
-        _ => netlink.add_route(address, link.index).map_err(explain)?,
+        _ => netlink.add_route(address, device).map(|()| true).map_err(explain),
     }
-    Ok(queues)
 }
 
 fn attach(name: &str) -> io::Result<TunDevice> {

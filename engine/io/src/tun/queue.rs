@@ -40,7 +40,7 @@ impl TunQueue {
     /// Forgets the last batch, and reads the next.
     ///
     /// # Errors
-    /// When the device has been deleted.
+    /// When the queue is broken. A deleted device only falls silent, so that it can be replaced.
     pub(crate) fn receive(&mut self) -> io::Result<()> {
         self.packets.clear();
         let mut used = 0;
@@ -52,8 +52,11 @@ impl TunQueue {
                 }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => self.readable = false,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EBADFD | libc::EFAULT)) => {
+                    self.readable = false;
+                }
                 Err(error) => {
-                    let text = format!("the TUN device is gone: {error}");
+                    let text = format!("cannot read the TUN device: {error}");
                     return Err(io::Error::new(error.kind(), text));
                 }
             }

@@ -1,0 +1,223 @@
+//! Following the host's devices and addresses: a carrier that they break is reported, and mended
+//! where that is possible.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Shutdown, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use socket2::SockRef;
+use tpgate_io::{Attachment, Device, Host, HostChanges, TunDevice};
+use tpgate_shard::{Carrier, ListenerSettings};
+use tracing::{info, warn};
+
+use super::notice::{Notice, spawn};
+use super::{Gateway, sockets};
+
+/// Carriers are checked this often without a notification. That tries a failed repair again, and
+/// finds the changes that are not subscribed to, such as those of routes.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two checks. One change of a device brings several notifications.
+const SETTLING_TIME: Duration = Duration::from_millis(50);
+
+/// What the control thread knows of the host.
+pub(super) struct Watch {
+    pub(super) host: Host,
+    /// The device that each listener was last seen on, by the listener's position.
+    devices: BTreeMap<usize, Device>,
+}
+
+impl Watch {
+    /// Remembers a listener's device, and logs how it differs from the last one.
+    fn note_device(&mut self, position: usize, listener: &str, device: &Device) {
+        let Some(former) = self.devices.insert(position, device.clone()) else { return };
+        if former.index != device.index {
+            info!(%listener, device = %device.name, "the listener is on a new device");
+        } else if former.mtu != device.mtu {
+            info!(%listener, device = %device.name, mtu = device.mtu, "the device has a new MTU");
+        }
+    }
+}
+
+impl Gateway {
+    /// Checks the carriers, and starts the thread that prompts the later checks.
+    pub(super) fn watch_host(&mut self) -> Result<()> {
+        let (mut changes, host) = match HostChanges::subscribe()
+            .and_then(|it| Ok((it, Host::open()?)))
+        {
+            Ok(sockets) => sockets,
+            Err(error) => {
+                warn!(%error, "cannot follow the host's devices and addresses; allow AF_NETLINK");
+                return Ok(());
+            }
+        };
+        self.watch = Some(Watch { host, devices: BTreeMap::new() });
+        self.check_carriers();
+        let notify = self.notify.clone();
+        spawn("host".into(), &self.notify, move || {
+            loop {
+                changes.wait(CHECK_INTERVAL)?;
+                if notify.send(Notice::HostChanged).is_err() {
+                    return Ok(());
+                }
+                thread::sleep(SETTLING_TIME);
+            }
+        })
+    }
+
+    /// During an upgrade only the newest process acts, or two would open the same device.
+    pub(super) fn check_carriers(&mut self) {
+        if self.successor.is_some() || self.shared.stopping.load(Ordering::SeqCst) {
+            return;
+        }
+        let Some(mut watch) = self.watch.take() else { return };
+        for (position, listener) in self.shared.settings().listeners.iter().enumerate() {
+            if !self.bound[position].shards.is_empty() {
+                let fault = self.check_carrier(&mut watch, position, listener).err();
+                let reason = fault.map(|error| format!("{error:#}"));
+                self.shared.carriers.report(position, &listener.name, reason);
+            }
+        }
+        self.watch = Some(watch);
+    }
+
+    /// Mends what it can. The error says why the carrier is still down.
+    fn check_carrier(
+        &mut self,
+        watch: &mut Watch,
+        position: usize,
+        listener: &ListenerSettings,
+    ) -> Result<()> {
+        match listener.carrier {
+            Carrier::Tun => self.check_tun(watch, position, listener)?,
+            Carrier::Udp | Carrier::Xdp | Carrier::Ip | Carrier::Tpkt => {
+                self.follow_scope(watch, position, listener)?;
+                if let Some(device) = check_address(&mut watch.host, self.bound[position].address)?
+                {
+                    watch.note_device(position, &listener.name, &device);
+                }
+            }
+            _ => {}
+        }
+        let acceptor = self.bound[position].shards[0].acceptor();
+        match acceptor.filter(|_| listener.outbound.is_some()) {
+            Some(acceptor) => check_address(&mut watch.host, acceptor.local_addr()).map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// A deleted device is made again. One that is set down stays down, and gets its route back when
+    /// it comes up.
+    fn check_tun(
+        &mut self,
+        watch: &mut Watch,
+        position: usize,
+        listener: &ListenerSettings,
+    ) -> Result<()> {
+        let name = |gateway: &Self| {
+            gateway.bound[position].shards[0].carrier_fd().and_then(TunDevice::name_of)
+        };
+        if name(self).is_none() {
+            self.open_again(position, listener.clone()).context("the TUN device is gone")?;
+        }
+        let device = name(self).map(|name| watch.host.device(&name)).transpose()?.flatten();
+        let device = device.context("the TUN device is gone")?;
+        watch.note_device(position, &listener.name, &device);
+        if let Some(fault) = device.fault() {
+            bail!(fault);
+        }
+        let address = listener.bind.ip();
+        let was_lost = watch.host.route_to(address, &device);
+        if was_lost.with_context(|| format!("no route leads {address} to {}", device.name))? {
+            info!(listener = %listener.name, device = %device.name, "restored the route");
+        }
+        Ok(())
+    }
+
+    /// A socket on a link-local address is tied to its device's index, so it has to be bound again
+    /// when the device is replaced. Other sockets work again as soon as their address is back.
+    fn follow_scope(
+        &mut self,
+        watch: &mut Watch,
+        position: usize,
+        listener: &ListenerSettings,
+    ) -> Result<()> {
+        let SocketAddr::V6(mut address) = self.bound[position].address else { return Ok(()) };
+        let former = watch.devices.get(&position).filter(|_| address.scope_id() != 0);
+        let Some(name) = former.map(|device| &device.name) else { return Ok(()) };
+        if watch.host.device_at(address.scope_id())?.is_some() {
+            return Ok(());
+        }
+        let device =
+            watch.host.device(name)?.ok_or_else(|| anyhow!("the device {name} is gone"))?;
+        address.set_scope_id(device.index);
+        check_address(&mut watch.host, address.into())?;
+        let mut listener = listener.clone();
+        listener.bind = address.into();
+        self.open_again(position, listener)
+    }
+
+    /// Replaces a listener's sockets with new ones at `listener.bind`.
+    fn open_again(&mut self, position: usize, mut listener: ListenerSettings) -> Result<()> {
+        let (bound, is_tpkt) = (&self.bound[position], listener.carrier == Carrier::Tpkt);
+        let mut options = bound.options.clone();
+        // An outbound listener's TCP sockets have an address of their own, and are kept.
+        options.accept = is_tpkt.then_some(listener.bind);
+        let mut shards =
+            sockets::bind(&mut listener, &options, bound.shards.len(), "the listener")?;
+        for (new, old) in shards.iter_mut().zip(&bound.shards) {
+            if let Some(acceptor) = old.acceptor().filter(|_| !is_tpkt) {
+                *new = new.clone().accepting(acceptor.clone());
+            }
+        }
+        if let Some(acceptor) = shards[0].acceptor().filter(|_| is_tpkt) {
+            acceptor.steer(listener.protocol.steering(shards.len()))?;
+        }
+        let former = self.replace_sockets(position, shards)?;
+        self.bound[position].address = listener.bind;
+        for acceptor in former.iter().filter_map(Attachment::acceptor).filter(|_| is_tpkt) {
+            // This ends the accepts that wait on the old socket. It fails only if there are none.
+            let _ = SockRef::from(acceptor).shutdown(Shutdown::Both);
+        }
+        info!(listener = %listener.name, "opened the carrier again");
+        Ok(())
+    }
+
+    /// Gives each shard its entry of `shards` for a listener, and returns the former ones.
+    pub(super) fn replace_sockets(
+        &mut self,
+        position: usize,
+        shards: Vec<Attachment>,
+    ) -> Result<Vec<Attachment>> {
+        let _editing = self.shared.edit()?;
+        let settings = Arc::unwrap_or_clone(self.shared.settings());
+        self.shared.publish(settings, |shard| vec![(position, shards[shard].clone())])?;
+        Ok(std::mem::replace(&mut self.bound[position].shards, shards))
+    }
+}
+
+/// Fails unless packets can reach a socket on `address`. Returns the device that has the address.
+fn check_address(host: &mut Host, mut address: SocketAddr) -> Result<Option<Device>> {
+    if address.ip().is_unspecified() {
+        return Ok(None);
+    }
+    let Some(device) = host.device_with(address)? else {
+        // With `ip_nonlocal_bind`, a standby node waits for an address that another node has. It has
+        // to be ready without the address, or it would never be given it.
+        address.set_port(0);
+        let probe = UdpSocket::bind(address).map_err(|error| error.kind());
+        return match probe {
+            Ok(_) | Err(io::ErrorKind::AddrInUse) => Ok(None),
+            Err(_) => bail!("this host does not have the address {}", address.ip()),
+        };
+    };
+    // A dummy device only holds addresses, and packets for them arrive on other devices.
+    match device.fault().filter(|_| device.kind != "dummy") {
+        Some(fault) => bail!(fault),
+        None => Ok(Some(device)),
+    }
+}
