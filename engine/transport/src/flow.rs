@@ -192,6 +192,9 @@ pub trait Flow {
     /// Lets an answer that was [held](Self::hold_answer) go, with this user data.
     fn answer(&mut self, _connect_data: &[u8]) {}
 
+    /// Raises the flow's precedence to this, where the protocol has one. Call it before the flow first sends.
+    fn raise_precedence(&mut self, _precedence: u8) {}
+
     /// Flows of higher precedence are served first.
     fn precedence(&self) -> u8 {
         0

@@ -155,6 +155,19 @@ impl Flow for Connection {
         self.tcp_mut()?.abandoned.as_mut()?.pop_front()
     }
 
+    fn hold_answer(&mut self) {
+        self.tcp_mut().into_iter().for_each(Tcp::hold_answer);
+    }
+
+    fn answer(&mut self, _connect_data: &[u8]) {
+        self.tcp_mut().into_iter().for_each(Tcp::answer);
+    }
+
+    fn raise_precedence(&mut self, precedence: u8) {
+        let precedence = precedence.min(*Settings::PRECEDENCE.end());
+        either!(&mut self.0, flow => flow.precedence = flow.precedence.max(precedence));
+    }
+
     fn precedence(&self) -> u8 {
         either!(&self.0, flow => flow.precedence)
     }

@@ -50,6 +50,8 @@ pub struct Settings {
     pub routes: Vec<Arc<Route>>,
     /// The route of all other peers.
     pub default_route: Arc<Route>,
+    /// Whether SYNs leave out the capabilities option, so that every connection is plain TCP.
+    pub plain: bool,
 }
 
 impl Settings {
@@ -123,6 +125,7 @@ impl Default for Settings {
             time_wait: Duration::from_secs(60),
             routes: Vec::new(),
             default_route: Arc::new(Route::new(RouteSettings::default())),
+            plain: false,
         }
     }
 }

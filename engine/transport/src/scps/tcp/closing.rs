@@ -16,6 +16,8 @@ impl Tcp {
             return;
         }
         if !self.opened {
+            // Closing in place of a held answer is a refusal, which the peer is told.
+            self.answer();
             return self.end(Ending::Aborted, true);
         }
         if cause != Cause::Normal {
@@ -67,7 +69,8 @@ impl Tcp {
         let orderly = !resets && matches!(ending, Ending::Closed | Ending::PeerClosed);
         let acks = u8::from(orderly && self.last_ack < self.received);
         // A peer that has heard nothing from us has nothing to reset.
-        let reset = (resets && self.state != State::SynSent).then(|| self.ours.seq(self.sent));
+        let is_known = self.state != State::SynSent && !self.owed.is_held;
+        let reset = (resets && is_known).then(|| self.ours.seq(self.sent));
         self.owed = Owed { acks, reset, ..Owed::default() };
         self.closed_first &= orderly;
         (self.state, self.timers) = (State::Ended, Timers::default());

@@ -144,6 +144,14 @@ impl Tcp {
         self.state == State::SynReceived && !self.opened
     }
 
+    pub(in crate::scps) fn hold_answer(&mut self) {
+        self.owed.is_held = self.is_half_open() && self.waiting_since.is_none();
+    }
+
+    pub(in crate::scps) fn answer(&mut self) {
+        self.owed.is_held = false;
+    }
+
     /// The few repeats of a SYN-ACK are spread over what is left of the handshake's time.
     fn start_syn_ack_timer(&mut self, now: Instant) {
         let spacing = self.syn_repeats.spacing(self.timers.get(Timer::State) - now);
@@ -238,7 +246,7 @@ impl Tcp {
         now: Instant,
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
-        let ack = segment.ack.ok_or(DropReason::Unexpected)?;
+        let ack = segment.ack.filter(|_| !self.owed.is_held).ok_or(DropReason::Unexpected)?;
         if self.syn_acknowledged(ack).is_none() {
             self.owed.reset = Some(ack);
             return Err(DropReason::BadAck);
@@ -293,6 +301,9 @@ impl Tcp {
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
+        if self.owed.is_held {
+            return None;
+        }
         let has_nothing_yet = self.queued == 0 && self.close == Close::NotYet;
         if self.owed.syn == Some(Sent::Fresh) && self.timers.is_set(Timer::Ack) && has_nothing_yet {
             return None;

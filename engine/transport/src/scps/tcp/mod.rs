@@ -88,6 +88,8 @@ enum Close {
 #[derive(Clone, Copy, Debug, Default)]
 struct Owed {
     syn: Option<Sent>,
+    /// Our SYN-ACK waits until the upper layer lets it go.
+    is_held: bool,
     acks: u8,
     /// Data found no memory. The next acknowledgement shows a closed window, so that the peer waits
     /// and does not give up.

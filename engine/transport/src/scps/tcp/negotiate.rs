@@ -65,7 +65,7 @@ impl Tcp {
             timestamps: link.timestamps,
             sack: link.sack,
             ecn: link.ecn && link.congestion != Congestion::Rate,
-            scps: true,
+            scps: !self.settings.plain,
             snack: link.snack != Snack::Off,
             long_snack: link.snack != Snack::Off,
             best_effort: self.settings.best_effort.is_some(),
@@ -84,7 +84,7 @@ impl Tcp {
     /// Keeps of our offer what the peer's SYN has too.
     pub(super) fn agree(&mut self, syn: &Segment<'_>) {
         let (agreed, options) = (&mut self.agreed, &syn.options);
-        let [bits, id] = options.capabilities.unwrap_or_default();
+        let [bits, id] = options.capabilities.filter(|_| agreed.scps).unwrap_or_default();
         let has = |bit| bits & bit != 0;
         agreed.mss = agreed.mss.min(peer_mss(syn, &self.name));
         agreed.shifts = agreed

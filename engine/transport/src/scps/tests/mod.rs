@@ -4,6 +4,7 @@ mod closing;
 mod confirmation;
 mod defences;
 mod extensions;
+mod holding;
 mod host;
 mod icmp;
 mod malformed;
