@@ -13,6 +13,23 @@ const MAX_WAKINGS: u8 = 16;
 /// What timers and scheduling add to a round trip, or take from it.
 const SLACK: Duration = Duration::from_millis(5);
 
+/// The kind of packet that completes a handshake.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Opener {
+    /// The handshake's own packet, which the peer sends at once.
+    Answer,
+    /// Data or a keep-alive. If the answer before it was lost, it may have left seconds later.
+    Later,
+}
+
+impl Opener {
+    /// Whether the time until this packet came may serve as the first round trip. A long wait for a
+    /// later packet may be the peer's own pause, and would make the first timeout three times as long.
+    pub(crate) fn measures(self, wait: Duration, initial_timeout: Duration) -> bool {
+        self == Self::Answer || wait <= initial_timeout
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RttEstimator {
     /// Microseconds; 0 until the first sample.

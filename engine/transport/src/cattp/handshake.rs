@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::pdu::{Body, Pdu, RST_LEN, SYN_LEN, Syn, reason};
+use super::pdu::{Body, Payload, Pdu, RST_LEN, SYN_LEN, Syn, reason};
 use super::restart::PeerSyn;
 use super::timers::{Timer, Timers};
 use super::{Connection, Owed, PendingEvents, Settings, State};
 use crate::congestion::Congestion;
 use crate::pool::Pool;
+use crate::rtt::Opener;
 use crate::seq::Seq;
 use crate::{Buffers, DropReason, Ending, Instant, Ports, Sent};
 
@@ -91,7 +92,7 @@ impl Connection {
                     self.reject(pdu.seq, &syn, reason::VERSION_NOT_SUPPORTED);
                 } else {
                     self.learn_peer(pdu.seq, &syn);
-                    self.open(pdu.window, now);
+                    self.open(pdu.window, Opener::Answer, now);
                     self.owed.ack = true;
                     self.start_first_keepalive(now);
                 }
@@ -130,12 +131,13 @@ impl Connection {
                 Ok(())
             }
             (Body::Syn(_), _) => {
-                self.open(pdu.window, now);
+                self.open(pdu.window, Opener::Answer, now);
                 self.owed.ack = true;
                 Ok(())
             }
-            (Body::Ack { .. }, _) => {
-                self.open(pdu.window, now);
+            (Body::Ack { payload, .. }, _) => {
+                let opener = if payload == Payload::None { Opener::Answer } else { Opener::Later };
+                self.open(pdu.window, opener, now);
                 self.arrive_open(pdu, now, buffers)
             }
         }
@@ -151,8 +153,11 @@ impl Connection {
         self.end(Ending::Incompatible, Some(reason));
     }
 
-    fn open(&mut self, window: u16, now: Instant) {
-        if self.waiting_since != Instant::NEVER && self.retries == 0 {
+    fn open(&mut self, window: u16, opener: Opener, now: Instant) {
+        if self.waiting_since != Instant::NEVER
+            && self.retries == 0
+            && opener.measures(now - self.waiting_since, self.settings.initial_timeout)
+        {
             self.rtt.sample(now - self.waiting_since);
         }
         self.rtt.end_handshake();

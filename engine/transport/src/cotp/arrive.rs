@@ -4,6 +4,7 @@ use super::network::Link;
 use super::stranger::Stray;
 use super::wire::{self, Body, Fault, Format, Tpdu, reason};
 use super::{Class, Connection, State};
+use crate::rtt::Opener;
 use crate::{Buffers, DropReason, Ending, Instant};
 
 impl Connection {
@@ -91,7 +92,8 @@ impl Connection {
     ) -> Result<(), DropReason> {
         let is_first = self.state == State::ConfirmSent;
         if is_first {
-            self.open(now);
+            let is_ack = matches!(tpdu.body, Body::Ack { .. });
+            self.open(if is_ack { Opener::Answer } else { Opener::Later }, now);
         }
         self.note_peer_alive(now);
         let taken = match tpdu.body {

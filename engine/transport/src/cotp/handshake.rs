@@ -17,6 +17,7 @@ use crate::congestion::Congestion;
 use crate::events::PendingEvents;
 use crate::pool::Pool;
 use crate::receive_queue::ReceiveQueue;
+use crate::rtt::Opener;
 use crate::rtt::RttEstimator;
 use crate::send_queue::SendQueue;
 use crate::time::ShortInstant;
@@ -164,7 +165,7 @@ impl Connection {
         self.state = State::ConfirmSent;
         self.confirm_repeats.note_request(tpdu.bytes.len());
         if !class.retains() {
-            self.open(now);
+            self.open(Opener::Answer, now);
         }
     }
 
@@ -188,10 +189,11 @@ impl Connection {
         }
     }
 
-    pub(super) fn open(&mut self, now: Instant) {
+    pub(super) fn open(&mut self, opener: Opener, now: Instant) {
         if let Some(sent_at) = self.connect_sent_at.take() {
-            if self.retries == 0 {
-                self.rtt.sample(sent_at.elapsed(now));
+            let wait = sent_at.elapsed(now);
+            if self.retries == 0 && opener.measures(wait, self.settings.initial_timeout) {
+                self.rtt.sample(wait);
             }
             self.owed.connect = None;
         }
@@ -228,7 +230,7 @@ impl Connection {
             return Ok(());
         };
         self.agree(terms, confirm);
-        self.open(now);
+        self.open(Opener::Answer, now);
         // Table 5, and the third step of 12.2.2.2 b 1.
         self.owed.ack = terms.class.retains();
         // A CR that asked for no flow control gave no credit.

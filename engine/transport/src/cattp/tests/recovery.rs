@@ -252,3 +252,22 @@ fn a_peer_that_is_heard_but_never_acknowledges_is_given_up() {
         assert_eq!(host.ended(), Some((Ending::RetriesExceeded, 1)));
     }
 }
+
+#[test]
+fn the_pause_after_a_lost_handshake_ack_is_not_taken_for_the_round_trip() {
+    for (opener, pause, timeout) in [
+        ("NUL 101 200/5", 4500, 1000),
+        ("DATA 101 200/5 y", 4500, 1000),
+        ("DATA 101 200/5 y", 200, 600),
+        ("ACK 101 200/5", 1200, 3600),
+    ] {
+        let mut host = Host::listening(patient());
+        host.on("SYN 100", &["SYN 200 100/5"]);
+        host.wait(pause);
+        host.receive(opener).unwrap();
+        host.output();
+        assert_eq!(burst(&mut host, 1), 1);
+        host.wait(timeout - 1);
+        assert_eq!(host.run(1).len(), 1, "{opener} after {pause} ms");
+    }
+}

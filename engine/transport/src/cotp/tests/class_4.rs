@@ -1,5 +1,7 @@
 //! Clause 12.
 
+use std::time::Duration;
+
 use super::host::{CLASS_4_OPTIONS, Host, settings};
 use crate::cotp::{Need, Settings};
 use crate::{Assigned, Cause, DropReason, Ending, Event, Flow};
@@ -32,6 +34,22 @@ fn each_step_of_the_three_way_open_is_repeated() {
     host.on("63 000a 00 ck", &[]);
     host.drops(FULL_REQUEST, DropReason::Duplicate, &[]);
     assert_eq!(host.events, [Event::Opened]);
+}
+
+#[test]
+fn the_pause_after_a_lost_first_ak_is_not_taken_for_the_round_trip() {
+    for (opener, pause, is_measured) in [
+        ("f0 000a 80 ck | y", 4500, false),
+        ("f0 000a 80 ck | y", 200, true),
+        ("63 000a 00 ck", 1200, true),
+    ] {
+        let mut host = Host::listening(settings(4));
+        host.on(FULL_REQUEST, &[&confirm()]);
+        host.after(pause, &[]);
+        host.receive(opener).unwrap();
+        let expected = is_measured.then(|| Duration::from_millis(pause));
+        assert_eq!(host.flow().round_trip(), expected, "{opener} after {pause} ms");
+    }
 }
 
 #[test]
