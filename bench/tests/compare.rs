@@ -119,6 +119,7 @@ fn processes_do_not_outlive_a_killed_comparison() {
 fn wrong_options_say_what_is_right() {
     for (arguments, hint) in [
         (["--only", "nonsense"], "exchanges"),
+        (["--case", "bbr,cubic"], "no contender"),
         (["--rounds", "0"], "--rounds"),
         (["--duration", "1500ms"], "whole seconds"),
         (["--plot", "/dev/null/plots"], "cannot create"),
@@ -148,8 +149,13 @@ fn every_server_is_measured() {
 
 /// One short round, in which nothing is left out. Returns the JSON and the chart.
 fn smoke(suite: &str) -> (Value, String) {
+    smoke_of_cases(suite, &[])
+}
+
+fn smoke_of_cases(suite: &str, cases: &[&str]) -> (Value, String) {
     let (tpgate, plots) = (Path::new(BENCH).with_file_name("tpgate"), tempfile::tempdir().unwrap());
-    let more = ["--plot", plots.path().to_str().unwrap()];
+    let mut more = vec!["--plot", plots.path().to_str().unwrap()];
+    more.extend(cases.iter().flat_map(|case| ["--case", case]));
     let (status, json) = Run::of_suite(suite, &tpgate, "2s", &more).finish();
     assert_eq!(status, Some(0), "{json:#}");
     for contender in json["suites"][0]["contenders"].as_array().unwrap() {
@@ -165,7 +171,12 @@ fn detail(json: &Value, name: &str, detail: &str) -> f64 {
 #[test]
 #[ignore = "needs root, ip, BBR, and tpgate built beside tpgate-bench"]
 fn the_long_link_is_crossed_at_every_loss() {
-    let (json, chart) = smoke("long-link");
+    let (json, chart) = smoke_of_cases("long-link", &["20Mbit,600ms", "steps", "2Mbit,40ms,0%"]);
+    assert!(detail(&json, "tpgate-pair at 0%, neighbour", "neighbour_percent") > 0.0);
+    assert!(detail(&json, "tpgate-pair at 0%, echo", "echo_median_round_trips") >= 1.0);
+    // A handshake, a request and 1 MB at 20 Mbit/s cannot take less.
+    assert!(detail(&json, "cubic at 0%, fetch", "fetch_s") > 1.6);
+    assert!(detail(&json, "bbr at 0%, 2Mbit, 40ms", "link_percent") > 0.0);
     assert!(detail(&json, "tpgate-pair at 0%", "link_percent") > 0.0);
     assert_eq!(detail(&json, "tpgate-pair at 0%", "lost_percent"), 0.0);
     assert!(detail(&json, "tpgate-pair at 5%", "lost_percent") > 0.0);

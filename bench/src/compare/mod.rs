@@ -38,6 +38,10 @@ pub(crate) struct Args {
     /// Run only this suite. May be repeated
     #[arg(long, value_name = "NAME", value_parser = suite_names())]
     only: Vec<String>,
+    /// Measure only the contender of this name. In long-link, those with all of these tags, such as
+    /// 100Mbit,600ms,5% or tpgate-pair,swing. May be repeated
+    #[arg(long, value_name = "TAGS")]
+    case: Vec<String>,
     /// How often each server is measured [default: the suite's own]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: Option<u32>,
@@ -94,6 +98,11 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn compare(args: Args) -> anyhow::Result<ExitCode> {
+    let mut suites = suites::all();
+    suites.retain(|suite| args.only.is_empty() || args.only.iter().any(|name| name == suite.name));
+    suites.iter_mut().for_each(|suite| suite.select(&args.case));
+    suites.retain(|suite| !suite.contenders.is_empty());
+    ensure!(!suites.is_empty(), "--case: no contender has that name, or all of those tags");
     // The lab narrows this thread's CPUs, so the machine is described first.
     let mut comparison = Comparison::on_this_machine();
     let lab = Lab::new(args.tpgate)?;
@@ -105,9 +114,8 @@ fn compare(args: Args) -> anyhow::Result<ExitCode> {
     for warning in &comparison.warnings {
         eprintln!("warning: {warning}");
     }
-    for suite in suites::all() {
-        let wanted = args.only.is_empty() || args.only.iter().any(|name| name == suite.name);
-        if wanted && !lab.is_interrupted() {
+    for suite in suites {
+        if !lab.is_interrupted() {
             let duration = args.duration.filter(|_| !suite.duration.is_zero());
             let rounds = args.rounds.unwrap_or(suite.rounds);
             comparison.suites.push(suite.run(&lab, rounds, duration.unwrap_or(suite.duration)));

@@ -30,6 +30,11 @@ pub(super) struct Suite {
 pub(super) trait Contender: Sync {
     fn name(&self) -> String;
 
+    /// The words by which `--case` selects it.
+    fn tags(&self) -> Vec<String> {
+        vec![self.name()]
+    }
+
     /// Its place in a suite that has a [`Curve`].
     fn point(&self) -> Option<Point> {
         None
@@ -95,6 +100,17 @@ pub(super) enum Better {
     #[default]
     More,
     Less,
+}
+
+impl Suite {
+    /// Keeps the contenders that have all the tags of one of the `cases`, or all if there is none.
+    pub(super) fn select(&mut self, cases: &[String]) {
+        self.contenders.retain(|contender| {
+            let tags = contender.tags();
+            let has = |wanted: &str| tags.iter().any(|tag| tag == wanted.trim());
+            cases.is_empty() || cases.iter().any(|case| case.split(',').all(has))
+        });
+    }
 }
 
 impl Ratio {

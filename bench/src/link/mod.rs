@@ -3,6 +3,7 @@
 mod emulator;
 mod model;
 mod options;
+mod rate;
 mod summary;
 mod tun;
 mod udp;

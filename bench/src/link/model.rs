@@ -8,17 +8,18 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::rate::Rate;
+
 /// The memory that packets on their way may hold in one direction.
 const MAX_HELD: usize = 256 << 20;
 /// About the memory that a queued packet takes beside its bytes.
 const PACKET_OVERHEAD: usize = 128;
-const NANOS_PER_SECOND: u128 = 1_000_000_000;
 
 /// How one direction treats its packets.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Profile {
-    /// Bits a second, not zero. `None` is no limit, and so no queue.
-    pub(super) rate: Option<u64>,
+    /// `None` is no limit, and so no queue.
+    pub(super) rate: Option<Rate>,
     /// Bytes that may wait for the transmitter.
     pub(super) queue: u64,
     pub(super) delay: Duration,
@@ -138,14 +139,14 @@ impl<P> Channel<P> {
     /// When the packet's last bit leaves, unless the queue has no room. An idle transmitter takes
     /// a packet of any length.
     fn transmit(&mut self, now: Duration, len: usize) -> Option<Duration> {
-        let Some(rate) = self.profile.rate.map(u128::from) else { return Some(now) };
+        let Some(rate) = self.profile.rate else { return Some(now) };
         let bits = len as u128 * 8;
-        let backlog = self.idle_at.saturating_sub(now).as_nanos() * rate / NANOS_PER_SECOND;
+        let backlog = rate.capacity(now, self.idle_at);
         if backlog > 0 && backlog + bits > u128::from(self.profile.queue) * 8 {
             return None;
         }
-        let airtime = Duration::from_nanos((bits * NANOS_PER_SECOND).div_ceil(rate) as u64);
-        self.idle_at = self.idle_at.max(now) + airtime;
+        let start = self.idle_at.max(now);
+        self.idle_at = start + rate.airtime(bits, start);
         Some(self.idle_at)
     }
 
@@ -166,13 +167,15 @@ impl<P> Channel<P> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::link::rate::Swing;
 
     fn ms(millis: u64) -> Duration {
         Duration::from_millis(millis)
     }
 
     fn geo() -> Profile {
-        Profile { rate: Some(20_000_000), queue: 1_500_000, delay: ms(300), ..Profile::default() }
+        let rate = Some(Rate::Fixed(20_000_000));
+        Profile { rate, queue: 1_500_000, delay: ms(300), ..Profile::default() }
     }
 
     /// Sends numbered packets at even intervals, and returns those that arrive.
@@ -214,6 +217,27 @@ mod tests {
         assert!(arrived.windows(2).all(|pair| pair[1].1 - pair[0].1 == Duration::from_micros(600)));
         // Four seconds at the rate, and a full queue.
         assert!(counters.delivered.abs_diff(6667 + 1000) <= 1, "{counters:?}");
+    }
+
+    #[test]
+    fn a_swinging_link_carries_the_rate_of_the_moment_and_keeps_its_queue() {
+        for (abrupt, expected) in [(true, [25, 25, 5, 5, 25]), (false, [25, 21, 9, 5, 25])] {
+            let swing = Swing { low: 5_000_000, high: 25_000_000, period: ms(8000), abrupt };
+            let profile = Profile { rate: Some(Rate::Swinging(swing)), delay: ms(0), ..geo() };
+            let gap = Duration::from_micros(100);
+            let (arrived, _) = carry(profile, 1, (100_000, 1250, gap));
+            // A packet has 10,000 bits, so ten in 100 ms are 1 Mbit/s.
+            let mbit_per_s = |start| {
+                let span = ms(start)..ms(start + 100);
+                (arrived.iter().filter(|(_, at)| span.contains(at)).count() + 5) / 10
+            };
+            assert_eq!([0, 1150, 2750, 4000, 8000].map(mbit_per_s), expected);
+            // Every packet that finds the queue full has 1,200 ahead of it, whatever the rate.
+            for (place, &(number, _)) in arrived.iter().enumerate().skip(3000) {
+                let ahead = place - arrived.partition_point(|&(_, at)| at <= gap * number);
+                assert!((1195..=1205).contains(&ahead), "{ahead} at {number}");
+            }
+        }
     }
 
     #[test]

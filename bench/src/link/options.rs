@@ -6,8 +6,10 @@ use anyhow::ensure;
 use tpgate_text::{parse_bit_rate, parse_duration, parse_share, parse_size};
 
 use super::model::{Outage, Profile};
+use super::rate::{Rate, Swing};
 
 const MIN_DEFAULT_QUEUE: u64 = 64 << 10;
+const DEFAULT_PERIOD: Duration = Duration::from_secs(20);
 const MAX_TIME: Duration = Duration::from_hours(24 * 365);
 const MAX_QUANTITY: f64 = 1e12;
 
@@ -17,9 +19,16 @@ type EachWay<T> = [T; 2];
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Link (one value for both directions, or FORWARD,BACK)")]
 pub(super) struct Properties {
-    /// Bits a second, IP headers included, such as 20Mbit or 20Mbit,200kbit [default: no limit]
-    #[arg(long, value_parser = each_way(rate))]
-    rate: Option<EachWay<u64>>,
+    /// Bits a second, IP headers included, such as 20Mbit or 20Mbit,200kbit. 5Mbit..25Mbit swings
+    /// between the two [default: no limit]
+    #[arg(long, value_parser = each_way(rate_range))]
+    rate: Option<EachWay<(u64, u64)>>,
+    /// How long a rate takes to swing down and up again [default: 20s]
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    period: Option<Duration>,
+    /// Let a rate that swings jump between its two values
+    #[arg(long)]
+    abrupt: bool,
     /// Bytes that may wait to be sent, such as 750kB [default: rate × round trip, at least 64KiB]
     #[arg(long, value_name = "SIZE", requires = "rate", value_parser = each_way(size))]
     queue: Option<EachWay<u64>>,
@@ -49,10 +58,24 @@ impl Properties {
             (0..2).all(|way| self.jitter[way] <= self.delay[way]),
             "--jitter is above --delay, so a packet could arrive before it is sent: raise --delay"
         );
+        let swings = self.rate.iter().flatten().any(|(low, high)| low < high);
+        ensure!(
+            swings || (self.period.is_none() && !self.abrupt),
+            "--period and --abrupt need a rate that swings, such as --rate 5Mbit..25Mbit"
+        );
+        let (period, abrupt) = (self.period.unwrap_or(DEFAULT_PERIOD), self.abrupt);
+        ensure!(!period.is_zero(), "--period must be above zero");
         let round_trip = (self.delay[0] + self.delay[1]).as_secs_f64();
         Ok([0, 1].map(|way| {
-            let rate = self.rate.map(|rate| rate[way]);
-            let pipe = (rate.unwrap_or(0) as f64 / 8.0 * round_trip).round() as u64;
+            let range = self.rate.map(|rate| rate[way]);
+            let rate = range.map(|(low, high)| {
+                if low < high {
+                    Rate::Swinging(Swing { low, high, period, abrupt })
+                } else {
+                    Rate::Fixed(high)
+                }
+            });
+            let pipe = (range.map_or(0, |(_, high)| high) as f64 / 8.0 * round_trip).round() as u64;
             Profile {
                 rate,
                 queue: self.queue.map_or(pipe.max(MIN_DEFAULT_QUEUE), |queue| queue[way]),
@@ -74,6 +97,13 @@ fn each_way<T, E>(
         let (forward, back) = text.split_once(',').unwrap_or((text, text));
         Ok([parse(forward.trim())?, parse(back.trim())?])
     }
+}
+
+/// The lowest and the highest rate.
+fn rate_range(text: &str) -> Result<(u64, u64), String> {
+    let (low, high) = text.split_once("..").unwrap_or((text, text));
+    let (low, high) = (rate(low.trim())?, rate(high.trim())?);
+    if low <= high { Ok((low, high)) } else { Err("give the lower rate first".into()) }
 }
 
 fn rate(text: &str) -> Result<u64, String> {
@@ -130,7 +160,10 @@ mod tests {
     fn each_direction_gets_its_own_values() {
         let [forward, back] =
             profiles("--rate 20Mbit/s,0.2mbit --delay 300ms --loss 1%,0 --ber 0,1e-7").unwrap();
-        assert_eq!((forward.rate, back.rate), (Some(20_000_000), Some(200_000)));
+        assert_eq!(
+            (forward.rate, back.rate),
+            (Some(Rate::Fixed(20_000_000)), Some(Rate::Fixed(200_000)))
+        );
         assert_eq!((forward.queue, back.queue), (1_500_000, 65_536));
         assert_eq!((forward.loss, back.loss), (0.01, 0.0));
         assert_eq!((forward.bit_error_rate, back.bit_error_rate), (0.0, 1e-7));
@@ -143,9 +176,19 @@ mod tests {
             profiles("--rate 1Gbit --queue 1.5MB,2KiB --outage 10s+2s/1min").unwrap();
         assert_eq!((forward.queue, back.queue), (1_500_000, 2048));
         let [slow, _] = profiles("--rate 9.6kbps --queue 0.7Ki").unwrap();
-        assert_eq!((slow.rate, slow.queue), (Some(9600), 717));
+        assert_eq!((slow.rate, slow.queue), (Some(Rate::Fixed(9600)), 717));
         let [start, length, period] = [10, 2, 60].map(Duration::from_secs);
         assert_eq!(back.outages, [Outage { start, length, period: Some(period) }]);
+    }
+
+    #[test]
+    fn one_direction_may_swing_and_its_queue_suits_the_highest_rate() {
+        let [forward, back] =
+            profiles("--rate 5Mbit..25Mbit,1Mbit --delay 300ms --abrupt").unwrap();
+        let swing =
+            Swing { low: 5_000_000, high: 25_000_000, period: DEFAULT_PERIOD, abrupt: true };
+        assert_eq!((forward.rate, forward.queue), (Some(Rate::Swinging(swing)), 1_875_000));
+        assert_eq!(back.rate, Some(Rate::Fixed(1_000_000)));
     }
 
     #[test]
@@ -155,6 +198,11 @@ mod tests {
             ("--rate 20MB/s", "20Mbit"),
             ("--rate 0bit", "20Mbit"),
             ("--rate 1Mbit,2Mbit,3Mbit", "20Mbit"),
+            ("--rate 2Mbit..1Mbit", "lower rate first"),
+            ("--rate 0bit..1Mbit", "20Mbit"),
+            ("--rate 1Mbit --abrupt", "swings"),
+            ("--period 5s", "swings"),
+            ("--rate 1Mbit..2Mbit --period 0", "above zero"),
             ("--loss 0.1", "with its sign"),
             ("--loss 101%", "100%"),
             ("--ber NaN", "0 to 1"),
