@@ -3,7 +3,7 @@
 //! Control requests are passed on to it, and it passes them on to its own predecessor. Its totals are
 //! kept when it has gone, so that no counter runs backwards.
 
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,6 +17,8 @@ use crate::ctl_protocol::{self, ProcessStatus, Reply, Request, Status, Traffic};
 
 /// Longer than the old process itself waits for a silent shard.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a scrape waits for the old process to begin its answer.
+const SCRAPE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(crate) struct Predecessor {
@@ -25,6 +27,8 @@ pub(crate) struct Predecessor {
     pub(crate) answers_requests: bool,
     is_gone: AtomicBool,
     latest: Mutex<Figures>,
+    /// The answer that a scrape has waited for in vain. No scrape waits again until it has come.
+    overdue: Mutex<Option<Answer>>,
 }
 
 /// What the old process has last said about itself.
@@ -37,12 +41,22 @@ struct Figures {
 }
 
 /// The old process's replies to one request.
+#[derive(Debug)]
 pub(crate) struct Answer {
     input: BufReader<UnixStream>,
     pid: u32,
 }
 
 impl Answer {
+    /// Waits up to `wait` for the first byte or the end.
+    fn has_begun(&mut self, wait: Duration) -> bool {
+        // Setting a timeout fails only if it is zero.
+        let _ = self.input.get_ref().set_read_timeout(Some(wait.max(Duration::from_micros(1))));
+        let outcome = self.input.fill_buf().map(drop);
+        let _ = self.input.get_ref().set_read_timeout(Some(REPLY_TIMEOUT));
+        !outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    }
+
     /// The next reply, an `Error` included. It is `None` at the end, and when the process has gone.
     pub(crate) fn next(&mut self) -> Result<Option<Reply>> {
         match ctl_protocol::read(&mut self.input) {
@@ -70,8 +84,8 @@ fn unless_gone<T>(error: &io::Error, pid: u32) -> Result<Option<T>> {
 
 impl Predecessor {
     pub(crate) fn new(channel: Channel, pid: u32, answers_requests: bool) -> Self {
-        let (is_gone, latest) = Default::default();
-        Self { channel, pid, answers_requests, is_gone, latest }
+        let (is_gone, latest, overdue) = Default::default();
+        Self { channel, pid, answers_requests, is_gone, latest, overdue }
     }
 
     pub(crate) fn is_gone(&self) -> bool {
@@ -134,7 +148,17 @@ impl Predecessor {
 
     /// Its metrics. A silent process keeps its last ones, as a silent shard does.
     pub(crate) fn metrics(&self) -> String {
-        self.keep(self.reply_to(&Request::Metrics).ok().flatten(), false).metrics
+        let mut overdue = self.overdue.lock().unwrap_or_else(PoisonError::into_inner);
+        let collect = |overdue: &mut Option<Answer>, wait| {
+            let answer = overdue.take_if(|answer| answer.has_begun(wait));
+            self.keep(answer.and_then(|mut it| it.next().ok().flatten()), false).metrics
+        };
+        let last = collect(&mut overdue, Duration::ZERO);
+        if overdue.is_some() {
+            return last;
+        }
+        *overdue = self.ask(&Request::Metrics).ok().flatten();
+        collect(&mut overdue, SCRAPE_WAIT)
     }
 
     /// Adds its flows and totals to this process's `status`.

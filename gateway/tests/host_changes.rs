@@ -5,10 +5,10 @@
 
 mod support;
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use support::echo::{assert_relays, config, echo_backend};
+use support::echo::{Card, assert_relays, backend_at, config, echo_backend};
 use support::{Gateway, PATIENCE, wait_for};
 use tpgate_testkit::namespace::{in_namespace, run};
 
@@ -181,5 +181,29 @@ fn a_change_is_noticed_after_more_notifications_than_the_kernel_queues() {
         run("ip link set lo mtu 9000");
         gateway.wait_for_log("mtu=9000");
         assert_relays(&gateway);
+    });
+}
+
+#[test]
+#[ignore = "needs root and io_uring"]
+fn a_lack_of_local_ports_is_not_held_against_the_server() {
+    in_namespace(|| {
+        let server =
+            backend_at("127.0.0.1:7000", |stream| drop(io::copy(&mut &stream, &mut &stream)));
+        run("echo 20000 20001 >/proc/sys/net/ipv4/ip_local_port_range");
+        let _ports = [(); 2].map(|()| TcpStream::connect(server).unwrap());
+        for (io, mode) in
+            [("uring", "connection"), ("epoll", "connection"), ("uring", "http"), ("uring", "mux")]
+        {
+            let check = if mode == "mux" { "" } else { "health_check = '20ms'" };
+            let text = config(&format!("io = '{io}'\nshards = 1"), server).replace(":0'", ":6001'");
+            let gateway = Gateway::spawn(&format!("{text}mode = '{mode}'\n{check}")).started();
+            gateway.wait_for_log("no local port is left");
+            if mode != "mux" {
+                let refusal = Card::spawn(gateway.address(), &[]).wait();
+                assert!(!refusal.status.success());
+            }
+            assert!(!gateway.logs().iter().any(|line| line.contains("server is down")), "{mode}");
+        }
     });
 }

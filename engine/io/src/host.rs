@@ -120,15 +120,15 @@ impl HostChanges {
         Ok(Self(socket))
     }
 
-    /// Waits up to `timeout`, and says whether something has changed since the last call.
+    /// Waits up to `timeout`, or without end, and says whether something has changed since the last call.
     ///
     /// # Errors
     /// When the socket is broken.
-    pub fn wait(&mut self, timeout: Duration) -> io::Result<bool> {
+    pub fn wait(&mut self, timeout: Option<Duration>) -> io::Result<bool> {
         /// Bounds one call, on a host that never stops changing.
         const MAX_NOTIFICATIONS: usize = 4096;
         self.0.set_nonblocking(false)?;
-        self.0.set_read_timeout(Some(timeout.max(Duration::from_micros(1))))?;
+        self.0.set_read_timeout(timeout.map(|it| it.max(Duration::from_micros(1))))?;
         if !self.take_notification()? {
             return Ok(false);
         }

@@ -139,7 +139,7 @@ pub struct IoCounters {
     pub send_errors: u64,
     /// Receives that ended on an empty buffer ring and were armed again.
     pub ring_exhaustions: u64,
-    /// Times that segmentation offload failed and was switched off for a socket.
+    /// Times that segmentation offload failed and was switched off for a path.
     pub gso_fallbacks: u64,
     /// Datagrams received through AF_XDP.
     pub bypassed_in: u64,

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 
+use crate::attachment::Attached;
 use crate::sys::{self, field};
 use crate::udp::canonical;
 use crate::{IoCounters, Path, Transmit, UdpSocket};
@@ -111,7 +112,7 @@ impl Outgoing {
         socket: &'a UdpSocket,
         train: &'a Transmit<'_>,
     ) -> impl Iterator<Item = Self> + 'a {
-        let step = if socket.gso { train.bytes.len() } else { train.segment };
+        let step = if socket.offload.takes(train) { train.bytes.len() } else { train.segment };
         train.bytes.chunks(step).map(|bytes| Self::new(socket, &train.path, bytes, train.segment))
     }
 
@@ -170,10 +171,26 @@ pub(crate) fn empty_header() -> libc::msghdr {
     unsafe { std::mem::zeroed() }
 }
 
+/// The socket on which the back end has to send a train. There is none if a device has taken the train,
+/// or if it is dropped to keep room for other peers.
+pub(crate) fn socket_for<'a>(
+    train: &Transmit<'_>,
+    attached: &'a mut Attached,
+) -> Option<&'a UdpSocket> {
+    attached.route(train)?;
+    let now = attached.now;
+    let (socket, counters) = attached.udp_mut(train.socket)?;
+    if !socket.admits(train, now) {
+        counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64;
+        return None;
+    }
+    Some(socket)
+}
+
 /// Deals with a send of `len` bytes of `train` that failed with `errno`.
 ///
-/// Some devices and paths refuse segmentation offload. Offload is switched off only if the same
-/// datagrams then go out one by one, since the fault may be another, such as a bad destination.
+/// Some devices and paths refuse segmentation offload. A path is spared it only if the same datagrams
+/// then go out one by one, since the fault may be another, such as a bad destination.
 pub(crate) fn send_failed(
     socket: &mut UdpSocket,
     train: &Transmit<'_>,
@@ -188,11 +205,12 @@ pub(crate) fn send_failed(
     for bytes in train.bytes.chunks(train.segment) {
         match send_one(socket, &Outgoing::new(socket, &train.path, bytes, train.segment)) {
             Err(_) => counters.send_errors += 1,
-            Ok(()) if socket.gso => {
-                socket.gso = false;
+            Ok(()) if socket.offload.takes(train) => {
                 counters.gso_fallbacks += 1;
-                let error = io::Error::from_raw_os_error(errno);
-                tracing::warn!(address = %socket.local_addr(), %error, "segmentation offload failed, and stays off");
+                if socket.offload.note_refusal(train) {
+                    let (peer, error) = (train.path.peer.ip(), io::Error::from_raw_os_error(errno));
+                    tracing::warn!(%peer, %error, "segmentation offload is off for this path; further such paths are only counted");
+                }
             }
             Ok(()) => {}
         }

@@ -3,13 +3,14 @@
 #![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 use std::io::{self, ErrorKind, Read};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use socket2::{Domain, Socket, Type};
 
 const HEADER_LEN: usize = 16;
 pub(crate) const LINK_HEADER_LEN: usize = 16;
 const ROUTE_HEADER_LEN: usize = 12;
+const NEIGHBOUR_STATE_OFFSET: usize = 8;
 const ROUTE_TYPE_OFFSET: usize = 7;
 const ROUTE_FLAGS_OFFSET: usize = 8;
 /// Asks for the route in the table, whose device is the one that has a local address.
@@ -30,6 +31,17 @@ pub enum Destination {
     Nowhere,
     ThisHost,
     Device(u32),
+}
+
+/// What the kernel knows of the neighbour through which it reaches a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NextHop {
+    /// Packets leave at once.
+    Resolved,
+    /// It has not been asked for its link-layer address yet.
+    Unknown,
+    /// It has been asked, and has not answered.
+    Silent,
 }
 
 #[derive(Debug)]
@@ -173,6 +185,39 @@ impl Netlink {
             // The error is the one that a packet would meet.
             Err(error) if error.raw_os_error().is_some() => Ok(Destination::Nowhere),
             reply => Ok(Destination::parse(&reply?)),
+        }
+    }
+
+    /// `None` if there is no route, or the kernel does not say.
+    pub(crate) fn next_hop(&mut self, peer: SocketAddr) -> Option<NextHop> {
+        let mut question = host_route(peer.ip(), [0; 4]);
+        if let SocketAddr::V6(peer) = peer {
+            push_attribute(&mut question, libc::RTA_OIF, &peer.scope_id().to_ne_bytes());
+        }
+        let route = self.request(libc::RTM_GETROUTE, 0, &question).ok()?;
+        let Destination::Device(device) = Destination::parse(&route) else { return None };
+        let find = |kind| attribute(route.get(ROUTE_HEADER_LEN..)?, kind);
+        // `struct rtvia` has a router of the other IP version, behind its address family.
+        let via = find(libc::RTA_VIA).and_then(|via| via.get(2..));
+        let neighbour = via.or(find(libc::RTA_GATEWAY)).or(find(libc::RTA_DST))?;
+        let family = if neighbour.len() == 4 { libc::AF_INET } else { libc::AF_INET6 };
+        // `struct ndmsg`.
+        let mut question = [[family as u8, 0, 0, 0], device.to_ne_bytes(), [0; 4]].concat();
+        push_attribute(&mut question, libc::NDA_DST, neighbour);
+        match self.request(libc::RTM_GETNEIGH, 0, &question) {
+            Ok(entry) => {
+                Some(match u16::from_ne_bytes(crate::sys::field(&entry, NEIGHBOUR_STATE_OFFSET)?) {
+                    libc::NUD_NONE => NextHop::Unknown,
+                    libc::NUD_INCOMPLETE | libc::NUD_FAILED => NextHop::Silent,
+                    _ => NextHop::Resolved,
+                })
+            }
+            Err(error) if error.raw_os_error() == Some(libc::ENOENT) => {
+                let flags = u32_at(&self.describe_link(device, None).ok()??, 8)?;
+                let has_no_neighbours = flags & libc::IFF_NOARP as u32 != 0;
+                Some(if has_no_neighbours { NextHop::Resolved } else { NextHop::Unknown })
+            }
+            Err(_) => None,
         }
     }
 

@@ -30,6 +30,14 @@ pub(crate) fn set_option<T>(
     check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, len) }).map(drop)
 }
 
+/// The bytes in a socket's send buffer, or 0 if the kernel does not say.
+pub(crate) fn unsent_bytes(socket: &impl AsRawFd) -> usize {
+    let mut bytes: c_int = 0;
+    // SAFETY: TIOCOUTQ, which is SIOCOUTQ, writes one int.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.max(0) as usize
+}
+
 /// An `ifreq` that names a device.
 pub(crate) fn device_request(name: &str) -> libc::ifreq {
     // SAFETY: ifreq is integers and a union of integers and pointers, for which zero is valid.

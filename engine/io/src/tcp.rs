@@ -2,13 +2,13 @@
 
 use std::io;
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::{Path, Steering, StreamEvent, udp};
+use crate::{Path, Steering, StreamEvent, sys, udp};
 
 /// The kernel lowers the backlog to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -76,6 +76,21 @@ pub(crate) fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
+/// IPv6 gives `EADDRNOTAVAIL` both when no local port is free and when this host has no address to reach
+/// `peer` from. The second becomes `ENETUNREACH`, as on IPv4. Connecting a UDP socket tells them apart.
+pub(crate) fn connect_error(errno: i32, peer: SocketAddr) -> i32 {
+    let lacks_source = || {
+        let probe = Socket::new(Domain::IPV6, Type::DGRAM, None);
+        let outcome = probe.and_then(|probe| probe.connect(&peer.into()));
+        outcome.is_err_and(|error| error.raw_os_error() == Some(libc::EADDRNOTAVAIL))
+    };
+    if errno == libc::EADDRNOTAVAIL && peer.is_ipv6() && lacks_source() {
+        libc::ENETUNREACH
+    } else {
+        errno
+    }
+}
+
 /// Connecting a Unix socket succeeds or fails at once, so there is nothing to wait for.
 pub(crate) fn connect_unix(path: &std::path::Path) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
@@ -102,10 +117,6 @@ pub(crate) fn reset_on_close(socket: &Socket) {
 
 /// A connection that has been reset has nothing left to send.
 pub(crate) fn unsent(socket: Option<&Socket>) -> StreamEvent<'static> {
-    let mut bytes: libc::c_int = 0;
-    if let Some(socket) = socket.filter(|socket| socket.peer_addr().is_ok()) {
-        // SAFETY: TIOCOUTQ, which is SIOCOUTQ, writes one int.
-        unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
-    }
-    StreamEvent::Unsent(bytes.max(0) as usize)
+    let connected = socket.filter(|socket| socket.peer_addr().is_ok());
+    StreamEvent::Unsent(connected.map_or(0, sys::unsent_bytes))
 }

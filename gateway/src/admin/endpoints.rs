@@ -7,19 +7,22 @@ use crate::health;
 use crate::metrics::{self, Metrics};
 use crate::shared::Shared;
 
+pub(super) const METRICS: &str = "/metrics";
+
+#[derive(Clone)]
 pub(super) struct Endpoints {
     pub(super) shared: Arc<Shared>,
     pub(super) metrics: Arc<Metrics>,
 }
 
 impl Endpoints {
-    pub(super) fn get(&mut self, path: &str) -> Response {
+    pub(super) fn get(&self, path: &str) -> Response {
         let shared = &self.shared;
         match path {
             "/healthz" => verdict("ok", &health::silent_shards(&shared.reports())),
             "/readyz" if shared.is_draining() => Response::text(Status::UNAVAILABLE, "draining"),
             "/readyz" => verdict("ready", &health::all_obstacles(shared, &shared.reports())),
-            "/metrics" => self.metrics(),
+            METRICS => self.metrics(),
             _ => Response::text(
                 Status::NOT_FOUND,
                 "the endpoints are /healthz, /readyz and /metrics",

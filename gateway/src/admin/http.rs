@@ -37,6 +37,14 @@ impl Response {
     }
 }
 
+/// The path of a whole request, without its query.
+pub(super) fn path(input: &[u8]) -> Option<&str> {
+    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+    let mut request = httparse::Request::new(&mut headers);
+    request.parse(input).ok().filter(httparse::Status::is_complete)?;
+    request.path?.split('?').next()
+}
+
 /// The bytes that answer `input`, or `None` while the request is incomplete.
 pub fn answer(input: &[u8], get: impl FnOnce(&str) -> Response) -> Option<Vec<u8>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
@@ -50,7 +58,7 @@ pub fn answer(input: &[u8], get: impl FnOnce(&str) -> Response) -> Option<Vec<u8
         Ok(_) if !matches!(request.method, Some("GET" | "HEAD")) => {
             Response::text(Status::NOT_ALLOWED, "the endpoints are read-only")
         }
-        Ok(_) => get(request.path.and_then(|target| target.split('?').next()).unwrap_or_default()),
+        Ok(_) => get(path(input).unwrap_or_default()),
     };
     Some(response.encode(request.method != Some("HEAD")))
 }

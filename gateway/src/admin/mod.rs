@@ -2,6 +2,7 @@
 
 mod endpoints;
 pub mod http;
+mod scraper;
 mod server;
 
 pub(crate) use server::{MAX_CLIENTS, Server};

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
-use mio::{Events, Interest, Poll, Token};
+use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::endpoints::Endpoints;
+use super::endpoints::{Endpoints, METRICS};
 use super::http;
+use super::scraper::Scraper;
 use crate::metrics::Metrics;
 use crate::shared::Shared;
 
@@ -24,6 +25,7 @@ const ACCEPTS_PER_TURN: usize = 16;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const SPARE_DESCRIPTORS: usize = 4;
 const LISTENER: Token = Token(0);
+const SCRAPER: Token = Token(1);
 
 pub(crate) struct Server {
     poll: Poll,
@@ -36,6 +38,7 @@ pub(crate) struct Server {
     /// Descriptors in reserve, so that probes are still answered when flows have taken all the others.
     spares: Vec<OwnedFd>,
     endpoints: Endpoints,
+    scraper: Scraper,
 }
 
 impl Server {
@@ -48,14 +51,17 @@ impl Server {
         let (poll, mut listener) = (Poll::new()?, TcpListener::from_std(listener));
         poll.registry().register(&mut listener, LISTENER, Interest::READABLE)?;
         let endpoints = Endpoints { shared, metrics };
+        let waker = Waker::new(poll.registry(), SCRAPER)?;
+        let scraper = Scraper::spawn(endpoints.clone(), waker, MAX_CLIENTS)?;
         let mut server = Self {
             poll,
             listener,
             accept_at: None,
             clients: BTreeMap::new(),
-            last_token: LISTENER,
+            last_token: SCRAPER,
             spares: Vec::new(),
             endpoints,
+            scraper,
         };
         server.refill_spares();
         Ok(server)
@@ -70,7 +76,7 @@ impl Server {
     }
 
     pub(crate) fn run(mut self) -> io::Result<()> {
-        let mut events = Events::with_capacity(MAX_CLIENTS + 1);
+        let mut events = Events::with_capacity(MAX_CLIENTS + 2);
         loop {
             let oldest = self.clients.values().next().map(|client| client.deadline);
             let deadline = oldest.into_iter().chain(self.accept_at).min();
@@ -82,6 +88,7 @@ impl Server {
             for event in &events {
                 match event.token() {
                     LISTENER => self.accept_at = Some(Instant::now()),
+                    SCRAPER => self.deliver_scrapes(),
                     token => self.serve(token),
                 }
             }
@@ -125,9 +132,18 @@ impl Server {
         }
     }
 
+    fn deliver_scrapes(&mut self) {
+        while let Some((token, response)) = self.scraper.take_response() {
+            if let Some(client) = self.clients.get_mut(&token) {
+                client.phase = Phase::Writing { response, written: 0 };
+                self.serve(token);
+            }
+        }
+    }
+
     fn serve(&mut self, token: Token) {
         let Some(client) = self.clients.get_mut(&token) else { return };
-        let outcome = client.advance(&mut self.endpoints);
+        let outcome = client.advance(&self.endpoints, |request| self.scraper.ask(token, request));
         if !outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
             self.clients.remove(&token);
         }
@@ -142,6 +158,8 @@ struct Client {
 
 enum Phase {
     Reading(Vec<u8>),
+    /// The scraper has the request.
+    Waiting,
     Writing {
         response: Vec<u8>,
         written: usize,
@@ -154,7 +172,11 @@ enum Phase {
 
 impl Client {
     /// Goes on until the socket would block, or the connection is over.
-    fn advance(&mut self, endpoints: &mut Endpoints) -> io::Result<()> {
+    fn advance(
+        &mut self,
+        endpoints: &Endpoints,
+        scrape: impl FnOnce(Vec<u8>) -> io::Result<()>,
+    ) -> io::Result<()> {
         let mut chunk = [0; 4096];
         loop {
             match &mut self.phase {
@@ -164,10 +186,16 @@ impl Client {
                         return Ok(());
                     }
                     request.extend_from_slice(&chunk[..len]);
+                    if http::path(request) == Some(METRICS) {
+                        scrape(std::mem::take(request))?;
+                        self.phase = Phase::Waiting;
+                        return Err(ErrorKind::WouldBlock.into());
+                    }
                     if let Some(response) = http::answer(request, |path| endpoints.get(path)) {
                         self.phase = Phase::Writing { response, written: 0 };
                     }
                 }
+                Phase::Waiting => return Err(ErrorKind::WouldBlock.into()),
                 Phase::Writing { response, written } => {
                     *written += self.stream.write(&response[*written..])?;
                     if *written == response.len() {

@@ -90,7 +90,7 @@ const GATEWAY: &[(Metric<'_>, Source<Report>)] = &[
         vec![("to_backend", r.io.bypassed_in), ("to_peer", r.io.bypassed_out)]
     })),
     (Counter("io_bad_frames", "Frames from AF_XDP with a damaged or impossible header"), One(|r| r.io.bad_frames)),
-    (Counter("io_gso_fallbacks", "Sockets on which segmentation offload failed"), One(|r| r.io.gso_fallbacks)),
+    (Counter("io_gso_fallbacks", "Times that a path refused segmentation offload"), One(|r| r.io.gso_fallbacks)),
 ];
 
 type Times = fn(&ListenerReport) -> &Histogram;

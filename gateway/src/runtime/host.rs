@@ -10,16 +10,18 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use crossbeam::channel::{Sender, bounded};
 use socket2::SockRef;
 use tpgate_io::{Attachment, Device, Host, HostChanges, TunDevice};
 use tpgate_shard::{Carrier, ListenerSettings};
 use tracing::{info, warn};
 
 use super::notice::{Notice, spawn};
+use super::sockets::Bound;
 use super::{Gateway, sockets};
 
-/// Carriers are checked this often without a notification. That tries a failed repair again, and
-/// finds the changes that are not subscribed to, such as those of routes.
+/// A carrier that is down, or has a device of its own, is checked this often without a notification.
+/// That tries a failed repair again, and finds changes of routes and queues.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between two checks. One change of a device brings several notifications.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
@@ -29,6 +31,8 @@ pub(super) struct Watch {
     pub(super) host: Host,
     /// The device that each listener was last seen on, by the listener's position.
     devices: BTreeMap<usize, Device>,
+    /// Tells the watching thread how long to wait for the next notification.
+    timeouts: Sender<Option<Duration>>,
 }
 
 impl Watch {
@@ -55,18 +59,32 @@ impl Gateway {
                 return Ok(());
             }
         };
-        self.watch = Some(Watch { host, devices: BTreeMap::new() });
-        self.check_carriers();
+        let (timeouts, next_timeout) = bounded(1);
+        self.watch = Some(Watch { host, devices: BTreeMap::new(), timeouts });
+        self.handle_host_change();
         let notify = self.notify.clone();
         spawn("host".into(), &self.notify, move || {
-            loop {
-                changes.wait(CHECK_INTERVAL)?;
-                if notify.send(Notice::HostChanged).is_err() {
-                    return Ok(());
-                }
+            for timeout in next_timeout {
+                changes.wait(timeout)?;
+                // Without a control thread the loop ends.
+                let _ = notify.send(Notice::HostChanged);
                 thread::sleep(SETTLING_TIME);
             }
+            Ok(())
         })
+    }
+
+    pub(super) fn handle_host_change(&mut self) {
+        self.check_carriers();
+        let needs_polling = |(position, bound): (usize, &Bound)| {
+            !bound.shards.is_empty()
+                && (bound.options.device.is_some() || !self.shared.carriers.is_up(position))
+        };
+        // If an upgrade fails, this process has to catch up on what it has left to the new one.
+        let polls = self.successor.is_some() || self.bound.iter().enumerate().any(needs_polling);
+        if let Some(watch) = &self.watch {
+            let _ = watch.timeouts.try_send(polls.then_some(CHECK_INTERVAL));
+        }
     }
 
     /// During an upgrade only the newest process acts, or two would open the same device.

@@ -184,7 +184,7 @@ impl Gateway {
             Notice::FromSuccessor(message) => self.handle_successor_message(message),
             Notice::SuccessorGone(cause) => self.handle_successor_exit(&cause),
             Notice::PredecessorGone => self.predecessor = None,
-            Notice::HostChanged => self.check_carriers(),
+            Notice::HostChanged => self.handle_host_change(),
             Notice::Stopped => self.stopped += 1,
             Notice::Failed(error) => bail!(error),
         }

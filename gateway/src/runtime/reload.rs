@@ -37,7 +37,7 @@ impl Gateway {
     fn apply(&mut self, mut config: Config) -> Result<()> {
         ensure!(self.successor.is_none(), "an upgrade is under way; signal the new process");
         let shared = self.shared.clone();
-        let _editing = shared.edit()?;
+        let editing = shared.edit()?;
         let running = shared.settings();
         self.check_fixed_keys(&running, &config)?;
         sockets::raise_descriptor_limit(&config)?;
@@ -73,6 +73,8 @@ impl Gateway {
         self.tell_predecessor(&Message::Reopen);
         self.config.notes.iter().for_each(|note| warn!("{note}"));
         added.into_iter().for_each(|listener| self.announce_listener(listener));
+        drop(editing);
+        self.check_carriers();
         Ok(())
     }
 

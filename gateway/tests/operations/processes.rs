@@ -130,6 +130,14 @@ fn a_process_that_does_not_answer_is_named() {
     wait_for("it to stop", || state().contains("(stopped)").then_some(()));
     assert_eq!(processes(&site), json!([[new, 0], [old, null]]));
     assert!(site.error("flows").contains(&format!("process {old} does not answer")));
+
+    // A probe that comes after a scrape is answered while the scrape still waits for the old process.
+    let mut scrape = std::net::TcpStream::connect(site.gateway.admin()).unwrap();
+    std::io::Write::write_all(&mut scrape, b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+    assert_eq!(site.gateway.get("/healthz").0, 200);
+    scrape.set_nonblocking(true).unwrap();
+    assert!(scrape.peek(&mut [0]).is_err());
+    assert_eq!(site.gateway.get("/metrics").0, 200);
 }
 
 #[test]

@@ -3,13 +3,15 @@
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{Receiver, channel};
+use std::thread;
 
 use tempfile::TempDir;
 
 use crate::peer::card::Card;
 use crate::peer::pattern;
 use crate::rig::expect_closed;
-use crate::support::{Gateway, wait_for};
+use crate::support::{Gateway, PATIENCE, wait_for};
 
 /// A folder with `NAME.pem` and `NAME.key` for two authorities and those that they have signed.
 pub(crate) fn certificates() -> TempDir {
@@ -41,6 +43,8 @@ struct Backend {
     folder: TempDir,
     process: Child,
     port: String,
+    /// The lines that it prints after the port.
+    lines: Receiver<String>,
     mode: &'static str,
 }
 
@@ -56,8 +60,11 @@ impl Backend {
             "server.key",
         ]);
         let mut process = command.args(client_ca).stdout(Stdio::piped()).spawn().unwrap();
-        let port = BufReader::new(process.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-        Self { folder, process, port, mode }
+        let (output, (sender, lines)) = (BufReader::new(process.stdout.take().unwrap()), channel());
+        thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|it| sender.send(it))
+        });
+        Self { folder, process, port: lines.recv().unwrap(), lines, mode }
     }
 
     /// `@` in `tls` stands for the folder.
@@ -140,6 +147,25 @@ fn only_close_notify_is_a_clean_end() {
         card.send(last);
         assert_eq!((card.receive(), card.wait_for_reset()), (last.into(), rst));
         expect_closed(&gateway, reason, 1);
+    }
+}
+
+#[test]
+#[ignore = "needs openssl, python3 and io_uring"]
+fn a_server_that_closes_first_gets_close_notify() {
+    for mode in ["connection", "mux", "http"] {
+        for io in ["epoll", "uring"] {
+            let backend = Backend::start(mode, &[]);
+            let gateway = Gateway::start(&backend.config(io, "ca = '@/ca.pem'"));
+            gateway.wait_until_ready();
+            let mut card = Card::connect(gateway.address());
+            if mode != "http" {
+                card.send(b"bye");
+                assert_eq!(card.receive(), b"bye");
+            }
+            let line = backend.lines.recv_timeout(PATIENCE);
+            assert_eq!(line.as_deref(), Ok("close_notify"), "{mode} on {io}");
+        }
     }
 }
 

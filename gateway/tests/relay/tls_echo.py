@@ -1,7 +1,8 @@
-"""A TLS server on OpenSSL: tls_echo.py connection|proxy|mux CERTIFICATE KEY [CLIENT_CA].
+"""A TLS server on OpenSSL: tls_echo.py connection|proxy|mux|http CERTIFICATE KEY [CLIENT_CA].
 
 It prints its port. It echoes a connection's bytes up to the first b"bye" or b"cut", and then ends
-with or without close_notify. A mux link's frames are echoed, which answers HELLO and DATA.
+with or without close_notify. It prints a line if its close_notify is answered. A mux link's frames
+are echoed, which answers HELLO and DATA. An HTTP request is answered with 204, and is the last.
 """
 
 import contextlib
@@ -17,13 +18,14 @@ def serve(plain: socket.socket) -> None:
         plain.recv(int.from_bytes(header[14:], "big"), socket.MSG_WAITALL)
     with contextlib.suppress(OSError), context.wrap_socket(plain, server_side=True) as stream:
         while data := stream.recv(65536):
-            stream.sendall(data)
+            stream.sendall(b"HTTP/1.1 204 OK\r\n\r\n" if mode == "http" else data)
             if mode == "connection" and data.endswith(b"cut"):
                 stream.shutdown(socket.SHUT_WR)
                 while stream.recv(65536):
                     pass
-            if mode == "connection" and data.endswith(b"bye"):
+            if mode == "http" or data.endswith(b"bye"):
                 stream.unwrap()
+                print("close_notify", flush=True)
                 return
 
 

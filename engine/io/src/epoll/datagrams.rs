@@ -115,7 +115,7 @@ impl Datagrams {
     pub(super) fn send(&mut self, attached: &mut Attached, outbox: &Outbox) {
         self.sends.clear();
         for (position, train) in outbox.transmits().enumerate() {
-            if let Some(socket) = attached.route(&train) {
+            if let Some(socket) = message::socket_for(&train, attached) {
                 let sends = Outgoing::split(socket, &train);
                 self.sends.extend(sends.map(|outgoing| (train.socket, position, outgoing)));
             }

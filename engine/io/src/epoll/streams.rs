@@ -198,7 +198,9 @@ impl Streams {
 fn connect(address: SocketAddr) -> io::Result<Socket> {
     let socket = tcp::open(address)?;
     match socket.connect(&address.into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
+            Err(io::Error::from_raw_os_error(tcp::connect_error(sys::errno(&error), address)))
+        }
         _ => Ok(socket),
     }
 }

@@ -98,7 +98,7 @@ impl Datagrams {
     ) -> io::Result<()> {
         self.sends.clear();
         for (position, train) in outbox.transmits().enumerate() {
-            let Some(socket) = attached.route(&train) else { continue };
+            let Some(socket) = message::socket_for(&train, attached) else { continue };
             let (fd, header) = (socket.as_fd().as_raw_fd(), message::empty_header());
             self.sends.extend(Outgoing::split(socket, &train).map(|outgoing| Send {
                 fd,

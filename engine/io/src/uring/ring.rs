@@ -52,6 +52,7 @@ impl Completion {
 
 pub(super) struct Ring {
     pub(super) uring: IoUring,
+    enter_flags: u32,
 }
 
 impl Ring {
@@ -61,7 +62,11 @@ impl Ring {
         let mut builder = IoUring::builder();
         builder.setup_single_issuer().setup_defer_taskrun().setup_submit_all();
         let uring = builder.setup_cqsize(COMPLETIONS).build(SUBMISSIONS).map_err(explain)?;
-        Ok(Self { uring })
+        // GETEVENTS also without a wait, or the deferred work would not run.
+        let mut flags = EnterFlags::GETEVENTS | EnterFlags::EXT_ARG;
+        // Before Linux 6.15 a waiting shard counts as blocked on a disk, and nothing can prevent it.
+        flags.set(EnterFlags::NO_IOWAIT, uring.params().is_feature_no_iowait());
+        Ok(Self { uring, enter_flags: flags.bits() })
     }
 
     /// # Safety
@@ -102,8 +107,7 @@ impl Ring {
         let args = timespec
             .as_ref()
             .map_or(SubmitArgs::new(), |timespec| SubmitArgs::new().timespec(timespec));
-        // GETEVENTS also without a wait, or the deferred work would not run.
-        let flags = (EnterFlags::GETEVENTS | EnterFlags::EXT_ARG).bits();
+        let flags = self.enter_flags;
         // SAFETY: `args` is the argument that EXT_ARG asks for, and outlives the call.
         ignore_transient(unsafe { self.uring.submitter().enter(submit, want, flags, Some(&args)) })
     }

@@ -135,7 +135,11 @@ impl Streams {
                 }
             }
             StreamCommand::Adopt(fd, _) => {
-                (stream.socket, stream.readable) = (Some(fd.into()), true);
+                let socket = Socket::from(fd);
+                // From Linux 6.17 a multishot receive on a Unix socket can miss an EOF that comes right
+                // behind data: https://github.com/axboe/liburing/issues/1549.
+                stream.multishot &= socket.local_addr().is_ok_and(|address| !address.is_unix());
+                (stream.socket, stream.readable) = (Some(socket), true);
                 self.unarmed.push_back(index);
                 turn.arrivals.push_event(id, StreamEvent::Connected);
             }
@@ -191,9 +195,11 @@ impl Streams {
 
     fn opened(&mut self, completion: &Completion) -> Option<StreamEvent<'static>> {
         let stream = &mut self.streams[completion.index];
-        stream.opening = None;
+        let peer = stream.opening.take().and_then(|(_, peer)| peer?.as_socket());
         if completion.result < 0 {
-            return Some(StreamEvent::ConnectFailed(-completion.result));
+            let errno = -completion.result;
+            let errno = peer.map_or(errno, |peer| tcp::connect_error(errno, peer));
+            return Some(StreamEvent::ConnectFailed(errno));
         }
         stream.readable = true;
         self.unarmed.push_back(completion.index);

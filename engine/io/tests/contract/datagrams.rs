@@ -6,11 +6,11 @@ use tpgate_io::{Outbox, Path, Steering, UdpOptions, UdpSocket, Waker, bind_group
 
 use crate::driver::{ANY_PORT, BackEnd, Driver, WAIT_LIMIT, pattern};
 
-fn bind(address: SocketAddr) -> UdpSocket {
+pub(crate) fn bind(address: SocketAddr) -> UdpSocket {
     bind_group(address, Steering::new(1, 0), &UdpOptions::default()).unwrap().remove(0)
 }
 
-fn client(address: SocketAddr) -> net::UdpSocket {
+pub(crate) fn client(address: SocketAddr) -> net::UdpSocket {
     let client = net::UdpSocket::bind(address).unwrap();
     client.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     client
@@ -20,7 +20,7 @@ fn path_to(peer: SocketAddr) -> Path {
     Path { peer, local: ANY_PORT.ip() }
 }
 
-fn receive(client: &net::UdpSocket) -> (Vec<u8>, SocketAddr) {
+pub(crate) fn receive(client: &net::UdpSocket) -> (Vec<u8>, SocketAddr) {
     let mut buffer = vec![0; 1 << 16];
     let (len, source) = client.recv_from(&mut buffer).unwrap();
     (buffer[..len].to_vec(), source)
@@ -59,7 +59,7 @@ pub(crate) fn a_train_arrives_as_its_datagrams<I: BackEnd>() {
 }
 
 #[allow(unsafe_code, reason = "nothing wraps SO_NO_CHECK")]
-pub(crate) fn failed_segmentation_offload_is_resent_and_stays_off<I: BackEnd>() {
+pub(crate) fn failed_segmentation_offload_is_resent_and_not_tried_again<I: BackEnd>() {
     let (socket, client) = (bind(ANY_PORT), client(ANY_PORT));
     // Without checksums the kernel refuses to segment.
     // SAFETY: the kernel reads one int.

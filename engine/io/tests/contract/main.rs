@@ -4,6 +4,7 @@
 
 mod datagrams;
 mod driver;
+mod paths;
 mod streams;
 
 /// Makes a test of each generic function for each back end.
@@ -28,7 +29,7 @@ macro_rules! on_both {
 on_both! {
     datagrams::datagrams_of_any_size_cross_whole,
     datagrams::a_train_arrives_as_its_datagrams,
-    datagrams::failed_segmentation_offload_is_resent_and_stays_off,
+    datagrams::failed_segmentation_offload_is_resent_and_not_tried_again,
     datagrams::an_invalid_destination_is_counted_and_spares_the_rest,
     datagrams::a_wildcard_socket_replies_from_the_address_written_to,
     datagrams::a_burst_beyond_the_buffers_loses_nothing,
@@ -46,6 +47,7 @@ on_both! {
     streams::many_streams_are_all_served,
     streams::a_busy_stream_leaves_buffers_to_another,
     streams::connections_are_accepted,
+    streams::an_end_right_behind_data_is_seen_on_a_unix_socket,
 }
 
 #[test]
@@ -70,6 +72,40 @@ fn busy_polling_does_not_sleep_until_its_time_is_over() {
     };
     assert!(!sleeps(Duration::MAX, driver::WAIT_LIMIT));
     assert!(sleeps(Duration::ZERO, Duration::from_millis(20)));
+}
+
+#[test]
+#[ignore = "needs io_uring"]
+fn waiting_is_not_counted_as_iowait() {
+    use std::time::Duration;
+    use tpgate_io::{Attachment, Io, Uring};
+
+    const THREADS: usize = 32;
+    if !io_uring::IoUring::new(1).unwrap().params().is_feature_no_iowait() {
+        return eprintln!("this kernel counts every wait on a ring as iowait");
+    }
+    let blocked = || {
+        std::thread::sleep(Duration::from_millis(10));
+        let figures = std::fs::read_to_string("/proc/stat").unwrap();
+        let count = figures.lines().find_map(|line| line.strip_prefix("procs_blocked "));
+        count.unwrap().parse::<usize>().unwrap()
+    };
+    let (waker, ready) = (tpgate_io::Waker::new().unwrap(), std::sync::Barrier::new(THREADS + 1));
+    let least = std::thread::scope(|scope| {
+        for _ in 0..THREADS {
+            scope.spawn(|| {
+                let mut io = Uring::new(&[] as &[Attachment], &waker).unwrap();
+                ready.wait();
+                io.turn(&mut Default::default(), None).unwrap();
+            });
+        }
+        ready.wait();
+        blocked();
+        let least = (0..10).map(|_| blocked()).min();
+        waker.wake();
+        least.unwrap()
+    });
+    assert!(least < THREADS / 2, "{least} tasks are in iowait");
 }
 
 #[test]

@@ -160,3 +160,16 @@ pub(crate) fn connections_are_accepted<I: BackEnd>() {
     driver.command(2, tpgate_io::StreamCommand::StopAccepting);
     assert_eq!(driver.event(2), format!("ConnectFailed({})", libc::ECANCELED));
 }
+
+pub(crate) fn an_end_right_behind_data_is_seen_on_a_unix_socket<I: BackEnd>() {
+    let mut driver = Driver::<I>::new(None::<Attachment>);
+    let (ours, mut theirs) = std::os::unix::net::UnixStream::pair().unwrap();
+    ours.set_nonblocking(true).unwrap();
+    driver.command(0, StreamCommand::Adopt(ours.into(), Reads::Continuous));
+    assert_eq!(driver.event(0), "Connected");
+    driver.turn();
+    theirs.write_all(b"last").unwrap();
+    drop(theirs);
+    assert_eq!(driver.event(0), "Eof");
+    assert_eq!(driver.streams[&0].data, b"last");
+}

@@ -155,7 +155,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             _ if settings.retired => Err(Refusal::Draining),
             None => Err(Refusal::PortNotServed),
             _ if env.stage >= Stage::Draining => Err(Refusal::Draining),
-            Some(backend) if !relay.is_up(backend, env.now) => Err(Refusal::NoBackend),
+            Some(backend) if !relay.is_up(backend) => Err(Refusal::NoBackend),
             Some(backend) => Ok(relay.first_binding(backend)),
         }
     }

@@ -12,8 +12,7 @@ pub(super) struct HealthChecks;
 impl StreamUser for HealthChecks {
     fn replenish(&mut self, backend: usize, server: usize, _present: usize, up: &mut Upstream) {
         let pool = &up.pools[backend];
-        let is_urgent =
-            pool.settings.health_check.is_none() || !pool.takes_flows(server, up.env.now);
+        let is_urgent = pool.settings.health_check.is_none() || !pool.takes_flows(server);
         match up.pending_check(backend, server) {
             // A reload may have shortened a long interval, and a server that is down must not wait for it.
             Some(id) if is_urgent => {
@@ -46,6 +45,7 @@ impl StreamUser for HealthChecks {
         let pool = &mut up.pools[backend];
         // The check could not connect. A server that has to answer one is not up just by listening again.
         if up.streams[id].phase == Phase::Planned
+            && !pool.server_is_up(server)
             && health::request(&pool.settings, server).is_some()
         {
             pool.servers[server].health.has_failed_check = true;

@@ -19,7 +19,7 @@ use tpgate_io::{StreamEvent, StreamId};
 use tpgate_transport::Instant;
 
 use crate::env::Env;
-use crate::report::{BackendFailure, Report};
+use crate::report::Report;
 use crate::session::{Binding, Flows, Leg};
 use crate::settings::{BackendSettings, Mode};
 use crate::tcp::Sockets;
@@ -96,8 +96,8 @@ impl Relay {
         RelayMut { up: Upstream { streams, pools, schedule, sockets, env }, users }
     }
 
-    pub(crate) fn is_up(&self, backend: usize, now: Instant) -> bool {
-        self.pools[backend].is_up(now)
+    pub(crate) fn is_up(&self, backend: usize) -> bool {
+        self.pools[backend].is_up()
     }
 
     /// The binding of a flow that a peer has just asked for. Only a COTP server has a say in the
@@ -140,8 +140,8 @@ impl Relay {
         }
     }
 
-    pub(crate) fn report(&self, report: &mut Report, now: Instant) {
-        report.backends = self.pools.iter().map(|pool| pool.report(now)).collect();
+    pub(crate) fn report(&self, report: &mut Report) {
+        report.backends = self.pools.iter().map(Pool::report).collect();
         let pipes = self.streams.iter().map(|(_, stream)| &stream.pipe);
         let buffered = pipes.map(|pipe| pipe.input.rest().len() + pipe.unwritten());
         report.stream_bytes = buffered.chain(self.users.all().map(|user| user.buffered())).sum();
@@ -232,9 +232,9 @@ impl RelayMut<'_> {
 
     pub(crate) fn accept_failed(&mut self, listener: usize, errno: i32) {
         if let Some(settings) = &self.up.env.listeners[listener].outbound
-            && self.up.is_out_of_descriptors(&io::Error::from_raw_os_error(errno))
+            && let Some(failure) = self.up.shortage(&io::Error::from_raw_os_error(errno))
         {
-            self.up.pools[settings.backend].counters.failures.count(BackendFailure::Descriptors);
+            self.up.pools[settings.backend].counters.failures.count(failure);
         }
     }
 

@@ -123,16 +123,16 @@ impl RelayMut<'_> {
         flow: &mut FlowMut<impl Flow>,
         from: &Origin,
     ) -> Binding {
-        let (up, transport, now) = (&mut self.up, &*flow.transport, flow.env.now);
+        let (up, transport) = (&mut self.up, &*flow.transport);
         // A reload during the handshake may have retired the backend that was chosen before it.
-        if !up.pools[backend].is_up(now) {
+        if !up.pools[backend].is_up() {
             let (service, identity) = (transport.service(), transport.identity());
             backend =
                 from.listener.backend_for(from.ports.local, service, identity).unwrap_or(backend);
         }
         let affinity = pool::affinity(transport.identity(), from.addresses().0.ip());
         let is_congested = |it: &Server| it.links.iter().any(|&id| up.streams[id].is_congested());
-        let Some(server) = up.pools[backend].pick_server(affinity, &[], is_congested, now) else {
+        let Some(server) = up.pools[backend].pick_server(affinity, &[], is_congested) else {
             flow.discard_early_data();
             flow.close(CloseReason::NoBackend);
             return Binding::Released(None);

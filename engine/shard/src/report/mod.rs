@@ -203,4 +203,8 @@ pub enum BackendFailure {
     Tls,
     /// The server answered a health check with a status other than 2xx.
     Unhealthy,
+    /// The gateway had no local port left for it.
+    Ports,
+    /// The kernel had no memory left for it.
+    Memory,
 }

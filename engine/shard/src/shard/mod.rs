@@ -132,7 +132,7 @@ impl Shard {
             streams: self.sockets.owners().filter(is_for_backend).count(),
             ..Report::default()
         };
-        self.relay.report(&mut report, self.env.now);
+        self.relay.report(&mut report);
         report
     }
 

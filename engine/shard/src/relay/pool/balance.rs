@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use siphasher::sip::SipHasher13;
-use tpgate_transport::{Identity, Instant};
+use tpgate_transport::Identity;
 
 use super::{Pool, Server};
 use crate::settings::{Balance, ServerSettings};
@@ -41,12 +41,11 @@ impl Pool {
         affinity: u64,
         failed: &[usize],
         is_congested: impl Fn(&Server) -> bool,
-        now: Instant,
     ) -> Option<usize> {
         let (mut best, count) = (None, self.servers.len());
         self.tied.clear();
         for number in (1..=count).map(|step| (self.last_server + step) % count) {
-            if !self.takes_flows(number, now) || failed.contains(&number) {
+            if !self.takes_flows(number) || failed.contains(&number) {
                 continue;
             }
             let (server, settings) = (&self.servers[number], &self.settings.servers[number]);
@@ -107,7 +106,7 @@ mod tests {
     /// The server of each of 6,000 peers. Their flows stay if they are `lasting`.
     fn picks(mut pool: Pool, lasting: bool) -> Vec<usize> {
         let mut pick = |peer| {
-            let server = pool.pick_server(peer, &[], |_| false, Instant::ZERO).unwrap();
+            let server = pool.pick_server(peer, &[], |_| false).unwrap();
             pool.count_flows(server, lasting.into());
             server
         };

@@ -25,17 +25,17 @@ pub(crate) struct Health {
 }
 
 impl Pool {
-    pub(crate) fn is_up(&self, now: Instant) -> bool {
-        (0..self.servers.len()).any(|server| self.takes_flows(server, now))
+    pub(crate) fn is_up(&self) -> bool {
+        (0..self.servers.len()).any(|server| self.takes_flows(server))
     }
 
-    pub(crate) fn takes_flows(&self, server: usize, now: Instant) -> bool {
+    pub(crate) fn takes_flows(&self, server: usize) -> bool {
         let settings = &self.settings.servers[server];
-        !settings.draining && !settings.retired && self.server_is_up(server, now)
+        !settings.draining && !settings.retired && self.server_is_up(server)
     }
 
     /// A server that has failed stays down until a connection to it succeeds.
-    pub(super) fn server_is_up(&self, number: usize, _now: Instant) -> bool {
+    pub(crate) fn server_is_up(&self, number: usize) -> bool {
         let server = &self.servers[number];
         let has_address =
             !server.addresses.is_empty() || self.settings.servers[number].path.is_some();

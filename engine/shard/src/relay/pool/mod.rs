@@ -6,8 +6,6 @@ mod health;
 
 use std::net::SocketAddr;
 
-use tpgate_transport::Instant;
-
 use crate::report::BackendReport;
 use crate::settings::BackendSettings;
 pub(super) use balance::affinity;
@@ -71,9 +69,9 @@ impl Pool {
         }
     }
 
-    pub(super) fn report(&self, now: Instant) -> BackendReport {
+    pub(super) fn report(&self) -> BackendReport {
         BackendReport {
-            servers_up: (0..self.servers.len()).map(|it| self.server_is_up(it, now)).collect(),
+            servers_up: (0..self.servers.len()).map(|it| self.server_is_up(it)).collect(),
             server_flows: self.servers.iter().map(|server| server.flows).collect(),
             ..self.counters.clone()
         }

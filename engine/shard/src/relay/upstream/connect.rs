@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use tpgate_io::{Reads, StreamCommand};
 use tpgate_relay::proxy;
+use tpgate_transport::Instant;
 
 use super::{Phase, Profile, Retry, Role, Stream, Upstream};
 use crate::report::{BackendFailure, CloseReason};
 use crate::settings::Mode;
 use crate::tcp::{Owner, Tls};
 
-const ENFILE: i32 = 23;
-const EMFILE: i32 = 24;
-const DESCRIPTOR_WARNING_INTERVAL: Duration = Duration::from_secs(10);
+/// How long a link waits before it connects again, after this host lacked the means.
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
 
 const CHECK: Profile = Profile {
     role: Role::HealthCheck,
@@ -138,15 +138,15 @@ impl Upstream<'_> {
             pool.note_up(stream.server);
         }
         (stream.phase, stream.preamble, stream.failed_addresses) = (Phase::Up, Vec::new(), 0);
+        stream.has_met_shortage = false;
         self.set_timer(id, None);
     }
 
     pub(super) fn connect_failed(&mut self, id: usize, error: &io::Error) {
-        let failure = match error.kind() {
-            _ if self.is_out_of_descriptors(error) => BackendFailure::Descriptors,
+        let failure = self.shortage(error).unwrap_or(match error.kind() {
             io::ErrorKind::TimedOut => BackendFailure::Timeout,
             _ => BackendFailure::Connect,
-        };
+        });
         self.attempt_failed(id, failure, error);
     }
 
@@ -160,13 +160,13 @@ impl Upstream<'_> {
         self.close_socket(id, StreamCommand::Close, Phase::Planned);
         let stream = &mut self.streams[id];
         self.pools[stream.backend].counters.failures.count(failure);
-        match (failure, stream.profile.retry) {
-            // The server is not to blame for our lack of descriptors, and no other would do better.
-            (BackendFailure::Descriptors, Retry::OtherServer | Retry::Never) => {
-                stream.phase = Phase::Dead(CloseReason::NoBackend);
-            }
-            (BackendFailure::Descriptors, Retry::AtNextCheck) => self.schedule_connect(id),
-            _ => self.try_next(id, cause),
+        let is_everywhere = matches!(failure, BackendFailure::Descriptors | BackendFailure::Memory);
+        // Ports run out for one address at a time, so another address or server may do better.
+        stream.has_met_shortage |= is_everywhere || failure == BackendFailure::Ports;
+        if is_everywhere && matches!(stream.profile.retry, Retry::OtherServer | Retry::Never) {
+            stream.phase = Phase::Dead(CloseReason::NoBackend);
+        } else {
+            self.try_next(id, cause);
         }
     }
 
@@ -174,18 +174,22 @@ impl Upstream<'_> {
         let (stream, now) = (&mut self.streams[id], self.env.now);
         let (backend, server) = stream.server();
         stream.failed_addresses += 1;
+        let mut earliest = now;
         if stream.failed_addresses >= self.pools[backend].servers[server].addresses.len() {
             stream.failed_addresses = 0;
-            self.pools[backend].note_down(server, cause, now);
-            self.plan_check(backend, server, false);
+            if std::mem::take(&mut stream.has_met_shortage) {
+                earliest = now + SHORTAGE_PAUSE;
+            } else {
+                self.pools[backend].note_down(server, cause, now);
+                self.plan_check(backend, server, false);
+            }
             let (stream, pool) = (&mut self.streams[id], &mut self.pools[backend]);
             if stream.profile.retry == Retry::Never {
                 return stream.phase = Phase::Dead(CloseReason::NoBackend);
             }
             if stream.profile.retry == Retry::OtherServer {
                 stream.failed_servers.push(stream.server);
-                let next =
-                    pool.pick_server(stream.affinity, &stream.failed_servers, |_| false, now);
+                let next = pool.pick_server(stream.affinity, &stream.failed_servers, |_| false);
                 let Some(server) = next else {
                     return stream.phase = Phase::Dead(CloseReason::NoBackend);
                 };
@@ -193,32 +197,18 @@ impl Upstream<'_> {
                 pool.count_flows(server, 1);
             }
         }
-        self.schedule_connect(id);
+        self.schedule_connect(id, earliest);
     }
 
-    fn schedule_connect(&mut self, id: usize) {
+    /// A link that has tried all addresses waits for its server's backoff, and until `earliest`.
+    fn schedule_connect(&mut self, id: usize, earliest: Instant) {
         let (stream, now) = (&self.streams[id], self.env.now);
         let pool = &self.pools[stream.backend];
         let at = match (stream.profile.retry, stream.failed_addresses) {
-            (Retry::AfterBackoff, 0) => pool.servers[stream.server].health.retry_at,
+            (Retry::AfterBackoff, 0) => pool.servers[stream.server].health.retry_at.max(earliest),
             (Retry::AtNextCheck, 0) => now + pool.check_interval(stream.server).unwrap_or_default(),
             _ => now,
         };
         self.set_timer(id, Some(at));
-    }
-
-    /// Whether the error says that no descriptor is left. If so, the log gets a warning now and then.
-    pub(crate) fn is_out_of_descriptors(&mut self, error: &io::Error) -> bool {
-        let is_out = matches!(error.raw_os_error(), Some(EMFILE | ENFILE));
-        let (last, now) = (&mut self.schedule.last_descriptor_warning, self.env.now);
-        if is_out && last.is_none_or(|last| now - last >= DESCRIPTOR_WARNING_INTERVAL) {
-            *last = Some(now);
-            tracing::warn!(
-                sockets = self.streams.len(),
-                "no descriptor is left for a backend connection: raise RLIMIT_NOFILE (ulimit -n) above the number \
-                 of connection-mode flows, or use mode = \"mux\""
-            );
-        }
-        is_out
     }
 }

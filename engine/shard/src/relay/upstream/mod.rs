@@ -2,6 +2,7 @@
 
 mod connect;
 mod linger;
+mod shortage;
 mod stream;
 
 use std::collections::VecDeque;
@@ -16,7 +17,7 @@ use crate::env::{Env, Stage};
 use crate::flow::FlowId;
 use crate::report::CloseReason;
 use crate::session::Flows;
-use crate::tcp::Sockets;
+use crate::tcp::{ReadEnd, Sockets};
 use crate::wheel::Wheel;
 pub(super) use linger::MAX_LINGER;
 pub(super) use stream::{Phase, Profile, Retry, Role, Stream};
@@ -76,7 +77,7 @@ pub(super) struct Schedule {
     /// The streams with an SDU for which no buffer was free, and the memory in use at the last try.
     pub(super) starved: VecDeque<usize>,
     starved_at: usize,
-    last_descriptor_warning: Option<Instant>,
+    last_shortage_warning: Option<Instant>,
 }
 
 impl Schedule {
@@ -202,6 +203,15 @@ impl Upstream<'_> {
         self.mark_dirty(id);
         self.set_timer(id, None);
         self.streams[id].phase = next;
-        self.streams[id].pipe.close(how, self.sockets)
+        let pipe = &mut self.streams[id].pipe;
+        let unwritten = pipe.unwritten();
+        // RFC 8446 6.1: a server's close_notify is answered, unless ours would hide a truncation.
+        let owes_close_notify = pipe.tls.is_some() && pipe.read_end == Some(ReadEnd::Clean);
+        if owes_close_notify && unwritten == 0 && matches!(how, StreamCommand::Close) {
+            pipe.finish_output();
+            pipe.write(&mut self.sockets.outbox);
+        }
+        pipe.close(how, self.sockets);
+        unwritten
     }
 }

@@ -73,6 +73,8 @@ pub(crate) struct Stream {
     pub(super) address: usize,
     pub(super) failed_addresses: usize,
     pub(super) failed_servers: Vec<usize>,
+    /// An attempt of this round has failed for a lack on this host, so the round proves nothing.
+    pub(super) has_met_shortage: bool,
     /// The PROXY header, which is kept until a server has accepted.
     pub(crate) preamble: Vec<u8>,
     /// The flows that are bound to it. It stays until they have let go.
@@ -97,6 +99,7 @@ impl Stream {
             address: 0,
             failed_addresses: 0,
             failed_servers: Vec::new(),
+            has_met_shortage: false,
             preamble: Vec::new(),
             flows: 0,
             is_dirty: false,

@@ -30,7 +30,7 @@ pub(super) fn begin(
         None => origin.id.listener(),
     };
     let affinity = pool::affinity(transport.identity(), origin.addresses().0.ip());
-    let server = pool.pick_server(affinity, &[], |_| false, up.env.now)?;
+    let server = pool.pick_server(affinity, &[], |_| false)?;
 
     let mut stream = Stream::new(&PROFILE, backend, server);
     (stream.user_key, stream.phase) = (number as u64, Phase::Dead(CloseReason::NoBackend));
@@ -85,8 +85,7 @@ fn dial(
         let Some(&peer) = pool.servers[server].addresses.get(request.next_address) else {
             request.failed_servers.push(server);
             request.next_address = 0;
-            let next =
-                pool.pick_server(request.affinity, &request.failed_servers, |_| false, env.now)?;
+            let next = pool.pick_server(request.affinity, &request.failed_servers, |_| false)?;
             up.count_flows(stream, -1);
             up.streams[stream].server = next;
             up.count_flows(stream, 1);

@@ -115,7 +115,7 @@ impl Http {
         let pool = &mut up.pools[client.server().0];
         // The server for `open` has just been picked. If none is up, the last one is the best guess.
         if state.sequence > 0
-            && let Some(server) = pool.pick_server(state.affinity, &[], |_| false, up.env.now)
+            && let Some(server) = pool.pick_server(state.affinity, &[], |_| false)
         {
             client.set_server(server);
         }

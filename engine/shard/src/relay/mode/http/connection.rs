@@ -52,8 +52,8 @@ impl Http {
     pub(super) fn submit(&mut self, mut request: Request, up: &mut Upstream) {
         let pool = &mut up.pools[request.backend];
         // The server may have gone down or out of service while the flow waited for its permit.
-        if !pool.takes_flows(request.server, up.env.now) {
-            request.move_to_other_server(pool, up.env.now);
+        if !pool.takes_flows(request.server) {
+            request.move_to_other_server(pool);
         }
         let (backend, server) = (request.backend, request.server);
         self.clients[request.client].set_server(server);
@@ -114,12 +114,12 @@ impl Http {
 
     /// Whether a stream without a request may get another one.
     pub(super) fn keeps_idle(&self, stream: &Stream, up: &Upstream) -> bool {
-        let (pool, now) = (&up.pools[stream.backend], up.env.now);
+        let pool = &up.pools[stream.backend];
         let host = self.hosts.get(stream.backend, stream.server);
         up.env.stage < Stage::Draining
             && host.is_some_and(|host| host.connections <= settings(pool).connections.max(1))
             // While no server takes flows, each flow goes on with its last one.
-            && (pool.takes_flows(stream.server, now) || !pool.is_up(now))
+            && (pool.takes_flows(stream.server) || !pool.is_up())
     }
 
     /// Connects a stream's request anew to the same server.

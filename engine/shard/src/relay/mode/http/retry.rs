@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tpgate_io::StreamCommand;
 use tpgate_relay::http::Error;
-use tpgate_transport::Instant;
 
 use super::request::Request;
 use super::{Http, settings};
@@ -34,17 +33,17 @@ pub(super) enum Failure {
 
 impl Request {
     /// Goes to a server that is up and has not failed it, and returns whether there is one.
-    pub(super) fn move_to_other_server(&mut self, pool: &mut Pool, now: Instant) -> bool {
-        let other = pool.pick_server(self.affinity, &self.failed_servers, |_| false, now);
+    pub(super) fn move_to_other_server(&mut self, pool: &mut Pool) -> bool {
+        let other = pool.pick_server(self.affinity, &self.failed_servers, |_| false);
         let Some(server) = other else { return false };
         pool.count_flows(std::mem::replace(&mut self.server, server), -1);
         pool.count_flows(server, 1);
         true
     }
 
-    fn leave_server(&mut self, pool: &mut Pool, now: Instant) -> bool {
+    fn leave_server(&mut self, pool: &mut Pool) -> bool {
         self.failed_servers.push(self.server);
-        self.move_to_other_server(pool, now)
+        self.move_to_other_server(pool)
     }
 }
 
@@ -69,8 +68,8 @@ impl Http {
                 // no reason to turn to a backup, or to take a peer from its own server.
                 let has_equals = pool.settings.balance == Balance::LeastFlows
                     && !pool.settings.servers.iter().any(|server| server.backup);
-                let stays = !has_equals && pool.takes_flows(request.server, up.env.now);
-                if !stays && request.leave_server(pool, up.env.now) {
+                let stays = !has_equals && pool.takes_flows(request.server);
+                if !stays && request.leave_server(pool) {
                     self.submit(request, up);
                 } else {
                     self.reconnect(id, request, up);
@@ -113,11 +112,11 @@ impl Http {
             return self.give_up(request, RequestResult::Failed, reason, up, flows);
         }
         pool.counters.requests.count(RequestResult::Retried);
-        if !request.leave_server(pool, now) {
+        if !request.leave_server(pool) {
             let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(request.retries));
             request.not_before = now + pause.min(MAX_PAUSE);
             request.failed_servers.clear();
-            request.move_to_other_server(pool, now);
+            request.move_to_other_server(pool);
         }
         request.retries += 1;
         self.submit(request, up);

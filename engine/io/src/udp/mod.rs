@@ -1,14 +1,21 @@
 //! Binding and configuring datagram sockets: UDP, or raw ones for another IP protocol.
 
+mod offload;
+mod peer_cache;
+mod send_queue;
+
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::time::Duration;
 
 use libc::c_int;
 use socket2::{Domain, Socket, Type};
 
-use crate::{Steering, sys};
+use crate::{Steering, Transmit, sys};
+use offload::Offload;
+use send_queue::SendQueue;
 
 const DEFAULT_BUFFER: usize = 4 << 20;
 const ON: &c_int = &1;
@@ -45,7 +52,8 @@ pub struct UdpSocket {
     local: SocketAddr,
     receive_buffer: usize,
     send_buffer: usize,
-    pub(crate) gso: bool,
+    pub(crate) offload: Offload,
+    send_queue: Box<SendQueue>,
     /// A raw IPv4 socket receives the IP header too: raw(7).
     has_ip_header: bool,
 }
@@ -64,9 +72,12 @@ impl UdpSocket {
             receive_buffer: socket.recv_buffer_size()? / 2,
             send_buffer: socket.send_buffer_size()? / 2,
             // A kernel without the option would ignore it, and send a train as one datagram.
-            gso: options.gso
-                && !is_raw
-                && sys::option::<u32, 1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
+            offload: Offload::new(
+                options.gso
+                    && !is_raw
+                    && sys::option::<u32, 1>(&socket, libc::SOL_UDP, libc::UDP_SEGMENT).is_ok(),
+            ),
+            send_queue: Box::default(),
             socket: Arc::new(socket),
         })
     }
@@ -102,6 +113,11 @@ impl UdpSocket {
     /// What the kernel granted of [`UdpOptions::send_buffer`].
     pub fn send_buffer(&self) -> usize {
         self.send_buffer
+    }
+
+    /// Whether the train may take room in the send buffer. `now` is when the turn began.
+    pub(crate) fn admits(&mut self, train: &Transmit<'_>, now: Duration) -> bool {
+        self.send_queue.admits(&*self.socket, 2 * self.send_buffer, train, now)
     }
 
     pub(crate) fn is_wildcard(&self) -> bool {
