@@ -36,12 +36,12 @@ fn check(page: &str, heading: &str, tests: &[&str]) {
 fn every_supported_clause_of_cattp_names_tests_that_exist() {
     let tests =
         ["engine/transport/src/cattp/tests", "gateway/tests/relay", "gateway/tests/wire.rs"];
-    check("docs/cattp.md", "| Clause | Supported | Test |", &tests);
+    check("docs/conformance/cattp.md", "| Clause | Supported | Test |", &tests);
 }
 
 #[test]
 fn every_supported_clause_of_cotp_names_tests_that_exist() {
-    check("docs/cotp.md", "| Clause | Supported | Test |", &["engine/transport/src/cotp/tests"]);
+    check("docs/conformance/cotp.md", "| Clause | Supported | Test |", &["engine/transport/src/cotp/tests"]);
 }
 
 #[test]
@@ -54,5 +54,5 @@ fn every_supported_item_of_the_scps_pics_names_tests_that_exist() {
 fn every_supported_clause_of_efcp_names_tests_that_exist() {
     let tests =
         ["engine/transport/src/efcp/tests", "engine/transport/examples", "engine/sim/tests/efcp"];
-    check("docs/efcp.md", "| Clause | Rests on | Supported | Test |", &tests);
+    check("docs/conformance/efcp.md", "| Clause | Rests on | Supported | Test |", &tests);
 }
