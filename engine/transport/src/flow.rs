@@ -104,6 +104,14 @@ pub trait Flow {
         0
     }
 
+    /// The unacknowledged bytes that the flow wants to hold now: those that it has sent, and a
+    /// little to send next. Queue more while there are fewer. Unlike [`send_pipe`](Self::send_pipe)
+    /// it follows the path, and rises when the flow sends, so ask each time that the flow is served.
+    /// `None` if the protocol does not know.
+    fn send_goal(&self) -> Option<usize> {
+        None
+    }
+
     /// Whether the peer has closed its direction alone, and all that it sent has been read. The
     /// flow goes on until [`close`](Self::close).
     fn peer_finished(&self) -> bool {

@@ -143,6 +143,10 @@ impl Flow for Connection {
         self.tcp().map_or(0, Tcp::send_pipe)
     }
 
+    fn send_goal(&self) -> Option<usize> {
+        self.tcp().map(Tcp::send_goal)
+    }
+
     fn peer_finished(&self) -> bool {
         self.tcp().is_some_and(Tcp::peer_finished)
     }

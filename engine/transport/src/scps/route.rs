@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::RouteSettings;
-use crate::Instant;
+use super::{Congestion, RouteSettings};
+use crate::{Instant, SettingsError};
 
 /// How far the pacer catches up after a late timer, and so the longest burst.
 const BURST_NANOS: u64 = 5_000_000;
@@ -24,6 +24,8 @@ const MAX_TRANSACTION_HOSTS: usize = 65_536;
 #[derive(Debug)]
 pub struct Route {
     settings: RouteSettings,
+    /// Bits a second, or 0 for no limit.
+    rate: AtomicU64,
     /// When the link will have sent all that is reserved, in nanoseconds.
     free_at: AtomicU64,
     /// The same for the packets that do not wait, as if there were no others.
@@ -62,6 +64,7 @@ impl Route {
     /// A route that is up.
     pub fn new(settings: RouteSettings) -> Self {
         Self {
+            rate: settings.rate.map_or(0, |rate| rate.max(1)).into(),
             settings,
             free_at: AtomicU64::default(),
             unpaced_until: AtomicU64::default(),
@@ -77,6 +80,31 @@ impl Route {
     /// Its parameters.
     pub fn settings(&self) -> &RouteSettings {
         &self.settings
+    }
+
+    /// The rate in force, in bits a second. At first it is that of the [settings](Self::settings).
+    pub fn rate(&self) -> Option<u64> {
+        Some(self.rate.load(Relaxed)).filter(|&rate| rate > 0)
+    }
+
+    /// Changes the rate for running and new flows, from each one's next packet on. `None` lifts it.
+    ///
+    /// # Errors
+    /// If the rate is 0, or rate control would be left without one.
+    pub fn set_rate(&self, rate: Option<u64>) -> Result<(), SettingsError> {
+        if rate == Some(0) {
+            return Err(SettingsError::new("rate", "it is 0", "signal an outage instead"));
+        }
+        if rate.is_none() && self.settings.congestion == Congestion::Rate {
+            let remedy = "give a rate, or choose another `congestion`";
+            return Err(SettingsError::new("rate", "rate control needs one", remedy));
+        }
+        if self.rate.swap(rate.unwrap_or(0), Relaxed) < rate.unwrap_or(0) {
+            // What was reserved at the lower rate would hold back the higher one.
+            self.free_at.store(0, Relaxed);
+            self.unpaced_until.store(0, Relaxed);
+        }
+        Ok(())
     }
 
     /// Signals a link outage, or its end (3.4.3). Each flow notices when it is next served.
@@ -124,8 +152,8 @@ impl Route {
 
     /// Moves `clock` on by the time that `bytes` take, and returns when that begins.
     fn take_time(&self, clock: &AtomicU64, bytes: usize, now: Instant) -> Instant {
-        let Some(rate) = self.settings.rate else { return now };
-        let nanos = (bytes as u64 * 8_000_000_000).div_ceil(rate.max(1));
+        let Some(rate) = self.rate() else { return now };
+        let nanos = (bytes as u64 * 8_000_000_000).div_ceil(rate);
         let earliest = now.as_micros().saturating_mul(1000).saturating_sub(BURST_NANOS);
         let take = |free_at: u64| Some(free_at.max(earliest).saturating_add(nanos));
         instant(clock.fetch_update(Relaxed, Relaxed, take).unwrap_or_default() / 1000)
@@ -174,7 +202,7 @@ impl Pacer {
         precedence: u8,
         now: Instant,
     ) -> Result<(), Instant> {
-        if route.settings.rate.is_none() {
+        if route.rate().is_none() {
             return Ok(());
         }
         let len = len as u32 + u32::from(route.settings.overhead);

@@ -66,6 +66,12 @@ impl CongestionWindow {
             || in_flight + len <= self.window.into()
     }
 
+    /// The bytes that the window would let go now.
+    pub(super) fn room(&self, in_flight: u64) -> u64 {
+        let window = if self.algorithm == Congestion::Rate { MAX_WINDOW } else { self.window };
+        u64::from(window).saturating_sub(in_flight)
+    }
+
     pub(super) fn is_recovering(&self, acked: u64) -> bool {
         acked < self.reduced_for
     }

@@ -45,6 +45,9 @@ use timers::Timers;
 
 /// Emptied sending states that a thread keeps, so that an exchange allocates nothing.
 const MAX_SPARES: usize = 4096;
+/// A paced sender holds enough unsent data to go on for this part of a second, and this much more.
+const REFILLS_PER_SECOND: u64 = 25;
+const MIN_UNSENT: u64 = 32 << 10;
 
 /// Turns sequence numbers into offsets and back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -201,6 +204,13 @@ impl Tcp {
 
     pub(super) fn send_pipe(&self) -> usize {
         self.link().send_pipe() as usize
+    }
+
+    pub(super) fn send_goal(&self) -> usize {
+        let in_flight = self.sending.as_ref().map_or(0, |sending| sending.board.in_flight());
+        let paced = self.route.rate().map(|rate| rate / 8 / REFILLS_PER_SECOND);
+        let next = self.congestion.room(in_flight).min(paced.unwrap_or(u64::MAX));
+        ((self.sent - self.acked + next).min(self.send_pipe() as u64) + MIN_UNSENT) as usize
     }
 
     fn min_rtt(&self) -> Duration {

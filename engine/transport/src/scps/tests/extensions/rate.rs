@@ -4,7 +4,7 @@ use super::super::host::{Host, route, settings_on};
 use super::best_effort::{WILLING, best_effort};
 use super::{SNACK, millis, open, open_on, unhindered};
 use crate::scps::{Congestion, RouteSettings, Settings};
-use crate::{Cause, DropReason};
+use crate::{Cause, DropReason, Flow};
 
 /// A full segment, of 1,040 bytes with its headers, takes 10 ms.
 pub(super) fn paced() -> RouteSettings {
@@ -37,6 +37,28 @@ fn segments_are_paced_at_the_rate() {
     host.on(". 1 ack=1 snack=0/1", &[]);
     host.after(10, &[". 1+1000"]);
     host.after(10, &["P. 3001+1000"]);
+}
+
+#[test]
+fn a_new_rate_applies_to_a_running_flow() {
+    let mut hosts = [open_on(paced())];
+    let route = hosts[0].settings.default_route.clone();
+    hosts[0].queue(60_000).unwrap();
+    assert_eq!(race(&mut hosts, 95), [10 * 1040]);
+    route.set_rate(Some(416_000)).unwrap();
+    race(&mut hosts, 20);
+    assert_eq!(race(&mut hosts, 200), [10 * 1040]);
+    assert!(route.set_rate(None).is_err() && route.set_rate(Some(0)).is_err());
+    assert_eq!(route.rate(), Some(416_000));
+}
+
+#[test]
+fn a_sender_asks_for_little_more_than_it_has_sent() {
+    let mut hosts = [open_on(paced())];
+    let first = hosts[0].flow().0.send_goal().unwrap();
+    hosts[0].queue(60_000).unwrap();
+    race(&mut hosts, 95);
+    assert!(first < 40_000 && hosts[0].flow().0.send_goal() == Some(first + 10_000));
 }
 
 /// 5.2.2.2
