@@ -2,7 +2,9 @@
 
 use crate::{Ending, Event};
 
+/// It is packed, since its one byte of padding would cost each CAT_TP flow eight.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, packed)]
 pub(crate) struct PendingEvents {
     pub(crate) opened: bool,
     sdus: u32,
@@ -25,16 +27,19 @@ impl PendingEvents {
         !self.opened && self.bytes == 0 && self.sdus == 0 && self.ending.is_none()
     }
 
+    #[inline]
     pub(crate) fn poll(&mut self) -> Option<Event> {
-        if std::mem::take(&mut self.opened) {
+        if self.opened {
+            self.opened = false;
             Some(Event::Opened)
-        } else if self.bytes > 0 || self.sdus > 0 {
-            Some(Event::Acknowledged {
-                sdus: std::mem::take(&mut self.sdus),
-                bytes: std::mem::take(&mut self.bytes),
-            })
+        } else if self.bytes | self.sdus != 0 {
+            let event = Event::Acknowledged { sdus: self.sdus, bytes: self.bytes };
+            (self.sdus, self.bytes) = (0, 0);
+            Some(event)
         } else {
-            self.ending.take().map(|ending| Event::Ended { ending, undelivered: self.undelivered })
+            let ending = self.ending?;
+            self.ending = None;
+            Some(Event::Ended { ending, undelivered: self.undelivered })
         }
     }
 }

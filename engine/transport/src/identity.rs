@@ -2,15 +2,26 @@
 
 use std::fmt::{self, Write};
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
 
 /// An ICCID starts with the digits 89, and its nibbles are swapped (ETSI TS 102 221).
 const ICCID_FIRST_BYTE: u8 = 0x98;
 const FILLER: u8 = 0xF;
 
 /// Opaque bytes, most often an ICCID. It shows as digits then, and otherwise as hexadecimal.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Identity(SmallVec<[u8; 16]>);
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Identity(Bytes);
+
+/// Every flow has an identity, so it takes two words and an ICCID needs no allocation.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Bytes {
+    /// The bytes beyond `len` are zero.
+    Short { len: u8, bytes: [u8; MAX_SHORT] },
+    /// The outer box makes the pointer one word.
+    Long(Box<Box<[u8]>>),
+}
+
+const MAX_SHORT: usize = 14;
 
 impl Identity {
     /// Encodes 17 to 20 digits that start with 89 as a card does.
@@ -21,12 +32,18 @@ impl Identity {
         let swapped = |pair: &[u8]| {
             (pair.get(1).map_or(FILLER, |digit| digit - b'0') << 4) | (pair[0] - b'0')
         };
-        valid.then(|| Self(digits.as_bytes().chunks(2).map(swapped).collect()))
+        valid.then(|| {
+            Self::from(&digits.as_bytes().chunks(2).map(swapped).collect::<ArrayVec<_, 10>>()[..])
+        })
     }
 
     /// The bytes as they travel.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        match &self.0 {
+            Bytes::Short { len, bytes } => &bytes[..MAX_SHORT.min((*len).into())],
+            Bytes::Long(bytes) => bytes,
+        }
     }
 
     /// The value of each digit, if it is an ICCID.
@@ -43,16 +60,17 @@ impl Identity {
     /// The values of its hexadecimal digits in the order in which they show, with an ICCID's filler.
     pub fn digits(&self) -> impl Iterator<Item = u8> {
         let swap = self.is_iccid();
-        let bytes = self.0.iter().map(move |byte| if swap { byte.rotate_left(4) } else { *byte });
+        let bytes =
+            self.as_bytes().iter().map(move |byte| if swap { byte.rotate_left(4) } else { *byte });
         bytes.flat_map(|byte| [byte >> 4, byte & 0xF])
     }
 
     fn nibbles(&self) -> impl Iterator<Item = u8> {
-        self.0.iter().flat_map(|byte| [byte & 0xF, byte >> 4])
+        self.as_bytes().iter().flat_map(|byte| [byte & 0xF, byte >> 4])
     }
 
     fn is_iccid(&self) -> bool {
-        matches!(self.0[..], [ICCID_FIRST_BYTE, ..] if (9..=10).contains(&self.0.len()))
+        matches!(self.as_bytes(), bytes @ [ICCID_FIRST_BYTE, ..] if (9..=10).contains(&bytes.len()))
             && self.nibbles().take(17).all(|nibble| nibble <= 9)
             && self.nibbles().skip_while(|&nibble| nibble <= 9).all(|nibble| nibble == FILLER)
     }
@@ -60,7 +78,24 @@ impl Identity {
 
 impl From<&[u8]> for Identity {
     fn from(bytes: &[u8]) -> Self {
-        Self(SmallVec::from_slice(bytes))
+        let mut short = [0; MAX_SHORT];
+        let Some(start) = short.get_mut(..bytes.len()) else {
+            return Self(Bytes::Long(Box::new(bytes.into())));
+        };
+        start.copy_from_slice(bytes);
+        Self(Bytes::Short { len: bytes.len() as u8, bytes: short })
+    }
+}
+
+impl Default for Identity {
+    fn default() -> Self {
+        Self::from(&[][..])
+    }
+}
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Identity").field(&self.as_bytes()).finish()
     }
 }
 
@@ -70,7 +105,7 @@ impl fmt::Display for Identity {
         if let Some(digits) = self.iccid_digits() {
             text.extend(digits.map(|digit| char::from(b'0' + digit)));
         } else {
-            self.0.iter().try_for_each(|byte| write!(text, "{byte:02x}"))?;
+            self.as_bytes().iter().try_for_each(|byte| write!(text, "{byte:02x}"))?;
         }
         f.pad(&text)
     }
@@ -96,6 +131,14 @@ mod tests {
             let digits = &"89490123456789012345"[..len];
             assert_eq!(Identity::from_iccid(digits).unwrap().to_string(), digits);
         }
+    }
+
+    #[test]
+    fn bytes_of_any_length_are_kept() {
+        let bytes: Vec<u8> = (1..=40).collect();
+        (0..=40)
+            .for_each(|len| assert_eq!(Identity::from(&bytes[..len]).as_bytes(), &bytes[..len]));
+        assert_ne!(Identity::from(&[0][..]), Identity::default());
     }
 
     #[test]

@@ -3,8 +3,16 @@
 //! A flow holds only the ends of its queues, so an idle one owns no buffer. Freed buffers are kept
 //! by size, so the steady state allocates nothing.
 
+mod lent;
+mod queue;
+
+pub(crate) use lent::{Lendable, Lender, Lent};
+pub(crate) use queue::Queue;
+
 use crate::Instant;
+use crate::receive_queue::ReceiveQueue;
 use crate::scps::Spares;
+use crate::send_queue::SendQueue;
 
 const NONE: u32 = u32::MAX;
 const SMALLEST_BUFFER: usize = 64;
@@ -22,6 +30,8 @@ pub struct Buffers {
     pub(crate) inbound: Pool,
     pub(crate) outbound: Pool,
     pub(crate) spares: Spares,
+    pub(crate) send_queues: Lender<SendQueue>,
+    pub(crate) receive_queues: Lender<ReceiveQueue>,
 }
 
 impl Buffers {
@@ -31,6 +41,8 @@ impl Buffers {
             inbound: Pool::new(bytes / 2),
             outbound: Pool::new(bytes / 2),
             spares: Spares::default(),
+            send_queues: Lender::default(),
+            receive_queues: Lender::default(),
         }
     }
 
@@ -128,29 +140,35 @@ pub(crate) struct Detached(u32);
 #[derive(Debug)]
 pub(crate) struct Pool {
     segments: Vec<Segment>,
-    free: [Queue; CLASSES],
+    /// For each class, the segment that was freed last. It is likely to be in the cache still.
+    free: [u32; CLASSES],
     limit: usize,
     used: usize,
     /// The buffers of the free segments.
     spare: usize,
 }
 
-fn capacity_for(len: usize) -> usize {
-    if len == 0 { 0 } else { len.max(SMALLEST_BUFFER).next_power_of_two() }
+/// The class of the smallest buffer that holds `len` bytes.
+#[inline]
+fn class_for(len: usize) -> usize {
+    let Some(last) = len.checked_sub(1) else { return 0 };
+    ((last | (SMALLEST_BUFFER - 1)).ilog2() + 2 - SMALLEST_BUFFER.ilog2()) as usize
 }
 
-fn class_of(capacity: usize) -> usize {
-    (usize::BITS - (capacity / SMALLEST_BUFFER).leading_zeros()) as usize
+#[inline]
+fn capacity_of(class: usize) -> usize {
+    if class == 0 { 0 } else { (SMALLEST_BUFFER / 2) << class }
 }
 
 impl Pool {
     fn new(limit: usize) -> Self {
-        Self { segments: Vec::new(), free: [Queue::default(); CLASSES], limit, used: 0, spare: 0 }
+        Self { segments: Vec::new(), free: [NONE; CLASSES], limit, used: 0, spare: 0 }
     }
 
     /// The memory that a segment of `len` bytes takes.
+    #[inline]
     pub(crate) fn cost(len: usize) -> usize {
-        capacity_for(len) + OVERHEAD
+        capacity_of(class_for(len)) + OVERHEAD
     }
 
     pub(crate) fn available(&self) -> usize {
@@ -164,19 +182,19 @@ impl Pool {
 
     /// How many of `window` packets of `len` bytes there is memory for. It is at least one, since only
     /// unread data may close a window: nothing else would open it again.
+    #[inline]
     pub(crate) fn affordable_window(&self, window: u16, len: usize) -> u16 {
         let (room, cost) = (self.available_without_reserve(), Self::cost(len));
         if room >= usize::from(window) * cost { window } else { (room / cost).max(1) as u16 }
     }
 
     /// Copies up to 64 KiB. The caller has checked that its [`cost`](Self::cost) is available.
+    #[inline(always)]
     pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Detached {
-        let capacity = capacity_for(bytes.len());
-        self.used += capacity + OVERHEAD;
-        let detached = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
-        let segment = &mut self.segments[detached.0 as usize];
-        segment.bytes.extend_from_slice(bytes);
+        let detached = self.take(bytes.len());
+        let segment = self.get_mut(&detached);
         segment.notes = notes;
+        segment.bytes.extend_from_slice(bytes);
         detached
     }
 
@@ -188,9 +206,7 @@ impl Pool {
 
     /// An empty segment with room for `len` bytes, whose [`cost`](Self::cost) is available.
     pub(crate) fn reserve(&mut self, len: usize, notes: Notes, mark: Mark) -> Detached {
-        let capacity = capacity_for(len);
-        self.used += capacity + OVERHEAD;
-        let detached = self.reuse(class_of(capacity)).unwrap_or_else(|| self.allocate(capacity));
+        let detached = self.take(len);
         let segment = self.get_mut(&detached);
         (segment.notes, segment.mark) = (notes, mark);
         detached
@@ -209,16 +225,14 @@ impl Pool {
         &mut self.segments[detached.0 as usize]
     }
 
+    #[inline]
     pub(crate) fn release(&mut self, detached: Detached) {
-        let bytes = &mut self.segments[detached.0 as usize].bytes;
-        bytes.clear();
-        let capacity = bytes.capacity();
+        let segment = &mut self.segments[detached.0 as usize];
+        segment.bytes.clear();
+        let capacity = segment.bytes.capacity();
         self.used -= capacity + OVERHEAD;
         self.spare += capacity;
-        // Last in, first out: the buffer that was just read is still in the cache.
-        let mut free = self.free[class_of(capacity)];
-        free.insert_after(self, None, detached);
-        self.free[class_of(capacity)] = free;
+        segment.next = std::mem::replace(&mut self.free[class_for(capacity)], detached.0);
     }
 
     pub(crate) fn get(&self, detached: &Detached) -> &Segment {
@@ -235,14 +249,22 @@ impl Pool {
         fits
     }
 
-    fn reuse(&mut self, class: usize) -> Option<Detached> {
-        let mut free = self.free[class];
-        let detached = free.pop(self)?;
-        self.free[class] = free;
-        self.spare -= self.get(&detached).bytes.capacity();
-        Some(detached)
+    /// An empty segment with room for `len` bytes.
+    #[inline(always)]
+    fn take(&mut self, len: usize) -> Detached {
+        let class = class_for(len);
+        self.used += capacity_of(class) + OVERHEAD;
+        self.reuse(class).unwrap_or_else(|| self.allocate(capacity_of(class)))
     }
 
+    #[inline]
+    fn reuse(&mut self, class: usize) -> Option<Detached> {
+        let segment = self.segments.get(self.free[class] as usize)?;
+        self.spare -= segment.bytes.capacity();
+        Some(Detached(std::mem::replace(&mut self.free[class], segment.next)))
+    }
+
+    #[cold]
     fn allocate(&mut self, capacity: usize) -> Detached {
         self.shed_spare_buffers();
         let detached = self.reuse(0).unwrap_or_else(|| {
@@ -263,136 +285,6 @@ impl Pool {
                 self.used += OVERHEAD;
                 self.release(detached);
             }
-        }
-    }
-}
-
-/// A list of segments of one pool.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Queue {
-    head: u32,
-    tail: u32,
-}
-
-impl Default for Queue {
-    fn default() -> Self {
-        Self { head: NONE, tail: NONE }
-    }
-}
-
-impl Queue {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.head == NONE
-    }
-
-    pub(crate) fn front<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
-        pool.segments.get(self.head as usize)
-    }
-
-    pub(crate) fn back<'p>(&self, pool: &'p Pool) -> Option<&'p Segment> {
-        pool.segments.get(self.tail as usize)
-    }
-
-    pub(crate) fn back_mut<'p>(&self, pool: &'p mut Pool) -> Option<&'p mut Segment> {
-        pool.segments.get_mut(self.tail as usize)
-    }
-
-    pub(crate) fn iter<'p>(&self, pool: &'p Pool) -> impl Iterator<Item = &'p Segment> + use<'p> {
-        std::iter::successors(self.front(pool), |segment| pool.segments.get(segment.next as usize))
-    }
-
-    /// Shows `visit` each segment's place and notes, and returns the one at which it says stop.
-    pub(crate) fn find<'p>(
-        &self,
-        pool: &'p mut Pool,
-        mut visit: impl FnMut(u16, &mut Notes) -> bool,
-    ) -> Option<(u16, &'p Segment)> {
-        let (mut index, mut place) = (self.head as usize, 0);
-        loop {
-            let segment = pool.segments.get_mut(index)?;
-            if visit(place, &mut segment.notes) {
-                return Some((place, &pool.segments[index]));
-            }
-            (index, place) = (segment.next as usize, place + 1);
-        }
-    }
-
-    pub(crate) fn push(&mut self, pool: &mut Pool, detached: Detached) {
-        self.insert_after(pool, (!self.is_empty()).then_some(self.tail), detached);
-    }
-
-    /// Inserts before the first segment that `is_later`.
-    pub(crate) fn insert(
-        &mut self,
-        pool: &mut Pool,
-        detached: Detached,
-        is_later: impl Fn(&Notes) -> bool,
-    ) {
-        if !self.back(pool).is_some_and(|last| is_later(&last.notes)) {
-            return self.push(pool, detached);
-        }
-        let (mut previous, mut index) = (None, self.head);
-        while !is_later(&pool.segments[index as usize].notes) {
-            (previous, index) = (Some(index), pool.segments[index as usize].next);
-        }
-        self.insert_after(pool, previous, detached);
-    }
-
-    fn insert_after(&mut self, pool: &mut Pool, previous: Option<u32>, detached: Detached) {
-        let link = previous.map_or(&mut self.head, |index| &mut pool.segments[index as usize].next);
-        let next = std::mem::replace(link, detached.0);
-        pool.segments[detached.0 as usize].next = next;
-        if next == NONE {
-            self.tail = detached.0;
-        }
-    }
-
-    pub(crate) fn pop(&mut self, pool: &Pool) -> Option<Detached> {
-        let next = self.front(pool)?.next;
-        if next == NONE {
-            self.tail = NONE;
-        }
-        Some(Detached(std::mem::replace(&mut self.head, next)))
-    }
-
-    /// Appends `bytes` to the last segment if they fit there and it is part of an unfinished SDU.
-    /// This keeps a peer's tiny segments from costing a buffer each.
-    pub(crate) fn extend_back(&self, pool: &mut Pool, bytes: &[u8], ends_sdu: bool) -> bool {
-        let last =
-            self.back_mut(pool).filter(|last| !last.notes.ends_sdu && last.room() >= bytes.len());
-        last.map(|last| {
-            last.bytes.extend_from_slice(bytes);
-            last.notes.ends_sdu = ends_sdu;
-        })
-        .is_some()
-    }
-
-    /// As [`extend_back`](Self::extend_back) or else [`push`](Self::push), for an unfinished SDU.
-    pub(crate) fn push_merging(&mut self, pool: &mut Pool, detached: Detached) {
-        let segment = pool.get_mut(&detached);
-        segment.notes.ends_sdu = false;
-        let len = segment.bytes.len();
-        if self.back(pool).is_some_and(|last| last.room() >= len) {
-            pool.merge(&Detached(self.tail), detached);
-        } else {
-            self.push(pool, detached);
-        }
-    }
-
-    /// Moves all of `other` to the end of this queue.
-    pub(crate) fn append(&mut self, pool: &mut Pool, other: &mut Self) {
-        let other = std::mem::take(other);
-        match self.back_mut(pool) {
-            _ if other.is_empty() => return,
-            Some(last) => last.next = other.head,
-            None => self.head = other.head,
-        }
-        self.tail = other.tail;
-    }
-
-    pub(crate) fn clear(&mut self, pool: &mut Pool) {
-        while let Some(detached) = self.pop(pool) {
-            pool.release(detached);
         }
     }
 }
@@ -430,6 +322,13 @@ mod tests {
             queue.clear(&mut pool);
             prop_assert_eq!(pool.used, 0);
         }
+    }
+
+    #[test]
+    fn a_buffer_is_the_next_power_of_two() {
+        let capacities = [0, 1, 64, 65, 128, 129, 1 << 16].map(|len| capacity_of(class_for(len)));
+        assert_eq!(capacities, [0, 64, 64, 128, 128, 256, 1 << 16]);
+        assert_eq!(class_for(1 << 16), CLASSES - 1);
     }
 
     #[test]

@@ -267,6 +267,19 @@ pub trait Protocol: Flow + Sized + 'static {
     /// Acts on the timers that are due. An early call does no harm.
     fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers);
 
+    /// Whether the flow is sure to need nothing but the exchange of whole SDUs, so that a caller may
+    /// take a shorter way. It is open in both directions, has no [alias](Self::alias) and holds no
+    /// [fragments](Flow::fragment_bytes). Its only event can be one [`Event::Acknowledged`](crate::Event::Acknowledged).
+    /// Reading its SDUs and polling its packets change none of that.
+    fn is_steady(&self) -> bool {
+        false
+    }
+
+    /// Whether [`poll_transmit`](Self::poll_transmit) is sure to do nothing, so that a caller may skip it.
+    fn is_quiet(&self) -> bool {
+        false
+    }
+
     /// Appends the next packet to `out`, if there is one.
     fn poll_transmit(
         &mut self,

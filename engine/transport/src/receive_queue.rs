@@ -6,7 +6,7 @@
 pub(crate) mod pieces;
 
 use crate::DropReason;
-use crate::pool::{Notes, Pool, Queue};
+use crate::pool::{Lendable, Notes, Pool, Queue};
 use crate::unconfirmed::Unconfirmed;
 
 /// The SDU that is being assembled has passed its limit.
@@ -30,6 +30,29 @@ pub(crate) struct ReceiveQueue {
     pub(crate) unconfirmed: Unconfirmed,
 }
 
+impl Lendable for ReceiveQueue {
+    const IDLE: Self = Self {
+        early: Queue::EMPTY,
+        partial: Queue::EMPTY,
+        ready: Queue::EMPTY,
+        position: 0,
+        partial_bytes: 0,
+        ready_bytes: 0,
+        ready_sdus: 0,
+        unconfirmed: Unconfirmed::NOT_REQUIRED,
+    };
+    const ABSENT: &Self = &Self::IDLE;
+
+    fn is_idle(&self) -> bool {
+        self.ready.is_empty() && !self.has_fragments() && !self.unconfirmed.is_required()
+    }
+
+    /// Confirmation that is required later counts from the flow's first packet, at position 0.
+    fn reset(&mut self) {
+        self.position = 0;
+    }
+}
+
 impl ReceiveQueue {
     pub(crate) fn has_gap(&self) -> bool {
         !self.early.is_empty()
@@ -37,6 +60,10 @@ impl ReceiveQueue {
 
     pub(crate) fn is_mid_sdu(&self) -> bool {
         self.partial_bytes > 0
+    }
+
+    pub(crate) fn has_fragments(&self) -> bool {
+        self.is_mid_sdu() || self.has_gap()
     }
 
     pub(crate) fn ready_sdus(&self) -> u32 {
@@ -60,6 +87,7 @@ impl ReceiveQueue {
     }
 
     /// What nobody has read or confirmed, in packets of up to `len` bytes.
+    #[inline]
     pub(crate) fn unread(&self, len: usize) -> u16 {
         let unread = match self.ready_sdus as usize {
             0 => 0,
@@ -114,6 +142,7 @@ impl ReceiveQueue {
     /// Whether there is memory for the packet that is expected next. An SDU of several segments
     /// may not begin in the last of it, so that those which have begun can finish. What fills a
     /// gap may, since the packets behind it may hold all the rest.
+    #[inline]
     pub(crate) fn has_room(&self, pool: &Pool, bytes: &[u8], ends_sdu: bool) -> bool {
         let room = if ends_sdu || self.is_mid_sdu() || self.has_gap() {
             pool.available()
@@ -125,7 +154,27 @@ impl ReceiveQueue {
 
     /// Takes the packet that is expected next, for which there [is room](Self::has_room), and the
     /// held ones that follow it. Returns how many packets that makes.
+    #[inline(always)]
     pub(crate) fn advance(
+        &mut self,
+        pool: &mut Pool,
+        bytes: &[u8],
+        ends_sdu: bool,
+        max_sdu: u32,
+    ) -> Result<u16, TooLarge> {
+        if !ends_sdu || bytes.is_empty() || self.has_fragments() {
+            return self.reassemble(pool, bytes, ends_sdu, max_sdu);
+        }
+        // Most packets are a whole SDU.
+        self.count(bytes.len(), max_sdu)?;
+        self.count_sdu();
+        let detached = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+        self.ready.push(pool, detached);
+        Ok(1)
+    }
+
+    #[inline(never)]
+    fn reassemble(
         &mut self,
         pool: &mut Pool,
         bytes: &[u8],
@@ -167,14 +216,23 @@ impl ReceiveQueue {
         if ends_sdu && let Some(last) = self.partial.back_mut(pool) {
             last.notes.ends_sdu = true;
             self.ready.append(pool, &mut self.partial);
-            self.ready_bytes += std::mem::take(&mut self.partial_bytes);
-            self.ready_sdus += 1;
-            self.unconfirmed.push(self.position.wrapping_sub(1));
+            self.count_sdu();
         }
+    }
+
+    /// Notes that the last packet has completed an SDU.
+    #[inline]
+    fn count_sdu(&mut self) {
+        self.ready_bytes += std::mem::take(&mut self.partial_bytes);
+        self.ready_sdus += 1;
+        self.unconfirmed.push(self.position.wrapping_sub(1));
     }
 
     #[inline]
     pub(crate) fn next_sdu(&self, pool: &Pool) -> Option<usize> {
+        if self.ready_sdus <= 1 {
+            return (self.ready_sdus == 1).then_some(self.ready_bytes as usize);
+        }
         let mut len = 0;
         self.ready.iter(pool).find_map(|segment| {
             len += segment.bytes().len();
@@ -182,6 +240,7 @@ impl ReceiveQueue {
         })
     }
 
+    #[inline(always)]
     pub(crate) fn read_sdu(&mut self, pool: &mut Pool, out: &mut Vec<u8>) {
         while let Some(detached) = self.ready.pop(pool) {
             let segment = pool.get(&detached);

@@ -47,7 +47,12 @@ pub(crate) struct RttEstimator {
 impl RttEstimator {
     /// Takes the round trip of a packet that was sent only once.
     pub(crate) fn sample(&mut self, rtt: Duration) {
-        let rtt = u32::try_from(micros(rtt)).unwrap_or(u32::MAX).max(1);
+        self.sample_micros(micros(rtt));
+    }
+
+    #[inline(always)]
+    pub(crate) fn sample_micros(&mut self, rtt: u64) {
+        let rtt = u32::try_from(rtt).unwrap_or(u32::MAX).max(1);
         if self.smoothed == 0 {
             (self.smoothed, self.variation) = (rtt, rtt / 2);
         } else {
@@ -136,13 +141,18 @@ impl RttEstimator {
     /// `min` is also the least margin above the round trip: on a steady path the variation fades,
     /// and the first slightly late acknowledgement would otherwise cause a retransmission.
     pub(crate) fn timeout(&self, initial: Duration, min: Duration, max: Duration) -> Duration {
+        Duration::from_micros(self.timeout_micros(initial, min, max))
+    }
+
+    #[inline]
+    pub(crate) fn timeout_micros(&self, initial: Duration, min: Duration, max: Duration) -> u64 {
         let base = match self.smoothed {
             0 => micros(initial).max(micros(min)),
             smoothed => {
                 u64::from(smoothed).saturating_add((4 * u64::from(self.variation)).max(micros(min)))
             }
         };
-        Duration::from_micros(base.saturating_mul(1 << self.doublings).min(micros(max)).max(1))
+        base.saturating_mul(1 << self.doublings).min(micros(max)).max(1)
     }
 }
 

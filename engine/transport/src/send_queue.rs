@@ -10,7 +10,7 @@ mod rewind;
 pub(crate) use loss::{LOSS_THRESHOLD, Lost};
 
 use crate::Instant;
-use crate::pool::{Notes, Pool, Queue, Segment};
+use crate::pool::{Lendable, Notes, Pool, Queue, Segment};
 
 /// Bounds the walk that one acknowledgement can cause, whatever window the peer announces.
 pub(crate) const MAX_IN_FLIGHT: u16 = 1024;
@@ -37,6 +37,26 @@ pub(crate) struct SendQueue {
     probe_in_flight: bool,
 }
 
+impl Lendable for SendQueue {
+    const IDLE: Self = Self {
+        waiting: Queue::EMPTY,
+        flight: Queue::EMPTY,
+        sdus: 0,
+        in_flight: 0,
+        any_lost: false,
+        probe_in_flight: false,
+    };
+    const ABSENT: &Self = &Self::IDLE;
+
+    fn is_idle(&self) -> bool {
+        self.is_empty()
+    }
+
+    fn reset(&mut self) {
+        self.any_lost = false;
+    }
+}
+
 impl SendQueue {
     pub(crate) fn is_empty(&self) -> bool {
         self.waiting.is_empty() && self.flight.is_empty()
@@ -44,6 +64,11 @@ impl SendQueue {
 
     pub(crate) fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
+    }
+
+    /// Whether a packet may be waiting to go out, for the first time or again.
+    pub(crate) fn may_have_output(&self) -> bool {
+        self.has_waiting() || self.any_lost
     }
 
     pub(crate) fn has_several_waiting(&self, pool: &Pool) -> bool {
@@ -63,28 +88,46 @@ impl SendQueue {
     }
 
     /// Cuts a non-empty SDU into segments of `segment` bytes and a rest. Takes all or nothing.
+    #[inline(always)]
     pub(crate) fn push(&mut self, pool: &mut Pool, sdu: &[u8], segment: usize) -> bool {
-        let count = sdu.len().div_ceil(segment);
-        if count * Pool::cost(segment.min(sdu.len())) > pool.available() {
-            return false;
-        }
-        for (index, bytes) in sdu.chunks(segment).enumerate() {
-            let detached =
-                pool.store(bytes, Notes { ends_sdu: index + 1 == count, ..Notes::default() });
-            self.waiting.push(pool, detached);
-        }
+        let last = match sdu.len() {
+            len if len > segment => self.push_all_but_last(pool, sdu, segment),
+            len => (Pool::cost(len) <= pool.available()).then_some(sdu),
+        };
+        let Some(last) = last else { return false };
+        let detached = pool.store(last, Notes { ends_sdu: true, ..Notes::default() });
+        self.waiting.push(pool, detached);
         self.sdus += 1;
         true
     }
 
+    /// Returns the last segment, unless there is no memory for all of them.
+    #[inline(never)]
+    fn push_all_but_last<'s>(
+        &mut self,
+        pool: &mut Pool,
+        sdu: &'s [u8],
+        segment: usize,
+    ) -> Option<&'s [u8]> {
+        let mut segments = sdu.chunks(segment);
+        if segments.len() * Pool::cost(segment) > pool.available() {
+            return None;
+        }
+        let last = segments.next_back();
+        for bytes in segments {
+            let detached = pool.store(bytes, Notes::default());
+            self.waiting.push(pool, detached);
+        }
+        last
+    }
+
     /// Puts the next waiting segment in flight, at the last place.
+    #[inline]
     pub(crate) fn launch(&mut self, pool: &mut Pool, now: Instant) {
         if let Some(detached) = self.waiting.pop(pool) {
+            pool.get_mut(&detached).notes.sent_at = now;
             self.flight.push(pool, detached);
             self.in_flight += 1;
-            if let Some(segment) = self.flight.back_mut(pool) {
-                segment.notes.sent_at = now;
-            }
         }
     }
 
@@ -126,6 +169,7 @@ impl SendQueue {
     }
 
     /// Releases the `count` oldest packets in flight.
+    #[inline(always)]
     pub(crate) fn acknowledge(&mut self, pool: &mut Pool, count: u16) -> Released {
         let mut released = Released::default();
         let mut ambiguous = false;

@@ -18,6 +18,16 @@ impl Instant {
     pub const fn as_micros(self) -> u64 {
         self.0
     }
+
+    // These two spare the packet path the conversion to a `Duration` and back.
+
+    pub(crate) fn after_micros(self, micros: u64) -> Self {
+        Self(self.0.saturating_add(micros))
+    }
+
+    pub(crate) fn micros_since(self, earlier: Self) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
 }
 
 /// An [`Instant`] in four bytes, also as an `Option`. It measures waits of up to 71 minutes.
@@ -34,22 +44,30 @@ impl ShortInstant {
     }
 }
 
+#[inline]
 pub(crate) fn micros(duration: Duration) -> u64 {
-    duration.as_secs().saturating_mul(1_000_000).saturating_add(duration.subsec_micros().into())
+    let (seconds, rest) = (duration.as_secs(), u64::from(duration.subsec_micros()));
+    if seconds > i32::MAX as u64 {
+        std::hint::cold_path();
+        return seconds.saturating_mul(1_000_000).saturating_add(rest);
+    }
+    seconds * 1_000_000 + rest
 }
 
 impl Add<Duration> for Instant {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(micros(duration)))
+        self.after_micros(micros(duration))
     }
 }
 
 impl Sub for Instant {
     type Output = Duration;
 
+    #[inline]
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_micros(self.0.saturating_sub(earlier.0))
+        Duration::from_micros(self.micros_since(earlier))
     }
 }

@@ -9,8 +9,11 @@ use crate::time::micros;
 /// A period that is up to a quarter shorter, by a flow's own `jitter`. Flows that opened together would
 /// otherwise act together, for as long as they live.
 pub(crate) fn spread(period: Duration, jitter: u8) -> Duration {
-    let micros = micros(period);
-    Duration::from_micros(micros - micros / 1024 * u64::from(jitter))
+    Duration::from_micros(spread_micros(micros(period), jitter))
+}
+
+pub(crate) fn spread_micros(period: u64, jitter: u8) -> u64 {
+    period - period / 1024 * u64::from(jitter)
 }
 
 /// `N` timers, named by the values of `T`.

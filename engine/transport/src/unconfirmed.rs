@@ -15,6 +15,8 @@ struct Ends {
 }
 
 impl Unconfirmed {
+    pub(crate) const NOT_REQUIRED: Self = Self(None);
+
     pub(crate) fn require(&mut self) {
         self.0.get_or_insert_default();
     }
@@ -31,6 +33,7 @@ impl Unconfirmed {
         self.0.is_some()
     }
 
+    #[inline]
     pub(crate) fn push(&mut self, position: u32) {
         if let Some(ends) = &mut self.0 {
             ends.positions.push_back(position);

@@ -15,6 +15,7 @@ pub(super) fn reason_for(cause: Cause) -> u8 {
 
 impl Connection {
     /// 5.3.1.5: RST discards what is in flight, so a close waits until nothing is.
+    #[inline]
     pub(super) fn end_if_delivered(&mut self) {
         if let State::Closing(cause) = self.state
             && self.outgoing.is_empty()
@@ -24,6 +25,7 @@ impl Connection {
     }
 
     /// `rst` is the reason to tell the peer, unless it was the peer that ended the connection.
+    #[cold]
     pub(super) fn end(&mut self, ending: Ending, rst: Option<u8>) {
         self.events.end(ending, self.outgoing.sdus());
         // Peers need not read the acknowledgement on an RST, so one that is owed goes before it.
@@ -38,8 +40,14 @@ impl Connection {
     pub(super) fn discard_in_transit(&mut self, buffers: &mut Buffers) {
         // The last PDUs carry the next unused number.
         self.acked = self.acked + self.outgoing.in_flight();
-        self.outgoing.clear(&mut buffers.outbound);
-        self.incoming.discard_fragments(&mut buffers.inbound);
+        if let Some(queue) = self.outgoing.get_mut() {
+            queue.clear(&mut buffers.outbound);
+            self.outgoing.give_back_if_idle(&mut buffers.send_queues);
+        }
+        if let Some(queue) = self.incoming.get_mut() {
+            queue.discard_fragments(&mut buffers.inbound);
+            self.incoming.give_back_if_idle(&mut buffers.receive_queues);
+        }
     }
 
     pub(super) fn forgo_close_wait(&mut self) {

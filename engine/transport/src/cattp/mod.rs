@@ -33,7 +33,7 @@ pub use settings::{Preset, Settings};
 use crate::amplification::RepeatBudget;
 use crate::congestion::Congestion;
 use crate::events::PendingEvents;
-use crate::pool::Pool;
+use crate::pool::{Lent, Pool};
 use crate::receive_queue::ReceiveQueue;
 use crate::recovery::Recovery;
 use crate::rtt::RttEstimator;
@@ -89,7 +89,7 @@ pub struct Connection {
     events: PendingEvents,
     peer_identity: Identity,
 
-    outgoing: SendQueue,
+    outgoing: Lent<SendQueue>,
     /// The last of our numbers that the peer has acknowledged in sequence. Until the handshake is
     /// complete, our initial one.
     acked: Seq,
@@ -108,7 +108,7 @@ pub struct Connection {
     probes: u8,
     jitter: u8,
 
-    incoming: ReceiveQueue,
+    incoming: Lent<ReceiveQueue>,
     peer_syn: PeerSyn,
     /// The number of the peer's SYN, once that has come.
     peer_initial: Seq,
@@ -120,6 +120,9 @@ pub struct Connection {
     takes_data: bool,
 }
 
+// A gateway holds millions of these.
+const _: () = assert!(size_of::<Connection>() <= 152);
+
 impl Connection {
     fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::Closing(_))
@@ -129,9 +132,10 @@ impl Connection {
         matches!(self.state, State::SynSent | State::SynReceived)
     }
 
-    fn recovery<'a>(&'a mut self, pool: &'a mut Pool, now: Instant) -> Recovery<'a> {
-        let Self { outgoing: queue, congestion, rtt, .. } = self;
-        Recovery { queue, congestion, rtt, pool, now }
+    /// Returns `None` if nothing is queued, and so nothing can be lost.
+    fn recovery<'a>(&'a mut self, pool: &'a mut Pool, now: Instant) -> Option<Recovery<'a>> {
+        let Self { outgoing, congestion, rtt, .. } = self;
+        Some(Recovery { queue: outgoing.get_mut()?, congestion, rtt, pool, now })
     }
 
     /// The acknowledgement number of our next PDU, which stops short of unconfirmed SDUs.
@@ -141,6 +145,7 @@ impl Connection {
 }
 
 impl Flow for Connection {
+    #[inline]
     fn poll_event(&mut self) -> Option<Event> {
         self.events.poll()
     }
@@ -165,25 +170,39 @@ impl Flow for Connection {
         }
         // 5.2.2: all segments but the last have the same length.
         let segment = usize::from(self.send_max_pdu) - pdu::HEADER_LEN;
-        self.outgoing
-            .push(&mut buffers.outbound, sdu, segment)
-            .then_some(())
-            .ok_or(SendError::NoBuffers)
+        let queue = self.outgoing.get_or_borrow(&mut buffers.send_queues);
+        if !queue.push(&mut buffers.outbound, sdu, segment) {
+            self.outgoing.give_back_if_idle(&mut buffers.send_queues);
+            return Err(SendError::NoBuffers);
+        }
+        Ok(())
     }
 
     #[inline]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
-        self.incoming.next_sdu(&buffers.inbound)
+        self.incoming.get()?.next_sdu(&buffers.inbound)
     }
 
     fn read_sdu(&mut self, buffers: &mut Buffers, out: &mut Vec<u8>) {
-        self.incoming.read_sdu(&mut buffers.inbound, out);
+        self.read_part(0, buffers, out);
+    }
+
+    /// The flow is no stream, so this reads a whole SDU.
+    #[inline(always)]
+    fn read_part(&mut self, _len: usize, buffers: &mut Buffers, out: &mut Vec<u8>) {
+        if let Some(queue) = self.incoming.get_mut() {
+            queue.read_sdu(&mut buffers.inbound, out);
+            self.incoming.give_back_if_idle(&mut buffers.receive_queues);
+        }
     }
 
     fn stop_receiving(&mut self, buffers: &mut Buffers) -> u32 {
         self.takes_data = false;
-        self.incoming.discard_fragments(&mut buffers.inbound);
-        self.incoming.discard_ready(&mut buffers.inbound)
+        let Some(queue) = self.incoming.get_mut() else { return 0 };
+        queue.discard_fragments(&mut buffers.inbound);
+        let discarded = queue.discard_ready(&mut buffers.inbound);
+        self.incoming.give_back_if_idle(&mut buffers.receive_queues);
+        discarded
     }
 
     fn close(&mut self, cause: Cause) {
@@ -202,16 +221,19 @@ impl Flow for Connection {
         }
     }
 
+    #[inline]
     fn fragment_bytes(&self, buffers: &Buffers) -> usize {
-        self.incoming.fragment_bytes(&buffers.inbound)
+        self.incoming.get().map_or(0, |queue| queue.fragment_bytes(&buffers.inbound))
     }
 
     fn require_confirmation(&mut self) {
-        self.incoming.unconfirmed.require_with(self.incoming.ready_sdus());
+        let queue = self.incoming.get_or_allocate();
+        queue.unconfirmed.require_with(queue.ready_sdus());
     }
 
     fn confirm(&mut self, count: u32) {
-        self.owed.ack |= self.incoming.unconfirmed.confirm(count) && self.is_open();
+        let is_news = self.incoming.get_mut().is_some_and(|queue| queue.unconfirmed.confirm(count));
+        self.owed.ack |= is_news && self.is_open();
     }
 
     fn round_trip(&self) -> Option<Duration> {
@@ -230,6 +252,7 @@ impl Protocol for Connection {
         tpgate_checksum::verify_batch(datagrams, intact);
     }
 
+    #[inline(always)]
     fn parse<'a>(
         settings: &Settings,
         datagram: &'a [u8],
@@ -270,21 +293,26 @@ impl Protocol for Connection {
         Self::new(settings, ports, entropy, now)
     }
 
+    #[inline]
     fn yield_to(&mut self, pdu: &Pdu<'_>) -> bool {
-        self.yield_to_new_syn(pdu)
+        matches!(pdu.body, pdu::Body::Syn(_)) && self.yield_to_new_syn(pdu)
     }
 
+    #[inline]
     fn handle_packet(
         &mut self,
         pdu: &Pdu<'_>,
         now: Instant,
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
+        if self.is_open() {
+            return self.arrive_open(pdu, now, buffers);
+        }
+        std::hint::cold_path();
         match self.state {
-            State::Open | State::Closing(_) => self.arrive_open(pdu, now, buffers),
             State::SynSent => self.arrive_syn_sent(pdu, now),
             State::SynReceived => self.arrive_syn_received(pdu, now, buffers),
-            State::Ended | State::CloseWait | State::Finished => Err(DropReason::Closed),
+            _ => Err(DropReason::Closed),
         }
     }
 
@@ -292,24 +320,45 @@ impl Protocol for Connection {
         self.expire_timers(now, buffers);
     }
 
+    #[inline]
+    fn is_steady(&self) -> bool {
+        self.state == State::Open
+            && !self.events.opened
+            && !self.incoming.get().is_some_and(ReceiveQueue::has_fragments)
+    }
+
+    #[inline]
+    fn is_quiet(&self) -> bool {
+        let Owed { ack, nul, disown, .. } = self.owed;
+        self.state == State::Open
+            && !(ack | nul | disown.is_some() | self.announced_closed_window)
+            && !self.outgoing.get().is_some_and(SendQueue::may_have_output)
+    }
+
+    #[inline]
     fn poll_transmit(
         &mut self,
         now: Instant,
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
-        if let Some(ack) = self.owed.disown.take() {
+        if let Some(ack) = self.owed.disown {
+            self.owed.disown = None;
             stranger::disown(self.ports, Seq(u16::from_be_bytes(ack)), out);
             return Some(Sent::Fresh);
         }
+        if self.is_open() {
+            return self.transmit_open(now, buffers, out);
+        }
+        std::hint::cold_path();
         match self.state {
-            State::Open | State::Closing(_) => self.transmit_open(now, buffers, out),
             State::SynSent | State::SynReceived => self.transmit_syn(now, &buffers.inbound, out),
             State::Ended => self.transmit_last(now, buffers, out),
-            State::CloseWait | State::Finished => None,
+            _ => None,
         }
     }
 
+    #[inline]
     fn deadline(&self) -> Option<Instant> {
         self.timers.earliest()
     }

@@ -47,6 +47,7 @@ pub struct Pdu<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub(super) enum Body<'a> {
     Syn(Syn<'a>),
     Rst { reason: u8 },
@@ -77,6 +78,7 @@ pub(super) enum Payload<'a> {
 
 impl<'a> Pdu<'a> {
     /// Makes the checks of 5.4.2.0. `intact` says whether the checksum is good.
+    #[inline(always)]
     pub(super) fn parse(
         datagram: &'a [u8],
         intact: bool,
@@ -117,13 +119,18 @@ impl<'a> Pdu<'a> {
     }
 
     /// Appends the PDU. Its variable header and data fit their length fields.
+    #[inline(always)]
     pub(super) fn emit(&self, out: &mut Vec<u8>) {
         let start = out.len();
         let mut header = [0; HEADER_LEN];
+        let (flags, variable_len, data) = self.body.layout();
+        header[0] = flags | if self.ack.is_some() { ACK } else { 0 };
+        header[HEADER_LEN_OFFSET] = (HEADER_LEN + variable_len) as u8;
         let ack = self.ack.unwrap_or_default();
         for (at, value) in [
             (4, self.source),
             (6, self.destination),
+            (DATA_LEN_OFFSET, data.len() as u16),
             (10, self.seq.0),
             (12, ack.0),
             (14, self.window),
@@ -131,14 +138,12 @@ impl<'a> Pdu<'a> {
             header[at..at + 2].copy_from_slice(&value.to_be_bytes());
         }
         out.extend_from_slice(&header);
-        let (flags, data) = self.body.emit_variable_header(out);
-        let header_len = out.len() - start;
+        if variable_len > 0 {
+            self.body.emit_variable_header(out);
+        }
         out.extend_from_slice(data);
 
         let pdu = &mut out[start..];
-        pdu[0] = flags | if self.ack.is_some() { ACK } else { 0 };
-        pdu[HEADER_LEN_OFFSET] = header_len as u8;
-        pdu[DATA_LEN_OFFSET..][..2].copy_from_slice(&(data.len() as u16).to_be_bytes());
         let checksum = tpgate_checksum::internet(pdu);
         pdu[CHECKSUM_OFFSET..][..2].copy_from_slice(&checksum.to_be_bytes());
     }
@@ -146,8 +151,13 @@ impl<'a> Pdu<'a> {
 
 impl<'a> Body<'a> {
     /// Allows the combinations of 5.12, and SEG beside EACK (5.4.1.4).
+    #[inline(always)]
     fn parse(flags: u8, variable: &'a [u8], data: &'a [u8]) -> Option<Self> {
         match flags & !(ACK | VERSION) {
+            // The commonest PDU comes first: an SDU's last or only segment, without EACK.
+            0 if flags & ACK != 0 && variable.is_empty() && !data.is_empty() => {
+                Some(Self::Ack { eacks: &[], payload: Payload::Data { bytes: data, more: false } })
+            }
             SYN if data.is_empty() => Syn::parse(flags & VERSION, variable).map(Self::Syn),
             RST if data.is_empty() => match *variable {
                 [reason] => Some(Self::Rst { reason }),
@@ -168,29 +178,34 @@ impl<'a> Body<'a> {
         }
     }
 
-    /// Returns the flags, and the data that follows the header.
-    fn emit_variable_header(&self, out: &mut Vec<u8>) -> (u8, &'a [u8]) {
+    /// Its flags, the length of its variable header, and the data that follows the header.
+    #[inline(always)]
+    fn layout(&self) -> (u8, usize, &'a [u8]) {
+        match *self {
+            Self::Syn(syn) => (SYN | syn.version, syn.pdu_len() - HEADER_LEN, &[]),
+            Self::Rst { .. } => (RST, RST_LEN - HEADER_LEN, &[]),
+            Self::Ack { eacks, payload } => {
+                let (flags, data) = match payload {
+                    Payload::None => (0, &[][..]),
+                    Payload::Nul => (NUL, &[][..]),
+                    Payload::Data { bytes, more } => (if more { SEG } else { 0 }, bytes),
+                };
+                (flags | if eacks.is_empty() { 0 } else { EACK }, size_of_val(eacks), data)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn emit_variable_header(&self, out: &mut Vec<u8>) {
         match *self {
             Self::Syn(syn) => {
                 out.extend_from_slice(&syn.max_pdu.to_be_bytes());
                 out.extend_from_slice(&syn.max_sdu.to_be_bytes());
                 out.push(syn.identification.len() as u8);
                 out.extend_from_slice(syn.identification);
-                (SYN | syn.version, &[])
             }
-            Self::Rst { reason } => {
-                out.push(reason);
-                (RST, &[])
-            }
-            Self::Ack { eacks, payload } => {
-                out.extend_from_slice(eacks.as_flattened());
-                let eack = if eacks.is_empty() { 0 } else { EACK };
-                match payload {
-                    Payload::None => (eack, &[]),
-                    Payload::Nul => (eack | NUL, &[]),
-                    Payload::Data { bytes, more } => (eack | if more { SEG } else { 0 }, bytes),
-                }
-            }
+            Self::Rst { reason } => out.push(reason),
+            Self::Ack { eacks, .. } => out.extend_from_slice(eacks.as_flattened()),
         }
     }
 }

@@ -21,20 +21,19 @@ impl Connection {
             Body::Syn(syn) => return Err(self.arrive_syn_when_open(pdu, &syn)),
         };
         // A bare ACK counts whatever its own number, since pySim sends them beyond the window.
-        if payload == Payload::None {
-            self.take_acknowledgement(pdu, eacks, now, buffers)?;
-            self.end_if_delivered();
-            return Ok(());
-        }
-        let place = self.place_in_window(pdu.seq, payload).inspect_err(|&reason| {
-            self.owed.ack = true;
-            // A card that wakes may first repeat a PDU whose acknowledgement it slept through.
-            if reason == DropReason::Duplicate && pdu.ack == Some(self.acked) {
-                self.note_heard_while_waiting(now, &mut buffers.outbound);
-            }
-        })?;
+        let place = match payload {
+            Payload::None => None,
+            _ => Some(self.place_in_window(pdu.seq, payload).inspect_err(|&reason| {
+                self.owed.ack = true;
+                // A card that wakes may first repeat a PDU whose acknowledgement it slept through.
+                if reason == DropReason::Duplicate && pdu.ack == Some(self.acked) {
+                    self.note_heard_while_waiting(now, &mut buffers.outbound);
+                }
+            })?),
+        };
         self.take_acknowledgement(pdu, eacks, now, buffers)?;
-        let taken = self.take_payload(place, payload, now, buffers);
+        let taken = place.map_or(Ok(()), |place| self.take_payload(place, payload, now, buffers));
+        self.incoming.give_back_if_idle(&mut buffers.receive_queues);
         self.end_if_delivered();
         taken
     }
@@ -59,6 +58,7 @@ impl Connection {
         self.place_in_window(pdu.seq, Payload::None).or(Err(DropReason::OutOfWindow))
     }
 
+    #[inline(never)]
     fn arrive_rst(
         &mut self,
         pdu: &Pdu<'_>,
@@ -79,6 +79,7 @@ impl Connection {
         Ok(())
     }
 
+    #[inline(always)]
     fn take_acknowledgement(
         &mut self,
         pdu: &Pdu<'_>,
@@ -99,29 +100,52 @@ impl Connection {
         // 5.3.3: the right border never moves back.
         let known_window = self.peer_window.saturating_sub(newly);
         self.peer_window = known_window.max(pdu.window.min(*Settings::WINDOW.end()));
-        let (window, outbound) = (self.peer_window, &mut buffers.outbound);
         if newly > 0 {
-            self.release(newly, now, outbound);
+            self.release(newly, now, buffers);
         } else if self.outgoing.in_flight() > 0 {
-            let is_bare = matches!(pdu.body, Body::Ack { eacks: [], payload: Payload::None });
-            if is_bare && window == known_window {
-                self.recovery(outbound, now).note_repeated_ack(window);
-            }
-            self.note_heard_while_waiting(now, outbound);
+            self.note_nothing_new(pdu, known_window, now, &mut buffers.outbound);
         }
         if !eacks.is_empty() {
-            let oldest = self.acked + 1;
-            let places = eacks.iter().map(|&seq| Seq(u16::from_be_bytes(seq)).since(oldest));
-            if let Some(sent_at) = self.recovery(outbound, now).note_arrivals(places, window) {
-                self.rtt.sample(now - sent_at);
-            }
+            self.take_eacks(eacks, now, &mut buffers.outbound);
         }
         Ok(())
     }
 
-    fn release(&mut self, count: u16, now: Instant, pool: &mut Pool) {
-        let released = self.outgoing.acknowledge(pool, count);
-        let Self { outgoing: queue, congestion, rtt, settings, .. } = self;
+    /// Notes a PDU that leaves all of ours in flight. `known_window` is the peer's window before it.
+    #[inline(never)]
+    fn note_nothing_new(
+        &mut self,
+        pdu: &Pdu<'_>,
+        known_window: u16,
+        now: Instant,
+        pool: &mut Pool,
+    ) {
+        let is_bare = matches!(pdu.body, Body::Ack { eacks: [], payload: Payload::None });
+        if is_bare
+            && self.peer_window == known_window
+            && let Some(recovery) = self.recovery(pool, now)
+        {
+            recovery.note_repeated_ack(known_window);
+        }
+        self.note_heard_while_waiting(now, pool);
+    }
+
+    #[cold]
+    fn take_eacks(&mut self, eacks: Eacks<'_>, now: Instant, pool: &mut Pool) {
+        let (oldest, window) = (self.acked + 1, self.peer_window);
+        let places = eacks.iter().map(|&seq| Seq(u16::from_be_bytes(seq)).since(oldest));
+        if let Some(sent_at) =
+            self.recovery(pool, now).and_then(|it| it.note_arrivals(places, window))
+        {
+            self.rtt.sample(now - sent_at);
+        }
+    }
+
+    #[inline(always)]
+    fn release(&mut self, count: u16, now: Instant, buffers: &mut Buffers) {
+        let Self { outgoing, congestion, rtt, settings, .. } = self;
+        let (Some(queue), pool) = (outgoing.get_mut(), &mut buffers.outbound) else { return };
+        let released = queue.acknowledge(pool, count);
         Recovery { queue, congestion, rtt, pool, now }.note_released(
             count,
             &released,
@@ -130,7 +154,7 @@ impl Connection {
         (self.acked, self.retries) = (self.acked + count, 0);
         self.acked_count = self.acked_count.saturating_add(count.try_into().unwrap_or(u8::MAX));
         if let Some(sent_at) = released.sent_at {
-            self.rtt.sample(now - sent_at);
+            self.rtt.sample_micros(now.micros_since(sent_at));
         }
         if released.bytes > 0 {
             self.events.acknowledge(released.sdus, released.bytes);
@@ -140,6 +164,8 @@ impl Connection {
         self.timers.stop(Timer::Retransmit);
         if self.outgoing.in_flight() > 0 {
             self.start_retransmit_timer(now);
+        } else {
+            self.outgoing.give_back_if_idle(&mut buffers.send_queues);
         }
     }
 
@@ -156,26 +182,26 @@ impl Connection {
             Payload::Data { bytes, more } => (bytes, !more),
             Payload::Nul | Payload::None => (&[][..], false),
         };
+        let queue = self.incoming.get_or_borrow(&mut buffers.receive_queues);
         if place > 0 {
             self.owed.ack = true;
-            return self.incoming.hold(pool, place, bytes, ends_sdu);
+            return queue.hold(pool, place, bytes, ends_sdu);
         }
-        let (had_gap, held) = (self.incoming.has_gap(), self.incoming.ready_bytes());
-        if !self.incoming.has_room(pool, bytes, ends_sdu) {
+        let (had_gap, held) = (queue.has_gap(), queue.ready_bytes());
+        if !queue.has_room(pool, bytes, ends_sdu) {
             return Err(DropReason::NoBuffers);
         }
-        let Ok(count) =
-            self.incoming.advance(pool, bytes, ends_sdu, self.settings.max_sdu().into())
-        else {
+        let Ok(count) = queue.advance(pool, bytes, ends_sdu, self.settings.max_sdu().into()) else {
             self.end(Ending::SduTooLarge, Some(reason::UNEXPECTED_PDU));
             return Ok(());
         };
         (self.received, self.granted) = (self.received + count, self.granted.saturating_sub(count));
-        if !bytes.is_empty() || self.incoming.ready_bytes() != held {
+        let is_withheld = queue.withheld() > 0;
+        if !bytes.is_empty() || queue.ready_bytes() != held {
             self.note_data_progress(now);
         }
         // The confirmation will bring the next acknowledgement.
-        if self.incoming.withheld() > 0 && ends_sdu && !had_gap {
+        if is_withheld && ends_sdu && !had_gap {
             return Ok(());
         }
         // Only a lone, finished SDU can expect a reply that carries its acknowledgement.

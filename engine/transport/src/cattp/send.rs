@@ -5,8 +5,8 @@ use super::pdu::{Body, Eacks, HEADER_LEN, MAX_EACKS, Payload, Pdu};
 use super::restart::PeerSyn;
 use super::timers::Timer;
 use crate::congestion::Permit;
-use crate::pool::{Pool, Segment};
-use crate::send_queue::MAX_IN_FLIGHT;
+use crate::pool::{Lender, Pool, Segment};
+use crate::send_queue::{MAX_IN_FLIGHT, SendQueue};
 use crate::seq::Seq;
 use crate::{Buffers, Instant, Sent};
 
@@ -28,7 +28,7 @@ impl Connection {
         buffers: &mut Buffers,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
-        let Buffers { inbound, outbound, .. } = buffers;
+        let Buffers { inbound, outbound, send_queues, .. } = buffers;
         // 5.3.3: a window that opens again is announced by a PDU that is itself acknowledged.
         if self.announced_closed_window && self.window_to_offer(inbound) > 0 {
             (self.owed.nul, self.owed.ack) = (true, true);
@@ -44,26 +44,27 @@ impl Connection {
             }
         }
         let seq = self.next_seq();
-        if self.outgoing.has_lost_within(outbound, u16::MAX) {
-            if self.may_send(now, outbound) {
-                return self.resend(now, inbound, outbound, out);
-            }
-        } else if self.launch(now, outbound) {
-            self.emit_ack(
-                seq,
-                self.outgoing.newest_in_flight(outbound).map_or(Payload::None, payload_of),
-                inbound,
-                out,
-            );
-            return Some(Sent::Fresh);
-        }
-        if self.outgoing.has_waiting() && self.outgoing.in_flight() == 0 {
+        let payload =
+            if self.outgoing.get_mut().is_some_and(|it| it.has_lost_within(outbound, u16::MAX)) {
+                if self.may_send(now, outbound) {
+                    return self.resend(now, inbound, outbound, out);
+                }
+                None
+            } else if self.launch(now, outbound, send_queues) {
+                self.outgoing.newest_in_flight(outbound).map(payload_of)
+            } else {
+                None
+            };
+        if payload.is_none() && self.outgoing.has_waiting() && self.outgoing.in_flight() == 0 {
             self.start_window_probe_timer(now);
         }
-        self.owed.ack.then(|| {
-            self.emit_ack(seq, Payload::None, inbound, out);
-            Sent::Fresh
-        })
+        let payload = payload.or(self.owed.ack.then_some(Payload::None))?;
+        if self.incoming.has_gap() {
+            self.emit_ack(seq, payload, inbound, out);
+        } else {
+            self.emit(seq, &[], payload, inbound, out);
+        }
+        Some(Sent::Fresh)
     }
 
     /// Asks congestion control about a PDU that is ready.
@@ -84,7 +85,7 @@ impl Connection {
         outbound: &mut Pool,
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
-        let (place, segment) = self.outgoing.take_lost(outbound, now)?;
+        let (place, segment) = self.outgoing.get_mut()?.take_lost(outbound, now)?;
         if place == 0 {
             self.restart_retransmit_timer(now);
         }
@@ -93,7 +94,12 @@ impl Connection {
     }
 
     /// Puts new data in flight if the window allows it, or else a NUL that is owed.
-    fn launch(&mut self, now: Instant, outbound: &mut Pool) -> bool {
+    fn launch(
+        &mut self,
+        now: Instant,
+        outbound: &mut Pool,
+        queues: &mut Lender<SendQueue>,
+    ) -> bool {
         let in_flight = self.outgoing.in_flight();
         if in_flight >= MAX_IN_FLIGHT {
             return false;
@@ -102,11 +108,11 @@ impl Connection {
             if !self.may_send(now, outbound) {
                 return false;
             }
-            self.outgoing.launch(outbound, now);
+            self.outgoing.get_or_borrow(queues).launch(outbound, now);
             self.probes = 0;
         } else if self.owed.nul && in_flight <= self.peer_window && !self.outgoing.probe_in_flight()
         {
-            self.outgoing.launch_probe(outbound, now);
+            self.outgoing.get_or_borrow(queues).launch_probe(outbound, now);
         } else {
             return false;
         }
@@ -121,6 +127,7 @@ impl Connection {
     }
 
     /// With PDUs in flight the next to go may be any of them, so the list does not count on it.
+    #[cold]
     fn eacks_can_ride(&self, inbound: &Pool, outbound: &Pool) -> bool {
         let next = self.outgoing.next_waiting(outbound).map_or(0, |next| next.bytes().len());
         self.outgoing.in_flight() == 0
@@ -129,20 +136,22 @@ impl Connection {
 
     /// The window, less the PDUs that nobody has read, and no more than memory backs. It is closed
     /// only by unread SDUs, whose reading opens it again.
+    #[inline(always)]
     fn window_to_offer(&self, inbound: &Pool) -> u16 {
         let payload = usize::from(self.settings.max_pdu()) - HEADER_LEN;
-        inbound
-            .affordable_window(self.settings.window(), payload)
-            .saturating_sub(self.incoming.unread(payload))
+        let unread = self.incoming.get().map_or(0, |queue| queue.unread(payload));
+        inbound.affordable_window(self.settings.window(), payload).saturating_sub(unread)
     }
 
     /// 5.3.3: the right border never moves back.
+    #[inline(always)]
     pub(super) fn extend_window(&mut self, inbound: &Pool) {
         self.granted = self.granted.max(self.window_to_offer(inbound));
         self.announced_closed_window = self.granted == 0;
     }
 
-    /// Every PDU of an open connection acknowledges, and announces the window.
+    /// Appends a PDU, with the extended acknowledgement that goes with it.
+    #[inline(never)]
     pub(super) fn emit_ack(
         &mut self,
         seq: Seq,
@@ -150,15 +159,28 @@ impl Connection {
         inbound: &Pool,
         out: &mut Vec<u8>,
     ) {
-        self.extend_window(inbound);
-        self.timers.stop(Timer::Ack);
-        self.owed.ack = false;
         let mut list;
         let mut eacks: Eacks<'_> = &[];
         if self.incoming.has_gap() {
             list = [[0; 2]; MAX_EACKS];
             eacks = self.list_eacks(payload, inbound, &mut list);
         }
+        self.emit(seq, eacks, payload, inbound, out);
+    }
+
+    /// Every PDU of an open connection acknowledges, and announces the window.
+    #[inline(always)]
+    fn emit(
+        &mut self,
+        seq: Seq,
+        eacks: Eacks<'_>,
+        payload: Payload<'_>,
+        inbound: &Pool,
+        out: &mut Vec<u8>,
+    ) {
+        self.extend_window(inbound);
+        self.timers.stop(Timer::Ack);
+        self.owed.ack = false;
         let (source, destination) = (self.ports.local, self.ports.peer);
         let body = Body::Ack { eacks, payload };
         let withheld = self.incoming.withheld();
@@ -168,6 +190,7 @@ impl Connection {
 
     /// Beside data the list goes whole or not at all. Alone, a list that is too long keeps its
     /// newest numbers, since earlier lists had the others.
+    #[cold]
     fn list_eacks<'l>(
         &self,
         payload: Payload<'_>,

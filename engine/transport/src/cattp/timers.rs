@@ -7,6 +7,8 @@ use super::{Connection, State};
 use crate::amplification::first_keepalive;
 use crate::pool::Pool;
 use crate::rtt::RttEstimator;
+use crate::time::micros;
+use crate::timers::{spread, spread_micros};
 use crate::{Buffers, Ending, Instant, Sent};
 
 /// pySim resets on a SYN+ACK that it has already answered, so a slow ACK is given this long.
@@ -35,13 +37,14 @@ impl From<Timer> for usize {
 pub(super) type Timers = crate::timers::Timers<Timer, 4>;
 
 impl Connection {
-    fn timeout_by(&self, rtt: &RttEstimator) -> Duration {
+    #[inline]
+    fn timeout_micros_by(&self, rtt: &RttEstimator) -> u64 {
         let settings = &self.settings;
-        rtt.timeout(settings.initial_timeout, settings.min_timeout, settings.max_timeout)
+        rtt.timeout_micros(settings.initial_timeout, settings.min_timeout, settings.max_timeout)
     }
 
     fn retransmit_timeout(&self) -> Duration {
-        self.timeout_by(&self.rtt)
+        Duration::from_micros(self.timeout_micros_by(&self.rtt))
     }
 
     /// Begins the wait for an answer, unless one is under way.
@@ -55,7 +58,7 @@ impl Connection {
 
     #[inline]
     pub(super) fn restart_retransmit_timer(&mut self, now: Instant) {
-        self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
+        self.timers.set(Timer::Retransmit, now.after_micros(self.timeout_micros_by(&self.rtt)));
         if let Some(silence) = self.settings.silence_timeout {
             self.timers.set_at_latest(Timer::Retransmit, self.waiting_since + silence);
         }
@@ -79,8 +82,9 @@ impl Connection {
             self.waiting_since = now;
         }
         if self.rtt.is_unanswered() && self.outgoing.in_flight() > 0 {
-            let timeout = self.timeout_by(&self.rtt.without_back_off());
-            if self.recovery(outbound, now).ends_silence(timeout) {
+            let timeout =
+                Duration::from_micros(self.timeout_micros_by(&self.rtt.without_back_off()));
+            if self.recovery(outbound, now).is_some_and(|it| it.ends_silence(timeout)) {
                 self.retries = 0;
                 self.restart_retransmit_timer(now);
             }
@@ -88,25 +92,24 @@ impl Connection {
     }
 
     /// Probes of a closed window back off as retransmissions do, but answered ones never end the flow.
+    #[cold]
     pub(super) fn start_window_probe_timer(&mut self, now: Instant) {
         let wait = self.retransmit_timeout().saturating_mul(1 << self.probes.min(16));
         self.timers.set_at_latest(Timer::Probe, now + wait.min(self.settings.max_timeout));
     }
 
+    #[inline]
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
-        let spread = |period| crate::timers::spread(period, self.jitter);
-        self.timers.set_after(Timer::Probe, now, self.settings.keepalive.map(spread));
+        let due = |period| now.after_micros(spread_micros(micros(period), self.jitter));
+        self.timers.set(Timer::Probe, self.settings.keepalive.map_or(Instant::NEVER, due));
     }
 
     pub(super) fn start_first_keepalive(&mut self, now: Instant) {
         let wait = first_keepalive(self.settings.keepalive, self.settings.handshake_timeout);
-        self.timers.set_after(
-            Timer::Probe,
-            now,
-            wait.map(|wait| crate::timers::spread(wait, self.jitter)),
-        );
+        self.timers.set_after(Timer::Probe, now, wait.map(|wait| spread(wait, self.jitter)));
     }
 
+    #[inline]
     pub(super) fn note_data_progress(&mut self, now: Instant) {
         self.timers.set_after(Timer::State, now, self.settings.idle_timeout);
     }
@@ -142,7 +145,9 @@ impl Connection {
         }
         self.retries = self.retries.saturating_add(1);
         if self.is_open() {
-            self.recovery(&mut buffers.outbound, now).note_timeout();
+            if let Some(recovery) = self.recovery(&mut buffers.outbound, now) {
+                recovery.note_timeout();
+            }
             self.rtt.back_off();
             return self.restart_retransmit_timer(now);
         }
