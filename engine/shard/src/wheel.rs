@@ -10,8 +10,12 @@ use tpgate_transport::Instant;
 const TICK_MICROS: u64 = 1000;
 const LEVEL_BITS: u32 = 6;
 const SLOTS: usize = 1 << LEVEL_BITS;
-/// Enough for every tick that an `Instant` can name.
-const LEVELS: usize = 10;
+/// A timer can be put off for about a minute without being moved.
+const DELAY_BITS: u32 = 16;
+/// Any later deadline counts as this one, which is 8,900 years away.
+const LAST_TICK: u64 = u64::MAX >> DELAY_BITS;
+/// Enough for every tick.
+const LEVELS: usize = 8;
 /// Each list is a ring through a head node. The slots' heads are the first nodes, and after them
 /// comes this head, of the timers whose slot has come up.
 const DUE: u32 = (LEVELS * SLOTS) as u32;
@@ -22,13 +26,29 @@ const FIRST_TIMER: u32 = DUE + 1;
 struct Node {
     previous: u32,
     next: u32,
-    tick: u64,
+    /// The tick that it is filed under, and in the low bits the ticks by which it is due later.
+    times: u64,
 }
 
 impl Node {
     fn alone(index: u32) -> Self {
-        Self { previous: index, next: index, tick: 0 }
+        Self { previous: index, next: index, times: 0 }
     }
+
+    fn filed_tick(self) -> u64 {
+        self.times >> DELAY_BITS
+    }
+
+    fn tick(self) -> u64 {
+        self.filed_tick() + self.times % (1 << DELAY_BITS)
+    }
+}
+
+/// The first tick that is not before `deadline`. `div_ceil` would take twice as long.
+#[inline]
+#[expect(clippy::manual_div_ceil, reason = "the sum cannot overflow")]
+fn tick_after(deadline: Instant) -> u64 {
+    (deadline.as_micros().min(LAST_TICK * TICK_MICROS) + TICK_MICROS - 1) / TICK_MICROS
 }
 
 /// Timers with a resolution of a millisecond. None fires early.
@@ -61,22 +81,40 @@ impl Wheel {
     }
 
     /// Sets, moves or cancels a timer.
+    ///
+    /// A busy flow's deadline changes with each packet, and is seldom reached. So a timer that is put
+    /// off stays where it is until its slot comes up. One that is alone in its slot does move, or the
+    /// shard would wake for nothing.
+    #[inline]
     pub fn set(&mut self, timer: u32, deadline: Option<Instant>) {
         let index = timer + FIRST_TIMER;
+        let tick = deadline.map(tick_after);
+        if let (Some(tick), Some(node)) = (tick, self.nodes.get_mut(index as usize))
+            && node.previous != node.next
+            && let delay = tick.wrapping_sub(node.filed_tick())
+            && delay < 1 << DELAY_BITS
+        {
+            node.times = node.filed_tick() << DELAY_BITS | delay;
+        } else {
+            self.refile(index, tick);
+        }
+    }
+
+    fn refile(&mut self, index: u32, tick: Option<u64>) {
         let len = self.nodes.len() as u32;
-        self.nodes.extend((len..=index).map(Node::alone));
-        let tick = deadline.map(|deadline| deadline.as_micros().div_ceil(TICK_MICROS));
+        if len <= index {
+            self.nodes.extend((len..=index).map(Node::alone));
+        }
         let node = self.nodes[index as usize];
         if node.next != index {
-            if tick == Some(node.tick) {
+            if tick == Some(node.tick()) {
                 return;
             }
             self.unlink(index);
             self.armed -= 1;
         }
         if let Some(tick) = tick {
-            self.nodes[index as usize].tick = tick;
-            self.schedule(index);
+            self.schedule(index, tick);
             self.armed += 1;
         }
     }
@@ -96,7 +134,7 @@ impl Wheel {
         }
     }
 
-    /// When [`pop`](Self::pop) next has work. That may be only to move timers down a level.
+    /// When [`pop`](Self::pop) next has work. That may be only to move timers to other slots.
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         let tick = if self.first_due().is_some() { self.elapsed } else { self.next_slot()?.1 };
@@ -111,11 +149,12 @@ impl Wheel {
             if let Some(index) = self.first_due() {
                 *budget -= 1;
                 self.unlink(index);
-                if self.nodes[index as usize].tick <= self.elapsed {
+                let tick = self.nodes[index as usize].tick();
+                if tick <= self.elapsed {
                     self.armed -= 1;
                     return Some(index - FIRST_TIMER);
                 }
-                self.schedule(index);
+                self.schedule(index, tick);
             } else if let Some((head, start)) = self.next_slot().filter(|&(_, start)| start <= now)
             {
                 self.elapsed = start;
@@ -142,8 +181,8 @@ impl Wheel {
     }
 
     /// A timer's level is the highest digit in which its tick differs from the present.
-    fn schedule(&mut self, index: u32) {
-        let tick = self.nodes[index as usize].tick;
+    #[inline(always)]
+    fn schedule(&mut self, index: u32, tick: u64) {
         let head = if tick <= self.elapsed {
             DUE
         } else {
@@ -153,10 +192,12 @@ impl Wheel {
             self.occupied_levels |= 1 << level;
             level * SLOTS as u32 + slot
         };
-        self.join(self.nodes[head as usize].previous, index);
-        self.join(index, head);
+        let previous = std::mem::replace(&mut self.nodes[head as usize].previous, index);
+        self.nodes[previous as usize].next = index;
+        self.nodes[index as usize] = Node { previous, next: head, times: tick << DELAY_BITS };
     }
 
+    #[inline(always)]
     fn unlink(&mut self, index: u32) {
         let Node { previous, next, .. } = self.nodes[index as usize];
         self.join(previous, next);
@@ -234,6 +275,22 @@ mod tests {
         wheel.set(0, Some(at(5) + Duration::from_micros(1)));
         assert_eq!(wheel.pop(at(5) + Duration::from_micros(999), &mut 10), None);
         assert_eq!(wheel.pop(at(6), &mut 10), Some(0));
+    }
+
+    #[test]
+    fn a_timer_that_is_put_off_fires_at_its_last_deadline() {
+        let mut wheel = Wheel::default();
+        (0..2).for_each(|timer| wheel.set(timer, Some(at(20))));
+        [300, 25_000, 100].into_iter().for_each(|millis| wheel.set(0, Some(at(millis))));
+        let fired = [20, 99, 100].map(|millis| wheel.pop(at(millis), &mut 10));
+        assert_eq!(fired, [Some(1), None, Some(0)]);
+    }
+
+    #[test]
+    fn a_lone_timer_that_is_put_off_wakes_nobody() {
+        let mut wheel = Wheel::default();
+        [20, 50].into_iter().for_each(|millis| wheel.set(0, Some(at(millis))));
+        assert_eq!(wheel.deadline(), Some(at(50)));
     }
 
     #[test]

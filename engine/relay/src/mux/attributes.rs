@@ -20,9 +20,26 @@ pub(super) fn write_address(out: &mut Vec<u8>, tag: u16, address: Option<SocketA
     let Some(address) = address else { return };
     write(out, tag, &[]);
     let start = out.len();
-    write!(out, "{address}").expect("a Vec takes every write");
+    match address {
+        // Each OPEN has two addresses, and `write!` is slow.
+        SocketAddr::V4(address) => {
+            for (octet, separator) in address.ip().octets().into_iter().zip(*b"...:") {
+                write_decimal(out, octet.into());
+                out.push(separator);
+            }
+            write_decimal(out, address.port());
+        }
+        SocketAddr::V6(_) => write!(out, "{address}").expect("a Vec takes every write"),
+    }
     let len = (out.len() - start) as u16;
     out[start - 2..start].copy_from_slice(&len.to_be_bytes());
+}
+
+fn write_decimal(out: &mut Vec<u8>, number: u16) {
+    for unit in [10_000, 1000, 100, 10].into_iter().filter(|&unit| number >= unit) {
+        out.push(b'0' + (number / unit % 10) as u8);
+    }
+    out.push(b'0' + (number % 10) as u8);
 }
 
 /// Gives each tag and value to `visit`. Returns `None` if an attribute is cut short, or if `visit` does.
@@ -51,4 +68,20 @@ pub(super) fn text(value: &[u8]) -> Option<&str> {
 
 pub(super) fn address(value: &[u8]) -> Option<SocketAddr> {
     text(value)?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_reads_as_the_standard_library_writes_it() {
+        for text in
+            ["0.0.0.0:0", "9.10.99.100:1000", "255.200.101.1:65535", "1.2.3.4:10009", "[::1]:9"]
+        {
+            let mut out = Vec::new();
+            write_address(&mut out, 1, text.parse().ok());
+            assert_eq!(out, [&[0, 1, 0, text.len() as u8], text.as_bytes()].concat());
+        }
+    }
 }

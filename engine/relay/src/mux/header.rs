@@ -85,7 +85,7 @@ impl Header {
         };
         let len = u32::from_be_bytes([l0, l1, l2, l3]) as usize;
         let header = Self { len, kind, flags, flow: u64::from_be_bytes(flow) };
-        if len > header.max_len() {
+        if len > MAX_CONTROL_PAYLOAD && len > header.max_len() {
             return Err(Error::TooLarge { kind, len });
         }
         Ok(header)

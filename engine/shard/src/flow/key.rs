@@ -4,7 +4,7 @@ use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 
 use tpgate_io::Path;
-use tpgate_transport::FlowName;
+use tpgate_transport::{FlowName, Ports};
 
 /// The carrier's addresses and the protocol's name for the flow. Our UDP port is the listener's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,7 +16,7 @@ pub struct FlowKey<N> {
 /// The part of a key that differs from flow to flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Remote<N> {
-    address: Ipv6Addr,
+    address: Address,
     udp_port: u16,
     name: N,
 }
@@ -24,7 +24,7 @@ pub(super) struct Remote<N> {
 /// The part that most flows share: our address, and the link that a link-local peer is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Local {
-    address: Ipv6Addr,
+    address: Address,
     scope: u32,
 }
 
@@ -35,38 +35,80 @@ pub(crate) fn widen(address: IpAddr) -> Ipv6Addr {
     }
 }
 
-/// The reverse of [`widen`]. It compares words where `to_ipv4_mapped` compares each byte.
-#[inline]
-fn narrow(address: Ipv6Addr) -> Option<Ipv4Addr> {
-    let bits = address.to_bits();
-    (bits >> 32 == 0xFFFF).then(|| Ipv4Addr::from_bits(bits as u32))
+/// An IPv6 address, or an IPv4 address mapped to one. It is kept in words, whose bytes are in network
+/// order, because an `Ipv6Addr` is built and compared byte by byte.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Address([u32; 4]);
+
+impl Address {
+    const MAPPED: u32 = 0xFFFF_u32.to_be();
+
+    #[inline]
+    fn new(address: IpAddr) -> Self {
+        Self(match address {
+            IpAddr::V4(address) => [0, 0, Self::MAPPED, u32::from_ne_bytes(address.octets())],
+            IpAddr::V6(address) => {
+                let octets = address.octets();
+                std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
+            }
+        })
+    }
+
+    #[inline]
+    fn ipv4(self) -> Option<Ipv4Addr> {
+        let [0, 0, Self::MAPPED, word] = self.0 else { return None };
+        Some(word.to_ne_bytes().into())
+    }
+
+    fn ipv6(self) -> Ipv6Addr {
+        Ipv6Addr::from_bits(
+            self.0.iter().fold(0, |bits, word| bits << 32 | u128::from(word.to_be())),
+        )
+    }
 }
 
 impl<N: FlowName> FlowKey<N> {
     /// The key of the flow with these ends.
+    #[inline]
     pub fn new(path: &Path, name: N) -> Self {
         let scope = match path.peer {
             SocketAddr::V4(_) => 0,
             SocketAddr::V6(peer) => peer.scope_id(),
         };
         Self {
-            remote: Remote { address: widen(path.peer.ip()), udp_port: path.peer.port(), name },
-            local: Local { address: widen(path.local), scope },
+            remote: Remote {
+                address: Address::new(path.peer.ip()),
+                udp_port: path.peer.port(),
+                name,
+            },
+            local: Local { address: Address::new(path.local), scope },
         }
     }
 
+    #[inline]
     pub(crate) fn path(&self) -> Path {
         let Remote { address, udp_port, .. } = self.remote;
-        let peer = match narrow(address) {
+        let peer = match address.ipv4() {
             Some(address) => (address, udp_port).into(),
-            None => SocketAddrV6::new(address, udp_port, 0, self.local.scope).into(),
+            None => SocketAddrV6::new(address.ipv6(), udp_port, 0, self.local.scope).into(),
         };
         let local = self.local.address;
-        Path { peer, local: narrow(local).map_or(local.into(), IpAddr::V4) }
+        Path { peer, local: local.ipv4().map_or_else(|| local.ipv6().into(), IpAddr::V4) }
     }
 
     pub(crate) fn name(&self) -> N {
         self.remote.name
+    }
+
+    /// A hash whose high bits tell most keys apart. It is quick, but anybody can make it collide.
+    #[inline]
+    pub(super) fn digest(&self) -> u64 {
+        /// 2^64 divided by the golden ratio, which spreads neighbouring numbers evenly.
+        const MULTIPLIER: u64 = 0x9E37_79B9_7F4A_7C15;
+        let Remote { address: Address([_, subnet, _, host]), udp_port, name } = self.remote;
+        let Ports { local, peer } = name.ports();
+        let ports = u64::from(udp_port) << 16 | u64::from(local.wrapping_add(peer));
+        (u64::from((subnet ^ host).to_be()) << 32 | ports).wrapping_mul(MULTIPLIER)
     }
 
     /// The key of another flow between the same carrier addresses.
@@ -89,11 +131,11 @@ impl<N: Hash> Hash for FlowKey<N> {
     #[inline]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let (peer, local) = (self.remote.address, self.local.address);
-        match (narrow(peer), narrow(local)) {
+        match (peer.ipv4(), local.ipv4()) {
             (Some(peer), Some(local)) => {
                 hasher.write_u64(u64::from(peer.to_bits()) << 32 | u64::from(local.to_bits()));
             }
-            _ => hasher.write([peer.octets(), local.octets()].as_flattened()),
+            _ => hasher.write([peer.ipv6().octets(), local.ipv6().octets()].as_flattened()),
         }
         hasher.write_u16(self.remote.udp_port);
         self.remote.name.hash(hasher);
@@ -101,7 +143,27 @@ impl<N: Hash> Hash for FlowKey<N> {
 }
 
 /// Hashes `value` under the secret key that `hasher` holds.
+#[inline]
 pub(crate) fn keyed_hash(mut hasher: impl Hasher, value: &impl Hash) -> u64 {
     value.hash(&mut hasher);
     hasher.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_gives_its_path_back() {
+        let path = |peer: &str, local: &str| Path {
+            peer: peer.parse().unwrap(),
+            local: local.parse().unwrap(),
+        };
+        let through_key = |path| FlowKey::new(&path, Ports { local: 1, peer: 2 }).path();
+        let plain = path("192.0.2.1:7", "192.0.2.2");
+        for path in [plain, path("[fe80::1:2:3:4%5]:7", "2001:db8:1:2:3:4:5:6"), Path::DEVICE] {
+            assert_eq!(through_key(path), path);
+        }
+        assert_eq!(through_key(path("[::ffff:192.0.2.1]:7", "::ffff:192.0.2.2")), plain);
+    }
 }

@@ -17,6 +17,7 @@ const COOKIE_LIFETIME: Duration = Duration::from_secs(120);
 
 impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     /// Opens a flow for a packet that has none, or answers or drops the packet.
+    #[inline(never)]
     pub(crate) fn admit(
         &mut self,
         arrival: &Arrival<P>,
@@ -48,6 +49,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     }
 
     /// After an upgrade, passes a packet without a flow to the next process instead of admitting it.
+    #[cold]
     pub(crate) fn hand_over(
         &mut self,
         datagram: &Datagram,

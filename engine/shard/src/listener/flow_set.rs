@@ -85,7 +85,22 @@ impl<P: Protocol> FlowSet<P> {
     /// Has the flow in this slot served in this turn.
     #[inline]
     pub(crate) fn wake(&mut self, slot: u32) -> Option<&mut Entry<P>> {
-        let (entry, _) = self.table.value_mut(slot)?;
+        self.wake_if(slot, |_| true)
+    }
+
+    /// The same for the flow with this number, unless its slot has gone to another.
+    #[inline]
+    pub(super) fn wake_by_id(&mut self, id: FlowId) -> Option<&mut Entry<P>> {
+        self.wake_if(id.slot(), |generation| generation == id.generation())
+    }
+
+    #[inline(always)]
+    fn wake_if(
+        &mut self,
+        slot: u32,
+        has_generation: impl Fn(u32) -> bool,
+    ) -> Option<&mut Entry<P>> {
+        let (entry, _) = self.table.value_mut(slot).filter(|&(_, it)| has_generation(it))?;
         if !std::mem::replace(&mut entry.is_awake, true) {
             self.run_queue.push(slot, entry.transport.precedence());
         }
@@ -97,6 +112,7 @@ impl<P: Protocol> FlowSet<P> {
         self.table.find(key).or_else(|| self.find_by_alias(key))
     }
 
+    #[inline(never)]
     fn find_by_alias(&mut self, key: &FlowKey<P::Name>) -> Option<u32> {
         if let Some(&slot) = self.aliases.get(key) {
             return Some(slot);

@@ -81,9 +81,8 @@ impl<P: Protocol, C: PacketCarrier<P>> Listener for Endpoint<P, C> {
     }
 
     fn wake<'a>(&'a mut self, id: FlowId, buffers: &'a mut Buffers, env: &'a Env) -> Woken<'a> {
-        self.flows.get(id)?;
         let (flow, binding) =
-            self.flows.wake(id.slot())?.split(id, &mut self.counters, buffers, env);
+            self.flows.wake_by_id(id)?.split(id, &mut self.counters, buffers, env);
         let FlowMut { transport, session, counters, buffers, .. } = flow;
         Some((FlowMut { id, transport, session, counters, buffers, env }, binding))
     }

@@ -39,7 +39,7 @@ impl<P: Protocol> Arrival<'_, P> {
 
 impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     /// Parses a packet. One that is invalid is captured here, since it gets no further.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse<'a>(
         &self,
         bytes: &'a [u8],
@@ -75,7 +75,9 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     ) -> Result<(), DropReason> {
         let entry = self.flows.wake(slot).ok_or(DropReason::NoFlow)?;
         let (flow, env) = (&mut entry.transport, turn.env);
-        arrival.capture(self.number, flow.identity().as_bytes(), env);
+        if env.tap.is_some() {
+            arrival.capture(self.number, flow.identity().as_bytes(), env);
+        }
         if entry.session.is_unvalidated() {
             entry.session.bytes_in +=
                 (arrival.bytes.len() + self.carrier.overhead(arrival.path)) as u64;

@@ -31,10 +31,41 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         while turn.sockets.outbox.datagram_bytes() < send_limit
             && let Some(slot) = self.flows.run_queue.pop()
         {
-            self.serve_flow(slot, turn);
+            if !self.serve_steady(slot, turn) {
+                self.serve_flow(slot, turn);
+            }
         }
+        self.flows.run_queue.compact();
     }
 
+    /// The short way for a flow that only exchanges SDUs. Returns false if the flow needs more, which
+    /// [`serve_flow`](Self::serve_flow) then does.
+    #[inline(always)]
+    fn serve_steady(&mut self, slot: u32, turn: &mut Turn) -> bool {
+        let Some((entry, key, generation)) = self.flows.table.get_with_lazy_key(slot) else {
+            return false;
+        };
+        if P::IS_ASSIGNED || !entry.transport.is_steady() || turn.env.tap.is_some() {
+            return false;
+        }
+        entry.is_awake = false;
+        let id = FlowId::new(self.number, slot, generation);
+        let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, turn.env);
+        if !turn.relay.serve_steady(&mut flow, binding, turn.sockets) {
+            return false;
+        }
+        while !flow.transport.is_quiet() {
+            let peer = ReturnPath { path: &key().path(), connection: None, capture: None };
+            if !transmit(&mut flow, &peer, None, &mut self.carrier, turn.sockets) {
+                break;
+            }
+        }
+        flow.transport.take_counters(&mut self.protocol_totals);
+        self.flows.timers.set(slot, flow.transport.deadline());
+        true
+    }
+
+    #[inline(never)]
     fn serve_flow(&mut self, slot: u32, turn: &mut Turn) {
         let Some((entry, key, generation)) = self.flows.table.get_mut(slot) else { return };
         entry.is_awake = false;
@@ -50,9 +81,11 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             tap.select(self.number, origin.peers(), flow.transport.identity().as_bytes())
         });
         let peer = ReturnPath { path: &path, connection, capture };
+        let is_limited = !C::IS_STREAM && flow.session.is_unvalidated();
+        let overhead = is_limited.then(|| self.carrier.overhead(&path));
         // An ended flow frees its buffers as it sends its last packets, so it does not wait for room.
         while (self.carrier.has_room(&peer) || flow.session.has_ended())
-            && transmit(&mut flow, &peer, &mut self.carrier, turn.sockets)
+            && transmit(&mut flow, &peer, overhead, &mut self.carrier, turn.sockets)
         {}
         flow.transport.take_counters(&mut self.protocol_totals);
 
@@ -82,16 +115,17 @@ fn may_linger(closing: usize, env: &Env) -> bool {
     env.stage < Stage::Draining && closing <= env.share(env.limits.max_flows.min(MAX_FLOWS))
 }
 
-/// Sends a flow's next packet within the amplification limit, and returns whether it had one.
-#[inline]
+/// Sends a flow's next packet, and returns whether it had one. With the `overhead` of the carrier's
+/// headers, the packet counts against the amplification limit.
+#[inline(always)]
 fn transmit<P: Protocol, C: PacketCarrier<P>>(
     flow: &mut FlowMut<P>,
     to: &ReturnPath,
+    overhead: Option<usize>,
     carrier: &mut C,
     sockets: &mut Sockets,
 ) -> bool {
     let FlowMut { transport, session, counters, buffers, env, .. } = flow;
-    let overhead = (!C::IS_STREAM && session.is_unvalidated()).then(|| carrier.overhead(to.path));
     let (mut sent, mut is_withheld) = (None, false);
     to.send(carrier, counters, sockets, |out| {
         let start = out.len();

@@ -74,11 +74,7 @@ impl RelayMut<'_> {
         match event {
             Event::Opened => self.open(flow, binding, origin),
             Event::Acknowledged { sdus, bytes } => {
-                counters.sdus_out += u64::from(sdus);
-                session.bytes_out += u64::from(bytes);
-                if let Some(round_trip) = flow.transport.round_trip() {
-                    counters.round_trips.record(round_trip);
-                }
+                flow.note_acknowledged(sdus, bytes);
                 binding.acknowledge(sdus, bytes);
             }
             Event::Ended { ending, undelivered } => {

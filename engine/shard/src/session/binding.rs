@@ -36,11 +36,7 @@ impl Binding {
     pub(crate) fn acknowledge(&mut self, sdus: u32, bytes: u32) {
         match self {
             Self::Connection(connection) => connection.unacknowledged -= bytes,
-            Self::Channel(channel) => {
-                channel.delivered += u64::from(sdus);
-                channel.receipt_due |= sdus > 0;
-                channel.credit_to_return += bytes;
-            }
+            Self::Channel(channel) => channel.acknowledge(sdus, bytes),
             Self::Http(flow) => flow.unacknowledged -= bytes,
             Self::Leg(leg) => leg.unacknowledged -= bytes,
             Self::Pending { .. } | Self::Released(_) => {}
@@ -92,20 +88,37 @@ pub(crate) struct Channel {
     pub(crate) stream: u32,
     /// SDUs that the peer has acknowledged.
     pub(crate) delivered: u64,
+    /// The credit that OPEN gave the backend. It is 0 until OPEN has been sent.
+    pub(crate) whole_credit: u32,
     /// Bytes that the backend may still send.
     pub(crate) credit: u32,
     /// Bytes that the peer has acknowledged since the last CREDIT.
     pub(crate) credit_to_return: u32,
     /// Bytes that we may still send, if the backend limits them.
     pub(crate) send_credit: u32,
-    /// We have sent OPEN.
-    pub(crate) open_sent: bool,
     /// The backend has sent CLOSE, so it may never grant more credit.
     pub(crate) closed: bool,
     pub(crate) receipt_due: bool,
     pub(crate) half_close: HalfClose,
     /// The flow is in the link's queue of flows that wait for room.
     pub(crate) waiting: bool,
+}
+
+impl Channel {
+    pub(crate) fn acknowledge(&mut self, sdus: u32, bytes: u32) {
+        self.delivered += u64::from(sdus);
+        self.receipt_due |= sdus > 0;
+        self.credit_to_return += bytes;
+    }
+
+    pub(crate) fn is_open_sent(&self) -> bool {
+        self.whole_credit > 0
+    }
+
+    /// Bytes from the backend that the peer has yet to acknowledge.
+    pub(crate) fn unacknowledged(&self) -> u32 {
+        self.whole_credit.saturating_sub(self.credit + self.credit_to_return)
+    }
 }
 
 /// What a mux backend knows of a peer that has closed its own direction.

@@ -58,9 +58,20 @@ impl<F: Flow + ?Sized> FlowMut<'_, F> {
     }
 
     /// Notes that the backend has sent data on the flow.
+    #[inline(always)]
     pub(crate) fn note_response(&mut self) {
         if let Some(wait) = self.session.note_response(self.env.now) {
             self.counters.responses.record(wait);
+        }
+    }
+
+    /// Counts what the peer has acknowledged.
+    #[inline(always)]
+    pub(crate) fn note_acknowledged(&mut self, sdus: u32, bytes: u32) {
+        self.counters.sdus_out += u64::from(sdus);
+        self.session.bytes_out += u64::from(bytes);
+        if let Some(round_trip) = self.transport.round_trip() {
+            self.counters.round_trips.record(round_trip);
         }
     }
 

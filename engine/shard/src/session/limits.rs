@@ -18,7 +18,7 @@ const DRAIN_QUIET: Duration = Duration::from_millis(200);
 /// A source above its memory limit loses any flow whose peer acknowledges nothing for this long.
 const SEND_STALL: Duration = Duration::from_secs(10);
 /// Data for a peer is charged to its source in these units, so that a small exchange takes no lock.
-const QUEUED_UNIT: u32 = 4096;
+pub(crate) const QUEUED_UNIT: u32 = 4096;
 
 impl<F: Flow> FlowMut<'_, F> {
     /// Holds the peer to its source's memory limit and to the stall timeout, and returns when to look

@@ -77,6 +77,11 @@ impl Session {
         self.state == State::Opening && self.reason.is_none()
     }
 
+    /// Whether the flow holds memory that is charged to its source.
+    pub(crate) fn is_charged(&self) -> bool {
+        self.fragments | u32::from(self.queued) != 0
+    }
+
     /// Whether the backend's data still goes to the peer.
     pub(crate) fn is_sending(&self) -> bool {
         self.state == State::Open && self.reason.is_none()
@@ -136,9 +141,10 @@ impl Session {
     }
 
     /// Notes data from the backend. Returns its response time, if it had an SDU to answer.
+    #[inline(always)]
     pub(super) fn note_response(&mut self, now: Instant) -> Option<Duration> {
         // While the flow holds memory, only the peer's progress keeps it from counting as stalled.
-        if (self.fragments, self.queued) == (0, 0) {
+        if !self.is_charged() {
             self.note_progress(now);
         }
         let micros = (now.as_micros() as u32).max(1).wrapping_sub(self.requested_at.take()?.get());

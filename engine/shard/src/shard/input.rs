@@ -16,6 +16,7 @@ use crate::tcp::Owner;
 const LOAD_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Counts a batch of datagrams from one socket, and gives it to that socket's listener.
+#[inline(never)]
 pub(super) fn receive(batch: &[Datagram], listeners: &mut [Box<dyn Listener>], turn: &mut Turn) {
     if let Some(listener) = batch.first().and_then(|it| listeners.get_mut(usize::from(it.socket.0)))
     {
@@ -39,13 +40,17 @@ impl Shard {
     pub(super) fn receive_datagrams<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) {
         let (listeners, mut turn) = self.split();
         let mut batch = ArrayVec::<Datagram<'a>, BATCH>::new();
-        for datagram in datagrams {
-            if batch.is_full() || batch.first().is_some_and(|it| it.socket != datagram.socket) {
-                receive(&batch, listeners, &mut turn);
-                batch.clear();
-            }
-            batch.push(datagram);
-        }
+        // The back ends nest and chain their iterators, which `for_each` unfolds into plain loops.
+        datagrams.for_each(
+            #[inline(always)]
+            |datagram| {
+                if batch.is_full() || batch.first().is_some_and(|it| it.socket != datagram.socket) {
+                    receive(&batch, listeners, &mut turn);
+                    batch.clear();
+                }
+                batch.push(datagram);
+            },
+        );
         receive(&batch, listeners, &mut turn);
     }
 

@@ -19,6 +19,11 @@ impl Locals {
         &self.values[number as usize].0
     }
 
+    #[inline]
+    pub(super) fn is(&self, number: u32, local: &Local) -> bool {
+        self.values.get(number as usize).is_some_and(|(value, _)| value == local)
+    }
+
     pub(super) fn acquire(&mut self, local: Local) -> u32 {
         let insert = || self.values.insert((local, 0)) as u32;
         let number = *self.numbers.entry(local).or_insert_with(insert);

@@ -20,6 +20,8 @@ use locals::Locals;
 pub(crate) const BATCH: usize = 64;
 /// Up to this many flows stay in the processor's caches by themselves.
 const CACHED_SLOTS: u32 = 4096;
+const HINT_BITS: u32 = 14;
+const NO_HINT: u32 = u32::MAX;
 
 #[derive(Debug)]
 struct Slot<N, V> {
@@ -37,9 +39,10 @@ pub struct Table<N, V> {
     free: Vec<u32>,
     index: Index,
     locals: Locals,
-    hasher: SipHasher13,
-    /// The slot that was found last. With it, only the first packet of a flow's burst is hashed.
-    recent: Cell<Option<u32>>,
+    secret: [u8; 16],
+    /// The slots that were found last, by their keys' digests. A right hint saves the keyed hash, and a
+    /// peer that makes digests collide only causes that hash to be computed.
+    hints: Box<[Cell<u32>; 1 << HINT_BITS]>,
 }
 
 impl<N: FlowName, V> Table<N, V> {
@@ -50,8 +53,8 @@ impl<N: FlowName, V> Table<N, V> {
             free: Vec::new(),
             index: Index::new(),
             locals: Locals::default(),
-            hasher: SipHasher13::new_with_key(secret),
-            recent: Cell::new(None),
+            secret: *secret,
+            hints: Box::new([const { Cell::new(NO_HINT) }; _]),
         }
     }
 
@@ -61,15 +64,33 @@ impl<N: FlowName, V> Table<N, V> {
     }
 
     /// The slot that holds `key`.
+    #[inline]
     pub fn find(&self, key: &FlowKey<N>) -> Option<u32> {
-        let matches = |slot| {
-            let Slot { remote, local, .. } = &self.slots[slot as usize];
-            *remote == key.remote && *self.locals.get(*local) == key.local
-        };
-        if !self.recent.get().is_some_and(matches) {
-            self.recent.set(self.index.find(keyed_hash(self.hasher, key), matches));
-        }
-        self.recent.get()
+        let hint = self.hint(key).get();
+        if self.holds(hint, key) { Some(hint) } else { self.search(key) }
+    }
+
+    #[inline(never)]
+    fn search(&self, key: &FlowKey<N>) -> Option<u32> {
+        let found = self.index.find(self.hash(key), |slot| self.holds(slot, key));
+        found.inspect(|&slot| self.hint(key).set(slot))
+    }
+
+    /// An empty slot keeps its last key, but no hint for that key leads to it.
+    #[inline(always)]
+    fn holds(&self, slot: u32, key: &FlowKey<N>) -> bool {
+        self.slots.get(slot as usize).is_some_and(|Slot { remote, local, .. }| {
+            *remote == key.remote && self.locals.is(*local, &key.local)
+        })
+    }
+
+    #[inline]
+    fn hint(&self, key: &FlowKey<N>) -> &Cell<u32> {
+        &self.hints[(key.digest() >> (u64::BITS - HINT_BITS)) as usize]
+    }
+
+    fn hash(&self, key: &FlowKey<N>) -> u64 {
+        keyed_hash(SipHasher13::new_with_key(&self.secret), key)
     }
 
     /// Prefetches the entries of up to [`BATCH`] keys, so that their cache misses overlap. Returns
@@ -78,11 +99,21 @@ impl<N: FlowName, V> Table<N, V> {
         if self.slots() <= CACHED_SLOTS {
             return ArrayVec::new();
         }
-        let hashes = keys.take(BATCH).map(|key| keyed_hash(self.hasher, &key));
-        let hashes: ArrayVec<_, BATCH> =
-            hashes.inspect(|&hash| self.index.prefetch(hash)).collect();
-        let slots = hashes.iter().filter_map(|&hash| self.index.find(hash, |_| true));
-        slots.inspect(|&slot| tpgate_io::prefetch(&self.slots[slot as usize])).collect()
+        let (mut searches, mut slots) = (ArrayVec::<_, BATCH>::new(), ArrayVec::new());
+        for key in keys.take(BATCH) {
+            let hash = self.hash(&key);
+            self.index.prefetch(hash);
+            searches.push((hash, self.hint(&key)));
+        }
+        for &(hash, hint) in &searches {
+            let slot = self.index.find(hash, |_| true);
+            hint.set(slot.unwrap_or(NO_HINT));
+            if let Some(slot) = slot {
+                tpgate_io::prefetch(&self.slots[slot as usize]);
+                slots.push(slot);
+            }
+        }
+        slots
     }
 
     /// Prefetches a slot, if it exists and the table is large. Returns whether it did.
@@ -105,7 +136,7 @@ impl<N: FlowName, V> Table<N, V> {
                 self.slots() - 1
             }
         };
-        self.index.insert(keyed_hash(self.hasher, &key), slot);
+        self.index.insert(self.hash(&key), slot);
         (slot, self.slots[slot as usize].generation)
     }
 
@@ -124,9 +155,18 @@ impl<N: FlowName, V> Table<N, V> {
     /// A slot's value, key and generation.
     #[inline]
     pub fn get_mut(&mut self, slot: u32) -> Option<(&mut V, FlowKey<N>, u32)> {
+        self.get_with_lazy_key(slot).map(|(value, key, generation)| (value, key(), generation))
+    }
+
+    /// The same for a caller that may not need the key.
+    #[inline]
+    pub(crate) fn get_with_lazy_key(
+        &mut self,
+        slot: u32,
+    ) -> Option<(&mut V, impl Fn() -> FlowKey<N>, u32)> {
         let Slot { remote, local, generation, value } = self.slots.get_mut(slot as usize)?;
-        let value = value.as_mut()?;
-        Some((value, FlowKey { remote: *remote, local: *self.locals.get(*local) }, *generation))
+        let key = || FlowKey { remote: *remote, local: *self.locals.get(*local) };
+        Some((value.as_mut()?, key, *generation))
     }
 
     /// A slot's value and generation.
@@ -138,8 +178,9 @@ impl<N: FlowName, V> Table<N, V> {
 
     /// Takes a slot's key out of the index, so that another slot can have it. The value stays.
     pub(crate) fn unlink(&mut self, slot: u32) {
-        self.recent.set(None);
-        self.index.remove(keyed_hash(self.hasher, &self.key(slot)), slot);
+        let key = self.key(slot);
+        self.hint(&key).set(NO_HINT);
+        self.index.remove(self.hash(&key), slot);
     }
 
     /// Gives an unlinked slot a key that is not in the table.
@@ -148,7 +189,7 @@ impl<N: FlowName, V> Table<N, V> {
         entry.remote = key.remote;
         let old = std::mem::replace(&mut entry.local, self.locals.acquire(key.local));
         self.locals.release(old);
-        self.index.insert(keyed_hash(self.hasher, &key), slot);
+        self.index.insert(self.hash(&key), slot);
     }
 
     #[inline]
@@ -208,6 +249,16 @@ mod tests {
         let new = table.insert(key(1), "new").0;
         assert_eq!(table.remove(old), Some("old"));
         assert_eq!(table.find(&key(1)), Some(new));
+    }
+
+    #[test]
+    fn keys_with_one_digest_stay_apart() {
+        let keys =
+            [1, 2].map(|local| FlowKey::new(&key(1).path(), Ports { local, peer: 3 - local }));
+        assert_eq!(keys[0].digest(), keys[1].digest());
+        let mut table = Table::new(&[7; 16]);
+        let slots = keys.map(|key| table.insert(key, ()).0);
+        [0, 1, 1, 0].into_iter().for_each(|it| assert_eq!(table.find(&keys[it]), Some(slots[it])));
     }
 
     #[test]

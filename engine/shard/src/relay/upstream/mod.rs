@@ -81,6 +81,14 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
+    /// Has the stream with this number flushed at the end of the turn.
+    #[inline]
+    pub(super) fn mark_dirty(&mut self, id: usize, stream: &mut Stream) {
+        if !std::mem::replace(&mut stream.is_dirty, true) {
+            self.dirty.push(id);
+        }
+    }
+
     pub(super) fn can_feed_starved(&self, outbound_bytes: usize) -> bool {
         !self.starved.is_empty() && outbound_bytes < self.starved_at.max(1)
     }
@@ -107,9 +115,7 @@ impl Upstream<'_> {
     }
 
     pub(super) fn mark_dirty(&mut self, id: usize) {
-        if !std::mem::replace(&mut self.streams[id].is_dirty, true) {
-            self.schedule.dirty.push(id);
-        }
+        self.schedule.mark_dirty(id, &mut self.streams[id]);
     }
 
     /// Has the stream advanced again once less than `outbound_bytes` of buffer memory is in use.

@@ -22,7 +22,7 @@ pub(super) fn take(
 ) -> Result<(), Stop> {
     let flags = Flags::of(header);
     let (more, expedited) = (flags.has(Flags::MORE), flags.has(Flags::EXPEDITED));
-    let begun = link.unfinished.get(&flow.id).map_or(0, Vec::len);
+    let begun = link.unfinished_len(flow.id).unwrap_or(0);
     let is_too_large = begun + header.len > flow.transport.max_sdu()
         || (expedited && (more || header.len > flow.transport.max_expedited()));
     let fault = match payload {
@@ -42,11 +42,7 @@ pub(super) fn take(
                 flow.note_response();
                 return Ok(());
             }
-            Err(SendError::NoBuffers) => return Err(Stop::NoBuffers),
-            Err(SendError::Empty) => Some(CloseReason::EmptySdu),
-            Err(SendError::TooLarge) => Some(CloseReason::BackendSduTooLarge),
-            // The peer has ended the flow in this turn.
-            Err(_) => None,
+            Err(error) => fault_of(error)?,
         },
     };
     link.take_unfinished(flow.id);
@@ -56,6 +52,18 @@ pub(super) fn take(
         flow.close(reason);
     }
     Ok(())
+}
+
+#[cold]
+#[inline(never)]
+fn fault_of(error: SendError) -> Result<Option<CloseReason>, Stop> {
+    match error {
+        SendError::NoBuffers => Err(Stop::NoBuffers),
+        SendError::Empty => Ok(Some(CloseReason::EmptySdu)),
+        SendError::TooLarge => Ok(Some(CloseReason::BackendSduTooLarge)),
+        // The peer has ended the flow in this turn.
+        _ => Ok(None),
+    }
 }
 
 /// An SDU goes to the flow only when it is whole, so that the peer never gets a part of one.
@@ -69,11 +77,20 @@ fn send(
     if flags.has(Flags::EXPEDITED) {
         return flow.transport.send_expedited(part, flow.buffers);
     }
-    let more = flags.has(Flags::MORE);
-    let mut sdu = match link.take_unfinished(flow.id) {
-        None if !more => return flow.transport.send(part, flow.buffers),
-        begun => begun.unwrap_or_default(),
-    };
+    if !flags.has(Flags::MORE) && link.unfinished_len(flow.id).is_none() {
+        return flow.transport.send(part, flow.buffers);
+    }
+    send_continued(part, flags.has(Flags::MORE), link, flow)
+}
+
+#[inline(never)]
+fn send_continued(
+    part: &[u8],
+    more: bool,
+    link: &mut Link,
+    flow: &mut FlowMut<dyn Flow>,
+) -> Result<(), SendError> {
+    let mut sdu = link.take_unfinished(flow.id).unwrap_or_default();
     let begun = sdu.len();
     sdu.extend_from_slice(part);
     let result = if more { Ok(()) } else { flow.transport.send(&sdu, flow.buffers) };

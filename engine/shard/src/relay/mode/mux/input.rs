@@ -24,15 +24,21 @@ pub(super) fn prefetch(mut frames: &[u8], flows: &dyn Flows) {
     }
 }
 
-/// The flow with this number, if the link on stream `id` has had its OPEN and not yet its CLOSE.
+/// Whether the link on stream `id` has had a flow's OPEN, and not yet its CLOSE.
 #[inline]
+fn is_on(binding: &Binding, id: usize) -> bool {
+    matches!(binding, Binding::Channel(it) if it.stream as usize == id && it.is_open_sent())
+}
+
+/// The flow with this number, if it [is on](is_on) the link.
 fn find(
     flows: &mut dyn Flows,
     id: usize,
     flow: u64,
 ) -> Option<(FlowMut<'_, dyn Flow>, &mut Channel)> {
-    let (flow, Binding::Channel(channel)) = flows.wake(FlowId(flow))? else { return None };
-    (channel.stream as usize == id && channel.open_sent).then_some((flow, channel))
+    let woken = flows.wake(FlowId(flow)).filter(|(_, binding)| is_on(binding, id));
+    let (flow, Binding::Channel(channel)) = woken? else { return None };
+    Some((flow, channel))
 }
 
 pub(super) struct Reader<'a, 'b> {
@@ -61,33 +67,50 @@ impl Reader<'_, '_> {
     fn read_frame(&mut self, input: &[u8]) -> Result<usize, Stop> {
         let (header, rest) = input.split_first_chunk().ok_or(Stop::NeedsInput)?;
         let header = Header::parse(header)?;
-        let (payload, stream) = (rest.get(..header.len), &self.up.streams[self.id]);
-        let is_greeting = stream.phase == Phase::Greeting;
-        if is_greeting && (header.is_data() || !header.is_known()) {
-            return Err(Stop::Broken(NO_HELLO.into()));
-        }
+        let payload = rest.get(..header.len);
         if header.is_data() {
             self.take_data(&header, payload)?;
-        } else if header.is_known() {
-            let (payload, pipe) = (payload.ok_or(Stop::NeedsInput)?, &stream.pipe);
-            if pipe.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !pipe.write_failed() {
-                return Err(Stop::Backlog);
-            }
-            match Frame::parse(&header, payload)? {
-                Frame::Hello(hello) if is_greeting => self.link.greeted(self.id, hello, self.up),
-                _ if is_greeting => return Err(Stop::Broken(NO_HELLO.into())),
-                frame => _ = self.take_control(header.flow, frame),
-            }
+        } else {
+            self.take_other(header, payload)?;
         }
         Ok(header.len)
     }
 
+    fn is_greeting(&self) -> bool {
+        self.up.streams[self.id].phase == Phase::Greeting
+    }
+
+    #[inline(never)]
+    fn take_other(&mut self, header: Header, payload: Option<&[u8]>) -> Result<(), Stop> {
+        let is_greeting = self.is_greeting();
+        if !header.is_known() {
+            return if is_greeting { Err(Stop::Broken(NO_HELLO.into())) } else { Ok(()) };
+        }
+        let (payload, pipe) = (payload.ok_or(Stop::NeedsInput)?, &self.up.streams[self.id].pipe);
+        if pipe.waiting_output() >= MAX_UNWRITTEN_ANSWERS && !pipe.write_failed() {
+            return Err(Stop::Backlog);
+        }
+        match Frame::parse(&header, payload)? {
+            Frame::Hello(hello) if is_greeting => self.link.greeted(self.id, hello, self.up),
+            _ if is_greeting => return Err(Stop::Broken(NO_HELLO.into())),
+            frame => _ = self.take_control(header.flow, frame),
+        }
+        Ok(())
+    }
+
     fn take_data(&mut self, header: &Header, payload: Option<&[u8]>) -> Result<(), Stop> {
-        let Some((mut flow, channel)) = find(self.flows, self.id, header.flow) else {
+        let mut woken = self.flows.wake(FlowId(header.flow));
+        let Some((flow, Binding::Channel(channel))) =
+            woken.as_mut().filter(|(_, it)| is_on(it, self.id))
+        else {
+            // A link has no flows before its HELLO.
+            if self.is_greeting() {
+                return Err(Stop::Broken(NO_HELLO.into()));
+            }
             self.up.pools[self.up.streams[self.id].backend].counters.late_data += 1;
             return Ok(());
         };
-        data::take(header, payload, self.link, channel, &mut flow)?;
+        data::take(header, payload, self.link, channel, flow)?;
         if Flags::of(header).has(Flags::CONFIRMS) {
             flow.transport.confirm(1);
         }

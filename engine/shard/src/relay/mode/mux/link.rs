@@ -57,6 +57,12 @@ impl Link {
         self.settings.credit.max(MIN_CREDIT).max(needed as u32)
     }
 
+    /// The length of the flow's SDU so far, if it has begun one.
+    #[inline(always)]
+    pub(super) fn unfinished_len(&self, flow: FlowId) -> Option<usize> {
+        if self.unfinished.is_empty() { None } else { self.unfinished.get(&flow).map(Vec::len) }
+    }
+
     #[inline]
     pub(super) fn take_unfinished(&mut self, flow: FlowId) -> Option<Vec<u8>> {
         // Most links never have any, and this spares them the hash.

@@ -4,6 +4,7 @@ mod data;
 mod input;
 mod link;
 mod output;
+mod steady;
 
 use std::fmt::Display;
 
@@ -177,10 +178,8 @@ impl BackendMode for Mux {
         up.streams[channel.stream as usize].server()
     }
 
-    fn unacknowledged(&self, channel: &Channel, flow: &impl Flow, up: &Upstream) -> u32 {
-        let link = || self.link(&up.streams[channel.stream as usize]);
-        let credit = if channel.open_sent { link().credit(flow) } else { 0 };
-        credit.saturating_sub(channel.credit + channel.credit_to_return)
+    fn unacknowledged(&self, channel: &Channel, _: &impl Flow, _: &Upstream) -> u32 {
+        channel.unacknowledged()
     }
 
     fn is_stalled(&self, channel: &Channel, next_sdu: Option<usize>, up: &Upstream) -> bool {

@@ -13,6 +13,13 @@ use crate::session::{Channel, FlowMut, HalfClose, State};
 /// CREDIT goes out each time that the peer has acknowledged this fraction of a flow's credit.
 const REFUND_STEPS: u32 = 4;
 
+/// The step is small enough that the backend can afford the largest SDU once all is acknowledged.
+#[inline(always)]
+pub(super) fn is_credit_due(channel: &Channel, flow: &impl Flow) -> bool {
+    let spare = channel.whole_credit.saturating_sub(flow.max_sdu() as u32);
+    channel.credit_to_return >= (channel.whole_credit / REFUND_STEPS).min(spare).max(1)
+}
+
 pub(super) struct Writer<'a, 'b, F> {
     pub(super) link: &'a mut Link,
     pub(super) stream: &'a mut Stream,
@@ -33,7 +40,7 @@ impl<F: Flow> Writer<'_, '_, F> {
         }
         let mut deliverable = true;
         if self.stream.takes_output() && self.flow.session.was_open {
-            if !self.channel.open_sent {
+            if !self.channel.is_open_sent() {
                 self.write_open(origin);
             }
             self.write_acknowledgements();
@@ -55,13 +62,16 @@ impl<F: Flow> Writer<'_, '_, F> {
         is_over.then(|| self.write_close()).is_some()
     }
 
+    #[inline(always)]
     fn write(&mut self, frame: &Frame<'_>) {
         frame.write(self.flow.id.0, self.stream.pipe.output(self.outbox));
     }
 
+    #[inline(never)]
     fn write_open(&mut self, origin: &Origin) {
         let (flow, channel) = (&*self.flow.transport, &mut *self.channel);
-        (channel.open_sent, channel.credit) = (true, self.link.credit(flow));
+        channel.whole_credit = self.link.credit(flow);
+        channel.credit = channel.whole_credit;
         channel.send_credit = self.link.hello.credit.unwrap_or_default();
         let (peer, local) = origin.addresses();
         let mut open = Open::default();
@@ -76,12 +86,9 @@ impl<F: Flow> Writer<'_, '_, F> {
     }
 
     /// Tells the backend what has become of its data: CREDIT, ABANDONED and RECEIPT.
-    #[inline]
-    fn write_acknowledgements(&mut self) {
-        // The step is small enough that the backend can afford the largest SDU once all is acknowledged.
-        let credit = self.link.credit(self.flow.transport);
-        let spare = credit.saturating_sub(self.flow.transport.max_sdu() as u32);
-        if self.channel.credit_to_return >= (credit / REFUND_STEPS).min(spare).max(1) {
+    #[inline(always)]
+    pub(super) fn write_acknowledgements(&mut self) {
+        if is_credit_due(self.channel, self.flow.transport) {
             self.write_credit();
         }
         while let Some(Gap { offset, len }) = self.flow.transport.take_abandoned() {
@@ -92,6 +99,7 @@ impl<F: Flow> Writer<'_, '_, F> {
         }
     }
 
+    #[inline(always)]
     fn write_credit(&mut self) {
         let refund = std::mem::take(&mut self.channel.credit_to_return);
         self.channel.credit += refund;
@@ -99,8 +107,8 @@ impl<F: Flow> Writer<'_, '_, F> {
     }
 
     /// Returns false if the next SDU needs credit that the backend will never give.
-    #[inline]
-    fn write_sdus(&mut self) -> bool {
+    #[inline(always)]
+    pub(super) fn write_sdus(&mut self) -> bool {
         while self.stream.takes_output() {
             if let Some(Gap { offset, len }) = self.flow.transport.take_gap(self.flow.buffers) {
                 self.write(&Frame::Gap { offset, len });
@@ -140,7 +148,7 @@ impl<F: Flow> Writer<'_, '_, F> {
         if self.link.hello.half_close {
             channel.half_close = HalfClose::EndSent;
             self.write(&Frame::End);
-        } else if channel.credit + channel.credit_to_return == self.link.credit(flow.transport) {
+        } else if channel.unacknowledged() == 0 {
             channel.half_close = HalfClose::PingSent;
             if channel.credit_to_return > 0 {
                 self.write_credit();
@@ -151,6 +159,7 @@ impl<F: Flow> Writer<'_, '_, F> {
     }
 
     /// Writes CLOSE, or DIAL_FAILED for a dialled flow that never opened.
+    #[inline(never)]
     fn write_close(&mut self) {
         let flow = &mut *self.flow;
         flow.session.undelivered |= self.link.take_unfinished(flow.id).is_some();
