@@ -61,6 +61,17 @@ pub struct Offer {
     /// Whether the old process answers a `Request`.
     #[serde(default)]
     pub answers_requests: bool,
+    #[serde(default)]
+    pub route_rates: Vec<RouteRate>,
+}
+
+/// A SCPS-TP route's rate as the file has it, and as `ctl` may have changed it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RouteRate {
+    pub listener: String,
+    pub route: String,
+    pub configured: Option<u64>,
+    pub current: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -5,8 +5,11 @@
 
 use std::io::{self, BufRead, ErrorKind, Write};
 use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+
+use crate::config::RATES;
 
 #[derive(Clone, Debug, clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -37,11 +40,15 @@ pub enum Request {
     Resume(Servers),
     /// List the SCPS-TP routes and their states
     Routes,
-    /// Signal an outage, its end, or corruption on the SCPS-TP routes of this name
+    /// Signal an outage, its end, corruption or a new rate on the SCPS-TP routes of this name
     Route {
         /// A route's name. A listener's default route has the listener's
         name: String,
         signal: Signal,
+        /// After `rate`: bits a second, such as 20Mbit or 64000, or off
+        #[arg(required_if_eq("signal", "rate"))]
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        rate: Option<Rate>,
     },
     /// Change the log level until the next reload
     LogLevel {
@@ -88,6 +95,25 @@ pub enum Signal {
     Out,
     /// Losses are corruption for the route's `corruption_age`
     Corrupted,
+    /// The link has this rate from now on, for running flows too
+    Rate,
+}
+
+/// Bits a second, or 0 for no limit.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Rate(pub(crate) u64);
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("off") {
+            return Ok(Self(0));
+        }
+        let bits = text.parse().or_else(|_| tpgate_text::parse_bit_rate(text)).ok();
+        let rate = bits.filter(|bits| RATES.contains(bits)).map(|bits| Self(bits.round() as u64));
+        rate.ok_or_else(|| "write bits a second from 100 to 1000Gbit, as in 20Mbit, or off".into())
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

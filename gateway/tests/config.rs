@@ -338,6 +338,7 @@ fn scps_settings_that_cannot_work_are_refused() {
         ("[[listener.scps.route]]\nprefix = '192.0.2.0/33'", 9, "is not a prefix", "192.0.2.0/24"),
         ("max_sdu = '16 MiB'\n[runtime]\nshards = 8", 8, "too large for `buffer_memory`", "256 MiB for each shard"),
         ("[[outbound]]\nprotocol = 'cattp'\naccept = '127.0.0.1:0'\npeer = '127.0.0.1:0'", 11, "no peer's address", "listens on"),
+        ("[[outbound]]\nprotocol = 'scps'\naccept = '127.0.0.1:0'\npeer = '127.0.0.1:1'\nroute_of = 'moon'", 12, "is named `moon`", "`name`"),
     ];
     for (text, line, cause, remedy) in mistakes {
         assert_rejected(format!("{listener}{text}\n"), line, cause, remedy);

@@ -41,7 +41,11 @@ fn every_supported_clause_of_cattp_names_tests_that_exist() {
 
 #[test]
 fn every_supported_clause_of_cotp_names_tests_that_exist() {
-    check("docs/conformance/cotp.md", "| Clause | Supported | Test |", &["engine/transport/src/cotp/tests"]);
+    check(
+        "docs/conformance/cotp.md",
+        "| Clause | Supported | Test |",
+        &["engine/transport/src/cotp/tests"],
+    );
 }
 
 #[test]

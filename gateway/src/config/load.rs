@@ -33,7 +33,7 @@ impl Config {
         let expansion = Expansion::of(document.get_mut(), |name| env::var_os(name))?;
         let config = Self::read_sections(document.get_ref(), folder)
             .map_err(|problem| expansion.explain(problem))?;
-        Ok(Self { notes: expansion.notes(), ..config })
+        Ok(Self { notes: [expansion.notes(), config.notes].concat(), ..config })
     }
 
     fn read_sections(document: &DeTable<'_>, folder: &Path) -> Result<Self, Problem> {

@@ -35,6 +35,7 @@ use tpgate_shard::Settings;
 
 pub(crate) use error::ConfigError;
 pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
+pub(crate) use scps::RATES;
 pub(crate) use transport::{Socket, carrier_name};
 
 /// A checked configuration.
@@ -49,7 +50,7 @@ pub struct Config {
     pub settings: Settings,
     /// The socket options of each listener, in the order of `settings.listeners`.
     pub(crate) sockets: Vec<Socket>,
-    /// What became of each `${NAME}` in the file, in a sentence for the operator.
+    /// Sentences for the operator, such as what became of each `${NAME}` in the file.
     pub(crate) notes: Vec<String>,
 }
 

@@ -172,7 +172,17 @@ pub(super) const SERVER: Section = Section {
 pub(super) const OUTBOUND: Section = Section {
     key: "outbound",
     header: "[[outbound]]",
-    keys: &["accept", "peer", "port", "framing", "name", "bind", "inner_local", "inner_peer"],
+    keys: &[
+        "accept",
+        "peer",
+        "port",
+        "framing",
+        "name",
+        "bind",
+        "inner_local",
+        "inner_peer",
+        "route_of",
+    ],
     shared: TRANSPORT_KEYS,
 };
 

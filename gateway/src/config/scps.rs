@@ -1,6 +1,7 @@
 //! `[listener.scps]` and the sections within it.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,8 +20,8 @@ use super::value::{MILLISECOND, Value};
 const TUN_MTU: u16 = 1500;
 const UDP_OVER_IPV4: u16 = 28;
 const UDP_OVER_IPV6: u16 = 48;
-const MIN_RATE: f64 = 100.0;
-const MAX_RATE: f64 = 1e12;
+/// In bits a second.
+pub(crate) const RATES: RangeInclusive<f64> = 100.0..=1e12;
 
 /// What the section's listener says.
 pub(super) struct Surroundings<'a> {
@@ -184,14 +185,13 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
 /// Bits a second, or `None` for `"off"`.
 fn read_rate(value: Value<'_>) -> Result<Option<u64>, Problem> {
     let Some(text) = value.as_text().filter(|text| text.parse::<u64>().is_err()) else {
-        return value.integer(MIN_RATE as u64..=MAX_RATE as u64).map(Some);
+        return value.integer(*RATES.start() as u64..=*RATES.end() as u64).map(Some);
     };
     if text.eq_ignore_ascii_case("off") {
         return Ok(None);
     }
     let remedy = r#"write bits a second from 100 to 1000 Gbit/s, as in "20 Mbit/s" or "9.6 kbit/s", or "off""#;
-    let rate =
-        tpgate_text::parse_bit_rate(text).ok().filter(|rate| (MIN_RATE..=MAX_RATE).contains(rate));
+    let rate = tpgate_text::parse_bit_rate(text).ok().filter(|rate| RATES.contains(rate));
     rate.map(|rate| Some(rate.round() as u64))
         .ok_or_else(|| value.problem(format!("{text:?} is not a rate"), remedy))
 }

@@ -157,6 +157,19 @@ fn scps_keys_reach_their_fields() {
 }
 
 #[test]
+fn outbounds_share_a_route_and_wait_out_an_outage() {
+    let listeners = parse(EVERY_KEY).settings.listeners;
+    let [first, second] = [2, 3].map(|position| match &listeners[position].protocol {
+        ProtocolSettings::Scps(scps) => scps,
+        _ => panic!("not SCPS-TP"),
+    });
+    assert!(std::sync::Arc::ptr_eq(&first.default_route, &second.default_route));
+    assert_eq!(Some(first.handshake_timeout), first.retry_timeout);
+    assert_eq!(first.keepalive, Some(Duration::from_secs(25)));
+    assert_eq!((second.handshake_timeout.as_secs(), second.keepalive), (24, None));
+}
+
+#[test]
 fn outbound_keys_reach_their_fields() {
     let config = parse(EVERY_KEY);
     assert_eq!(config.runtime.busy_poll.as_secs(), 2);
@@ -182,8 +195,8 @@ fn outbound_keys_reach_their_fields() {
 
 #[test]
 fn backend_keys_reach_their_fields() {
-    let [plain, muxed, _] = &parse(EVERY_KEY).settings.backends[..] else {
-        panic!("not two backends and the outbound listener's")
+    let [plain, muxed, _, _] = &parse(EVERY_KEY).settings.backends[..] else {
+        panic!("not two backends and the outbound listeners'")
     };
     let (Mode::Connection(connection), Mode::Mux(mux)) = (&plain.mode, &muxed.mode) else {
         panic!("wrong modes")

@@ -227,6 +227,8 @@ impl Transport {
     ) -> Result<Socket, Problem> {
         let mut socket = Socket::default();
         socket.udp.gso = gso;
+        // A long link may be down at the start, and its address then often comes only with it.
+        socket.udp.free_bind = self.protocol == Protocol::Scps && self.carrier == Carrier::Udp;
         table.set("receive_buffer", &mut socket.udp.receive_buffer, |value| {
             value.bytes(SOCKET_BUFFER)
         })?;

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Receiver, RecvTimeoutError, SendTimeoutError, bounded};
 use tpgate_shard::{Command, Cursor, Filter, ListenerReport, Report};
 use tpgate_transport::scps::Route;
-use tracing::info;
+use tracing::{debug, info};
 
 use crate::ctl_protocol::{
     Change, Done, ListenerStatus, ProcessStatus, Reply, Request, RouteState, Selection, Servers,
@@ -66,8 +66,14 @@ impl Handler {
                 Reply::Servers(all.filter(|it| it.backend == servers.backend).collect())
             }
             Request::Routes => self.routes(None, self.older_reply(request)?),
-            Request::Route { name, signal } => {
-                self.routes(Some(name), self.also_in_older(self.signal(name, *signal), request)?)
+            Request::Route { name, signal, rate } => {
+                let is_rate = matches!(signal, Signal::Rate);
+                ensure!(
+                    is_rate == rate.is_some(),
+                    "write `route NAME rate RATE`, or a signal without a rate"
+                );
+                let own = self.signal(name, *signal, rate.map(|it| it.0).filter(|&bits| bits > 0));
+                self.routes(Some(name), self.also_in_older(own, request)?)
             }
             Request::LogLevel { level } => {
                 logging::set_level(level.parse()?);
@@ -277,7 +283,7 @@ impl Handler {
             listener: listener.to_owned(),
             route: route.settings().name.clone(),
             prefix: route.settings().prefix.map(|it| format!("{}/{}", it.address, it.len)),
-            rate: route.settings().rate,
+            rate: route.rate(),
             up: route.is_available(),
         };
         let is_wanted = |it: &RouteState| name.is_none_or(|name| name == it.route);
@@ -292,20 +298,36 @@ impl Handler {
         Reply::Routes(all)
     }
 
-    fn signal(&self, name: &str, signal: Signal) -> Result<()> {
+    fn signal(&self, name: &str, signal: Signal, rate: Option<u64>) -> Result<()> {
         let mut all = self.shared.former_routes();
-        all.extend(routes(&self.shared.settings()).map(|(_, route)| route.clone()));
-        all.retain(|route| route.settings().name == name);
+        let is_meant = |route: &Arc<Route>| route.settings().name == name;
+        all.retain(is_meant);
+        let former = all.len();
+        all.extend(
+            routes(&self.shared.settings()).map(|(_, route)| route.clone()).filter(is_meant),
+        );
         ensure!(
             !all.is_empty(),
             Unknown(format!("no SCPS-TP route is named {name:?}; `tpgate ctl routes` lists them"))
         );
-        for route in all {
+        // The routes in force come first, and a refusal by one that only old flows use is no error.
+        for (position, route) in all.iter().enumerate().rev() {
             match signal {
                 Signal::Up => route.set_available(true),
                 Signal::Out => route.set_available(false),
                 Signal::Corrupted => route.mark_corrupted(),
+                Signal::Rate => match route.set_rate(rate) {
+                    Err(error) if position >= former => {
+                        bail!("the route keeps its rate: {}; {}", error.cause, error.remedy)
+                    }
+                    _ => {}
+                },
             }
+        }
+        if matches!(signal, Signal::Rate) {
+            // A modem's script may do this every second, and no flow has to be woken for it.
+            debug!(route = name, rate, "the route has a new rate");
+            return Ok(());
         }
         info!(route = name, ?signal, "route signalled");
         ensure!(

@@ -13,6 +13,7 @@ use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::registry::Registry;
 use tpgate_shard::{BackendReport, Histogram, ListenerReport, Report, Settings};
+use tpgate_transport::scps::Route;
 
 use super::process::Usage;
 use crate::ctl_protocol::ServerStatus;
@@ -213,15 +214,19 @@ impl Scrape {
         metrics
             .into_iter()
             .try_for_each(|((name, help), samples)| Counter(&name, help).write(out, samples))?;
-        let states = routes(&self.settings).map(|(listener, route)| {
-            let labels = [("listener", listener.into()), ("route", route.settings().name.clone())];
-            (labels.into(), route.is_available().into())
-        });
-        let states: Vec<Sample> = states.collect();
-        if states.is_empty() {
+        if routes(&self.settings).next().is_none() {
             return Ok(());
         }
-        Gauge("scps_route_up", "0 while an outage is signalled").write(out, states)
+        let each = |read: fn(&Route) -> u64| {
+            routes(&self.settings).map(move |(listener, route)| {
+                let name = route.settings().name.clone();
+                (vec![("listener", listener.to_owned()), ("route", name)], read(route))
+            })
+        };
+        Gauge("scps_route_rate_bits_per_second", "The rate in force, or 0 for no limit")
+            .write(out, each(|route| route.rate().unwrap_or(0)))?;
+        Gauge("scps_route_up", "0 while an outage is signalled")
+            .write(out, each(|route| route.is_available().into()))
     }
 
     fn write_process(&self, out: &mut DescriptorEncoder<'_>) -> fmt::Result {

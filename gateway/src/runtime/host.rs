@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::notice::{Notice, spawn};
 use super::sockets::Bound;
-use super::{Gateway, sockets};
+use super::{Gateway, peers, sockets};
 
 /// A carrier that is down, or has a device of its own, is checked this often without a notification.
 /// That tries a failed repair again, and finds changes of routes and queues.
@@ -121,6 +121,7 @@ impl Gateway {
             }
             _ => {}
         }
+        listener.outbound.iter().try_for_each(peers::check)?;
         let acceptor = self.bound[position].shards[0].acceptor();
         match acceptor.filter(|_| listener.outbound.is_some()) {
             Some(acceptor) => check_address(&mut watch.host, acceptor.local_addr()).map(drop),

@@ -13,9 +13,9 @@ use tpgate_io::{Acceptor, Attachment, TunDevice, UdpSocket};
 use tpgate_shard::Carrier;
 use tracing::error;
 
-use super::Gateway;
 use super::notice::{Notice, spawn};
 use super::sockets::Bound;
+use super::{Gateway, rates};
 use crate::channel::{Channel, Message, Offer};
 use crate::config::{Config, Socket};
 use crate::predecessor;
@@ -140,6 +140,7 @@ impl Gateway {
         let out =
             routes(&settings).filter(|(_, it)| offer.routes_out.contains(&it.settings().name));
         out.for_each(|(_, route)| route.set_available(false));
+        let new_rates = rates::carry_over(&offer.route_rates, &settings, &settings);
         let timeout = if offer.is_ready { BACKEND_TIMEOUT } else { BACKEND_TIMEOUT / 10 };
         let obstacles = self.await_backends(&settings, timeout);
         ensure!(obstacles.is_empty() || !offer.is_ready, "{}", obstacles.join("; "));
@@ -154,6 +155,7 @@ impl Gateway {
         if let Err(error) = self.serve_control(true) {
             error!("{error:#}");
         }
+        self.spread_rates(new_rates);
         let (notify, shared) = (self.notify.clone(), self.shared.clone());
         self.predecessor = Some(channel);
         spawn("predecessor".into(), &self.notify, move || {

@@ -17,6 +17,7 @@ pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> S
     servers.for_each(|server| server.retired = true);
     let backends: Vec<_> =
         new.backends.into_iter().map(|it| place_backend(it, &mut merged.backends)).collect();
+    let mut placed = Vec::new();
     for (mut listener, &position) in new.listeners.into_iter().zip(positions) {
         let routes = listener.routes.iter_mut().map(|route| &mut route.backend);
         let outbound = listener.outbound.iter_mut().map(|it| &mut it.backend);
@@ -24,8 +25,9 @@ pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> S
             .chain(&mut listener.backend)
             .chain(outbound)
             .for_each(|backend| *backend = backends[*backend]);
+        keep_routes(&mut listener, running.listeners.get(position), &mut placed);
         match merged.listeners.get_mut(position) {
-            Some(place) => *place = keep_routes(listener, place),
+            Some(place) => *place = listener,
             None => merged.listeners.push(listener),
         }
     }
@@ -79,22 +81,38 @@ fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> us
     position
 }
 
-/// Reuses each unchanged SCPS-TP route, so that old and new flows share its rate. A changed route
-/// inherits an outage that was signalled under its name.
-fn keep_routes(mut new: ListenerSettings, old: &ListenerSettings) -> ListenerSettings {
-    if let (ProtocolSettings::Scps(new), ProtocolSettings::Scps(old)) =
-        (&mut new.protocol, &old.protocol)
-    {
-        for route in new.routes.iter_mut().chain([&mut new.default_route]) {
-            let is_namesake = |it: &&Arc<Route>| it.settings().name == route.settings().name;
-            if let Some(same) = old.all_routes().find(|it| it.settings() == route.settings()) {
-                route.clone_from(same);
-            } else if old.all_routes().filter(is_namesake).any(|it| !it.is_available()) {
-                route.set_available(false);
-            }
+/// Reuses each SCPS-TP route that is unchanged but for its rate, so that old and new flows share it. A
+/// changed route inherits an outage that was signalled under its name. `placed` has each new route that
+/// an earlier listener has too, with the route that takes its place.
+fn keep_routes(
+    new: &mut ListenerSettings,
+    old: Option<&ListenerSettings>,
+    placed: &mut Vec<(Arc<Route>, Arc<Route>)>,
+) {
+    let ProtocolSettings::Scps(new) = &mut new.protocol else { return };
+    let old: Vec<_> = match old.map(|it| &it.protocol) {
+        Some(ProtocolSettings::Scps(old)) => old.all_routes().collect(),
+        _ => Vec::new(),
+    };
+    for route in new.routes.iter_mut().chain([&mut new.default_route]) {
+        if let Some((_, shared)) = placed.iter().find(|(it, _)| Arc::ptr_eq(it, route)) {
+            route.clone_from(shared);
+            continue;
         }
+        let is_same = |it: &&&Arc<Route>| {
+            let mut settings = it.settings().clone();
+            settings.rate = route.settings().rate;
+            // Two listeners that have shared a route may have one each now.
+            settings == *route.settings() && !placed.iter().any(|(_, taken)| Arc::ptr_eq(taken, it))
+        };
+        let kept = Arc::clone(old.iter().find(is_same).copied().unwrap_or(route));
+        if old.iter().any(|it| it.settings().name == kept.settings().name && !it.is_available())
+            && kept.is_available()
+        {
+            kept.set_available(false);
+        }
+        placed.push((std::mem::replace(route, kept.clone()), kept));
     }
-    new
 }
 
 /// The running settings with the servers that `merged` adds, so that those connect before they are

@@ -7,6 +7,8 @@ mod host;
 pub(crate) mod inheritance;
 mod merge;
 mod notice;
+mod peers;
+mod rates;
 mod reload;
 mod resolver;
 mod shard;

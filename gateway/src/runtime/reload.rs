@@ -9,7 +9,7 @@ use tpgate_shard::{Carrier, Command, MAX_LISTENERS, Settings};
 use tracing::{error, info, warn};
 
 use super::sockets::{self, Bound};
-use super::{Gateway, merge, resolver};
+use super::{Gateway, merge, rates, resolver};
 use crate::channel::Message;
 use crate::config::Config;
 use crate::ctl_protocol::Change;
@@ -62,6 +62,7 @@ impl Gateway {
         let replaced = routes(&running).filter(|(_, old)| !is_kept(old));
         former.extend(replaced.map(|(_, old)| Arc::downgrade(old)));
         drop(former);
+        let new_rates = rates::carry_over(&self.route_rates(), &config.settings, &merged);
         shared.publish(merged, |shard| {
             added.iter().map(|&it| (it, all[it].shards[shard].clone())).collect()
         })?;
@@ -70,6 +71,7 @@ impl Gateway {
         logging::set_level(config.log.level);
         (self.bound, self.recorder, self.config) = (all, recorder, config);
         self.send_records();
+        self.spread_rates(new_rates);
         self.tell_predecessor(&Message::Reopen);
         self.config.notes.iter().for_each(|note| warn!("{note}"));
         added.into_iter().for_each(|listener| self.announce_listener(listener));

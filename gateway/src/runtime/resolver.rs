@@ -11,6 +11,7 @@ use tpgate_shard::Command;
 use tracing::{info, warn};
 
 use super::notice::{self, Notice};
+use super::peers;
 use crate::shared::Shared;
 
 const REFRESH: Duration = Duration::from_secs(30);
@@ -31,6 +32,7 @@ struct Name {
 }
 
 /// Starts a thread that resolves the names again and again, until the returned sender is dropped.
+/// The search for missing [peers] lasts as long.
 pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sender<()>> {
     let mut names = Vec::new();
     for (backend, settings) in shared.settings().backends.iter().enumerate() {
@@ -41,6 +43,7 @@ pub(super) fn spawn(shared: &Arc<Shared>, notify: &Sender<Notice>) -> Result<Sen
         }
     }
     let (keep, kept) = bounded(0);
+    peers::spawn(shared, notify, kept.clone())?;
     if names.is_empty() {
         return Ok(keep);
     }

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use tpgate_io::{Attachment, UdpOptions, UdpSocket, XdpQueues};
-use tpgate_shard::{Carrier, ListenerSettings, Mode, OutboundSettings, ProtocolSettings};
+use tpgate_shard::{Carrier, ListenerSettings, Mode, ProtocolSettings};
 use tracing::{info, warn};
 
+use super::peers;
 use crate::admin;
 use crate::config::{self, Config, Socket};
 
@@ -98,9 +99,7 @@ pub(super) fn bind_listeners(
                 .steer(listener.protocol.steering(count))
                 .with_context(|| format!("cannot steer {what}"))?;
         }
-        choose_inner_address(listener).with_context(|| {
-            format!("{what} has no route to its peer; add one, or set `inner_local`")
-        })?;
+        listener.outbound.iter_mut().for_each(peers::choose_inner_address);
         all.push(bound);
     }
     Ok(all)
@@ -230,19 +229,6 @@ fn bind_udp(
         );
     }
     Ok(group)
-}
-
-/// Packets inside UDP need a source address, which a wildcard socket does not give. Connecting a
-/// socket asks the kernel for one, and sends nothing.
-fn choose_inner_address(listener: &mut ListenerSettings) -> io::Result<()> {
-    if let Some(OutboundSettings { peer, inner: Some((local, _)), .. }) = &mut listener.outbound
-        && local.is_unspecified()
-    {
-        let socket = std::net::UdpSocket::bind((*local, 0))?;
-        socket.connect(*peer)?;
-        *local = socket.local_addr()?.ip();
-    }
-    Ok(())
 }
 
 pub(super) fn bind_admin(address: SocketAddr) -> Result<TcpListener> {

@@ -124,6 +124,7 @@ impl Gateway {
             draining: draining.collect(),
             routes_out: routes_out.map(|(_, route)| route.settings().name.clone()).collect(),
             answers_requests: true,
+            route_rates: self.route_rates(),
         }
     }
 

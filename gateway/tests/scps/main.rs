@@ -4,6 +4,7 @@
 
 mod kernel;
 mod pair;
+mod rates;
 #[path = "../support/mod.rs"]
 mod support;
 mod wire;

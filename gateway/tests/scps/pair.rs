@@ -22,7 +22,7 @@ pub(crate) fn far(protocol: &str, keys: &str, server: SocketAddr) -> Gateway {
     ))
 }
 
-fn near_config(protocol: &str, keys: &str, peer: SocketAddr, port: u16) -> String {
+pub(crate) fn near_config(protocol: &str, keys: &str, peer: SocketAddr, port: u16) -> String {
     format!(
         "[runtime]\nshards = 2\n\
          [[outbound]]\nname = 'link'\nprotocol = '{protocol}'\naccept = '127.0.0.1:0'\npeer = '{peer}'\nport = {port}\n\
@@ -30,12 +30,12 @@ fn near_config(protocol: &str, keys: &str, peer: SocketAddr, port: u16) -> Strin
     )
 }
 
-fn pair(protocol: &str, keys: &str, server: SocketAddr) -> (Gateway, Gateway) {
+pub(crate) fn pair(protocol: &str, keys: &str, server: SocketAddr) -> (Gateway, Gateway) {
     let far = far(protocol, keys, server);
     (Gateway::start(&near_config(protocol, keys, far.address(), 80)), far)
 }
 
-fn connect(near: &Gateway) -> TcpStream {
+pub(crate) fn connect(near: &Gateway) -> TcpStream {
     let stream = TcpStream::connect(near.address()).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream

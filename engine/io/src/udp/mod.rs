@@ -32,6 +32,8 @@ pub struct UdpOptions {
     pub v6_only: bool,
     /// Whether to send a train of datagrams as one, with segmentation offload.
     pub gso: bool,
+    /// Whether it may be bound to an address that the host does not have yet.
+    pub free_bind: bool,
 }
 
 impl Default for UdpOptions {
@@ -41,6 +43,7 @@ impl Default for UdpOptions {
             send_buffer: DEFAULT_BUFFER,
             v6_only: false,
             gso: true,
+            free_bind: false,
         }
     }
 }
@@ -208,6 +211,12 @@ fn open(address: SocketAddr, options: &UdpOptions) -> io::Result<Socket> {
 }
 
 fn configure(socket: &Socket, address: SocketAddr, options: &UdpOptions) -> io::Result<()> {
+    if options.free_bind && !address.ip().is_unspecified() {
+        match address {
+            SocketAddr::V4(_) => socket.set_freebind_v4(true)?,
+            SocketAddr::V6(_) => socket.set_freebind_v6(true)?,
+        }
+    }
     if address.ip().is_unspecified() {
         match address {
             SocketAddr::V4(_) => sys::set_option(socket, libc::SOL_IP, libc::IP_PKTINFO, ON)?,

@@ -117,7 +117,7 @@ pub enum Carrier {
 
 /// The other direction: plain TCP in, a flow to one peer out. The I/O back end has a TCP listener
 /// to go with the socket.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct OutboundSettings {
     /// The peer's address on the carrier.
@@ -129,12 +129,20 @@ pub struct OutboundSettings {
     /// A connection-mode backend without servers, which gives the accepted connections their
     /// framing and counts their failures.
     pub backend: usize,
+    /// The peer as `HOST:PORT`, if that name could not be resolved. The address in `peer` is then
+    /// unspecified.
+    pub unresolved: Option<String>,
 }
 
 impl OutboundSettings {
     /// Flows to the transport port `port` of `peer`.
     pub fn new(peer: SocketAddr, port: u16, backend: usize) -> Self {
-        Self { peer, port, inner: None, backend }
+        Self { peer, port, inner: None, backend, unresolved: None }
+    }
+
+    /// Whether all addresses are known. Until then, connections wait in the TCP listener's backlog.
+    pub fn can_dial(&self) -> bool {
+        self.unresolved.is_none() && self.inner.is_none_or(|(local, _)| !local.is_unspecified())
     }
 }
 
@@ -193,9 +201,9 @@ impl ListenerSettings {
         self.one_flow_per_identity && (is_accepted || !is_cotp)
     }
 
-    /// Whether it has a TCP socket to accept connections on.
+    /// Whether it has a TCP socket, and can serve the connections that it accepts there.
     pub(crate) fn accepts_tcp(&self) -> bool {
-        self.outbound.is_some() || self.carrier == Carrier::Tpkt
+        self.outbound.as_ref().map_or(self.carrier == Carrier::Tpkt, OutboundSettings::can_dial)
     }
 
     /// Whether a route names this port.

@@ -13,7 +13,7 @@ use crate::tcp::Owner;
 pub(in crate::relay) fn accept(
     socket: StreamId,
     listener: usize,
-    &OutboundSettings { peer, port, inner, backend }: &OutboundSettings,
+    &OutboundSettings { peer, port, inner, backend, .. }: &OutboundSettings,
     up: &mut Upstream,
     flows: &mut dyn Flows,
 ) {
