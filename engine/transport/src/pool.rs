@@ -64,6 +64,21 @@ impl Buffers {
         result
     }
 
+    /// Runs `work` as if only the reserve were free, which is for packets that make progress.
+    pub fn with_inbound_reserve<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let Pool { limit, used, .. } = self.inbound;
+        // The reserve is a quarter of the limit, and has to hold the largest packet.
+        self.inbound.limit = limit.min(used + (used / 3).max(2 * Pool::cost(1 << 16)));
+        let result = work(self);
+        self.inbound.limit = limit;
+        result
+    }
+
+    /// Whether more than three quarters of the memory for data to peers is in use.
+    pub fn is_outbound_scarce(&self) -> bool {
+        self.outbound.available_without_reserve() == 0
+    }
+
     /// The memory that holds data from peers.
     pub fn inbound_bytes(&self) -> usize {
         self.inbound.used

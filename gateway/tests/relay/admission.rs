@@ -94,14 +94,21 @@ fn a_source_has_its_own_limit_of_memory(rig: Rig) {
 #[test]
 fn a_source_cannot_hoard_what_it_is_sent() {
     let (gateway, server) = start(Rig::new("epoll", 1), "buffer_memory = '64 KiB'", "");
-    let mut flows = [2, 2, 3]
+    let mut flows = [2, 2, 2, 2, 2, 2, 2, 2, 3]
         .map(|host| (card(&gateway, host).with(|it| it.window = 0).open(), server.accept()));
     flows.iter_mut().for_each(|(_, stream)| stream.send(&pattern(0, 50_000)));
-    // Once one has gone, its source is within the limit.
-    expect_closed(&gateway, "source_memory", 1);
-    let (card, _) = &mut flows[2];
-    card.set_window(8);
-    assert_eq!(card.receive(), pattern(0, 50_000));
+    let [hoarders @ .., (other, _)] = &mut flows;
+    other.set_window(8);
+    assert_eq!(other.receive(), pattern(0, 50_000));
+    // Two SDUs take the source over its limit, and the others wait outside the buffers.
+    assert!(gateway.metric("tpgate_buffer_bytes", &[("direction", "to_peer")]) < 350_000);
+    std::thread::scope(|scope| {
+        for (card, _) in hoarders {
+            card.set_window(8);
+            scope.spawn(|| assert_eq!(card.receive(), pattern(0, 50_000)));
+        }
+    });
+    assert_eq!(gateway.metric("tpgate_flows", &[("state", "open")]), 9);
 }
 
 fn a_peer_that_stalls_inside_an_sdu_is_reset(rig: Rig) {

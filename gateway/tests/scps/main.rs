@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod kernel;
+mod link;
+mod outages;
 mod pair;
 mod rates;
 #[path = "../support/mod.rs"]

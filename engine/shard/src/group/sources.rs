@@ -88,6 +88,16 @@ impl Sources {
         }
     }
 
+    /// What all of a source's flows hold.
+    pub(crate) fn usage(&self, address: IpAddr) -> Usage {
+        self.update(address, Usage::default(), Usage::default())
+    }
+
+    pub(crate) fn flows(&self, address: IpAddr) -> usize {
+        let (part, key) = self.part(address);
+        part.get(&key).map_or(0, |source| source.flows as usize)
+    }
+
     /// Notes a change in what one of a source's flows holds, and returns the source's total.
     pub(crate) fn update(&self, address: IpAddr, before: Usage, after: Usage) -> Usage {
         let (mut part, key) = self.part(address);

@@ -89,7 +89,17 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             relay.is_stalled(&entry.binding, flow.next_sdu(turn.buffers))
                 && (!C::IS_STREAM || relay.unacknowledged(flow, &entry.binding) == 0)
         };
+        let source = || arrival.origin(self.number, env).source();
+        let keeps_only_in_order =
+            entry.session.has_too_many_fragments(turn.buffers.inbound_bytes(), source, env)
+                && flow.is_stream();
         let mut handle = |buffers: &mut _| flow.handle_packet(&arrival.packet, env.now, buffers);
-        if gets_no_memory { turn.buffers.without_inbound(handle) } else { handle(turn.buffers) }
+        if gets_no_memory {
+            turn.buffers.without_inbound(handle)
+        } else if keeps_only_in_order {
+            turn.buffers.with_inbound_reserve(handle)
+        } else {
+            handle(turn.buffers)
+        }
     }
 }

@@ -186,7 +186,7 @@ impl RelayMut<'_> {
     ) -> Option<Instant> {
         let is_charged = flow.session.is_limited() && flow.session.state == State::Open;
         let queued = if is_charged { self.unacknowledged(flow.transport, binding) } else { 0 };
-        let due = flow.enforce_limits(queued, origin);
+        let due = flow.enforce_limits(queued, matches!(binding, Binding::Connection(_)), origin);
         if !flow.session.has_ended() {
             let is_draining = flow.env.stage >= Stage::Draining;
             return if is_draining { due.into_iter().chain(flow.drain()).min() } else { due };

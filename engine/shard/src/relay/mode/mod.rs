@@ -11,8 +11,8 @@ use super::upstream::{Phase, StreamUser, Upstream};
 use crate::flow::Origin;
 use crate::session::{Binding, FlowMut};
 
-/// A peer is sent no more while it has this many bytes to acknowledge, or as many as the path holds
-/// if that is more.
+/// Where a protocol does not say what its path needs, a peer is sent no more while it has this many
+/// bytes to acknowledge.
 const MAX_UNACKNOWLEDGED: usize = 128 << 10;
 
 /// The server that balancing has picked for a new flow.
@@ -91,5 +91,5 @@ fn serve_on_stream<F: Flow>(
 /// For a mode without credit: whether a peer with this much to acknowledge may be sent more.
 #[inline]
 fn has_room(unacknowledged: u32, flow: &impl Flow) -> bool {
-    (unacknowledged as usize) < MAX_UNACKNOWLEDGED.max(flow.send_pipe())
+    (unacknowledged as usize) < flow.send_goal().unwrap_or(MAX_UNACKNOWLEDGED)
 }

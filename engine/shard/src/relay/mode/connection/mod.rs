@@ -10,8 +10,10 @@ use tpgate_transport::Flow;
 use super::{BackendMode, Pick, serve_on_stream};
 use crate::flow::{FlowId, Origin};
 use crate::relay::upstream::{Profile, Retry, Role, Stream, StreamUser, Upstream};
+use crate::report::CloseReason;
 use crate::session::{Binding, Connection, FlowMut, Flows, State};
 use crate::settings::Mode;
+use crate::tcp::ReadEnd;
 
 const PROFILE: Profile = Profile {
     role: Role::Connection,
@@ -52,11 +54,11 @@ impl BackendMode for Connections {
         &mut self,
         connection: &mut Connection,
         flow: &mut FlowMut<impl Flow>,
-        _: &Origin,
+        origin: &Origin,
         up: &mut Upstream,
     ) -> bool {
         serve_on_stream(connection.stream as usize, flow, up, |flow, up| {
-            relay(connection, flow, up)
+            relay(connection, flow, origin, up)
         })
     }
 
@@ -79,7 +81,12 @@ impl BackendMode for Connections {
 
 /// Moves data both ways on a connection that is up, and returns whether it has begun to close.
 #[inline]
-fn relay(connection: &mut Connection, flow: &mut FlowMut<impl Flow>, up: &mut Upstream) -> bool {
+fn relay(
+    connection: &mut Connection,
+    flow: &mut FlowMut<impl Flow>,
+    origin: &Origin,
+    up: &mut Upstream,
+) -> bool {
     let id = connection.stream as usize;
     let stream = &mut up.streams[id];
     let Mode::Connection(settings) = &up.pools[stream.backend].settings.mode else {
@@ -89,10 +96,14 @@ fn relay(connection: &mut Connection, flow: &mut FlowMut<impl Flow>, up: &mut Up
     // An outbound's client may send before its flow has opened.
     if flow.session.state == State::Opening {
         stream.pipe.stalled = !stream.pipe.input.rest().is_empty();
+        // In an outage the handshake takes long, and clients that give up must not pile up.
+        if stream.pipe.read_end == Some(ReadEnd::Broken) && !stream.pipe.stalled {
+            flow.abort(CloseReason::BackendLost);
+        }
         return false;
     }
     transfer::to_backend(flow, framing, stream, &mut up.sockets.outbox);
-    transfer::to_peer(flow, framing, connection, up);
+    transfer::to_peer(flow, framing, connection, origin, up);
     let outcome = flow.session.outcome().filter(|_| flow.next_sdu().is_none());
     outcome.map(|reason| up.begin_flushing(id, reason.ends_stream_cleanly())).is_some()
 }

@@ -1,19 +1,26 @@
 //! Moves SDUs between a flow and its own TCP connection.
 
+use std::time::Duration;
+
 use tpgate_io::Outbox;
 use tpgate_relay::{Framing, FramingError};
 use tpgate_transport::{Flow, SendError};
 
+use crate::flow::Origin;
 use crate::relay::mode::has_room;
 use crate::relay::upstream::{Stream, Upstream};
 use crate::report::{BackendFailure, CloseReason};
 use crate::session::{Connection, FlowMut};
 use crate::tcp::{Pipe, ReadEnd};
 
+/// How often a flow whose source is at its limit looks again, if no acknowledgement will wake it.
+const SOURCE_POLL: Duration = Duration::from_millis(500);
+
 /// Why no further SDU went from the connection to the flow.
 enum Stop {
     NeedsInput,
     FlowIsFull,
+    SourceIsFull,
     NoBuffers,
     FlowHasEnded,
     Close(CloseReason),
@@ -55,19 +62,22 @@ pub(super) fn to_peer(
     flow: &mut FlowMut<impl Flow>,
     framing: Framing,
     Connection { stream: id, unacknowledged }: &mut Connection,
+    origin: &Origin,
     up: &mut Upstream,
 ) {
     let stream = &mut up.streams[*id as usize];
     let (pipe, counters) = (&mut stream.pipe, &mut up.pools[stream.backend].counters);
     let before = *unacknowledged;
     let stop = match flow.session.reason {
+        None if flow.source_is_full(before, pipe.input.rest().len(), origin) => Stop::SourceIsFull,
         None => send_sdus(flow, framing, pipe, unacknowledged),
         Some(_) => Stop::FlowHasEnded,
     };
     if *unacknowledged > before {
         flow.note_response();
     }
-    pipe.stalled = flow.session.is_sending() && matches!(stop, Stop::FlowIsFull | Stop::NoBuffers);
+    pipe.stalled = flow.session.is_sending()
+        && matches!(stop, Stop::FlowIsFull | Stop::SourceIsFull | Stop::NoBuffers);
     match stop {
         // Reading goes on, or a server that is blocked in a write would never read our last SDUs.
         _ if !flow.session.is_sending() => {
@@ -75,7 +85,10 @@ pub(super) fn to_peer(
             flow.session.undelivered |= is_late;
             counters.late_data += u64::from(is_late);
         }
-        Stop::NeedsInput | Stop::FlowHasEnded | Stop::FlowIsFull => {}
+        Stop::SourceIsFull if before == 0 => {
+            up.set_timer(*id as usize, Some(up.env.now + SOURCE_POLL))
+        }
+        Stop::NeedsInput | Stop::FlowHasEnded | Stop::FlowIsFull | Stop::SourceIsFull => {}
         Stop::NoBuffers => up.starve(*id as usize, flow.buffers.outbound_bytes()),
         Stop::Close(reason) => {
             match reason {
