@@ -36,12 +36,28 @@ fn suites_within_the_process_give_figures() {
 #[test]
 #[ignore = "needs root, iproute2, AF_XDP, io_uring, nginx, HAProxy, and tpgate built beside tpgate-bench"]
 fn suites_with_a_gateway_give_figures() {
-    let contenders =
-        measure(&["xdp", "bulk", "latency", "idle-cpu", "secure-cards", "protocols", "http"]);
+    let contenders = measure(&[
+        "memif",
+        "xdp",
+        "bulk",
+        "latency",
+        "idle-cpu",
+        "secure-cards",
+        "protocols",
+        "http",
+    ]);
     let share = |contender: &Value| contender["details"]["bypassed_percent"].as_f64();
     let bypassed: Vec<_> = contenders.iter().filter_map(share).collect();
     assert!(matches!(bypassed[..], [xdp, 0.0] if xdp > 90.0), "{bypassed:?}");
     for contender in &contenders {
         assert!(number(contender, "/median").is_finite(), "{contender}");
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, AF_XDP, io_uring, and tpgate built beside tpgate-bench"]
+fn the_bare_echo_on_af_xdp_gives_a_figure() {
+    for contender in measure(&["xdp-echo"]) {
+        assert!(number(&contender, "/median") > 0.0, "{contender}");
     }
 }

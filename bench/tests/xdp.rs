@@ -8,9 +8,8 @@ mod support;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
 
-use support::{Bench, load, number, wait_until};
+use support::{Bench, Running, load, number, wait_until};
 use tpgate_testkit::namespace::{Host, in_namespace, run};
 
 const BENCH: &str = env!("CARGO_BIN_EXE_tpgate-bench");
@@ -30,21 +29,6 @@ fn is_ready() -> io::Result<bool> {
     admin.write_all(b"GET /readyz HTTP/1.1\r\nHost: gateway\r\n\r\n")?;
     admin.read_exact(&mut status)?;
     Ok(status.ends_with(b" 200"))
-}
-
-struct Running(Child);
-
-impl Running {
-    fn start(command: &mut Command) -> Self {
-        Self(command.stdout(Stdio::null()).spawn().unwrap())
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
 }
 
 #[test]
@@ -69,9 +53,13 @@ fn two_threads_on_two_queues_load_both_protocols() {
         let _gateway = Running::start(gateway.args(["run", "--config"]).arg(config.path()));
         wait_until("the gateway is ready", || is_ready().unwrap_or(false));
 
-        for (url, io) in
-            [("cattp://192.0.2.2:6001", "uring"), ("scps://[2001:db8::2]:6002", "epoll")]
-        {
+        run("ip route add local 198.18.0.0/24 dev lo");
+        host.run("ip route add 198.18.0.0/24 via 192.0.2.1");
+        for (url, io) in [
+            ("cattp://192.0.2.2:6001", "uring"),
+            ("cattp://192.0.2.2:6001", "uring --addresses 198.18.0.0/24"),
+            ("scps://[2001:db8::2]:6002", "epoll"),
+        ] {
             let flags = "--threads 2 --flows 64 --rate 500 --duration 1s --size 64..3000";
             let result = load(url, &format!("--xdp near --io {io} {flags}")).result(0);
             assert_eq!(number(&result, "/exchanges"), 500.0);

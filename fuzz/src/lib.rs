@@ -1,6 +1,7 @@
 //! What the fuzz targets share.
 
 mod input;
+pub mod memif;
 pub mod pair;
 pub mod shard;
 

@@ -1,28 +1,66 @@
-//! Ethernet frames as AF_XDP delivers them, the IP and TCP headers that the TUN carrier joins, and
+//! Ethernet frames as AF_XDP and memif deliver them, the IP and TCP headers that the TUN carrier joins, and
 //! the answers of netlink.
 
 #![no_main]
 
+use std::cell::RefCell;
 use std::hint::black_box;
 use std::net::SocketAddr;
 
 use libfuzzer_sys::fuzz_target;
 use tpgate_fuzz::{set_checksum, sow};
+use tpgate_io::NextHop;
 use tpgate_io::internals::coalesce::{MAX_HEAD_LEN, Segment, VIRTIO_LEN};
-use tpgate_io::internals::{Destination, Link, body_of, frame, message, push_attribute};
+use tpgate_io::internals::frame::udp::Envelope;
+use tpgate_io::internals::frame::{control, ip, link, udp};
+use tpgate_io::internals::{Destination, Link, body_of, message, push_attribute};
 
-const MACS: [u8; 12] = [2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2];
+const THEIRS: link::Mac = [2, 0, 0, 0, 0, 1];
+const OURS: link::Mac = [2, 0, 0, 0, 0, 2];
+
+thread_local! {
+    static IDS: RefCell<ip::Identifications> = RefCell::default();
+}
 
 /// The answer to a frame that is taken has the same headers, the other way round.
-fn receive(bytes: &[u8]) {
-    let Some(received) = frame::parse(bytes) else { return };
-    let (payload, mut answer) = (&bytes[received.payload], vec![0; bytes.len()]);
-    let (local, peer) = (received.destination, received.source);
-    let len = frame::write(&mut answer, &received.way_back, local, peer, payload);
-    // It is not taken if the destination is nothing to send from.
-    if let Some(back) = frame::parse(&answer[..len]) {
-        assert_eq!((back.source, back.destination, &answer[back.payload]), (local, peer, payload));
+fn receive(bytes: &[u8], ids: &mut ip::Identifications) {
+    let Some(frame) = link::parse(bytes) else { return };
+    let mut answer = Vec::new();
+    if control::handle(&frame, |_| Some(OURS), ids, &mut answer) == Some(control::Outcome::Answered)
+    {
+        // An advertisement may have an option that its solicitation lacked.
+        assert!(answer.len() <= bytes.len() + 8);
+        let answer = link::parse(&answer).unwrap();
+        assert!(answer.ether_type == link::ARP || ip::parse(&answer).is_ok());
     }
+    let Ok(udp::Received { source: peer, destination: local, payload }) = udp::parse(&frame) else {
+        return;
+    };
+    let back =
+        Envelope { next_hop: frame.sender, source_mac: OURS, source: local, destination: peer };
+    let answer = back.to_frame(payload, ids);
+    assert_eq!(answer[..6], bytes[6..12]);
+    // It is not taken if the destination is nothing to send from.
+    if let Ok(back) = udp::parse(&link::parse(&answer).unwrap()) {
+        assert_eq!((back.source, back.destination, back.payload), (local, peer, payload));
+    }
+}
+
+/// Receives the frame with good checksums for its IPv4 header, and for ICMP or ICMPv6.
+fn receive_repaired(mut bytes: Vec<u8>, link_len: usize, ids: &mut ip::Identifications) {
+    if let Some(header) =
+        bytes.get_mut(link_len..link_len + ip::IPV4_LEN).filter(|it| it[0] == 0x45)
+    {
+        set_checksum(header, 10, 0);
+    }
+    if let Some((header, message)) = link::parse(&bytes).and_then(|frame| ip::parse(&frame).ok())
+        && matches!(header.protocol, ip::ICMP | ip::ICMPV6)
+    {
+        let (start, len) = (message.as_ptr().addr() - bytes.as_ptr().addr(), message.len());
+        let pseudo_header = if header.source.is_ipv6() { header.pseudo_header(len) } else { 0 };
+        set_checksum(&mut bytes[start..start + len], 2, pseudo_header);
+    }
+    receive(&bytes, ids);
 }
 
 fn join(first: &[u8], second: &[u8]) {
@@ -35,14 +73,12 @@ fn join(first: &[u8], second: &[u8]) {
 }
 
 fn run(input: &[u8]) {
-    receive(input);
-    for link_len in (frame::ETHERNET_LEN..=frame::MAX_LINK_LEN).step_by(frame::TAG_LEN) {
-        let mut repaired = input.to_vec();
-        if let Some(header) = repaired.get_mut(link_len..link_len + frame::IPV4_LEN) {
-            set_checksum(header, 10, 0);
-            receive(&repaired);
+    IDS.with_borrow_mut(|ids| {
+        receive(input, ids);
+        for link_len in (link::ETHERNET_LEN..=link::MAX_LINK_LEN).step_by(link::TAG_LEN) {
+            receive_repaired(input.into(), link_len, ids);
         }
-    }
+    });
     let (first, second) = input.split_at(input.len().div_ceil(2));
     join(first, second);
     if let Ok(body) = body_of(input) {
@@ -52,20 +88,27 @@ fn run(input: &[u8]) {
 
 fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
+    let ids = &mut ip::Identifications::default();
     let families = [
-        (frame::IPV4, ["192.0.2.1:1", "192.0.2.2:2"], 9),
-        (frame::IPV6, ["[2001:db8::1]:1", "[2001:db8::2]:2"], 6),
+        (["192.0.2.1:1", "192.0.2.2:2"], 9, [ip::ICMP, 8]),
+        (["[2001:db8::1]:1", "[2001:db8::2]:2"], 6, [ip::ICMPV6, 128]),
     ];
-    for (kind, addresses, protocol_at) in families {
+    for (addresses, protocol_at, [icmp, echo_request]) in families {
         let [source, destination] = addresses.map(|it| it.parse::<SocketAddr>().unwrap());
-        let mut packet = vec![0; frame::packet_len(destination.ip(), 4)];
-        frame::write(&mut packet, &Default::default(), source, destination, b"data");
-        for tags in 0..=frame::MAX_TAGS {
-            let tags = [0x81, 0, 0, 5].repeat(tags);
-            seeds.push([&MACS[..], &tags, &kind.to_be_bytes(), &packet].concat());
-            assert!(frame::parse(seeds.last().unwrap()).is_some());
+        let envelope =
+            Envelope { next_hop: NextHop::untagged(OURS), source_mac: THEIRS, source, destination };
+        let frame = envelope.to_frame(b"data", ids);
+        for tags in 0..=link::MAX_TAGS {
+            seeds.push([&frame[..12], &[0x81, 0, 0, 5].repeat(tags), &frame[12..]].concat());
+            assert!(udp::parse(&link::parse(seeds.last().unwrap()).unwrap()).is_ok());
         }
-        packet.truncate(packet.len() - frame::UDP_LEN - 4);
+        let (mut ping, mut question, asker) = (frame.clone(), Vec::new(), (THEIRS, source.ip()));
+        let udp_at = frame.len() - udp::UDP_LEN - 4;
+        (ping[link::ETHERNET_LEN + protocol_at], ping[udp_at], ping[udp_at + 1]) =
+            (icmp, echo_request, 0);
+        control::solicit(asker, destination.ip(), ids, &mut question);
+        seeds.extend([ping, question]);
+        let mut packet = frame[link::ETHERNET_LEN..udp_at].to_vec();
         packet[protocol_at] = 6;
         let tcp = |seq| [0, 1, 0, 2, 0, 0, 0, seq, 0, 0, 0, 1, 0x50, 0x10, 1, 0, 0, 0, 0, 0];
         seeds.push([0, 4].map(|seq| [&packet[..], &tcp(seq), b"data"].concat()).concat());

@@ -100,6 +100,8 @@ fn seeds() -> Vec<Vec<u8>> {
         draining: vec![("b".into(), "127.0.0.1:7000".into())],
         routes_out: vec!["geo".into()],
         answers_requests: true,
+        route_rates: Vec::new(),
+        xdp_devices: vec!["eth0".into()],
     };
     let messages = [Message::Offer(offer), Message::Descriptor, Message::Superseded(true)];
     let mut seeds = Vec::from(messages.map(|message| serde_json::to_vec(&message).unwrap()));

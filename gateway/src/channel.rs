@@ -61,6 +61,9 @@ pub struct Offer {
     /// Whether the old process answers a `Request`.
     #[serde(default)]
     pub answers_requests: bool,
+    /// The devices whose AF_XDP queues the old process keeps until it ends.
+    #[serde(default)]
+    pub xdp_devices: Vec<String>,
     #[serde(default)]
     pub route_rates: Vec<RouteRate>,
 }

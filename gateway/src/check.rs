@@ -14,8 +14,9 @@ pub fn describe(path: &Path, config: &Config, out: &mut impl Write) -> io::Resul
     for (listener, socket) in settings.listeners.iter().zip(&config.sockets) {
         let (name, protocol) = (&listener.name, listener.protocol.name());
         let carrier = match &socket.device {
-            Some(device) if listener.carrier == Carrier::Xdp => {
-                format!("udp {} by xdp on {device}", listener.bind)
+            Some(device) if matches!(listener.carrier, Carrier::Xdp | Carrier::Memif) => {
+                let carrier = config::carrier_name(listener.carrier);
+                format!("udp {} by {carrier} on {device}", listener.bind)
             }
             Some(device) => format!("tun {device} as {}", listener.bind.ip()),
             None if listener.carrier == Carrier::Ip => format!("ip {}", listener.bind.ip()),

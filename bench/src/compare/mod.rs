@@ -68,6 +68,8 @@ enum Internal {
     Launch(process::Launch),
     #[command(name = "internal-echo", hide = true)]
     Echo(baseline::echo::Args),
+    #[command(name = "internal-xdp-echo", hide = true)]
+    XdpEcho(baseline::xdp_echo::Args),
     #[command(name = "internal-relay", hide = true)]
     Relay(baseline::relay::Args),
     #[command(name = "internal-platform", hide = true)]
@@ -91,6 +93,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     match &args.internal {
         Some(Internal::Launch(launch)) => Err(launch.exec()),
         Some(Internal::Echo(echo)) => baseline::echo::run(echo),
+        Some(Internal::XdpEcho(echo)) => baseline::xdp_echo::run(echo),
         Some(Internal::Relay(relay)) => baseline::relay::run(relay),
         Some(Internal::Platform(platform)) => baseline::platform::run(platform),
         None => compare(args),

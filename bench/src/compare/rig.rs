@@ -49,7 +49,8 @@ pub(super) struct Tpgate {
 pub(super) struct Rig {
     pub(super) server: Process,
     pub(super) url: String,
-    flags: &'static str,
+    /// What each load is told beside its own flags.
+    pub(super) flags: String,
     pub(super) is_on_tcp: bool,
     admin: Option<SocketAddr>,
     _backend: Option<Process>,
@@ -102,7 +103,14 @@ impl Tpgate {
         let (server, admin) = gateway::start_with_keys(lab, io, runtime, sources, &sections)?;
         let url = format!("{scheme}://{address}");
         let is_on_tcp = listener.contains("tpkt");
-        Ok(Rig { server, url, flags, is_on_tcp, admin: Some(admin), _backend: Some(process) })
+        Ok(Rig {
+            server,
+            url,
+            flags: flags.into(),
+            is_on_tcp,
+            admin: Some(admin),
+            _backend: Some(process),
+        })
     }
 }
 
@@ -148,9 +156,12 @@ impl Server {
 }
 
 impl Rig {
-    fn plain((server, address): (Process, SocketAddr), backend: Option<Process>) -> Self {
+    pub(super) fn plain(
+        (server, address): (Process, SocketAddr),
+        backend: Option<Process>,
+    ) -> Self {
         let url = format!("udp://{address}");
-        Self { server, url, flags: "", is_on_tcp: false, admin: None, _backend: backend }
+        Self { server, url, flags: String::new(), is_on_tcp: false, admin: None, _backend: backend }
     }
 
     /// Starts `tpgate-bench load` against the server. `scenario` is the text of a scenario file.

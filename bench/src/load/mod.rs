@@ -3,7 +3,9 @@
 //! A [`plan`] is run as a [`trial`], with a [`worker`] on each thread. A worker decides when its
 //! [`fleet`] of cards acts, and each [`card`] plays the script on a protocol's state machine.
 
+mod addresses;
 mod card;
+mod carriers;
 mod client;
 mod context;
 mod exchange;
@@ -18,6 +20,7 @@ mod schedule;
 mod search;
 mod series;
 mod shared;
+mod sorted;
 mod stats;
 mod summary;
 mod table;
@@ -26,7 +29,6 @@ mod tcp;
 mod trial;
 mod wire;
 mod worker;
-mod xdp;
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use tpgate_io::{Steering, UdpOptions, UdpSocket, Uring, bind_group};
+use tpgate_io::{IpNet, Steering, UdpOptions, UdpSocket, Uring, bind_group};
 
+use super::addresses::CardAddresses;
 use super::layout::MAX_CARDS_PER_SOCKET;
 use super::target::{Scheme, Target};
 use crate::campaign::Campaign;
@@ -15,6 +17,9 @@ use crate::scenario::{Bearer, Count, Drive, Impairments, Pause, Scenario, Step, 
 
 /// Of all threads. A server can batch its replies to cards that share one, which flatters it.
 const DEFAULT_SOCKETS: usize = 1024;
+/// The cards' address on memif, for IPv4 and IPv6. These networks are for benchmarks (RFC 2544, 5180).
+const MEMIF_SOURCES: (Ipv4Addr, Ipv6Addr) =
+    (Ipv4Addr::new(198, 18, 0, 1), Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, 1));
 const MAX_THREADS: u64 = 1024;
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
 /// Bounds the memory and the size of a result.
@@ -40,12 +45,18 @@ pub(super) struct Machine {
     /// Local addresses to spread the sockets over [default: that of the route to the target]
     #[arg(long, value_name = "IP", value_delimiter = ',')]
     source: Vec<IpAddr>,
+    /// Give each card an IP address of its own from this network, as in 198.18.0.0/15
+    #[arg(long, value_name = "NETWORK", conflicts_with = "source")]
+    addresses: Option<IpNet>,
     /// The kernel interface. Auto takes io_uring where it is allowed
     #[arg(long, default_value = "auto")]
     io: IoChoice,
     /// Send and receive with AF_XDP on this device, which has to lead to the target
     #[arg(long, value_name = "DEVICE")]
     xdp: Option<String>,
+    /// Send and receive on memif, as the client of the server that listens at this path
+    #[arg(long, value_name = "SOCKET", conflicts_with = "xdp")]
+    memif: Option<PathBuf>,
     /// The step of the time series [default: 1s, or what gives 100,000 steps]
     #[arg(long, value_name = "TIME")]
     interval: Option<Time>,
@@ -64,7 +75,9 @@ pub(super) struct Plan {
     nat_ports: usize,
     sources: Vec<IpAddr>,
     pub(super) uses_uring: bool,
+    pub(super) addresses: Option<CardAddresses>,
     pub(super) xdp: Option<String>,
+    pub(super) memif: Option<PathBuf>,
     pub(super) interval: Duration,
 }
 
@@ -104,8 +117,13 @@ impl Plan {
             IoChoice::Uring => Uring::probe().map(|()| true).context("--io uring")?,
             IoChoice::Epoll => false,
         };
-        let sources = sources(machine.source, target.address)?;
-        let xdp = machine.xdp;
+        let addresses =
+            machine.addresses.map(|it| CardAddresses::new(it, scenario.flows, target.address));
+        let addresses = addresses.transpose()?;
+        let sources = match addresses {
+            Some(addresses) => vec![addresses.network.addr()],
+            None => sources(machine.source, target.address, machine.memif.is_some())?,
+        };
         Ok(Self {
             scenario,
             target,
@@ -115,7 +133,9 @@ impl Plan {
             nat_ports,
             sources,
             uses_uring,
-            xdp,
+            addresses,
+            xdp: machine.xdp,
+            memif: machine.memif,
             interval,
         })
     }
@@ -136,6 +156,19 @@ impl Plan {
         }
     }
 
+    pub(super) fn sockets_of_thread(&self) -> usize {
+        if self.target.is_on_tcp() { 0 } else { self.sockets * self.nat_ports }
+    }
+
+    /// The address of each of a thread's sockets. All of a card's NAT ports are on one address.
+    pub(super) fn sources_of(&self, thread: usize) -> impl Iterator<Item = IpAddr> {
+        let numbers = (thread * self.sockets..).take(self.sockets);
+        numbers
+            .cycle()
+            .take(self.sockets_of_thread())
+            .map(|it| self.sources[it % self.sources.len()])
+    }
+
     /// The sockets of each thread.
     pub(super) fn bind(&self) -> anyhow::Result<Vec<Vec<UdpSocket>>> {
         const OTHER_DESCRIPTORS: usize = 8;
@@ -151,24 +184,24 @@ impl Plan {
         // Real cards cannot put their packets into one train, which a server takes far more cheaply.
         let mut options = UdpOptions::default();
         options.gso = self.threads * self.sockets >= self.scenario.flows;
-        let bind = |number: usize| {
-            let source = self.sources[number % self.sources.len()];
-            bind_group((source, 0).into(), Steering::new(1, 0), &options)
+        let wildcard = self.addresses.as_ref().map(CardAddresses::wildcard).transpose()?;
+        let bind = |(number, source): (usize, IpAddr)| {
+            bind_group((wildcard.unwrap_or(source), 0).into(), Steering::new(1, 0), &options)
                 .map(|mut group| group.remove(0))
                 .with_context(|| {
                     format!("cannot bind socket {} to {source}: see --source", number + 1)
                 })
         };
-        // All of a card's NAT ports are on one source address.
-        let of_thread = |thread| {
-            let numbers = (thread * self.sockets..).take(self.sockets);
-            numbers.cycle().take(self.sockets * self.nat_ports).map(bind).collect()
-        };
+        let of_thread =
+            |thread| (thread * self.sockets..).zip(self.sources_of(thread)).map(bind).collect();
         (0..self.threads).map(of_thread).collect()
     }
 
     pub(super) fn describe(&self) -> BTreeMap<String, String> {
-        let sources: Vec<_> = self.sources.iter().map(IpAddr::to_string).collect();
+        let sources = match self.addresses {
+            Some(addresses) => vec![format!("an address of {} for each card", addresses.network)],
+            None => self.sources.iter().map(IpAddr::to_string).collect(),
+        };
         let sockets = if self.target.is_on_tcp() {
             "a TCP connection for each flow".to_owned()
         } else {
@@ -187,6 +220,8 @@ impl Plan {
         settings.extend(self.campaign.iter().flat_map(|campaign| campaign.describe()));
         settings.extend(self.xdp.clone().map(|device| ("xdp".into(), device)));
         settings
+            .extend(self.memif.as_ref().map(|path| ("memif".into(), path.display().to_string())));
+        settings
     }
 }
 
@@ -194,6 +229,10 @@ fn check_tcp(scenario: &Scenario, machine: &Machine) -> anyhow::Result<()> {
     ensure!(
         machine.sockets.is_none() && machine.source.is_empty() && machine.xdp.is_none(),
         "each flow has a TCP connection from the kernel: drop --sockets, --source and --xdp"
+    );
+    ensure!(
+        machine.addresses.is_none() && machine.memif.is_none(),
+        "each flow has a TCP connection from the kernel: drop --addresses and --memif"
     );
     ensure!(
         scenario.impairments == Impairments::NONE
@@ -204,12 +243,23 @@ fn check_tcp(scenario: &Scenario, machine: &Machine) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn sources(given: Vec<IpAddr>, target: SocketAddr) -> anyhow::Result<Vec<IpAddr>> {
+fn sources(
+    given: Vec<IpAddr>,
+    target: SocketAddr,
+    is_on_memif: bool,
+) -> anyhow::Result<Vec<IpAddr>> {
     for source in &given {
         ensure!(source.is_ipv4() == target.is_ipv4(), "--source {source} cannot reach {target}");
     }
     if !given.is_empty() {
         return Ok(given);
+    }
+    if is_on_memif {
+        return Ok(vec![if target.is_ipv4() {
+            MEMIF_SOURCES.0.into()
+        } else {
+            MEMIF_SOURCES.1.into()
+        }]);
     }
     // Connecting a UDP socket looks up the route, and sends nothing.
     let any: IpAddr =

@@ -7,17 +7,18 @@ use std::time::{Duration, SystemTime};
 use std::{io, panic};
 
 use anyhow::{Context, anyhow};
-use tpgate_io::{Attachment, Epoll, Io, UdpSocket, Uring, Waker};
+use tpgate_io::{Epoll, Io, Uring, Waker};
 
+use super::carriers::Carriers;
 use super::client::Client;
 use super::plan::Plan;
 use super::progress::Progress;
 use super::series::Series;
 use super::shared::Shared;
+use super::sorted::Sorted;
 use super::stats::{Failure, Totals};
 use super::summary::summarise;
 use super::worker::Worker;
-use super::xdp::{self, Mailboxes, Sorted};
 use crate::campaign::Campaign;
 use crate::result::RunResult;
 use crate::scenario::Time;
@@ -111,27 +112,6 @@ fn beside_smsc(
     })
 }
 
-/// What the threads send and receive on.
-struct Carriers {
-    /// Of each thread.
-    sockets: Vec<Vec<UdpSocket>>,
-    attachments: Vec<Vec<Attachment>>,
-    mailboxes: Option<Mailboxes>,
-}
-
-impl Carriers {
-    fn open(plan: &Plan) -> anyhow::Result<Self> {
-        let sockets = plan.bind()?;
-        let plain = |own: &Vec<UdpSocket>| own.iter().cloned().map(Attachment::from).collect();
-        let attachments = match &plan.xdp {
-            Some(device) => xdp::attach(device, &sockets)?,
-            None => sockets.iter().map(plain).collect(),
-        };
-        let mailboxes = plan.xdp.as_ref().map(|_| Mailboxes::new(plan.threads));
-        Ok(Self { sockets, attachments, mailboxes })
-    }
-}
-
 fn work<P: Client>(
     plan: &Plan,
     shared: &Shared<'_>,
@@ -157,9 +137,9 @@ fn work_on<P: Client>(
     match mailboxes {
         Some(mailboxes) => {
             let io = Sorted::new(io, index, sockets, mailboxes, &shared.wakers);
-            Worker::<P, _>::new(io, &sockets[index], plan, shared, index).run()
+            Worker::<P, _>::new(io, plan, shared, index).run()
         }
-        None => Worker::<P, _>::new(io, &sockets[index], plan, shared, index).run(),
+        None => Worker::<P, _>::new(io, plan, shared, index).run(),
     }
 }
 

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use tpgate_io::{Outbox, Path, SocketId};
 use tpgate_transport::Sent;
 
+use super::addresses::CardAddresses;
 use crate::scenario::{Impairments, Pause, Share};
 
 const REORDER_DELAY: u64 = 5_000_000;
@@ -17,15 +18,16 @@ pub(super) const OVERFLOWED: &str = "overflowed";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Direction {
-    Out,
+    /// From the card in this slot.
+    Out(u32),
     In,
 }
 
 /// Where a held packet is when its time has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Stage {
-    /// At its socket, on the way to the server.
-    Leaving,
+    /// At its socket, on the way from the card in this slot to the server.
+    Leaving(u32),
     /// Past its socket and the impairments, on the way to a card.
     Received,
     /// At the modem of the card in this slot.
@@ -49,9 +51,11 @@ pub(super) struct Wire {
     pub(super) outbox: Outbox,
     /// One for each socket.
     paths: Vec<Path>,
+    /// With these, a card sends from its own address instead of its socket's.
+    addresses: Option<CardAddresses>,
     impairments: Impairments,
     pub(super) is_clean: bool,
-    /// One for each direction, so that the fate of its nth packet depends on the seed alone.
+    /// One for each direction, outward first, so that the fate of its nth packet depends on the seed alone.
     rngs: [Rng; 2],
     held: BinaryHeap<Reverse<Held>>,
     held_bytes: usize,
@@ -63,12 +67,14 @@ impl Wire {
     pub(super) fn new(
         peer: SocketAddr,
         sources: impl Iterator<Item = IpAddr>,
+        addresses: Option<CardAddresses>,
         impairments: Impairments,
         rng: &mut Rng,
     ) -> Self {
         Self {
             outbox: Outbox::default(),
             paths: sources.map(|local| Path { peer, local }).collect(),
+            addresses,
             impairments,
             is_clean: impairments == Impairments::NONE,
             rngs: [rng.fork(), rng.fork()],
@@ -79,8 +85,10 @@ impl Wire {
         }
     }
 
-    pub(super) fn path(&self, socket: SocketId) -> &Path {
-        &self.paths[usize::from(socket.0)]
+    #[inline]
+    pub(super) fn path(&self, socket: SocketId, slot: u32) -> Path {
+        let path = self.paths[usize::from(socket.0)];
+        self.addresses.as_ref().map_or(path, |it| Path { local: it.of_card(slot), ..path })
     }
 
     /// Sends what `write` appends, `delay` later.
@@ -88,19 +96,19 @@ impl Wire {
     pub(super) fn send(
         &mut self,
         socket: SocketId,
+        slot: u32,
         now: u64,
         delay: &Pause,
         write: impl FnOnce(&mut Vec<u8>) -> Option<Sent>,
     ) -> Option<Sent> {
         let mut sent = None;
         if self.is_clean && *delay == Pause::NONE {
-            self.outbox
-                .datagram(socket, &self.paths[usize::from(socket.0)], |out| sent = write(out));
+            self.outbox.datagram(socket, &self.path(socket, slot), |out| sent = write(out));
         } else {
             let mut bytes = Vec::new();
             sent = Some(write(&mut bytes)?);
-            let at = now + delay.draw_nanos(&mut self.rngs[Direction::Out as usize]);
-            self.impair(Direction::Out, socket, at, bytes);
+            let at = now + delay.draw_nanos(&mut self.rngs[0]);
+            self.impair(Direction::Out(slot), socket, at, bytes);
         }
         sent
     }
@@ -114,7 +122,10 @@ impl Wire {
         bytes: Vec<u8>,
     ) {
         let Impairments { loss, duplicate, reorder, delay } = self.impairments;
-        let rng = &mut self.rngs[direction as usize];
+        let (stage, rng) = match direction {
+            Direction::Out(slot) => (Stage::Leaving(slot), &mut self.rngs[0]),
+            Direction::In => (Stage::Received, &mut self.rngs[1]),
+        };
         let due = now + delay.draw_nanos(rng);
         let mut happens = |name, Share(share)| {
             let happens = rng.f64() < share;
@@ -128,7 +139,6 @@ impl Wire {
         }
         let due = due + if happens("reordered", reorder) { REORDER_DELAY } else { 0 };
         let copy = happens("duplicated", duplicate).then(|| bytes.clone());
-        let stage = if direction == Direction::Out { Stage::Leaving } else { Stage::Received };
         for bytes in copy.into_iter().chain([bytes]) {
             self.hold(stage, socket, due, bytes);
         }
@@ -160,12 +170,9 @@ impl Wire {
         while self.next_due()? <= now {
             let Reverse(held) = self.held.pop()?;
             self.held_bytes -= size_of::<Held>() + held.bytes.capacity();
-            if held.stage != Stage::Leaving {
-                return Some(held);
-            }
-            let Held { socket, bytes, .. } = held;
-            let path = &self.paths[usize::from(socket)];
-            self.outbox.datagram(SocketId(socket), path, |out| out.extend_from_slice(&bytes));
+            let Stage::Leaving(slot) = held.stage else { return Some(held) };
+            let socket = SocketId(held.socket);
+            self.outbox.datagram(socket, &self.path(socket, slot), |out| out.extend(&held.bytes));
         }
         None
     }
@@ -180,7 +187,7 @@ mod tests {
     fn arrivals(impairments: Impairments, seed: u64) -> Vec<u16> {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 1));
         let sources = [address.ip()].into_iter();
-        let mut wire = Wire::new(address, sources, impairments, &mut Rng::with_seed(seed));
+        let mut wire = Wire::new(address, sources, None, impairments, &mut Rng::with_seed(seed));
         for number in 0..10_000u16 {
             let now = u64::from(number) * 1_000_000;
             wire.impair(Direction::In, SocketId(0), now, number.to_be_bytes().to_vec());

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
-use tpgate_io::{Io, IoCounters, UdpSocket};
+use tpgate_io::{Io, IoCounters};
 
 use super::card::Card;
 use super::client::Client;
@@ -46,13 +46,7 @@ pub(super) struct Worker<'a, P: Client, I> {
 }
 
 impl<'a, P: Client, I: Io> Worker<'a, P, I> {
-    pub(super) fn new(
-        io: I,
-        sockets: &[UdpSocket],
-        plan: &'a Plan,
-        shared: &'a Shared<'a>,
-        thread: usize,
-    ) -> Self {
+    pub(super) fn new(io: I, plan: &'a Plan, shared: &'a Shared<'a>, thread: usize) -> Self {
         let scenario = &plan.scenario;
         let mut seeds = Rng::with_seed(scenario.seed);
         let mut rng = (0..=thread).fold(seeds.fork(), |_, _| seeds.fork());
@@ -63,7 +57,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         let (ramp, phase) =
             (Ramp::new(&scenario.ramp), (thread as f64 + 0.5) / plan.threads as f64);
         let schedule = Schedule::new(rate, ramp.clone(), scenario.pacing, phase, rng.fork());
-        let fleet = Fleet::new(plan, thread, sockets, &mut rng);
+        let fleet = Fleet::new(plan, thread, &mut rng);
         Self {
             io,
             fleet,

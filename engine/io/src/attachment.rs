@@ -4,24 +4,29 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::time::Duration;
 
+use crate::bypass::{Binding, Bypass, Queues, Turn, Watch};
+use crate::memif::MemifQueues;
 use crate::tun::TunQueue;
-use crate::xdp::Bypass;
+use crate::xdp::XdpShard;
 use crate::{
-    Acceptor, Datagram, IoCounters, SocketId, Transmit, TunDevice, UdpSocket, XdpQueues, arrivals,
+    Acceptor, Datagram, IoCounters, MemifPort, NextHop, SocketId, Transmit, TunDevice, UdpSocket,
+    XdpQueues, arrivals,
 };
 
 /// A turn that takes longer than this is counted.
 const LONG_TURN: Duration = Duration::from_millis(10);
-/// How soon to try again with frames that a device did not take.
-const RESEND_WAIT: Duration = Duration::from_millis(1);
+/// TUN queues are watched under their socket numbers, and the descriptors of bypasses from this one on.
+const FIRST_BYPASS_NUMBER: usize = 1 << 16;
 
 #[derive(Clone, Debug)]
 enum Carrier {
     Udp(UdpSocket),
     Tun(TunDevice),
+    Memif(MemifPort),
 }
 
-/// What a [`SocketId`] stands for: a UDP socket or a TUN queue, a TCP listener, or both. The default is nothing.
+/// What a [`SocketId`] stands for: a UDP socket, a TUN queue or a memif port, a TCP listener, or both.
+/// The default is nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Attachment {
     carrier: Option<Carrier>,
@@ -42,11 +47,18 @@ impl Attachment {
         Self { queues: Some(queues), ..self }
     }
 
+    /// Carries the datagrams on memif, in place of any socket.
+    #[must_use]
+    pub fn on_memif(self, port: MemifPort) -> Self {
+        Self { carrier: Some(Carrier::Memif(port)), ..self }
+    }
+
     /// The descriptor of the socket or TUN queue, for another process to inherit.
     pub fn carrier_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.carrier.as_ref().map(|carrier| match carrier {
-            Carrier::Udp(socket) => socket.as_fd(),
-            Carrier::Tun(device) => device.as_fd(),
+        self.carrier.as_ref().and_then(|carrier| match carrier {
+            Carrier::Udp(socket) => Some(socket.as_fd()),
+            Carrier::Tun(device) => Some(device.as_fd()),
+            Carrier::Memif(_) => None,
         })
     }
 
@@ -72,18 +84,20 @@ impl From<TunDevice> for Attachment {
 struct Slot {
     udp: Option<UdpSocket>,
     acceptor: Option<Acceptor>,
-    /// The index in `bypasses` of the AF_XDP queues that carry this socket's datagrams.
-    bypass: Option<usize>,
+    /// The index in `bypasses` of the queues that carry this socket's datagrams, and its address there.
+    bypass: Option<(usize, Binding)>,
     paused: bool,
 }
 
-/// A back end's attachments. The back end reads and writes the UDP sockets itself. For TUN and XDP it
-/// only waits until they are readable, and this type does the I/O.
+/// A back end's attachments. The back end reads and writes the UDP sockets itself. For the other
+/// carriers it only waits until they are readable, and this type does the I/O.
 #[derive(Debug, Default)]
 pub(crate) struct Attached {
     slots: Vec<Slot>,
     tuns: Vec<TunQueue>,
     bypasses: Vec<Bypass>,
+    /// How many descriptors of bypasses have been watched so far.
+    watches: usize,
     pub(crate) counters: IoCounters,
     /// When the last wait ended.
     pub(crate) now: Duration,
@@ -105,14 +119,24 @@ impl Attached {
     pub(crate) fn set(&mut self, id: SocketId, attachment: Option<Attachment>) -> io::Result<()> {
         self.counters.kernel_drops += self.udp(id).map_or(0, UdpSocket::kernel_drops);
         self.tuns.retain(|tun| tun.socket != id);
+        if let Some(&Slot { bypass: Some((position, _)), .. }) = self.slot(id) {
+            self.bypasses[position].inbox.unbind(id);
+        }
         let mut slot = Slot::default();
         if let Some(Attachment { carrier, acceptor, queues }) = attachment {
             slot.acceptor = acceptor;
             match carrier {
                 Some(Carrier::Udp(socket)) => {
-                    slot.bypass =
-                        queues.map(|queues| self.join_bypass(queues, &socket, id)).transpose()?;
+                    if let Some(queues) = &queues {
+                        let binding = queues.binding(id, socket.local_addr());
+                        let open = || XdpShard::new(queues);
+                        slot.bypass = Some(self.join(binding, |it| it.is_of(queues), open)?);
+                    }
                     slot.udp = Some(socket);
+                }
+                Some(Carrier::Memif(port)) => {
+                    let open = || MemifQueues::new(&port);
+                    slot.bypass = Some(self.join(port.binding(id), |it| it.is_of(&port), open)?);
                 }
                 Some(Carrier::Tun(device)) => self.tuns.push(TunQueue::new(id, device)),
                 None => {}
@@ -142,18 +166,20 @@ impl Attached {
         self.slot(socket).filter(|slot| !slot.paused)?.udp.as_ref()
     }
 
-    fn join_bypass(
+    /// Adds a binding to the bypass that `is_it`, which is opened if this is its first.
+    fn join<Q: Queues>(
         &mut self,
-        queues: XdpQueues,
-        socket: &UdpSocket,
-        id: SocketId,
-    ) -> io::Result<usize> {
-        let position = self.bypasses.iter().take_while(|bypass| !bypass.is_of(&queues)).count();
-        if position == self.bypasses.len() {
-            self.bypasses.push(Bypass::new(queues)?);
+        binding: Binding,
+        is_it: impl Fn(&Q) -> bool,
+        open: impl FnOnce() -> io::Result<Q>,
+    ) -> io::Result<(usize, Binding)> {
+        let found = self.bypasses.iter().position(|it| it.queues_as().is_some_and(&is_it));
+        let position = found.unwrap_or(self.bypasses.len());
+        if found.is_none() {
+            self.bypasses.push(Bypass::new(open()?));
         }
-        self.bypasses[position].add_address(socket.local_addr(), id);
-        Ok(position)
+        self.bypasses[position].inbox.bind(binding);
+        Ok((position, binding))
     }
 
     /// The socket numbers in use are below this one.
@@ -186,36 +212,50 @@ impl Attached {
         self.slot(socket)?.acceptor.as_ref()
     }
 
-    /// The device descriptors to watch, each with its number for
-    /// [`note_readable`](Self::note_readable). A TUN queue has its socket number, and XDP sockets
-    /// count from 65,536.
+    /// The device descriptors to watch, each with its number for [`note_readable`](Self::note_readable).
     pub(crate) fn device_fds(&self) -> impl Iterator<Item = (usize, RawFd)> {
         let tuns =
             self.tuns.iter().map(|tun| (tun.socket.0.into(), tun.device.as_fd().as_raw_fd()));
-        tuns.chain((1 << 16..).zip(self.bypasses.iter().flat_map(Bypass::fds)))
+        tuns.chain(self.bypasses.iter().flat_map(|bypass| bypass.watched.iter().copied()))
+    }
+
+    /// Forgets the bypasses' datagrams, and has `watch` follow the changes of their descriptors.
+    pub(crate) fn begin_turn(
+        &mut self,
+        mut watch: impl FnMut(Watch) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut next_number = || {
+            // The back ends have 32 bits for a number.
+            self.watches = (self.watches + 1) % (i32::MAX as usize);
+            FIRST_BYPASS_NUMBER + self.watches
+        };
+        let mut bypasses = self.bypasses.iter_mut();
+        bypasses.try_for_each(|it| it.begin_turn(&mut next_number, &mut self.counters, &mut watch))
     }
 
     pub(crate) fn device_fd(&self, number: usize) -> Option<RawFd> {
         self.device_fds().find_map(|(other, fd)| (other == number).then_some(fd))
     }
 
-    /// Only TUN queues need the note, because XDP rings are checked in every turn.
+    /// Only TUN queues need the note, because rings are checked in every turn.
     pub(crate) fn note_readable(&mut self, number: usize) {
         if let Some(tun) = number.try_into().ok().and_then(|number| self.tun(SocketId(number))) {
             tun.readable = true;
         }
     }
 
-    /// Sends a train on TUN or XDP, or returns the UDP socket on which the caller has to send it.
+    /// Sends a train on TUN or a bypass, or returns the UDP socket on which the caller has to send it.
+    #[inline]
     pub(crate) fn route(&mut self, train: &Transmit<'_>) -> Option<&UdpSocket> {
-        if let Some(Slot { udp: Some(socket), bypass, .. }) =
-            self.slots.get(usize::from(train.socket.0))
-        {
-            let is_sent = bypass.is_some_and(|position| {
-                let bypass = &mut self.bypasses[position];
-                bypass.send(train, socket.local_addr(), self.now, &mut self.counters)
-            });
-            return (!is_sent).then_some(socket);
+        let slot = self.slots.get(usize::from(train.socket.0));
+        if let Some(Slot { bypass: Some((position, binding)), .. }) = slot {
+            let turn = Turn { now: self.now, counters: &mut self.counters };
+            if self.bypasses[*position].queues.send(train, binding, turn) {
+                return None;
+            }
+        }
+        if let Some(Slot { udp: Some(socket), .. }) = slot {
+            return Some(socket);
         }
         match self.tuns.iter_mut().find(|tun| tun.socket == train.socket) {
             Some(tun) => tun.send(train, &mut self.counters),
@@ -225,43 +265,42 @@ impl Attached {
     }
 
     /// Ends the work of a turn, and returns how long the devices allow the back end to wait.
-    pub(crate) fn before_wait(&mut self, wait: Option<Duration>) -> Option<Duration> {
-        self.bypasses.iter_mut().for_each(Bypass::flush);
+    pub(crate) fn before_wait(&mut self, mut wait: Option<Duration>) -> Option<Duration> {
+        for bypass in &mut self.bypasses {
+            let longest = bypass.queues.flush(Turn { now: self.now, counters: &mut self.counters });
+            wait = wait.into_iter().chain(longest).min();
+        }
         if self.has_turned {
             let turn = arrivals::now() - self.now;
             self.counters.longest_turn = self.counters.longest_turn.max(turn);
             self.counters.long_turns += u64::from(turn > LONG_TURN);
         }
-        if self.tuns.iter().any(TunQueue::wants_read)
-            || self.bypasses.iter().any(Bypass::has_frames)
-        {
-            Some(Duration::ZERO)
-        } else if self.bypasses.iter().any(Bypass::needs_retry) {
-            Some(wait.map_or(RESEND_WAIT, |wait| wait.min(RESEND_WAIT)))
-        } else {
-            wait
-        }
+        if self.tuns.iter().any(TunQueue::wants_read) { Some(Duration::ZERO) } else { wait }
     }
 
     pub(crate) fn after_wait(&mut self) -> io::Result<()> {
         (self.now, self.has_turned) = (arrivals::now(), true);
-        self.bypasses.iter_mut().for_each(|bypass| bypass.receive(self.now, &mut self.counters));
+        for Bypass { queues, inbox, .. } in &mut self.bypasses {
+            queues.receive(inbox, Turn { now: self.now, counters: &mut self.counters });
+        }
         self.tuns.iter_mut().try_for_each(TunQueue::receive)
     }
 
-    /// How many datagrams of the last turn came from XDP rings.
+    /// How many datagrams of the last turn came from bypasses.
     pub(crate) fn bypassed(&self) -> usize {
-        self.bypasses.iter().map(Bypass::received).sum()
+        self.bypasses.iter().map(|bypass| bypass.inbox.len()).sum()
     }
 
-    pub(crate) fn device_datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+    pub(crate) fn device_datagrams(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
         let from_tuns = self.tuns.iter().flat_map(TunQueue::datagrams);
-        from_tuns.chain(self.bypasses.iter().flat_map(Bypass::datagrams))
+        // SAFETY: `begin_turn` empties the inboxes before anything else happens to their queues.
+        let bypassed = self.bypasses.iter().flat_map(|it| unsafe { it.inbox.datagrams() });
+        from_tuns.map(|datagram| (datagram, NextHop::UNKNOWN)).chain(bypassed)
     }
 
     pub(crate) fn is_overloaded(&self, socket: SocketId) -> bool {
         self.slot(socket).is_some_and(|slot| {
-            slot.bypass.is_some_and(|position| self.bypasses[position].is_half_full())
+            slot.bypass.is_some_and(|(position, _)| self.bypasses[position].queues.is_half_full())
                 || slot.udp.as_ref().is_some_and(UdpSocket::is_half_full)
         })
     }
@@ -269,7 +308,7 @@ impl Attached {
     pub(crate) fn counters(&self) -> IoCounters {
         let mut counters = self.counters;
         counters.kernel_drops += self.udp_sockets().map(|(_, it)| it.kernel_drops()).sum::<u64>();
-        counters.kernel_drops += self.bypasses.iter().map(Bypass::drops).sum::<u64>();
+        self.bypasses.iter().for_each(|bypass| bypass.queues.report(&mut counters));
         counters
     }
 }

@@ -19,7 +19,7 @@ pub fn prefetch<T>(value: &T) {
 
 #[inline]
 #[allow(unused_variables, reason = "other processors get no hint")]
-fn prefetch_line(address: *const u8) {
+pub(crate) fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has the instruction, which cannot fault and changes nothing.
     unsafe {

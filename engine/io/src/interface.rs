@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Attachment, Outbox};
+use crate::{Attachment, NextHop, Outbox};
 
 /// A datagram socket: its position in the list that the back end was created with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -137,20 +137,27 @@ pub struct IoCounters {
     pub truncated: u64,
     /// Datagrams that could not be sent.
     pub send_errors: u64,
-    /// Receives that ended on an empty buffer ring and were armed again.
+    /// Receives that ended on an empty buffer ring and were armed again, and times that AF_XDP found
+    /// its fill ring empty.
     pub ring_exhaustions: u64,
     /// Times that segmentation offload failed and was switched off for a path.
     pub gso_fallbacks: u64,
-    /// Datagrams received through AF_XDP.
+    /// Datagrams received through AF_XDP or memif.
     pub bypassed_in: u64,
-    /// Datagrams sent through AF_XDP.
+    /// Datagrams sent through AF_XDP or memif.
     pub bypassed_out: u64,
-    /// Frames from AF_XDP with a damaged or impossible header.
+    /// Frames from AF_XDP or memif with a damaged or impossible header or descriptor.
     pub bad_frames: u64,
     /// The longest time between two waits.
     pub longest_turn: Duration,
     /// How often the time between two waits was above 10 ms.
     pub long_turns: u64,
+    /// IP fragments from memif, which are dropped.
+    pub fragments: u64,
+    /// Frames from AF_XDP or memif for another host, protocol or port.
+    pub foreign_frames: u64,
+    /// The AF_XDP queues and memif rings that are being read now.
+    pub bypass_queues: u64,
 }
 
 /// One shard's sockets and clock.
@@ -169,11 +176,16 @@ pub trait Io {
     /// The datagrams of the last turn, in order of arrival for each socket.
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>>;
 
+    /// The same datagrams, each with the neighbour that it came from if it has bypassed the kernel. A
+    /// reply bypasses the kernel too if that neighbour is given to [`Outbox::set_next_hop`].
+    fn datagrams_with_senders(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
+        self.datagrams().map(|datagram| (datagram, NextHop::UNKNOWN))
+    }
+
     /// The stream events of the last turn, in order for each stream.
     fn stream_events(&self) -> impl Iterator<Item = (StreamId, StreamEvent<'_>)>;
 
-    /// Attaches a socket, device or listener to a socket number, or detaches it. XDP queues cannot be
-    /// attached this way.
+    /// Attaches a socket, device or listener to a socket number, or detaches it.
     ///
     /// # Errors
     /// When the back end cannot watch the attachment.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::RawFd;
 use std::ptr::NonNull;
 
-use crate::hints::{HUGE_PAGE, prefer_huge_pages};
+use crate::hints::{HUGE_PAGE, prefer_huge_pages, prefetch_line};
 
 /// Zeroed, page-aligned memory that is resident only where it has been used. No reference covers
 /// the whole of it, so the kernel may fill one part while another is read.
@@ -47,6 +47,11 @@ impl Mapping {
         Self::map(libc::MAP_SHARED | libc::MAP_POPULATE, fd, offset, len)
     }
 
+    /// A file that another process shares with us. Its pages are brought in as they are used.
+    pub(crate) fn of_file(fd: RawFd, len: usize) -> io::Result<Self> {
+        Self::map(libc::MAP_SHARED, fd, 0, len)
+    }
+
     fn map(flags: i32, fd: RawFd, offset: u64, len: usize) -> io::Result<Self> {
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new mapping overlaps nothing.
@@ -63,6 +68,12 @@ impl Mapping {
     pub(crate) fn pointer(&self, offset: usize) -> *mut u8 {
         assert!(offset <= self.len);
         self.start.as_ptr().wrapping_add(offset)
+    }
+
+    /// Starts to bring the headers of a frame at `offset` into the cache.
+    #[inline]
+    pub(crate) fn prefetch(&self, offset: usize) {
+        prefetch_line(self.start.as_ptr().wrapping_add(offset));
     }
 
     /// # Safety

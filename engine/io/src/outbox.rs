@@ -1,6 +1,6 @@
 //! The datagrams and stream commands that a shard queues during a turn.
 
-use crate::{Path, SocketId, StreamCommand, StreamId};
+use crate::{NextHop, Path, SocketId, StreamCommand, StreamId};
 
 /// `UDP_MAX_SEGMENTS` of the oldest kernels that have segmentation offload.
 pub(crate) const MAX_SEGMENTS: usize = 64;
@@ -22,6 +22,8 @@ pub struct Transmit<'a> {
     pub bytes: &'a [u8],
     /// The length of each datagram.
     pub segment: usize,
+    /// The neighbour to send them to, on a carrier that bypasses the kernel.
+    pub next_hop: NextHop,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -31,11 +33,13 @@ struct Train {
     start: usize,
     len: usize,
     segment: usize,
+    next_hop: NextHop,
 }
 
 impl Train {
-    fn takes(&self, socket: SocketId, path: &Path, len: usize) -> bool {
+    fn takes(&self, socket: SocketId, path: &Path, next_hop: &NextHop, len: usize) -> bool {
         self.path == *path
+            && self.next_hop == *next_hop
             && self.socket == socket
             && len <= self.segment
             && self.len.is_multiple_of(self.segment)
@@ -49,6 +53,7 @@ impl Train {
 pub struct Outbox {
     bytes: Vec<u8>,
     trains: Vec<Train>,
+    next_hop: NextHop,
     commands: std::collections::VecDeque<(StreamId, StreamCommand)>,
     spare: Vec<Vec<u8>>,
     spare_bytes: usize,
@@ -69,11 +74,20 @@ impl Outbox {
         if len == 0 {
             return 0;
         }
+        let next_hop = self.next_hop;
         match self.trains.last_mut() {
-            Some(train) if train.takes(socket, path, len) => train.len += len,
-            _ => self.trains.push(Train { socket, path: *path, start, len, segment: len }),
+            Some(train) if train.takes(socket, path, &next_hop, len) => train.len += len,
+            _ => {
+                self.trains.push(Train { socket, path: *path, start, len, segment: len, next_hop })
+            }
         }
         len
+    }
+
+    /// Names the neighbour for the datagrams that are queued from now on. Only AF_XDP and memif use it.
+    #[inline]
+    pub fn set_next_hop(&mut self, next_hop: NextHop) {
+        self.next_hop = next_hop;
     }
 
     /// The bytes of all queued datagrams together.
@@ -110,9 +124,10 @@ impl Outbox {
         (0..self.trains.len()).filter_map(|position| self.transmit(position))
     }
 
+    #[inline]
     pub(crate) fn transmit(&self, position: usize) -> Option<Transmit<'_>> {
-        let &Train { socket, path, start, len, segment } = self.trains.get(position)?;
-        Some(Transmit { socket, path, bytes: &self.bytes[start..start + len], segment })
+        let &Train { socket, path, start, len, segment, next_hop } = self.trains.get(position)?;
+        Some(Transmit { socket, path, bytes: &self.bytes[start..start + len], segment, next_hop })
     }
 
     /// For back ends: forgets the queued datagrams.

@@ -1,7 +1,8 @@
 //! System calls that neither `std` nor `socket2` wraps, and the fields of what the kernel returns.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use libc::c_int;
 
@@ -46,6 +47,22 @@ pub(crate) fn device_request(name: &str) -> libc::ifreq {
         *slot = byte as libc::c_char;
     }
     request
+}
+
+/// Waits until a descriptor has one of `events`, has failed or has hung up, and says which have. A
+/// signal ends the wait early.
+pub(crate) fn poll<const N: usize>(
+    fds: [BorrowedFd<'_>; N],
+    events: libc::c_short,
+    wait: Duration,
+) -> io::Result<[bool; N]> {
+    let mut entries = fds.map(|fd| libc::pollfd { fd: fd.as_raw_fd(), events, revents: 0 });
+    let millis = wait.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(-1);
+    // SAFETY: the kernel writes only to the `N` entries.
+    match check(unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, millis) }) {
+        Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+        _ => Ok(entries.map(|entry| entry.revents != 0)),
+    }
 }
 
 /// Integers and arrays of them, for which every bit pattern is valid.

@@ -237,6 +237,9 @@ pub trait Protocol: Flow + Sized + 'static {
 
     /// Whether this packet, which came on another network connection than the flow's, moves the
     /// flow there. If not, the packet is a stranger's.
+    ///
+    /// For a flow that is not [`Assigned`], it says whether a packet from another neighbour shows
+    /// enough of the flow's numbers to move the flow's next hop.
     fn follows(&self, _packet: &Self::Packet<'_>) -> bool {
         false
     }

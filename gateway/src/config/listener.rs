@@ -1,6 +1,7 @@
 //! `[[listener]]`.
 
 use std::net::SocketAddr;
+use std::path::Path;
 
 use tpgate_shard::{Carrier, ListenerSettings, Mode, ProtocolSettings};
 
@@ -10,7 +11,7 @@ use super::transport::{Transport, Users};
 use super::value::Value;
 use super::{Config, cotp_relay, route, schema};
 
-pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+pub(super) fn add(table: &Table<'_>, folder: &Path, config: &mut Config) -> Result<(), Problem> {
     let (earlier, backends) = (&config.settings.listeners, &config.settings.backends);
     let transport = Transport::read(table)?;
     let bind = read_bind(table.require("bind", r#""127.0.0.1:6001""#)?, transport, earlier)?;
@@ -44,7 +45,7 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     (listener.routes, listener.backend) = (routes, backend);
     read_access(table, &mut listener)?;
     read_identity_rule(table, &mut listener)?;
-    let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
+    let mut socket = transport.read_socket(table, bind, folder, config)?;
     socket.accept = (transport.carrier == Carrier::Tpkt).then_some(bind);
     config.sockets.push(socket);
     config.settings.listeners.push(listener);

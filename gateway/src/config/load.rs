@@ -51,14 +51,14 @@ impl Config {
         let (admin, control) = (admin.flatten(), control.flatten());
         let (sockets, notes) = Default::default();
         let mut config = Self { runtime, admin, control, log, settings, sockets, notes };
-        add_listeners(&root, &mut config)?;
+        add_listeners(&root, folder, &mut config)?;
         cotp_relay::check(&root, &config.settings)?;
         Ok(config)
     }
 }
 
 /// Adds the listeners of both kinds to a configuration that has its backends.
-fn add_listeners(root: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+fn add_listeners(root: &Table<'_>, folder: &Path, config: &mut Config) -> Result<(), Problem> {
     let (listeners, outbounds) =
         (root.sections(&schema::LISTENER)?, root.sections(&schema::OUTBOUND)?);
     if listeners.is_empty() && outbounds.is_empty() {
@@ -69,8 +69,8 @@ fn add_listeners(root: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
         let cause = format!("there are more than {MAX_LISTENERS} listeners");
         return Err(extra.problem(cause, "bind a wildcard address, or run a second gateway"));
     }
-    listeners.iter().try_for_each(|table| listener::add(table, config))?;
-    outbounds.iter().try_for_each(|table| outbound::add(table, config))?;
+    listeners.iter().try_for_each(|table| listener::add(table, folder, config))?;
+    outbounds.iter().try_for_each(|table| outbound::add(table, folder, config))?;
     for (socket, listener) in config.sockets.iter_mut().zip(&config.settings.listeners) {
         socket.udp.v6_only = leaves_ipv4_to_another(listener.bind, &config.settings.listeners);
     }

@@ -1,6 +1,7 @@
 //! `[[outbound]]`: a TCP listener whose connections each open a flow.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 use std::time::Duration;
 
 use tpgate_relay::Framing;
@@ -26,7 +27,7 @@ const ENDLESS: Duration = Duration::from_secs(365 * 24 * 3600);
 /// The probes also keep a NAT's mapping.
 const SCPS_KEEPALIVE: Duration = Duration::from_secs(25);
 
-pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem> {
+pub(super) fn add(table: &Table<'_>, folder: &Path, config: &mut Config) -> Result<(), Problem> {
     let transport = Transport::read(table)?;
     let accept = read_accept(table.require("accept", r#""127.0.0.1:8000""#)?, config)?;
     let (mut peer, unresolved) =
@@ -78,7 +79,7 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     connection.framing = Framing::Raw;
     table.set("framing", &mut connection.framing, |value| value.choice(&FRAMINGS))?;
 
-    let mut socket = transport.read_socket(table, &config.sockets, config.runtime.gso)?;
+    let mut socket = transport.read_socket(table, bind, folder, config)?;
     socket.accept = Some(accept);
     socket.udp.free_bind = matches!(transport.carrier, Carrier::Udp | Carrier::Ip);
     config.sockets.push(socket);

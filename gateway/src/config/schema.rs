@@ -88,6 +88,7 @@ const TRANSPORT_KEYS: &[&str] = &[
     "protocol",
     "carrier",
     "device",
+    "router",
     "records",
     "receive_buffer",
     "send_buffer",

@@ -235,6 +235,22 @@ fn the_keys_for_operations_reach_their_fields() {
 }
 
 #[test]
+fn the_keys_of_memif_reach_their_fields_or_are_refused() {
+    let socket = Config::parse("/etc/test", FURTHER_KEYS).unwrap().sockets.pop().unwrap();
+    assert_eq!(socket.device.as_deref(), Some("/etc/memif.sock"));
+    assert_eq!(socket.router, Some([192, 0, 2, 1].into()));
+    for (old, new, cause) in [
+        ("router = \"192.0.2.1", "router = \"2001:db8::1", "cannot be the router"),
+        ("192.0.2.2:6001", "192.0.2.2:0", "no kernel to choose a port"),
+        ("192.0.2.2:6001", "0.0.0.0:6001", "cannot be used on memif"),
+        ("carrier = \"memif", "carrier = \"xdp", "has no effect on this carrier"),
+    ] {
+        let error = Config::parse("test", &FURTHER_KEYS.replacen(old, new, 1)).unwrap_err();
+        assert!(error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn the_keys_of_http_reach_their_fields() {
     let backends = parse(FURTHER_KEYS).settings.backends;
     let Mode::Http(it) = &backends[2].mode else { panic!("wrong mode") };

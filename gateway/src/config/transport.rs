@@ -1,7 +1,8 @@
 //! The keys that `[[listener]]` and `[[outbound]]` have alike: protocol, carrier and socket.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::Path;
 use std::time::Duration;
 
 use tpgate_io::UdpOptions;
@@ -10,7 +11,7 @@ use tpgate_shard::{Carrier, ListenerSettings, ProtocolSettings};
 use super::error::Problem;
 use super::table::Table;
 use super::value::Value;
-use super::{cattp, cotp, efcp, schema, scps};
+use super::{Config, cattp, cotp, efcp, schema, scps};
 
 /// The kernel doubles the value, in an `int`.
 const SOCKET_BUFFER: RangeInclusive<usize> = 4096..=512 << 20;
@@ -24,8 +25,10 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(300);
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Socket {
     pub(crate) udp: UdpOptions,
-    /// The TUN device in place of a UDP socket, or the device for AF_XDP beside one.
+    /// The TUN device in place of a UDP socket, the device for AF_XDP beside one, or memif's socket.
     pub(crate) device: Option<String>,
+    /// On memif, the neighbour that leads to the peers.
+    pub(crate) router: Option<IpAddr>,
     /// Where it takes TCP connections: as an outbound listener, or for TPKT.
     pub(crate) accept: Option<SocketAddr>,
 }
@@ -46,12 +49,13 @@ const PROTOCOLS: [(&str, Protocol); 4] = [
 ];
 const OTHER_NAMES: [(&str, Protocol); 2] =
     [("scps-tp", Protocol::Scps), ("iso-8073", Protocol::Cotp)];
-const CARRIERS: [(&str, Carrier); 5] = [
+const CARRIERS: [(&str, Carrier); 6] = [
     ("udp", Carrier::Udp),
     ("tun", Carrier::Tun),
     ("xdp", Carrier::Xdp),
     ("tpkt", Carrier::Tpkt),
     ("ip", Carrier::Ip),
+    ("memif", Carrier::Memif),
 ];
 
 pub(crate) fn carrier_name(carrier: Carrier) -> &'static str {
@@ -62,8 +66,8 @@ impl Protocol {
     /// The first is the default.
     fn carriers(self) -> &'static [Carrier] {
         match self {
-            Self::Cattp => &[Carrier::Udp, Carrier::Xdp],
-            Self::Scps => &[Carrier::Udp, Carrier::Tun, Carrier::Xdp],
+            Self::Cattp => &[Carrier::Udp, Carrier::Xdp, Carrier::Memif],
+            Self::Scps => &[Carrier::Udp, Carrier::Tun, Carrier::Xdp, Carrier::Memif],
             Self::Cotp => &[Carrier::Tpkt, Carrier::Udp, Carrier::Ip],
             Self::Efcp => &[Carrier::Udp],
         }
@@ -106,10 +110,11 @@ impl Transport {
         of_others.extend((protocol != Protocol::Scps).then_some("records"));
         table.refuse(&of_others, &format!("for the protocol {name}"))?;
         let of_carrier: &[_] = match transport.carrier {
-            Carrier::Tun => &["receive_buffer", "send_buffer"],
-            Carrier::Tpkt => &["receive_buffer", "send_buffer", "device"],
-            Carrier::Xdp => &[],
-            _ => &["device"],
+            Carrier::Tun => &["receive_buffer", "send_buffer", "router"],
+            Carrier::Memif => &["receive_buffer", "send_buffer"],
+            Carrier::Tpkt => &["receive_buffer", "send_buffer", "device", "router"],
+            Carrier::Xdp => &["router"],
+            _ => &["device", "router"],
         };
         table.refuse(of_carrier, "on this carrier")?;
         Ok(transport)
@@ -123,6 +128,12 @@ impl Transport {
     pub(super) fn read_bind(self, value: Value<'_>) -> Result<SocketAddr, Problem> {
         if self.carrier == Carrier::Ip {
             return value.host_address("127.0.0.1").map(|it| (it.ip(), 0).into());
+        }
+        if self.carrier == Carrier::Memif {
+            let bind = value.local_address("192.0.2.2:6001")?;
+            let address = station(value, bind.ip())?;
+            let no_port = || value.problem("memif has no kernel to choose a port", "write one");
+            return (bind.port() != 0).then(|| (address, bind.port()).into()).ok_or_else(no_port);
         }
         if self.carrier != Carrier::Tun {
             let bind = value.local_address("127.0.0.1:6001")?;
@@ -222,11 +233,12 @@ impl Transport {
     pub(super) fn read_socket(
         self,
         table: &Table<'_>,
-        earlier: &[Socket],
-        gso: bool,
+        bind: SocketAddr,
+        folder: &Path,
+        config: &Config,
     ) -> Result<Socket, Problem> {
-        let mut socket = Socket::default();
-        socket.udp.gso = gso;
+        let (mut socket, earlier) = (Socket::default(), &config.sockets);
+        socket.udp.gso = config.runtime.gso;
         // A long link may be down at the start, and its address then often comes only with it.
         socket.udp.free_bind = self.protocol == Protocol::Scps && self.carrier == Carrier::Udp;
         table.set("receive_buffer", &mut socket.udp.receive_buffer, |value| {
@@ -236,6 +248,11 @@ impl Transport {
             .set("send_buffer", &mut socket.udp.send_buffer, |value| value.bytes(SOCKET_BUFFER))?;
         if self.carrier == Carrier::Xdp {
             socket.device = Some(read_device(table.require("device", r#""eth0""#)?)?);
+        } else if self.carrier == Carrier::Memif {
+            let value = table.require("device", r#""/run/tpgate/memif.sock""#)?;
+            let path = value.socket_path(value.text("/run/tpgate/memif.sock")?, folder)?;
+            socket.device = Some(path.to_string_lossy().into());
+            table.set("router", &mut socket.router, |value| read_router(value, bind).map(Some))?;
         } else if self.carrier == Carrier::Tun {
             let mut device = format!(
                 "tpg{}",
@@ -257,6 +274,28 @@ impl Transport {
         }
         Ok(socket)
     }
+}
+
+/// An address that one station on an Ethernet can have.
+fn station(value: Value<'_>, address: IpAddr) -> Result<IpAddr, Problem> {
+    let address = address.to_canonical();
+    let is_broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
+    if address.is_unspecified() || address.is_multicast() || address.is_loopback() || is_broadcast {
+        let remedy = "write an address of the network behind the memif client";
+        return Err(value.problem(format!("{address} cannot be used on memif"), remedy));
+    }
+    Ok(address)
+}
+
+fn read_router(value: Value<'_>, bind: SocketAddr) -> Result<IpAddr, Problem> {
+    let text = value.text("192.0.2.1")?;
+    let remedy = r#"write an address of the same IP version as `bind`, as in "192.0.2.1""#;
+    let router = text.parse::<IpAddr>().ok().map(|it| it.to_canonical());
+    let router = router.filter(|it| it.is_ipv4() == bind.is_ipv4() && *it != bind.ip());
+    station(
+        value,
+        router.ok_or_else(|| value.problem(format!("{text:?} cannot be the router"), remedy))?,
+    )
 }
 
 fn read_device(value: Value<'_>) -> Result<String, Problem> {

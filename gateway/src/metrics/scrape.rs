@@ -86,11 +86,15 @@ const GATEWAY: &[(Metric<'_>, Source<Report>)] = &[
     (Counter("io_kernel_drops", "Datagrams that the kernel dropped at the sockets"), One(|r| r.io.kernel_drops)),
     (Counter("io_truncated", "Datagrams too large for a receive buffer"), One(|r| r.io.truncated)),
     (Counter("io_send_errors", "Datagrams that could not be sent"), One(|r| r.io.send_errors)),
-    (Counter("io_ring_exhaustions", "Receives armed again after an empty buffer ring"), One(|r| r.io.ring_exhaustions)),
-    (Counter("io_bypassed", "Datagrams that went through AF_XDP"), By("direction", |r| {
+    (Counter("io_ring_exhaustions", "Receives armed again after an empty buffer ring, and empty AF_XDP fill rings"), One(|r| r.io.ring_exhaustions)),
+    (Counter("io_bypassed", "Datagrams that went through AF_XDP or memif"), By("direction", |r| {
         vec![("to_backend", r.io.bypassed_in), ("to_peer", r.io.bypassed_out)]
     })),
-    (Counter("io_bad_frames", "Frames from AF_XDP with a damaged or impossible header"), One(|r| r.io.bad_frames)),
+    (Counter("io_bad_frames", "Frames from AF_XDP or memif with a damaged header or descriptor"), One(|r| r.io.bad_frames)),
+    (Counter("io_ignored_frames", "Sound frames from AF_XDP or memif that hold nothing for a listener"), By("reason", |r| {
+        vec![("fragment", r.io.fragments), ("foreign", r.io.foreign_frames)]
+    })),
+    (Gauge("io_bypass_queues", "AF_XDP queues and memif rings that are being read"), One(|r| r.io.bypass_queues)),
     (Counter("io_gso_fallbacks", "Times that a path refused segmentation offload"), One(|r| r.io.gso_fallbacks)),
 ];
 

@@ -110,6 +110,9 @@ impl Gateway {
         position: usize,
         listener: &ListenerSettings,
     ) -> Result<()> {
+        if let Some(name) = self.xdp_device(position, listener) {
+            self.bypasses.check_xdp(&name, &mut watch.host, self.predecessor.is_some())?;
+        }
         match listener.carrier {
             Carrier::Tun => self.check_tun(watch, position, listener)?,
             Carrier::Udp | Carrier::Xdp | Carrier::Ip | Carrier::Tpkt => {
@@ -127,6 +130,10 @@ impl Gateway {
             Some(acceptor) => check_address(&mut watch.host, acceptor.local_addr()).map(drop),
             None => Ok(()),
         }
+    }
+
+    fn xdp_device(&self, position: usize, listener: &ListenerSettings) -> Option<String> {
+        self.bound[position].options.device.clone().filter(|_| listener.carrier == Carrier::Xdp)
     }
 
     /// A deleted device is made again. One that is set down stays down, and gets its route back when
@@ -195,6 +202,9 @@ impl Gateway {
         }
         if let Some(acceptor) = shards[0].acceptor().filter(|_| is_tpkt) {
             acceptor.steer(listener.protocol.steering(shards.len()))?;
+        }
+        if let Some(name) = self.xdp_device(position, &listener) {
+            self.bypasses.add_queues(&name, &mut shards);
         }
         let former = self.replace_sockets(position, shards)?;
         self.bound[position].address = listener.bind;

@@ -10,7 +10,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tpgate_io::{Acceptor, Attachment, TunDevice, UdpSocket};
-use tpgate_shard::Carrier;
 use tracing::error;
 
 use super::notice::{Notice, spawn};
@@ -87,9 +86,12 @@ impl Inheritance {
             config.runtime.shards == self.offer.shards,
             "`shards` in [runtime] needs a restart"
         );
-        let on_xdp = config.settings.listeners.iter().any(|it| it.carrier == Carrier::Xdp);
-        ensure!(!on_xdp, "an xdp listener needs a restart");
         Ok(())
+    }
+
+    /// The devices on which the old process has AF_XDP.
+    pub(super) fn xdp_devices(&self) -> &[String] {
+        &self.offer.xdp_devices
     }
 
     pub(super) fn take_sockets(&mut self, key: &str, options: &Socket) -> Result<Option<Bound>> {

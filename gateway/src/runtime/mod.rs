@@ -3,6 +3,7 @@
 //! [`Gateway`] belongs to the control thread. [`start`], [`reload`] and [`upgrade`] each add one step
 //! of its life, and [`inheritance`] is an upgrade as the new process sees it.
 
+mod bypass;
 mod host;
 pub(crate) mod inheritance;
 mod merge;
@@ -50,6 +51,7 @@ pub(crate) struct Gateway {
     config: Config,
     /// The sockets of each listener of the settings in force.
     bound: Vec<Bound>,
+    bypasses: bypass::Bypasses,
     wakers: Vec<Waker>,
     notify: Sender<Notice>,
     notices: Receiver<Notice>,
@@ -185,7 +187,10 @@ impl Gateway {
             Notice::Unfinished => self.finished -= 1,
             Notice::FromSuccessor(message) => self.handle_successor_message(message),
             Notice::SuccessorGone(cause) => self.handle_successor_exit(&cause),
-            Notice::PredecessorGone => self.predecessor = None,
+            Notice::PredecessorGone => {
+                self.predecessor = None;
+                self.check_carriers();
+            }
             Notice::HostChanged => self.handle_host_change(),
             Notice::Stopped => self.stopped += 1,
             Notice::Failed(error) => bail!(error),
@@ -226,6 +231,7 @@ impl Gateway {
     pub(crate) fn stop(mut self) -> Result<()> {
         // Without its totals the next process keeps the last ones that it has asked for.
         let _ = self.send_totals();
+        self.bypasses.detach_xdp();
         self.shared.stopping.store(true, Ordering::SeqCst);
         self.wakers.iter().for_each(Waker::wake);
         let deadline = Instant::now() + STOP_TIMEOUT;

@@ -11,7 +11,7 @@ use tracing::{error, info, warn};
 use super::sockets::{self, Bound};
 use super::{Gateway, merge, rates, resolver};
 use crate::channel::Message;
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::ctl_protocol::Change;
 use crate::logging;
 use crate::records::Recorder;
@@ -96,13 +96,21 @@ impl Gateway {
         if let Some((key, _)) = changes.iter().find(|(_, has_changed)| *has_changed) {
             bail!("{key} needs a restart, or an upgrade with SIGUSR2");
         }
-        let mut on_xdp = running.listeners.iter().filter(|it| it.carrier == Carrier::Xdp).count();
+        let is_bypass = |carrier| matches!(carrier, Carrier::Xdp | Carrier::Memif);
+        let mut bypasses = running.listeners.iter().filter(|it| is_bypass(it.carrier)).count();
         for (listener, socket) in new.settings.listeners.iter().zip(&new.sockets) {
             let (key, name) = (sockets::key(listener, socket), &listener.name);
             let bound = self.bound.iter().find(|it| it.key == key && !it.shards.is_empty());
-            if listener.carrier == Carrier::Xdp {
-                ensure!(bound.is_some(), "the new xdp listener `{name}` needs a restart");
-                on_xdp -= 1;
+            if is_bypass(listener.carrier) {
+                let carrier = config::carrier_name(listener.carrier);
+                let Some(bound) = bound else {
+                    bail!("the new {carrier} listener `{name}` needs a restart");
+                };
+                ensure!(
+                    bound.options.router == socket.router,
+                    "`router` of `{name}` needs a restart"
+                );
+                bypasses -= 1;
             }
             let Some(was) = bound.map(|it| &it.options.udp) else { continue };
             ensure!(
@@ -114,7 +122,7 @@ impl Gateway {
                 "`receive_buffer` or `send_buffer` of `{name}` needs a restart, or an upgrade with SIGUSR2"
             );
         }
-        ensure!(on_xdp == 0, "removing an xdp listener needs a restart");
+        ensure!(bypasses == 0, "removing an xdp or memif listener needs a restart");
         Ok(())
     }
 

@@ -1,13 +1,12 @@
 //! Binding the gateway's sockets, and the kernel limits that bear on them.
 
-use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use tpgate_io::{Attachment, UdpOptions, UdpSocket, XdpQueues};
+use tpgate_io::{Attachment, UdpOptions, UdpSocket};
 use tpgate_shard::{Carrier, ListenerSettings, Mode, ProtocolSettings};
 use tracing::{info, warn};
 
@@ -19,6 +18,8 @@ use crate::config::{self, Config, Socket};
 const BASE_DESCRIPTORS: usize = 32;
 /// The ring or epoll instance, and the waker, with room for a copy of each.
 const SHARD_DESCRIPTORS: usize = 4;
+/// For each shard on AF_XDP or memif: its eventfd, and the socket or the rings' eventfds.
+const BYPASS_DESCRIPTORS: usize = 3;
 /// The IP protocol number of ISO 8073 class 4.
 const ISO_TP4: u8 = 29;
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
@@ -32,7 +33,10 @@ pub(crate) fn descriptors_needed(config: &Config) -> u64 {
         _ => 0,
     });
     let acceptors = config.sockets.iter().filter(|socket| socket.accept.is_some()).count();
-    let per_shard = SHARD_DESCRIPTORS + settings.listeners.len() + acceptors + links.sum::<usize>();
+    let is_bypass = |it: &&ListenerSettings| matches!(it.carrier, Carrier::Xdp | Carrier::Memif);
+    let bypasses = BYPASS_DESCRIPTORS * settings.listeners.iter().filter(is_bypass).count();
+    let sockets = settings.listeners.len() + acceptors + bypasses;
+    let per_shard = SHARD_DESCRIPTORS + sockets + links.sum::<usize>();
     let admin = config.admin.map_or(0, |_| admin::MAX_CLIENTS);
     (BASE_DESCRIPTORS + admin + config.runtime.shards * per_shard) as u64
 }
@@ -116,7 +120,7 @@ pub(super) fn bind(
     }
     let address = listener.bind;
     let group = match (listener.carrier, &socket.device) {
-        (Carrier::Tpkt, _) => vec![Attachment::default(); count],
+        (Carrier::Tpkt | Carrier::Memif, _) => vec![Attachment::default(); count],
         (Carrier::Tun, Some(device)) => {
             let open = || tpgate_io::open_tun(device, address.ip(), tun_mtu(listener), count);
             let failure = || format!("cannot open the TUN device {device} for {what}");
@@ -143,37 +147,9 @@ pub(super) fn bind(
     Ok(pairs.map(|(socket, acceptor)| socket.accepting(acceptor)).collect())
 }
 
-/// A device has one XDP program, so its listeners share that and the queues.
-pub(super) fn add_xdp(config: &Config, bound: &mut [Bound]) -> Result<()> {
-    let (listeners, shards) = (&config.settings.listeners, config.runtime.shards);
-    let mut devices = BTreeMap::<&str, Vec<usize>>::new();
-    for (number, socket) in config.sockets.iter().enumerate() {
-        if listeners[number].carrier == Carrier::Xdp {
-            devices.entry(socket.device.as_deref().unwrap_or_default()).or_default().push(number);
-        }
-    }
-    for (device, numbers) in devices {
-        let addresses: Vec<_> = numbers.iter().map(|&number| listeners[number].bind).collect();
-        let queues = retry_while_busy(|| tpgate_io::open_xdp(device, &addresses, shards))
-            .with_context(|| format!("cannot use AF_XDP on {device}"))?;
-        let count: usize = queues.iter().map(XdpQueues::count).sum();
-        let mode = if queues[0].is_zero_copy() { "zero-copy" } else { "copy" };
-        info!(%device, queues = count, %mode, "AF_XDP is on");
-        if count < shards {
-            warn!(%device, "some shards have no queue; run: ethtool -L {device} combined {shards}");
-        }
-        for number in numbers {
-            for (socket, queues) in bound[number].shards.iter_mut().zip(&queues) {
-                *socket = socket.clone().bypassing(queues.clone());
-            }
-        }
-    }
-    Ok(())
-}
-
 /// The kernel takes an io_uring instance apart only after its process has gone, so a gateway that was
 /// just killed holds its sockets a moment longer.
-fn retry_while_busy<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub(super) fn retry_while_busy<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
         match open() {

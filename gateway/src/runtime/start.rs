@@ -9,6 +9,7 @@ use tpgate_io::Waker;
 use tpgate_shard::Group;
 use tracing::{info, warn};
 
+use super::bypass::Bypasses;
 use super::inheritance::Inheritance;
 use super::notice::spawn;
 use super::{Gateway, resolver, sockets};
@@ -27,7 +28,8 @@ impl Gateway {
         let mut bound = sockets::bind_listeners(&mut config, |key, socket| {
             inheritance.as_mut().map_or(Ok(None), |it| it.take_sockets(key, socket))
         })?;
-        sockets::add_xdp(&config, &mut bound)?;
+        let inherited = inheritance.as_ref().map_or(&[][..], Inheritance::xdp_devices);
+        let bypasses = Bypasses::open(&config, &mut bound, inherited)?;
         let admin = match inheritance.as_mut().and_then(|it| it.take_admin(&config)) {
             None => config.admin.map(sockets::bind_admin).transpose()?,
             inherited => inherited,
@@ -47,6 +49,7 @@ impl Gateway {
             recorder: Recorder::start(&config.log)?,
             config,
             bound,
+            bypasses,
             wakers,
             notify,
             notices,

@@ -64,8 +64,10 @@ impl Gateway {
             process::id() != 1,
             "this is process 1, whose end would end the new one; restart the container"
         );
-        let on_xdp = self.shared.settings().listeners.iter().any(|it| it.carrier == Carrier::Xdp);
-        ensure!(!on_xdp, "the queues of the xdp carrier cannot be shared; restart instead");
+        ensure!(
+            !self.bypasses.has_memif(),
+            "a memif client's rings cannot be shared; restart instead"
+        );
         let (mut links, mut fds) = (Vec::new(), Vec::new());
         fds.extend(self.admin.as_ref().map(|it| it.as_fd().try_clone_to_owned()).transpose()?);
         for _ in 0..self.shared.shards() {
@@ -124,6 +126,7 @@ impl Gateway {
             draining: draining.collect(),
             routes_out: routes_out.map(|(_, route)| route.settings().name.clone()).collect(),
             answers_requests: true,
+            xdp_devices: self.bypasses.xdp_devices(),
             route_rates: self.route_rates(),
         }
     }

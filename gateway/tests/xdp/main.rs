@@ -8,6 +8,8 @@ mod peer;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod changes;
+
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 
@@ -22,14 +24,19 @@ const ADMIN: &str = "[admin]\nlisten = '192.0.2.2:0'\n";
 
 /// The gateway's host has `far`, and we have `near`.
 fn connect_host(queues: usize) -> Host {
-    let (host, queues) = (Host::new(), format!("numrxqueues {queues} numtxqueues {queues}"));
+    let host = Host::new();
+    plug_in(&host, queues);
+    host
+}
+
+fn plug_in(host: &Host, queues: usize) {
+    let queues = format!("numrxqueues {queues} numtxqueues {queues}");
     run(&format!(
         "ip link add near {queues} type veth peer name far address 02:00:00:00:00:02 {queues} netns {}
          ip address add 192.0.2.1/24 dev near; ip address add 2001:db8::1/64 dev near nodad; ip link set near up",
         host.id()
     ));
     host.run("ip address add 192.0.2.2/24 dev far; ip address add 2001:db8::2/64 dev far nodad; ip link set far up; ip link set lo up");
-    host
 }
 
 fn listener(protocol: &str, bind: &str, device: &str) -> String {

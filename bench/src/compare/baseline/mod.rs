@@ -3,6 +3,7 @@
 pub(super) mod echo;
 pub(super) mod platform;
 pub(super) mod relay;
+pub(super) mod xdp_echo;
 
 use std::net::{SocketAddr, UdpSocket};
 

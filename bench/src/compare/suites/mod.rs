@@ -10,6 +10,7 @@ mod latency;
 mod long_link;
 mod longest_turn;
 mod many_flows;
+mod memif;
 mod overload;
 mod protocols;
 mod scps_idle;
@@ -26,7 +27,10 @@ pub(super) fn all() -> Vec<Suite> {
         protocols::suite(),
         http::requests(),
         http::memory(),
+        memif::suite(),
         xdp::suite(),
+        xdp::floor(),
+        xdp::addresses(),
         bulk::suite(),
         latency::suite(),
         idle::memory(),

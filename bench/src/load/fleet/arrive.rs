@@ -97,7 +97,7 @@ impl<P: Client> Fleet<'_, P> {
             P::disown(packet, &mut bytes);
             return self.send_up(slot, bytes);
         }
-        self.wire.send(socket, self.cx.now, &Pause::NONE, |out| {
+        self.wire.send(socket, slot, self.cx.now, &Pause::NONE, |out| {
             P::disown(packet, out);
             Some(Sent::Fresh)
         });

@@ -57,7 +57,7 @@ impl<'a, P: Client> Fleet<'a, P> {
             Ok((arrival, nat_port)) => {
                 let delay = self.cx.scenario.profiles[profile].delay.draw_nanos(&mut self.cx.rng);
                 let socket = self.layout.socket_at(slot, nat_port);
-                self.wire.impair(Direction::Out, socket, arrival + delay, bytes);
+                self.wire.impair(Direction::Out(slot), socket, arrival + delay, bytes);
             }
             Err(loss) => self.lose(loss),
         }
@@ -74,7 +74,7 @@ impl<'a, P: Client> Fleet<'a, P> {
                 Some((Stage::AtModem(slot), self.modem(slot)?.send_down(len, nat_port, due)))
             }),
             Stage::AtModem(slot) => self.modem(slot).map(|it| (Stage::Fetched, it.receive(due))),
-            Stage::Leaving | Stage::Fetched => None,
+            Stage::Leaving(_) | Stage::Fetched => None,
         };
         match next {
             None => return Some((socket, bytes)),

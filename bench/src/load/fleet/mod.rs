@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use tpgate_io::{Io, Path, UdpSocket};
+use tpgate_io::{Io, Path};
 use tpgate_shard::internals::Wheel;
 use tpgate_transport::{Identity, Ports, Sent};
 
@@ -46,15 +46,21 @@ pub(super) struct Fleet<'a, P: Client> {
 }
 
 impl<'a, P: Client> Fleet<'a, P> {
-    pub(super) fn new(plan: &'a Plan, thread: usize, sockets: &[UdpSocket], rng: &mut Rng) -> Self {
+    pub(super) fn new(plan: &'a Plan, thread: usize, rng: &mut Rng) -> Self {
         let (scenario, cards) = (&plan.scenario, plan.part(plan.scenario.flows, thread));
-        let sources = sockets.iter().map(|socket| socket.local_addr().ip());
+        let addresses = plan.addresses.map(|all| all.of_thread(thread, plan.threads));
         let settings = |profile| Arc::new(P::settings(profile, Identity::default(), plan));
         let (is_on_tcp, mut entropy) = (plan.target.is_on_tcp(), Rng::new());
         let modems = if scenario.bearers().next().is_some() { cards } else { 0 };
         Self {
             cx: Context::new(scenario, plan.campaign.as_deref(), cards, rng.fork()),
-            wire: Wire::new(plan.target.address, sources, scenario.impairments, rng),
+            wire: Wire::new(
+                plan.target.address,
+                plan.sources_of(thread),
+                addresses,
+                scenario.impairments,
+                rng,
+            ),
             tcp: is_on_tcp.then(|| Connections::new(plan.target.address, cards)),
             plan,
             cards: (0..cards as u32).map(|slot| Card::new(slot, entropy.u16(..))).collect(),
@@ -126,12 +132,12 @@ impl<'a, P: Client> Fleet<'a, P> {
         let path = match &mut self.tcp {
             Some(tcp) => {
                 tcp.open(slot, &mut self.wire.outbox);
-                &Path::DEVICE
+                Path::DEVICE
             }
-            None => self.wire.path(self.layout.socket(slot)),
+            None => self.wire.path(self.layout.socket(slot), slot),
         };
         let ports = Ports { local: card.port, peer: self.plan.target.port };
-        let name = P::session_name(&settings, ports, path, card.serial);
+        let name = P::session_name(&settings, ports, &path, card.serial);
         let mut flow = P::connect(settings, name, entropy, self.cx.instant);
         if let Some(flow) = flow.assigned() {
             flow.assign(0, self.cx.instant);
@@ -209,7 +215,7 @@ impl<'a, P: Client> Fleet<'a, P> {
                 let write = |out: &mut _| flow.poll_transmit(cx.instant, &mut cx.buffers, out);
                 let sent = match &mut self.tcp {
                     Some(tcp) => tcp.send(slot, &mut wire.outbox, write),
-                    None => wire.send(socket, cx.now, delay, write),
+                    None => wire.send(socket, slot, cx.now, delay, write),
                 };
                 let Some(sent) = sent else { break };
                 cx.count_packet(sent == Sent::Again);

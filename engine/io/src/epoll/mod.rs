@@ -10,7 +10,10 @@ use std::time::Duration;
 
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
-use crate::{Attachment, Datagram, Io, IoCounters, Outbox, SocketId, StreamEvent, StreamId, Waker};
+use crate::bypass::Watch;
+use crate::{
+    Attachment, Datagram, Io, IoCounters, NextHop, Outbox, SocketId, StreamEvent, StreamId, Waker,
+};
 use datagrams::Datagrams;
 use poller::{Poller, Readiness, Source};
 use streams::{Streams, Turn};
@@ -68,6 +71,10 @@ impl Epoll {
 impl Io for Epoll {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
         self.arrivals.clear();
+        self.attached.begin_turn(|watch| match watch {
+            Watch::Start(number, fd) => self.poller.watch(fd, Source::Device, number),
+            Watch::Stop(_, fd) => self.poller.unwatch(fd),
+        })?;
         let (streams, mut turn) = self.streams(outbox);
         while let Some((id, command)) = turn.outbox.next_command() {
             streams.execute(id, command, &mut turn);
@@ -107,8 +114,13 @@ impl Io for Epoll {
     }
 
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.datagrams_with_senders().map(|(datagram, _)| datagram)
+    }
+
+    fn datagrams_with_senders(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
         // SAFETY: only `turn` writes to the memory, and this borrow keeps it out.
         unsafe { self.arrivals.datagrams(&self.datagrams.memory) }
+            .map(|datagram| (datagram, NextHop::UNKNOWN))
             .chain(self.attached.device_datagrams())
     }
 

@@ -13,8 +13,10 @@ use io_uring::types::Fd;
 
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
+use crate::bypass::Watch;
 use crate::{
-    Attachment, Datagram, Io, IoCounters, Outbox, SocketId, StreamEvent, StreamId, UdpSocket, Waker,
+    Attachment, Datagram, Io, IoCounters, NextHop, Outbox, SocketId, StreamEvent, StreamId,
+    UdpSocket, Waker,
 };
 use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
@@ -151,6 +153,13 @@ impl Io for Uring {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
         let was_busy = self.arrivals.trains() + self.attached.bypassed() >= BUSY_TRAINS;
         self.arrivals.clear();
+        self.attached.begin_turn(|watch| match watch {
+            Watch::Start(number, _) => {
+                self.unarmed_polls.push((Op::DeviceReadable, number));
+                Ok(())
+            }
+            Watch::Stop(number, _) => self.ring.cancel(Op::DeviceReadable, number),
+        })?;
         let Self { ring, attached, arrivals, .. } = self;
         let mut turn = Turn { ring, attached, outbox, arrivals };
         // Streams first, so that a backend can work while the datagrams go out.
@@ -178,8 +187,13 @@ impl Io for Uring {
     }
 
     fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.datagrams_with_senders().map(|(datagram, _)| datagram)
+    }
+
+    fn datagrams_with_senders(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
         // SAFETY: the buffers go back to the kernel in `turn`, which this borrow keeps out.
         unsafe { self.arrivals.datagrams(&self.datagrams.buffers.memory) }
+            .map(|datagram| (datagram, NextHop::UNKNOWN))
             .chain(self.attached.device_datagrams())
     }
 

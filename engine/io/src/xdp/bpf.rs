@@ -61,8 +61,7 @@ impl<const KEY: usize> Map<KEY> {
     }
 }
 
-/// Loads a program and attaches it in native mode, for as long as the result stays open.
-pub(super) fn attach(instructions: &[[u8; 8]], device: u32) -> io::Result<OwnedFd> {
+pub(super) fn load(instructions: &[[u8; 8]]) -> io::Result<OwnedFd> {
     #[repr(C)]
     struct Load {
         kind: u32,
@@ -81,7 +80,34 @@ pub(super) fn attach(instructions: &[[u8; 8]], device: u32) -> io::Result<OwnedF
         name: *b"tpgate\0\0\0\0\0\0\0\0\0\0",
     };
     // SAFETY: the instructions and the licence outlive the call.
-    let program = unsafe { create(PROGRAM_LOAD, &load)? };
+    unsafe { create(PROGRAM_LOAD, &load) }
+}
+
+/// Attaches a program in native mode, for as long as the result stays open.
+pub(super) fn attach(program: &OwnedFd, device: u32) -> io::Result<OwnedFd> {
     // SAFETY: the program, the device, the kind of attachment and its flags.
     unsafe { create(LINK_CREATE, &[program.as_raw_fd() as u32, device, ATTACH_XDP, DRIVER_MODE]) }
+}
+
+/// The program's verdict on one frame.
+#[cfg(test)]
+pub(super) fn test_run(program: &OwnedFd, frame: &[u8]) -> io::Result<i32> {
+    const TEST_RUN: i32 = 10;
+    #[repr(C)]
+    struct Run {
+        program: i32,
+        verdict: std::cell::Cell<i32>,
+        lengths: std::cell::Cell<[u32; 2]>,
+        frames: [u64; 2],
+        repeat_and_duration: std::cell::Cell<[u32; 2]>,
+    }
+    let run = Run {
+        program: program.as_raw_fd(),
+        verdict: 0.into(),
+        lengths: [frame.len() as u32, 0].into(),
+        frames: [frame.as_ptr() as u64, 0],
+        repeat_and_duration: [0; 2].into(),
+    };
+    // SAFETY: the frame outlives the call.
+    unsafe { call(TEST_RUN, &run) }.map(|_| run.verdict.get())
 }

@@ -76,14 +76,22 @@ impl<T: Copy> Ring<T> {
     }
 
     /// As the ring's consumer, takes up to `limit` entries.
-    pub(super) fn consume(&mut self, limit: u32, mut take: impl FnMut(T)) {
+    #[inline]
+    pub(super) fn consume(&mut self, limit: u32, take: impl FnMut(T)) {
+        let end = self.peek(limit, take);
+        self.word(CONSUMER).store(end, Ordering::Release);
+    }
+
+    /// Shows up to `limit` entries without taking them, and returns the position after them.
+    #[inline]
+    pub(super) fn peek(&self, limit: u32, mut take: impl FnMut(T)) -> u32 {
         let (start, count) =
             (self.word(CONSUMER).load(Ordering::Relaxed), self.waiting().min(limit));
         for step in 0..count {
             // SAFETY: the entry is within the ring, and the producer has finished with it.
             take(unsafe { self.entry(start.wrapping_add(step)).read() });
         }
-        self.word(CONSUMER).store(start.wrapping_add(count), Ordering::Release);
+        start.wrapping_add(count)
     }
 }
 

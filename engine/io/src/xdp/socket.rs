@@ -2,15 +2,18 @@
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
 
 use libc::{SOL_XDP, xdp_desc};
 use socket2::{Domain, Socket, Type};
 
-use super::frame::MAX_LINK_LEN;
+use super::facts::Facts;
 use super::ring::Ring;
+use crate::bypass::RESEND_WAIT;
+use crate::frame::link::MAX_LINK_LEN;
 use crate::mapping::Mapping;
-use crate::sys;
+use crate::{IoCounters, sys};
 
 pub(super) const UMEM_LEN: usize = 8 << 20;
 /// What the kernel keeps free before a received frame.
@@ -21,6 +24,11 @@ const LARGE_FRAME: usize = 4096;
 pub(super) const MAX_MTU: usize = 3498;
 /// Frames that one turn takes from one queue.
 const BATCH: u32 = 256;
+/// In copy mode one call sends this many frames, unless the option of Linux 6.17 has raised that.
+const FRAMES_PER_CALL: u32 = 32;
+const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
+/// How soon to try again on a device that is down.
+const DOWN_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub(super) struct XdpSocket {
@@ -36,10 +44,15 @@ pub(super) struct XdpSocket {
     taken: Vec<u64>,
     free: Vec<u64>,
     queued: Vec<xdp_desc>,
+    /// A device may have more receive queues than transmit queues.
+    has_transmit_queue: bool,
+    /// The last call to send found the device down or gone.
+    is_down: bool,
 }
 
 impl XdpSocket {
-    pub(super) fn open(device: u32, queue: u32, mtu: usize) -> io::Result<Self> {
+    pub(super) fn open(facts: &Facts, queue: u32) -> io::Result<Self> {
+        let Facts { index: device, mtu, transmit_queues, .. } = *facts;
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW.nonblocking(), None)?;
         let frame_len =
             if HEADROOM + MAX_LINK_LEN + mtu <= SMALL_FRAME { SMALL_FRAME } else { LARGE_FRAME };
@@ -61,6 +74,8 @@ impl XdpSocket {
         ] {
             sys::set_option(&socket, SOL_XDP, ring, &half)?;
         }
+        // An older kernel does not know the option, and takes more calls.
+        let _ = sys::set_option(&socket, SOL_XDP, XDP_MAX_TX_SKB_BUDGET, &BATCH);
         let ([receive, transmit, fill, completion], fd) =
             (sys::option(&socket, SOL_XDP, libc::XDP_MMAP_OFFSETS)?, socket.as_raw_fd());
         let addresses =
@@ -78,6 +93,8 @@ impl XdpSocket {
                 taken: addresses(0..half),
                 free: addresses(half..2 * half),
                 queued: Vec::with_capacity(half as usize),
+                has_transmit_queue: queue < transmit_queues,
+                is_down: false,
             }
         };
         this.fill.produce(&mut this.taken);
@@ -105,16 +122,25 @@ impl XdpSocket {
             .is_ok_and(|[flags]: [u32; 1]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
     }
 
-    /// Frames that the kernel dropped for lack of room.
-    pub(super) fn drops(&self) -> u64 {
-        let statistics = sys::option(&self.socket, SOL_XDP, libc::XDP_STATISTICS);
-        statistics.map_or(0, |[dropped, _invalid, _invalid_sent, ring_full, _, _]: [u64; 6]| {
-            dropped + ring_full
-        })
+    pub(super) fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 
-    pub(super) fn has_frames(&self) -> bool {
-        self.received.waiting() > 0
+    /// Adds what the kernel has counted.
+    pub(super) fn report(&self, counters: &mut IoCounters) {
+        let [dropped, _invalid, invalid_sent, ring_full, fill_ring_empty] =
+            sys::option::<u64, 6>(&self.socket, SOL_XDP, libc::XDP_STATISTICS)
+                .map_or([0; 5], |[counts @ .., _transmit_ring_empty]| counts);
+        counters.kernel_drops += dropped + ring_full;
+        counters.send_errors += invalid_sent;
+        counters.ring_exhaustions += fill_ring_empty;
+    }
+
+    /// Counts the frames that end with the socket.
+    pub(super) fn close(self, counters: &mut IoCounters) {
+        self.report(counters);
+        counters.kernel_drops += u64::from(self.received.waiting());
+        counters.send_errors += u64::from(self.transmit.waiting()) + self.queued.len() as u64;
     }
 
     pub(super) fn is_half_full(&self) -> bool {
@@ -132,33 +158,52 @@ impl XdpSocket {
         }
     }
 
-    /// Shows each new frame with its offset, for [`bytes`](Self::bytes) until the next refill.
-    pub(super) fn receive(&mut self, mut take: impl FnMut(usize, &[u8])) {
+    /// Shows each new frame, which stays as it is until the next refill.
+    #[inline]
+    pub(super) fn receive(&mut self, mut take: impl FnMut(&[u8])) {
+        self.received.peek(BATCH, |xdp_desc { addr, .. }| self.frames.prefetch(addr as usize));
         self.received.consume(BATCH, |xdp_desc { addr, len, .. }| {
             self.taken.push(addr);
             // SAFETY: the kernel has handed the frame over, and gets it back only in `refill`.
-            take(addr as usize, unsafe {
-                self.frames.bytes(addr as usize..addr as usize + len as usize)
-            });
+            take(unsafe { self.frames.bytes(addr as usize..addr as usize + len as usize) });
         });
     }
 
-    /// # Safety
-    /// `range` has to be within a frame that was received since the last refill.
-    pub(super) unsafe fn bytes(&self, range: Range<usize>) -> &[u8] {
-        // SAFETY: the caller's promise, and this borrow keeps `refill` out.
-        unsafe { self.frames.bytes(range) }
+    /// Sends each new frame back as `change` leaves it, and returns their number.
+    pub(super) fn reflect(
+        &mut self,
+        change: impl Fn(&mut [u8]),
+        counters: &mut IoCounters,
+    ) -> usize {
+        let before = self.queued.len();
+        self.received.consume(BATCH, |frame| {
+            let start = self.frames.pointer(frame.addr as usize);
+            // SAFETY: the kernel has handed the frame over, and gets it back only in `flush`.
+            change(unsafe { std::slice::from_raw_parts_mut(start, frame.len as usize) });
+            self.queued.push(xdp_desc { options: 0, ..frame });
+        });
+        let count = self.queued.len() - before;
+        self.free.clear();
+        self.flush(counters);
+        self.taken.append(&mut self.free);
+        self.refill();
+        count
     }
 
     /// Whether `count` frames can be sent, after sending what waits if that is needed.
-    pub(super) fn make_room(&mut self, count: usize) -> bool {
+    #[inline]
+    pub(super) fn make_room(&mut self, count: usize, counters: &mut IoCounters) -> bool {
+        if !self.has_transmit_queue || self.is_down {
+            return false;
+        }
         if self.free.len() < count {
-            self.flush();
+            self.flush(counters);
         }
         self.free.len() >= count
     }
 
     /// `write` fills a free frame, and returns the length.
+    #[inline]
     pub(super) fn send(&mut self, write: impl FnOnce(&mut [u8]) -> usize) {
         let Some(addr) = self.free.pop() else { return };
         // SAFETY: a free frame is within the mapping, and nothing else uses it.
@@ -168,24 +213,79 @@ impl XdpSocket {
         self.queued.push(xdp_desc { addr, len: write(frame) as u32, options: 0 });
     }
 
-    /// Whether the last refill or flush left frames behind, so that it has to be tried again.
-    pub(super) fn needs_retry(&self) -> bool {
-        self.has_unsent() || !self.queued.is_empty() || !self.taken.is_empty()
+    /// The longest that the back end may wait, if frames have arrived or were left behind.
+    pub(super) fn longest_wait(&self) -> Option<Duration> {
+        let needs_retry = self.has_unsent() || !self.queued.is_empty() || !self.taken.is_empty();
+        match self.received.waiting() {
+            0 if self.is_down => Some(DOWN_WAIT),
+            0 => needs_retry.then_some(RESEND_WAIT),
+            _ => Some(Duration::ZERO),
+        }
     }
 
     fn has_unsent(&self) -> bool {
         self.transmit.waiting() > 0 && self.transmit.needs_wakeup()
     }
 
-    /// In copy mode the kernel sends a few frames for each call.
-    pub(super) fn flush(&mut self) {
+    /// Frames that the device does not take stay on the ring for the next turn.
+    pub(super) fn flush(&mut self, counters: &mut IoCounters) {
         self.transmit.produce(&mut self.queued);
-        let mut waiting = u32::MAX;
-        while self.has_unsent() && self.transmit.waiting() < waiting {
-            waiting = self.transmit.waiting();
-            // Frames that it does not take stay on the ring for the next turn.
-            let _ = self.socket.send_with_flags(&[], libc::MSG_DONTWAIT);
+        if self.has_unsent() || self.is_down {
+            let call = || self.socket.send_with_flags(&[], libc::MSG_DONTWAIT).map(drop);
+            self.is_down = !kick(self.transmit.waiting(), call, counters);
         }
         self.completed.consume(u32::MAX, |addr| self.free.push(addr));
+    }
+}
+
+/// Calls the kernel until it has sent `waiting` frames or takes no more, and returns whether the device
+/// is up. Before Linux 6.17 the ring's index moves only once the ring is empty, so it cannot show
+/// whether a call has made progress. The calls are counted instead.
+fn kick(waiting: u32, mut call: impl FnMut() -> io::Result<()>, counters: &mut IoCounters) -> bool {
+    let mut left = waiting;
+    loop {
+        let done = match call().map_err(|error| sys::errno(&error)) {
+            Ok(()) => return true,
+            // In copy mode: the device has dropped one frame, and the rest are still on the ring.
+            Err(libc::EBUSY) => {
+                counters.send_errors += 1;
+                1
+            }
+            Err(libc::EAGAIN | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => FRAMES_PER_CALL,
+            Err(_) => return false,
+        };
+        left = left.saturating_sub(done);
+        if left == 0 {
+            return true;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The calls made, the errors counted, and whether the device is up. The last answer repeats.
+    fn kick_with(waiting: u32, answers: &[i32]) -> (usize, u64, bool) {
+        let (mut calls, mut counters) = (0, IoCounters::default());
+        let call = || {
+            calls += 1;
+            match answers[calls.min(answers.len()) - 1] {
+                0 => Ok(()),
+                errno => Err(io::Error::from_raw_os_error(errno)),
+            }
+        };
+        let is_up = kick(waiting, call, &mut counters);
+        (calls, counters.send_errors, is_up)
+    }
+
+    #[test]
+    fn a_whole_turn_is_sent_in_small_batches_and_a_full_device_ends_the_calls() {
+        use libc::{EAGAIN, EBUSY, ENETDOWN};
+        assert_eq!(kick_with(100, &[EAGAIN, EAGAIN, EAGAIN, 0]), (4, 0, true));
+        assert_eq!(kick_with(100, &[EAGAIN]), (4, 0, true));
+        assert_eq!(kick_with(100, &[EBUSY, EBUSY, 0]), (3, 2, true));
+        assert_eq!(kick_with(5, &[EBUSY]), (5, 5, true));
+        assert_eq!(kick_with(5, &[ENETDOWN]), (1, 0, false));
     }
 }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crossbeam::queue::{ArrayQueue, SegQueue};
 use crossbeam::utils::CachePadded;
-use tpgate_io::{Datagram, Path, SocketId, Waker};
+use tpgate_io::{Datagram, NextHop, Path, SocketId, Waker};
 use tpgate_transport::DropReason;
 
 use crate::flow::FlowId;
@@ -34,6 +34,7 @@ pub(crate) struct Stray {
     pub(crate) path: Path,
     pub(crate) bytes: Vec<u8>,
     pub(crate) verified: bool,
+    pub(crate) sender: NextHop,
 }
 
 #[derive(Debug)]
@@ -104,10 +105,16 @@ impl Group {
     }
 
     /// Passes a datagram to another shard, if its queue has room.
-    pub(crate) fn forward(&self, shard: usize, datagram: &Datagram) -> Result<(), DropReason> {
+    pub(crate) fn forward(
+        &self,
+        shard: usize,
+        datagram: &Datagram,
+        sender: NextHop,
+    ) -> Result<(), DropReason> {
         let Datagram { socket, path, bytes, verified } = *datagram;
         let mailbox = &self.mailboxes[shard];
-        let queued = mailbox.strays.push(Stray { socket, path, bytes: bytes.to_vec(), verified });
+        let queued =
+            mailbox.strays.push(Stray { socket, path, bytes: bytes.to_vec(), verified, sender });
         mailbox.waker.wake();
         queued.map_err(|_| DropReason::ShardBusy)
     }

@@ -25,8 +25,8 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     ) -> Result<(), DropReason> {
         let (packet, env) = (&arrival.packet, turn.env);
         let capture = arrival.capture(self.number, P::identity_of(packet), env);
-        let sender =
-            ReturnPath { path: arrival.path, connection: Some(arrival.connection), capture };
+        let connection = Some(arrival.connection);
+        let sender = ReturnPath { path: arrival.path, slot: None, connection, capture };
         let origin = arrival.origin(self.number, env);
         let admission = match P::stranger(packet) {
             // Established flows come first. Silence costs least, and the peer will ask again.
@@ -106,6 +106,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         }
         self.displace(&key);
         let id = self.flows.insert(key, flow, session, binding);
+        self.carrier.admitted(id.slot(), env.now);
         self.register_reference(id.slot(), key.name().ports().local, arrival, env.now);
         self.note_handshake(id, env);
         Ok(())
@@ -139,7 +140,8 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             self.counters.drops.count(reason);
         }
         self.displace(arrival.key);
-        self.flows.insert(*arrival.key, flow, session, binding);
+        let id = self.flows.insert(*arrival.key, flow, session, binding);
+        self.carrier.admitted(id.slot(), now);
         Some(())
     }
 

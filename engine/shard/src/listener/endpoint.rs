@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use tpgate_io::{Datagram, Path, StreamCommand, StreamEvent, StreamId};
+use tpgate_io::{Datagram, NextHop, Path, StreamCommand, StreamEvent, StreamId};
 use tpgate_transport::{Buffers, Instant, Protocol};
 
 use super::entropy::Entropy;
@@ -30,6 +30,8 @@ pub(crate) struct Turn<'a> {
 /// Where the packets for a peer go.
 pub(crate) struct ReturnPath<'a> {
     pub(crate) path: &'a Path,
+    /// The flow that sends. Without one, the packet at hand is being answered.
+    pub(crate) slot: Option<u32>,
     /// The carrier's number for the connection to the peer, if there is one.
     pub(crate) connection: Option<u32>,
     pub(crate) capture: Option<Capture<'a>>,
@@ -84,8 +86,11 @@ pub(crate) trait PacketCarrier<P: Protocol>: Sized + 'static {
         0
     }
 
-    /// Takes a batch of datagrams.
-    fn receive(_: &mut Endpoint<P, Self>, _: &[Datagram], _: &mut Turn) {}
+    /// Takes a batch of datagrams, and the neighbour that each came from.
+    fn receive(_: &mut Endpoint<P, Self>, _: &[Datagram], _: &[NextHop], _: &mut Turn) {}
+
+    /// The packet at hand has begun a flow.
+    fn admitted(&mut self, _slot: u32, _: Instant) {}
 
     /// Takes a TCP connection that has been accepted.
     fn accept(_: &mut Endpoint<P, Self>, socket: StreamId, _: Path, turn: &mut Turn) {

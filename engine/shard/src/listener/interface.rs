@@ -1,6 +1,6 @@
 //! A listener as the loop and the relay see it, without its protocol or carrier.
 
-use tpgate_io::{Datagram, Path, StreamEvent, StreamId};
+use tpgate_io::{Datagram, NextHop, Path, StreamEvent, StreamId};
 use tpgate_transport::{Buffers, Flow, Instant, Protocol, Refusal};
 
 use super::endpoint::{Endpoint, PacketCarrier, Turn};
@@ -16,8 +16,8 @@ const BUSY_PACKETS: u64 = 32;
 type Woken<'a> = Option<(FlowMut<'a, dyn Flow>, &'a mut Binding)>;
 
 pub(crate) trait Listener {
-    /// Takes up to [`BATCH`](crate::flow::BATCH) datagrams.
-    fn receive(&mut self, batch: &[Datagram], turn: &mut Turn);
+    /// Takes up to [`BATCH`](crate::flow::BATCH) datagrams, and the neighbour that each came from.
+    fn receive(&mut self, batch: &[Datagram], senders: &[NextHop], turn: &mut Turn);
     fn accept(&mut self, socket: StreamId, path: Path, turn: &mut Turn);
     fn handle_event(&mut self, connection: usize, event: StreamEvent, turn: &mut Turn);
     /// Runs the timers, and lets each flow that was woken relay, send and set its timer.
@@ -44,8 +44,8 @@ pub(crate) trait Listener {
 }
 
 impl<P: Protocol, C: PacketCarrier<P>> Listener for Endpoint<P, C> {
-    fn receive(&mut self, batch: &[Datagram], turn: &mut Turn) {
-        C::receive(self, batch, turn);
+    fn receive(&mut self, batch: &[Datagram], senders: &[NextHop], turn: &mut Turn) {
+        C::receive(self, batch, senders, turn);
     }
 
     fn accept(&mut self, socket: StreamId, path: Path, turn: &mut Turn) {

@@ -55,7 +55,12 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             return false;
         }
         while !flow.transport.is_quiet() {
-            let peer = ReturnPath { path: &key().path(), connection: None, capture: None };
+            let peer = ReturnPath {
+                path: &key().path(),
+                slot: Some(slot),
+                connection: None,
+                capture: None,
+            };
             if !transmit(&mut flow, &peer, None, &mut self.carrier, turn.sockets) {
                 break;
             }
@@ -80,7 +85,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let capture = env.tap.as_ref().and_then(|tap| {
             tap.select(self.number, origin.peers(), flow.transport.identity().as_bytes())
         });
-        let peer = ReturnPath { path: &path, connection, capture };
+        let peer = ReturnPath { path: &path, slot: Some(slot), connection, capture };
         let is_limited = !C::IS_STREAM && flow.session.is_unvalidated();
         let overhead = is_limited.then(|| self.carrier.overhead(&path));
         // An ended flow frees its buffers as it sends its last packets, so it does not wait for room.

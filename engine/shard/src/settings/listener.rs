@@ -113,6 +113,8 @@ pub enum Carrier {
     Tpkt,
     /// A raw IP socket.
     Ip,
+    /// UDP in Ethernet frames, in memory that is shared with DPDK or VPP.
+    Memif,
 }
 
 /// The other direction: plain TCP in, a flow to one peer out. The I/O back end has a TCP listener

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use tpgate_io::{Datagram, Io, SocketId, StreamEvent, StreamId};
+use tpgate_io::{Datagram, Io, NextHop, SocketId, StreamEvent, StreamId};
 
 use super::Shard;
 use crate::flow::BATCH;
@@ -17,13 +17,18 @@ const LOAD_CHECK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// Counts a batch of datagrams from one socket, and gives it to that socket's listener.
 #[inline(never)]
-pub(super) fn receive(batch: &[Datagram], listeners: &mut [Box<dyn Listener>], turn: &mut Turn) {
+pub(super) fn receive(
+    batch: &[Datagram],
+    senders: &[NextHop],
+    listeners: &mut [Box<dyn Listener>],
+    turn: &mut Turn,
+) {
     if let Some(listener) = batch.first().and_then(|it| listeners.get_mut(usize::from(it.socket.0)))
     {
         let counters = listener.counters();
         counters.packets_in += batch.len() as u64;
         counters.bytes_in += batch.iter().map(|datagram| datagram.bytes.len() as u64).sum::<u64>();
-        listener.receive(batch, turn);
+        listener.receive(batch, senders, turn);
     }
 }
 
@@ -37,32 +42,36 @@ impl Shard {
         }
     }
 
-    pub(super) fn receive_datagrams<'a>(&mut self, datagrams: impl Iterator<Item = Datagram<'a>>) {
+    pub(super) fn receive_datagrams<'a>(
+        &mut self,
+        datagrams: impl Iterator<Item = (Datagram<'a>, NextHop)>,
+    ) {
         let (listeners, mut turn) = self.split();
         let mut batch = ArrayVec::<Datagram<'a>, BATCH>::new();
+        let mut senders = [NextHop::UNKNOWN; BATCH];
         // The back ends nest and chain their iterators, which `for_each` unfolds into plain loops.
-        datagrams.for_each(
-            #[inline(always)]
-            |datagram| {
-                if batch.is_full() || batch.first().is_some_and(|it| it.socket != datagram.socket) {
-                    receive(&batch, listeners, &mut turn);
-                    batch.clear();
-                }
-                batch.push(datagram);
-            },
-        );
-        receive(&batch, listeners, &mut turn);
+        datagrams.for_each(|(datagram, sender)| {
+            if batch.is_full() || batch.first().is_some_and(|it| it.socket != datagram.socket) {
+                receive(&batch, &senders, listeners, &mut turn);
+                batch.clear();
+            }
+            senders[batch.len()] = sender;
+            batch.push(datagram);
+        });
+        receive(&batch, &senders, listeners, &mut turn);
     }
 
     /// Takes the datagrams that other shards have queued so far. Later ones wake the shard again.
     pub(super) fn receive_strays(&mut self) {
         let (listeners, mut turn) = self.split();
         let strays = &turn.env.group.mailbox(turn.env.shard).strays;
-        for Stray { socket, path, bytes, verified } in (0..strays.len()).map_while(|_| strays.pop())
+        for Stray { socket, path, bytes, verified, sender } in
+            (0..strays.len()).map_while(|_| strays.pop())
         {
             // We may not have the listener yet, if the other shard had a reload first.
             if let Some(listener) = listeners.get_mut(usize::from(socket.0)) {
-                listener.receive(&[Datagram { socket, path, bytes: &bytes, verified }], &mut turn);
+                let datagram = Datagram { socket, path, bytes: &bytes, verified };
+                listener.receive(&[datagram], &[sender], &mut turn);
             }
         }
     }

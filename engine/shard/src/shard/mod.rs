@@ -93,7 +93,7 @@ impl Shard {
             self.end_replaced_flows();
             self.receive_strays();
         }
-        self.receive_datagrams(io.datagrams());
+        self.receive_datagrams(io.datagrams_with_senders());
         io.stream_events().for_each(|(stream, event)| self.handle_stream_event(stream, event));
         self.follow_upgrade(io);
         self.handle_commands(io)?;

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use tpgate_io::{Io, SocketId};
+use tpgate_io::{Io, NextHop, SocketId};
 
 use super::{Shard, input};
 use crate::env::Stage;
@@ -59,7 +59,7 @@ impl Shard {
                     listener.counters().inherited_packets += 1;
                     listener.counters().inherited_bytes += datagram.bytes.len() as u64;
                 }
-                input::receive(&[datagram], listeners, turn);
+                input::receive(&[datagram], &[NextHop::UNKNOWN], listeners, turn);
             });
         }
         upgrade.close_if_ended(Owner::Successor, sockets);

@@ -316,6 +316,15 @@ impl Protocol for Connection {
         }
     }
 
+    fn follows(&self, pdu: &Pdu<'_>) -> bool {
+        /// How far behind a repeated PDU may be.
+        const REPEATS: u16 = 64;
+        let acks_ours =
+            pdu.ack.is_some_and(|ack| ack.since(self.acked) <= self.outgoing.in_flight());
+        let is_near = pdu.seq.since(self.received - REPEATS) <= REPEATS + 1 + self.granted;
+        acks_ours && (is_near || matches!(self.state, State::SynSent))
+    }
+
     fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers) {
         self.expire_timers(now, buffers);
     }

@@ -293,6 +293,15 @@ impl Protocol for Connection {
         either!(&mut self.0, flow => flow.counts.move_to(totals));
     }
 
+    /// UDP has no numbers, so whoever knows a flow's addresses can move it.
+    fn follows(&self, packet: &Packet<'_>) -> bool {
+        match (&self.0, &packet.body) {
+            (Inner::Tcp(tcp), Body::Segment(segment)) => tcp.is_acknowledged_by(segment),
+            (Inner::Udp(_), Body::Datagram(_)) => true,
+            _ => false,
+        }
+    }
+
     fn yield_to(&mut self, packet: &Packet<'_>) -> bool {
         match (&mut self.0, &packet.body) {
             (Inner::Tcp(tcp), Body::Segment(segment)) => tcp.yield_to(segment),

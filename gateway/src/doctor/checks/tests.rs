@@ -37,7 +37,7 @@ fn sound_host() -> Host {
         tun_refusal: None,
         capabilities: Ok(Capabilities { effective: NETWORK_AND_BPF, are_host_wide: true }),
         first_unprivileged_port: Ok(1024),
-        descriptors: Ok(50_060),
+        descriptors: Ok(50_072),
         nr_open: Ok(1 << 20),
         locked_memory: Ok(34 << 20),
         rmem_max: Ok(212_992),
@@ -150,9 +150,9 @@ fn capabilities_follow_the_carriers_and_ports() {
 
 #[test]
 fn limits_fail_if_it_cannot_start_and_warn_if_it_cannot_fill() {
-    finds("descriptors", Failure, "ulimit -n 50060 ", |_, host| host.descriptors = Ok(59));
-    finds("descriptors", Warning, "ulimit -n 50060 ", |_, host| host.descriptors = Ok(60));
-    finds("descriptors", Warning, "fs.nr_open=2000060 &&", |needs, _| needs.max_flows = 2_000_000);
+    finds("descriptors", Failure, "ulimit -n 50072 ", |_, host| host.descriptors = Ok(71));
+    finds("descriptors", Warning, "ulimit -n 50072 ", |_, host| host.descriptors = Ok(72));
+    finds("descriptors", Warning, "fs.nr_open=2000072 &&", |needs, _| needs.max_flows = 2_000_000);
     finds("locked_memory", Failure, "-l 34816 ", |_, host| host.locked_memory = Ok(8 << 20));
     finds("locked_memory", Warning, "-l 34816 ", |_, host| host.locked_memory = Ok(32 << 20));
     is_sound(|_, host| {

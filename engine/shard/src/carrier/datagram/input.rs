@@ -1,22 +1,30 @@
 //! From a batch of datagrams to their flows.
 
 use arrayvec::ArrayVec;
-use tpgate_io::Datagram;
-use tpgate_transport::{DropReason, Protocol};
+use tpgate_io::{Datagram, NextHop};
+use tpgate_transport::{DropReason, Instant, Protocol};
 
-use super::Datagrams;
+use super::{Bypass, Datagrams};
 use crate::flow::BATCH;
 use crate::listener::{Arrival, Endpoint, Turn, flow_key};
 
 impl<P: Protocol> Endpoint<P, Datagrams> {
-    pub(super) fn receive_batch(&mut self, batch: &[Datagram], turn: &mut Turn) {
+    pub(super) fn receive_batch(
+        &mut self,
+        batch: &[Datagram],
+        senders: &[NextHop],
+        turn: &mut Turn,
+    ) {
         self.prefetch_flows(batch);
         let unverified = batch.iter().filter(|datagram| !datagram.verified);
         let payloads: ArrayVec<&[u8], BATCH> = unverified.map(|datagram| datagram.bytes).collect();
         let mut verdicts = [false; BATCH];
         P::verify(&payloads, &mut verdicts[..payloads.len()]);
         let mut verdicts = verdicts.iter();
-        for datagram in batch {
+        for (index, datagram) in batch.iter().enumerate() {
+            if let Some(bypass) = &mut self.carrier.bypass {
+                bypass.sender = senders[index];
+            }
             let intact = datagram.verified || verdicts.next() == Some(&true);
             // A datagram may hold several packets, and an empty one counts as one bad packet.
             let mut rest = datagram.bytes;
@@ -42,6 +50,18 @@ impl<P: Protocol> Endpoint<P, Datagrams> {
         }));
     }
 
+    /// Moves a flow to the neighbour that its packet came from, as when a router has failed over. A
+    /// forger would have to guess the flow's sequence numbers for that.
+    #[inline]
+    fn follow_sender(&mut self, arrival: &Arrival<P>, slot: u32, now: Instant) {
+        if let Some(Bypass { next_hops, sender, .. }) = &mut self.carrier.bypass
+            && !next_hops.confirm(slot, sender, now)
+            && self.flows.transport(slot).is_some_and(|flow| flow.follows(&arrival.packet))
+        {
+            next_hops.set(slot, *sender, now);
+        }
+    }
+
     /// Handles `bytes`, which is one of the datagram's packets.
     fn receive_packet(
         &mut self,
@@ -55,11 +75,13 @@ impl<P: Protocol> Endpoint<P, Datagrams> {
         let key = &flow_key::<P>(path, P::name(&packet));
         let arrival = Arrival { packet, bytes, key, path, connection: path.peer.port().into() };
         if let Some(slot) = self.find_flow(&arrival, turn.env) {
+            self.follow_sender(&arrival, slot, turn.env.now);
             self.deliver(&arrival, slot, turn)
         } else if let Some(shard) = self.flows.other_shard(key) {
             // The kernel steers a train of coalesced datagrams by its first, so some land elsewhere.
             self.counters.strays += 1;
-            turn.env.group.forward(shard, &Datagram { bytes, ..*datagram })
+            let sender = self.carrier.bypass.as_ref().map_or(NextHop::UNKNOWN, |it| it.sender);
+            turn.env.group.forward(shard, &Datagram { bytes, ..*datagram }, sender)
         } else if turn.upgrade.successor.is_open() {
             self.hand_over(&Datagram { bytes, ..*datagram }, &arrival, turn)
         } else {

@@ -1,33 +1,70 @@
-//! Packets in datagrams: UDP, AF_XDP, raw IP and TUN. The I/O back end hides most differences.
+//! Packets in datagrams: UDP, AF_XDP, memif, raw IP and TUN. The I/O back end hides most differences.
 
 mod input;
+mod next_hops;
 
-use tpgate_io::{Datagram, Path, SocketId};
+use tpgate_io::{Datagram, NextHop, Path, SocketId};
 use tpgate_transport::{Instant, Protocol};
 
 use crate::flow::FlowKey;
 use crate::listener::{Endpoint, PacketCarrier, ReturnPath, Turn, flow_key};
 use crate::settings::Carrier;
 use crate::tcp::Sockets;
+use next_hops::NextHops;
 
 const UDP_HEADER: usize = 8;
 
 pub(super) struct Datagrams {
     socket: SocketId,
     kind: Carrier,
+    bypass: Option<Bypass>,
+}
+
+/// What a carrier has to know if no kernel routes its packets.
+#[derive(Default)]
+struct Bypass {
+    next_hops: NextHops,
+    /// The neighbour that the packet at hand came from.
+    sender: NextHop,
+    /// The time of the turn whose flows are being served.
+    now: Instant,
 }
 
 impl Datagrams {
     pub(super) fn new(listener: usize, kind: Carrier) -> Self {
-        Self { socket: SocketId(listener as u16), kind }
+        let bypass = matches!(kind, Carrier::Xdp | Carrier::Memif).then(Bypass::default);
+        Self { socket: SocketId(listener as u16), kind, bypass }
     }
 }
 
 impl<P: Protocol> PacketCarrier<P> for Datagrams {
     const IS_STREAM: bool = false;
 
-    fn receive(endpoint: &mut Endpoint<P, Self>, batch: &[Datagram], turn: &mut Turn) {
-        endpoint.receive_batch(batch, turn);
+    fn receive(
+        endpoint: &mut Endpoint<P, Self>,
+        batch: &[Datagram],
+        senders: &[NextHop],
+        turn: &mut Turn,
+    ) {
+        endpoint.receive_batch(batch, senders, turn);
+    }
+
+    fn admitted(&mut self, slot: u32, now: Instant) {
+        if let Some(Bypass { next_hops, sender, .. }) = &mut self.bypass {
+            next_hops.set(slot, *sender, now);
+        }
+    }
+
+    fn removed(&mut self, slot: u32, _: Instant) {
+        if let Some(bypass) = &mut self.bypass {
+            bypass.next_hops.remove(slot);
+        }
+    }
+
+    fn resume(endpoint: &mut Endpoint<P, Self>, turn: &mut Turn) {
+        if let Some(bypass) = &mut endpoint.carrier.bypass {
+            bypass.now = turn.env.now;
+        }
     }
 
     #[inline]
@@ -37,6 +74,9 @@ impl<P: Protocol> PacketCarrier<P> for Datagrams {
         sockets: &mut Sockets,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> usize {
+        if let Some(Bypass { next_hops, sender, now }) = &self.bypass {
+            sockets.outbox.set_next_hop(to.slot.map_or(*sender, |slot| next_hops.get(slot, *now)));
+        }
         sockets.outbox.datagram(self.socket, to.path, write)
     }
 

@@ -68,7 +68,7 @@ impl<P: Protocol> Endpoint<P, Tpkt> {
             (connection.sole_flow, connection.is_dialled, &{ connection.path });
         // After a failed write we read on without room, since only the input's end frees the flows.
         let can_wait = !connection.pipe.write_failed();
-        let sender = ReturnPath { path, connection: Some(index as u32), capture: None };
+        let sender = ReturnPath { path, slot: None, connection: Some(index as u32), capture: None };
         let mut intact = [false];
         P::verify(&[bytes], &mut intact);
         let packet = self.parse(bytes, intact[0], path, turn.env).map_err(|reason| {

@@ -84,6 +84,12 @@ impl Tcp {
         taken
     }
 
+    /// Whether the segment acknowledges all that the peer has before, and nothing that we have not sent.
+    pub(in crate::scps) fn is_acknowledged_by(&self, segment: &Segment<'_>) -> bool {
+        let offset = segment.ack.map(|ack| self.ours.offset(ack, self.acked));
+        offset.is_some_and(|ack| (self.acked as i64..=self.sent as i64).contains(&ack))
+    }
+
     /// 105 and 106 differ by one, so taking either would let single-bit errors pass the checksum. The
     /// peer is held to the number that it used first, unless the next two packets use the other.
     fn check_pseudo_header(&mut self, summed_as: Option<u8>) -> Result<(), DropReason> {
