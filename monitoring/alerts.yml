@@ -15,6 +15,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Shard {{ $labels.shard }} does not answer, so its flows stand still."
+      - alert: TpgateCarrierDown
+        expr: tpgate_carrier_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.listener }} passes no packets. `tpgate ctl status` has the reason."
       - alert: TpgateBackendDown
         expr: max by (instance, backend) (tpgate_backend_server_up) == 0
         for: 1m
@@ -44,6 +50,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The kernel drops datagrams. Add shards, or raise receive_buffer."
+      - alert: TpgateSendErrors
+        expr: rate(tpgate_io_send_errors_total[5m]) > 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Datagrams cannot be sent. Check routes, neighbours, the firewall and send_buffer."
+      - alert: TpgateHostExhausted
+        expr: increase(tpgate_backend_failures_total{reason=~"descriptors|ports|memory"}[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Connections to {{ $labels.backend }} fail because this host is out of {{ $labels.reason }}."
       - alert: TpgateOutOfBuffers
         expr: rate(tpgate_packets_dropped_total{reason="no_buffers"}[5m]) > 1
         for: 5m
