@@ -17,7 +17,12 @@ cd "$TREE/nic"
 sections() { printf 'Pre-set maximums:\n%b\nCurrent hardware settings:\n%b\n' "$1" "$2"; }
 [[ $1 != -[LGK] || ! -e ../../refuse$1 ]]
 case $1 in
--l) sections 'RX:\tn/a\nCombined:\t8' "RX:\tn/a\nCombined:\t$(<L-combined)" ;;
+-i) echo "driver: ${DRIVER:-fake}" ;;
+-l) if [[ ${DRIVER:-} == gve ]]; then
+    sections 'RX:\t4\nTX:\t4\nCombined:\tn/a' 'RX:\t4\nTX:\t4\nCombined:\tn/a'
+else
+    sections 'RX:\tn/a\nCombined:\t8' "RX:\tn/a\nCombined:\t$(<L-combined)"
+fi ;;
 -g) sections 'RX:\t8192\nRX Mini:\t0\nTX:\t1024' "RX:\t$(<G-rx)\nRX Mini:\t0\nTX:\t$(<G-tx)" ;;
 -k) printf '%s\n' "rx-checksumming: on" "generic-receive-offload: $(<K-gro)" \
     "rx-vlan-offload: $(<K-rxvlan)" "tx-udp-segmentation: off [fixed]" ;;
@@ -151,6 +156,14 @@ test_nothing_changes_if_it_cannot_be_recorded() {
     tune 1 apply --yes
     rmdir "$TREE/run/tpgate-tuning"
     is_as_before
+}
+
+test_queues_stay_in_pairs_and_leave_half_to_xdp_where_the_driver_asks() {
+    DRIVER=gve tune 0 "${nic[@]}"
+    said "queues fake0 rx: 4 -> 2"
+    said "queues fake0 tx: 4 -> 2"
+    DRIVER=gve tune 0 --device fake0 --cpus 1-3
+    said "queues fake0 rx: 4 -> 3"
 }
 
 test_a_wrong_command_line_gives_2() {

@@ -45,12 +45,18 @@ plan_host() {
 }
 
 plan_device() {
-    local kind=combined ring
-    [[ $(ethtool_value -l "$device" Pre-set Combined) == [1-9]* ]] || kind=rx
-    if look "queues $device $kind"; then
-        change "$(capped "${#cpus[@]}" -l "$kind")" \
-            "With a queue for each shard, every CPU receives, and none for two."
-    fi
+    local kinds=(combined) kind ring count=${#cpus[@]} share=1 max
+    [[ $(ethtool_value -l "$device" Pre-set Combined) == [1-9]* ]] || kinds=(tx rx)
+    # These drivers take half of their channels for XDP's own sending.
+    if $xdp && [[ $(ethtool -i "$device" 2>/dev/null) =~ driver:\ (ena|gve)($|[[:space:]]) ]]; then share=2; fi
+    for kind in "${kinds[@]}"; do
+        max=$(ethtool_value -l "$device" Pre-set "$kind")
+        if ((${max:-0} >= share && max / share < count)); then count=$((max / share)); fi
+    done
+    for kind in "${kinds[@]}"; do
+        exactly "queues $device $kind" "$count" \
+            "With a pair of queues for each shard, every CPU receives and sends, and none for two."
+    done
     for ring in rx tx; do
         at_least "ring $device $ring" "$(capped 4096 -g "$ring")" \
             "The ring holds packets while its CPU is busy. A longer one only crowds the cache."
