@@ -61,6 +61,8 @@ fn every_carrier_on_an_address_says_when_it_is_gone_and_back() {
             "protocol = 'cotp'\ncarrier = 'ip'\nbind = '192.0.2.2'",
         ]
         .map(|listener| gateway("auto", listener));
+        run("ip link set g0 mtu 1300");
+        gateways.iter().for_each(|gateway| drop(gateway.wait_for_log("mtu=1300")));
         for (change, reason) in [
             ("ip link set p0 down", "the device g0 has no link"),
             ("ip link set g0 down", "the device g0 is down"),
@@ -71,9 +73,7 @@ fn every_carrier_on_an_address_says_when_it_is_gone_and_back() {
         }
         add();
         gateways.iter().for_each(assert_comes_up);
-        run("ip link set g0 mtu 1300");
         for gateway in &gateways {
-            gateway.wait_for_log("mtu=1300");
             assert_eq!(gateway.logs().iter().filter(|it| it.contains("g0 is down")).count(), 1);
         }
     });
