@@ -85,7 +85,7 @@ fn the_remedies_mend_a_device() {
     in_namespace(|| {
         expect("", XDP, "device", "failure");
         run("ip link add veth0 mtu 9000 numrxqueues 4 numtxqueues 4 type veth peer name veth1
-             ethtool -L veth0 rx 1");
+             ethtool -L veth0 rx 1 tx 1");
         for check in ["device", "device_queues", "device_vlan"] {
             assert!(expect("PATH=/nonexistent", XDP, check, "warning")["remedy"].is_null());
         }

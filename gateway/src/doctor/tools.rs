@@ -22,15 +22,28 @@ pub(super) struct Link {
     pub(super) is_up: bool,
     pub(super) mtu: u64,
     pub(super) has_xdp_program: bool,
+    pub(super) is_bond: bool,
+    /// The bond of which it is a member.
+    pub(super) bond: Option<String>,
 }
 
-/// Receive queues.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Queues {
-    pub(super) count: u64,
+    pub(super) receive: u64,
+    pub(super) transmit: u64,
+    /// The most pairs of a receive and a transmit queue.
     pub(super) max: u64,
-    /// The word with which `ethtool -L` sets them.
-    pub(super) kind: &'static str,
+    pub(super) channels: Channels,
+    pub(super) driver: String,
+}
+
+/// The kinds of channel that `ethtool -L` sets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Channels {
+    Combined,
+    Separate,
+    /// The device can combine them, and has some separate ones at present.
+    Mixed,
 }
 
 /// What the nftables rules say of connection tracking.
@@ -45,8 +58,11 @@ pub(super) fn device(name: &str) -> Device {
     let ethtool = |option| output("ethtool", &[option, name]);
     Device {
         link: link(name),
-        queues: ethtool("-l")
-            .and_then(|text| queues(&text).ok_or_else(|| "`ethtool -l` shows no queues".into())),
+        queues: ethtool("-l").and_then(|channels| {
+            let about = ethtool("-i")?;
+            let driver = after(&about, "driver:").unwrap_or_default();
+            Ok(queues(&channels, driver).ok_or("`ethtool -l` shows no queues")?)
+        }),
         strips_vlan_tags: ethtool("-k").and_then(|text| {
             let state = after(&text, "rx-vlan-offload:");
             Ok(state.ok_or("`ethtool -k` shows no rx-vlan-offload")?.starts_with("on"))
@@ -70,7 +86,7 @@ fn output(program: &str, arguments: &[&str]) -> Fact<String> {
 }
 
 fn link(name: &str) -> Fact<Option<Link>> {
-    let text = match output("ip", &["-json", "link", "show", "dev", name]) {
+    let text = match output("ip", &["-json", "-details", "link", "show", "dev", name]) {
         Ok(text) => text,
         Err(why) => {
             let is_named = |line: &str| line.trim_start().starts_with(&format!("{name}:"));
@@ -82,22 +98,27 @@ fn link(name: &str) -> Fact<Option<Link>> {
             is_up: link["flags"].as_array()?.iter().any(|flag| flag == "UP"),
             mtu: link["mtu"].as_u64()?,
             has_xdp_program: link.get("xdp").is_some(),
+            is_bond: link["linkinfo"]["info_kind"] == "bond",
+            bond: (link["master"].as_str().map(str::to_owned))
+                .filter(|_| link["linkinfo"]["info_slave_kind"] == "bond"),
         })
     };
     let link = serde_json::from_str(&text).ok().and_then(|links: Value| parse(&links[0]));
     Ok(Some(link.ok_or("`ip -json link` has an unknown format")?))
 }
 
-fn queues(channels: &str) -> Option<Queues> {
+fn queues(channels: &str, driver: &str) -> Option<Queues> {
     let (maxima, counts) = channels.split_once("Current hardware settings:")?;
     // A kind that the driver lacks is "n/a" or 0.
     let value = |text, label| after(text, label).and_then(|it| it.parse().ok()).unwrap_or(0_u64);
-    let count = value(counts, "RX:") + value(counts, "Combined:");
-    let (kind, max) = match value(maxima, "Combined:") {
-        0 => ("rx", value(maxima, "RX:")),
-        max => ("combined", max),
+    let combined = value(counts, "Combined:");
+    let [receive, transmit] = ["RX:", "TX:"].map(|label| value(counts, label) + combined);
+    let (channels, max) = match value(maxima, "Combined:") {
+        0 => (Channels::Separate, value(maxima, "RX:").min(value(maxima, "TX:"))),
+        max if receive.max(transmit) > combined => (Channels::Mixed, max),
+        max => (Channels::Combined, max),
     };
-    (count > 0).then_some(Queues { count, max, kind })
+    (receive > 0).then(|| Queues { receive, transmit, max, channels, driver: driver.into() })
 }
 
 /// Understands single ports and lists of them. A port in a range or a named set is not seen as exempt.
@@ -125,16 +146,18 @@ mod tests {
 
     #[test]
     fn queues_are_combined_or_separate() {
-        let text = |[a, b, c, d]: [&str; 4]| {
-            format!(
-                "RX:\t{a}\nCombined:\t{b}\nCurrent hardware settings:\nRX:\t{c}\nCombined:\t{d}"
-            )
+        let read = |[a, b, c]: [&str; 3], [d, e, f]: [&str; 3]| {
+            let text = format!(
+                "RX:\t{a}\nTX:\t{b}\nCombined:\t{c}\nCurrent hardware settings:\n\
+                 RX:\t{d}\nTX:\t{e}\nCombined:\t{f}"
+            );
+            queues(&text, "").map(|it| (it.receive, it.transmit, it.max, it.channels))
         };
-        let expected = Queues { count: 4, max: 63, kind: "combined" };
-        assert_eq!(queues(&text(["n/a", "63", "n/a", "4"])), Some(expected));
-        let expected = Queues { count: 1, max: 2, kind: "rx" };
-        assert_eq!(queues(&text(["2", "0", "1", "0"])), Some(expected));
-        assert_eq!(queues(&text(["n/a"; 4])), None);
+        let combined = read(["n/a", "n/a", "63"], ["n/a", "n/a", "4"]);
+        assert_eq!(combined, Some((4, 4, 63, Channels::Combined)));
+        assert_eq!(read(["4", "3", "0"], ["1", "2", "0"]), Some((1, 2, 3, Channels::Separate)));
+        assert_eq!(read(["8", "8", "8"], ["2", "0", "1"]), Some((3, 1, 8, Channels::Mixed)));
+        assert_eq!(read(["n/a"; 3], ["n/a"; 3]), None);
     }
 
     #[test]

@@ -36,7 +36,7 @@ pub(super) fn locked_memory(needs: &Needs, host: &Host) -> Outcome {
     }
     let mut for_xdp = 0;
     for device in host.devices.values() {
-        for_xdp += device.queues.as_ref().map_err(String::clone)?.count * LOCKED_BY_XDP_QUEUE;
+        for_xdp += device.queues.as_ref().map_err(String::clone)?.receive * LOCKED_BY_XDP_QUEUE;
     }
     let rings = if needs.io == IoChoice::Epoll { 0 } else { needs.shards };
     let (limit, wanted) = (host.locked_memory.clone()?, for_xdp + rings * LOCKED_BY_RING);

@@ -7,7 +7,7 @@ use crate::config::Config;
 use crate::doctor::finding::Status::{self, Failure, Warning};
 use crate::doctor::finding::quoted;
 use crate::doctor::host::{Capabilities, Conntrack};
-use crate::doctor::tools::{Device, Firewall, Link, Queues};
+use crate::doctor::tools::{Channels, Device, Firewall, Link, Queues};
 
 const NETWORK_AND_BPF: u64 = 1 << 10 | 1 << 12 | 1 << 13 | 1 << 39;
 const EVERY_CARRIER: &str = r#"
@@ -24,8 +24,20 @@ type Change = fn(&mut Needs, &mut Host);
 
 fn sound_host() -> Host {
     let device = Device {
-        link: Ok(Some(Link { is_up: true, mtu: 3498, has_xdp_program: false })),
-        queues: Ok(Queues { count: 4, max: 8, kind: "combined" }),
+        link: Ok(Some(Link {
+            is_up: true,
+            mtu: 3498,
+            has_xdp_program: false,
+            is_bond: false,
+            bond: None,
+        })),
+        queues: Ok(Queues {
+            receive: 4,
+            transmit: 4,
+            max: 8,
+            channels: Channels::Combined,
+            driver: "ice".into(),
+        }),
         strips_vlan_tags: Ok(false),
     };
     Host {
@@ -82,6 +94,10 @@ fn eth0(host: &mut Host) -> &mut Device {
 
 fn link(host: &mut Host) -> &mut Link {
     eth0(host).link.as_mut().unwrap().as_mut().unwrap()
+}
+
+fn queues(host: &mut Host) -> &mut Queues {
+    eth0(host).queues.as_mut().unwrap()
 }
 
 fn grant(host: &mut Host, effective: u64, are_host_wide: bool) {
@@ -201,7 +217,30 @@ fn an_xdp_device_is_checked() {
     finds("device", Warning, "ip link show eth0", |_, host| link(host).has_xdp_program = true);
     finds("device_mtu", Failure, "ip link set eth0 mtu 1500", |_, host| link(host).mtu = 3499);
     finds("device_queues", Warning, "ethtool -L eth0 combined 3", |needs, _| needs.shards = 3);
-    finds("device_queues", Warning, "shards = 4", |needs, _| needs.shards = 9);
+    finds("device_queues", Warning, "combined 8  # ", |needs, _| needs.shards = 9);
     is_sound(|needs, _| needs.shards = 2);
     finds("device_vlan", Warning, "rxvlan off", |_, host| eth0(host).strips_vlan_tags = Ok(true));
+}
+
+#[test]
+fn the_advice_on_queues_keeps_them_in_pairs_and_within_what_the_driver_allows() {
+    finds("device", Failure, "ip link show master eth0", |_, host| link(host).is_bond = true);
+    is_sound(|_, host| link(host).bond = Some("bond0".into()));
+    finds("device_queues", Warning, "ethtool -L eth0 rx 4 tx 4", |_, host| {
+        (queues(host).channels, queues(host).transmit) = (Channels::Separate, 1);
+    });
+    is_sound(|_, host| queues(host).driver = "ena".into());
+    finds("device_queues", Failure, "ethtool -L eth0 combined 2  # ", |_, host| {
+        (queues(host).driver, queues(host).max) = ("ena".into(), 4);
+    });
+    finds("device_queues", Warning, "shards = 4", |needs, host| {
+        (needs.shards, queues(host).driver) = (8, "ena".into());
+    });
+    finds("device_queues", Failure, "ethtool -L eth0 rx 4 tx 4", |_, host| {
+        let queues = queues(host);
+        (queues.driver, queues.channels, queues.transmit) = ("gve".into(), Channels::Separate, 8);
+    });
+    finds("device_queues", Failure, "udp", |_, host| {
+        (queues(host).driver, queues(host).max) = ("ena".into(), 1);
+    });
 }
