@@ -88,6 +88,7 @@ fn checksum(bytes: &[u8], sum: impl Fn(&[u8]) -> u64) -> u16 {
 }
 
 #[cold]
+#[inline(never)]
 fn sum_blocks(bytes: &[u8], sum: impl Fn(&[u8]) -> u64) -> u64 {
     bytes.chunks(BLOCK).map(sum).fold(0, add)
 }

@@ -60,14 +60,12 @@ impl Arrivals {
     ) -> impl Iterator<Item = Datagram<'a>> {
         self.trains.iter().flat_map(|(socket, info, range)| {
             // SAFETY: the caller's promise.
-            let train = unsafe { memory.bytes(range.clone()) };
-            // An empty datagram is delivered too.
-            let datagrams = train.chunks(info.segment).chain(train.is_empty().then_some(train));
-            datagrams.map(|bytes| Datagram {
-                socket: *socket,
-                path: info.path,
-                bytes,
-                verified: false,
+            let mut rest = Some(unsafe { memory.bytes(range.clone()) });
+            // Unlike `chunks`, this delivers an empty datagram too.
+            std::iter::from_fn(move || {
+                let (bytes, others) = rest?.split_at(rest?.len().min(info.segment));
+                rest = (!others.is_empty()).then_some(others);
+                Some(Datagram { socket: *socket, path: info.path, bytes, verified: false })
             })
         })
     }

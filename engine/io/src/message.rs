@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd};
+use std::slice::Chunks;
 
 use libc::c_int;
 
@@ -74,49 +75,55 @@ pub(crate) struct Outgoing {
 }
 
 impl Outgoing {
-    /// `bytes` has to stay where it is until the send is over.
-    fn new(socket: &UdpSocket, path: &Path, bytes: &[u8], segment: usize) -> Self {
-        let payload =
+    /// A send of nothing. The back ends keep theirs from turn to turn and [`set`](Self::set) them
+    /// in place, since a copy would cost more than filling one in.
+    pub(crate) const EMPTY: Self = Self {
+        payload: libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 },
+        name: [0; NAME_LEN],
+        control: [0; CONTROL_LEN],
+        name_len: 0,
+        control_len: 0,
+    };
+
+    /// Makes this the send of `bytes`, a [part](Self::parts) of `train`. They have to stay where they are
+    /// until the send is over.
+    #[inline(always)]
+    pub(crate) fn set(&mut self, socket: &UdpSocket, train: &Transmit<'_>, bytes: &[u8]) {
+        let (path, segment) = (&train.path, train.segment);
+        self.payload =
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
-        let mut outgoing = Self {
-            payload,
-            name: [0; NAME_LEN],
-            control: [0; CONTROL_LEN],
-            name_len: 0,
-            control_len: 0,
-        };
-        outgoing.set_name(path.peer);
+        self.control_len = 0;
+        self.set_name(&path.peer);
         if socket.is_wildcard() && !path.local.is_unspecified() {
             // A dual-stack socket hands an IPv4 destination to the IPv4 code, which reads IP_PKTINFO.
             match path.local {
                 IpAddr::V4(local) => {
                     let info = [[0; 4], local.octets(), Ipv4Addr::UNSPECIFIED.octets()];
-                    outgoing.push_control(libc::SOL_IP, libc::IP_PKTINFO, info.as_flattened());
+                    self.push_control(libc::SOL_IP, libc::IP_PKTINFO, info.as_flattened());
                 }
                 IpAddr::V6(local) => {
                     let mut info = [0; 20];
                     info[..16].copy_from_slice(&local.octets());
-                    outgoing.push_control(libc::SOL_IPV6, libc::IPV6_PKTINFO, &info);
+                    self.push_control(libc::SOL_IPV6, libc::IPV6_PKTINFO, &info);
                 }
             }
         }
         if bytes.len() > segment {
             let size = (segment as u16).to_ne_bytes();
-            outgoing.push_control(libc::SOL_UDP, libc::UDP_SEGMENT, &size);
+            self.push_control(libc::SOL_UDP, libc::UDP_SEGMENT, &size);
         }
-        outgoing
     }
 
-    /// The sends for a train: one with segmentation offload, or else one for each datagram.
-    pub(crate) fn split<'a>(
-        socket: &'a UdpSocket,
-        train: &'a Transmit<'_>,
-    ) -> impl Iterator<Item = Self> + 'a {
-        let step = if socket.offload.takes(train) { train.bytes.len() } else { train.segment };
-        train.bytes.chunks(step).map(|bytes| Self::new(socket, &train.path, bytes, train.segment))
+    /// What the sends for a train carry: all of it with segmentation offload, or else a datagram each.
+    #[inline]
+    pub(crate) fn parts<'a>(socket: &UdpSocket, train: &Transmit<'a>) -> Chunks<'a, u8> {
+        let is_whole = train.bytes.len() <= train.segment || socket.offload.takes(train);
+        train.bytes.chunks(if is_whole { usize::MAX } else { train.segment })
     }
 
-    fn set_name(&mut self, peer: SocketAddr) {
+    #[inline(always)]
+    fn set_name(&mut self, peer: &SocketAddr) {
+        self.name = [0; NAME_LEN];
         let (family, len) = match peer {
             SocketAddr::V4(peer) => {
                 self.name[4..8].copy_from_slice(&peer.ip().octets());
@@ -203,7 +210,9 @@ pub(crate) fn send_failed(
         return;
     }
     for bytes in train.bytes.chunks(train.segment) {
-        match send_one(socket, &Outgoing::new(socket, &train.path, bytes, train.segment)) {
+        let mut outgoing = Outgoing::EMPTY;
+        outgoing.set(socket, train, bytes);
+        match send_one(socket, &outgoing) {
             Err(_) => counters.send_errors += 1,
             Ok(()) if socket.offload.takes(train) => {
                 counters.gso_fallbacks += 1;

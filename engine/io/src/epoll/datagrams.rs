@@ -28,7 +28,7 @@ pub(super) struct Datagrams {
     /// Sockets that may have datagrams, in the order in which they are read.
     ready: VecDeque<SocketId>,
     is_ready: Vec<bool>,
-    /// The sends of this turn, each with the index of its train in the outbox.
+    /// The sends, each with the index of its train in the outbox. Those of this turn come first.
     sends: Vec<(SocketId, usize, Outgoing)>,
     send_headers: Vec<libc::mmsghdr>,
 }
@@ -69,6 +69,7 @@ impl Datagrams {
         }
     }
 
+    #[inline(never)]
     pub(super) fn receive(&mut self, attached: &mut Attached, arrivals: &mut Arrivals) {
         let mut used = 0;
         for _ in 0..self.ready.len() {
@@ -112,15 +113,22 @@ impl Datagrams {
         }
     }
 
+    #[inline(never)]
     pub(super) fn send(&mut self, attached: &mut Attached, outbox: &Outbox) {
-        self.sends.clear();
+        let mut count = 0;
         for (position, train) in outbox.transmits().enumerate() {
             if let Some(socket) = message::socket_for(&train, attached) {
-                let sends = Outgoing::split(socket, &train);
-                self.sends.extend(sends.map(|outgoing| (train.socket, position, outgoing)));
+                for bytes in Outgoing::parts(socket, &train) {
+                    if count == self.sends.len() {
+                        self.sends.push((train.socket, position, Outgoing::EMPTY));
+                    }
+                    let send = &mut self.sends[count];
+                    (send.0, send.1, count) = (train.socket, position, count + 1);
+                    send.2.set(socket, &train, bytes);
+                }
             }
         }
-        for mut run in self.sends.chunk_by(|first, second| first.0 == second.0) {
+        for mut run in self.sends[..count].chunk_by(|first, second| first.0 == second.0) {
             let Some((socket, counters)) = attached.udp_mut(run[0].0) else { continue };
             self.send_headers.clear();
             let header = |send: &Outgoing| libc::mmsghdr { msg_hdr: send.header(), msg_len: 0 };

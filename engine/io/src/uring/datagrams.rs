@@ -96,18 +96,20 @@ impl Datagrams {
         attached: &mut Attached,
         outbox: &Outbox,
     ) -> io::Result<()> {
-        self.sends.clear();
+        let mut count = 0;
         for (position, train) in outbox.transmits().enumerate() {
             let Some(socket) = message::socket_for(&train, attached) else { continue };
-            let (fd, header) = (socket.as_fd().as_raw_fd(), message::empty_header());
-            self.sends.extend(Outgoing::split(socket, &train).map(|outgoing| Send {
-                fd,
-                train: position,
-                outgoing,
-                header,
-            }));
+            for bytes in Outgoing::parts(socket, &train) {
+                if count == self.sends.len() {
+                    let header = message::empty_header();
+                    self.sends.push(Send { fd: -1, train: 0, outgoing: Outgoing::EMPTY, header });
+                }
+                let send = &mut self.sends[count];
+                (send.fd, send.train, count) = (socket.as_fd().as_raw_fd(), position, count + 1);
+                send.outgoing.set(socket, &train, bytes);
+            }
         }
-        for (index, send) in self.sends.iter_mut().enumerate() {
+        for (index, send) in self.sends[..count].iter_mut().enumerate() {
             send.header = send.outgoing.header();
             let entry = match send.outgoing.plain_payload() {
                 Some(payload) => {

@@ -48,7 +48,7 @@ impl Connection {
     }
 
     /// Begins the wait for an answer, unless one is under way.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_retransmit_timer(&mut self, now: Instant) {
         if !self.timers.is_set(Timer::Retransmit) {
             self.waiting_since = now;
@@ -56,7 +56,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn restart_retransmit_timer(&mut self, now: Instant) {
         self.timers.set(Timer::Retransmit, now.after_micros(self.timeout_micros_by(&self.rtt)));
         if let Some(silence) = self.settings.silence_timeout {
