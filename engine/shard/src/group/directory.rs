@@ -10,7 +10,7 @@ use super::sharded::ShardedMap;
 
 #[derive(Clone, Copy, Debug)]
 struct Owner {
-    shard: usize,
+    shard: u32,
     /// There can be several, since a closed flow may share its name with a new one.
     flows: u32,
 }
@@ -24,22 +24,24 @@ pub(crate) struct Directory {
 impl Directory {
     pub(crate) fn owner(&self, name: &impl Hash) -> Option<usize> {
         let hash = self.hasher.hash_one(name);
-        self.owners.lock(hash).get(&hash).map(|owner| owner.shard)
+        self.owners.lock(hash).get(&hash).map(|owner| owner.shard as usize)
     }
 
     /// Notes that `shard` has a flow with this name. The newest claim wins.
     pub(crate) fn claim(&self, name: &impl Hash, shard: usize) {
         let hash = self.hasher.hash_one(name);
         let mut part = self.owners.lock(hash);
-        let flows =
-            part.get(&hash).filter(|owner| owner.shard == shard).map_or(0, |owner| owner.flows);
-        part.insert(hash, Owner { shard, flows: flows + 1 });
+        let flows = part
+            .get(&hash)
+            .filter(|owner| owner.shard as usize == shard)
+            .map_or(0, |owner| owner.flows);
+        part.insert(hash, Owner { shard: shard as u32, flows: flows + 1 });
     }
 
     pub(crate) fn release(&self, name: &impl Hash, shard: usize) {
         let hash = self.hasher.hash_one(name);
         let mut part = self.owners.lock(hash);
-        match part.get_mut(&hash).filter(|owner| owner.shard == shard) {
+        match part.get_mut(&hash).filter(|owner| owner.shard as usize == shard) {
             Some(owner) if owner.flows > 1 => owner.flows -= 1,
             Some(_) => drop(part.remove(&hash)),
             None => {}

@@ -2,14 +2,15 @@
 //! and ends, and while it holds part of an SDU or has much to send.
 
 use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::collections::hash_map::Entry;
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher, RandomState};
 use std::net::IpAddr;
 use std::sync::MutexGuard;
 
 use tpgate_transport::{Instant, Refusal};
 
 use super::rate::RateLimiter;
-use super::sharded::ShardedMap;
+use super::sharded::Sharded;
 use crate::settings::Limits;
 
 /// Rates are kept by hash alone, so that forged sources take no memory. Sources that begin flows in
@@ -27,17 +28,39 @@ pub(crate) struct Usage {
     pub(crate) queued: usize,
 }
 
+/// A [`Usage`] in units.
 #[derive(Clone, Copy, Debug, Default)]
-struct Source {
-    flows: u32,
+struct Held {
     fragments: u32,
     queued: u32,
+}
+
+/// With an address for each card, there are as many sources as flows. So an idle source has only its
+/// count of flows.
+#[derive(Debug, Default)]
+struct Part {
+    flows: HashMap<u32, u32, BuildHasherDefault<Spread>>,
+    held: HashMap<u32, Held, BuildHasherDefault<Spread>>,
+}
+
+/// The hasher for a key that is a keyed hash already. A map looks at both ends of 64 bits.
+#[derive(Default)]
+struct Spread(u32);
+
+impl Hasher for Spread {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.iter().fold(self.0, |key, &byte| key << 8 | u32::from(byte));
+    }
+
+    fn finish(&self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.0)
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Sources {
     /// A keyed hash of the address gives 8 bits to choose the part, and 32 bits as the key in it.
-    sources: ShardedMap<u32, Source>,
+    sources: Sharded<Part>,
     rates: Box<[RateLimiter]>,
     hasher: RandomState,
 }
@@ -45,7 +68,7 @@ pub(crate) struct Sources {
 impl Default for Sources {
     fn default() -> Self {
         Self {
-            sources: ShardedMap::default(),
+            sources: Sharded::default(),
             rates: (0..RATES).map(|_| RateLimiter::default()).collect(),
             hasher: RandomState::new(),
         }
@@ -53,7 +76,7 @@ impl Default for Sources {
 }
 
 impl Sources {
-    fn part(&self, address: IpAddr) -> (MutexGuard<'_, HashMap<u32, Source>>, u32) {
+    fn part(&self, address: IpAddr) -> (MutexGuard<'_, Part>, u32) {
         let hash = match address {
             IpAddr::V4(address) => self.hasher.hash_one(address),
             IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
@@ -69,22 +92,26 @@ impl Sources {
         now: Instant,
     ) -> Result<(), Refusal> {
         let (mut part, key) = self.part(address);
-        let flows = part.get(&key).map_or(0, |source| source.flows);
+        let flows = part.flows.get(&key).copied().unwrap_or(0);
         if limits.flows_per_source.is_some_and(|limit| flows >= limit) {
             return Err(Refusal::SourceFull);
         }
         if !self.rates[key as usize % RATES].allows(limits.new_flows_per_source, now) {
             return Err(Refusal::RateExceeded);
         }
-        part.entry(key).or_default().flows += 1;
+        part.flows.insert(key, flows + 1);
         Ok(())
     }
 
     pub(crate) fn release(&self, address: IpAddr) {
         let (mut part, key) = self.part(address);
-        match part.get_mut(&key) {
-            Some(source) if source.flows > 1 => source.flows -= 1,
-            _ => drop(part.remove(&key)),
+        match part.flows.entry(key) {
+            Entry::Occupied(mut flows) if *flows.get() > 1 => *flows.get_mut() -= 1,
+            Entry::Occupied(flows) => {
+                flows.remove();
+                part.held.remove(&key);
+            }
+            Entry::Vacant(_) => {}
         }
     }
 
@@ -95,23 +122,30 @@ impl Sources {
 
     pub(crate) fn flows(&self, address: IpAddr) -> usize {
         let (part, key) = self.part(address);
-        part.get(&key).map_or(0, |source| source.flows as usize)
+        part.flows.get(&key).map_or(0, |&flows| flows as usize)
     }
 
     /// Notes a change in what one of a source's flows holds, and returns the source's total.
     pub(crate) fn update(&self, address: IpAddr, before: Usage, after: Usage) -> Usage {
         let (mut part, key) = self.part(address);
-        let Some(source) = part.get_mut(&key) else { return Usage::default() };
+        if !part.flows.contains_key(&key) {
+            return Usage::default();
+        }
+        let held = part.held.entry(key).or_default();
         let change = |total: &mut u32, before: usize, after: usize| {
             *total = total
                 .saturating_sub(before.div_ceil(UNIT) as u32)
                 .saturating_add(after.div_ceil(UNIT) as u32);
             *total as usize * UNIT
         };
-        Usage {
-            fragments: change(&mut source.fragments, before.fragments, after.fragments),
-            queued: change(&mut source.queued, before.queued, after.queued),
+        let total = Usage {
+            fragments: change(&mut held.fragments, before.fragments, after.fragments),
+            queued: change(&mut held.queued, before.queued, after.queued),
+        };
+        if total == Usage::default() {
+            part.held.remove(&key);
         }
+        total
     }
 }
 
@@ -134,6 +168,20 @@ mod tests {
         };
         assert_eq!([hold(0, 65), hold(1, 64)], [128, 192]);
         [0, 1, 3].into_iter().for_each(|index| sources.release(addresses[index]));
-        assert_eq!(sources.sources.len(), 0);
+        for address in addresses {
+            let (part, _) = sources.part(address);
+            assert!(part.flows.is_empty() && part.held.is_empty());
+        }
+    }
+
+    #[test]
+    fn a_source_that_holds_nothing_takes_only_its_count() {
+        let (sources, address) = (Sources::default(), [192, 0, 2, 1].into());
+        sources.claim(address, &Limits::default(), Instant::ZERO).unwrap();
+        let held = Usage { fragments: 64, queued: 4096 };
+        assert_eq!(sources.update(address, Usage::default(), held), held);
+        sources.update(address, held, Usage::default());
+        let (part, _) = sources.part(address);
+        assert_eq!((part.flows.len(), part.held.len()), (1, 0));
     }
 }
