@@ -23,11 +23,13 @@ pub(super) fn write_address(out: &mut Vec<u8>, tag: u16, address: Option<SocketA
     match address {
         // Each OPEN has two addresses, and `write!` is slow.
         SocketAddr::V4(address) => {
-            for (octet, separator) in address.ip().octets().into_iter().zip(*b"...:") {
-                write_decimal(out, octet.into());
-                out.push(separator);
+            let mut text = [0; "255.255.255.255:65535".len()];
+            let mut free = prepend_decimal(&mut text, address.port());
+            for (octet, separator) in address.ip().octets().into_iter().zip(*b"...:").rev() {
+                text[free - 1] = separator;
+                free = prepend_decimal(&mut text[..free - 1], octet.into());
             }
-            write_decimal(out, address.port());
+            out.extend_from_slice(&text[free..]);
         }
         SocketAddr::V6(_) => write!(out, "{address}").expect("a Vec takes every write"),
     }
@@ -35,11 +37,15 @@ pub(super) fn write_address(out: &mut Vec<u8>, tag: u16, address: Option<SocketA
     out[start - 2..start].copy_from_slice(&len.to_be_bytes());
 }
 
-fn write_decimal(out: &mut Vec<u8>, number: u16) {
-    for unit in [10_000, 1000, 100, 10].into_iter().filter(|&unit| number >= unit) {
-        out.push(b'0' + (number / unit % 10) as u8);
+/// Writes `number` at the end of `room`, and returns where it starts.
+fn prepend_decimal(room: &mut [u8], mut number: u16) -> usize {
+    for (start, digit) in room.iter_mut().enumerate().rev() {
+        (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+        if number == 0 {
+            return start;
+        }
     }
-    out.push(b'0' + (number % 10) as u8);
+    0
 }
 
 /// Gives each tag and value to `visit`. Returns `None` if an attribute is cut short, or if `visit` does.
@@ -77,7 +83,7 @@ mod tests {
     #[test]
     fn an_address_reads_as_the_standard_library_writes_it() {
         for text in
-            ["0.0.0.0:0", "9.10.99.100:1000", "255.200.101.1:65535", "1.2.3.4:10009", "[::1]:9"]
+            ["0.0.0.0:0", "9.10.99.100:1000", "255.200.101.100:65535", "1.2.3.4:10009", "[::1]:9"]
         {
             let mut out = Vec::new();
             write_address(&mut out, 1, text.parse().ok());

@@ -128,14 +128,17 @@ impl<N: FlowName> FlowKey<N> {
 
 /// SipHash costs time for each word, so two IPv4 addresses are packed into one.
 impl<N: Hash> Hash for FlowKey<N> {
-    #[inline]
+    #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let (peer, local) = (self.remote.address, self.local.address);
         match (peer.ipv4(), local.ipv4()) {
             (Some(peer), Some(local)) => {
                 hasher.write_u64(u64::from(peer.to_bits()) << 32 | u64::from(local.to_bits()));
             }
-            _ => hasher.write([peer.ipv6().octets(), local.ipv6().octets()].as_flattened()),
+            _ => [peer, local].map(|it| it.ipv6().to_bits()).into_iter().for_each(|bits| {
+                hasher.write_u64((bits >> 64) as u64);
+                hasher.write_u64(bits as u64);
+            }),
         }
         hasher.write_u16(self.remote.udp_port);
         self.remote.name.hash(hasher);

@@ -82,6 +82,9 @@ impl RouteIndex {
         service: &[u8],
         identity: &Identity,
     ) -> Option<usize> {
+        if self.winners.is_empty() {
+            return None;
+        }
         let path = |root| {
             let mut digits = identity.digits();
             let child = move |&node: &Node| self.children.get(&(node, digits.next()?)).copied();
