@@ -1,5 +1,6 @@
 //! `[listener.scps]` and the sections within it.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -62,8 +63,9 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
         }
     }
     let default = read_link(table, default)?;
+    let mut prefixes = HashSet::new();
     for route in table.sections(&schema::SCPS_ROUTE)? {
-        settings.routes.push(Arc::new(Route::new(read_route(&route, &default, &settings.routes)?)));
+        settings.routes.push(Arc::new(Route::new(read_route(&route, &default, &mut prefixes)?)));
     }
     settings.default_route = Arc::new(Route::new(default));
 
@@ -92,14 +94,14 @@ fn read_best_effort(table: &Table<'_>) -> Result<BestEffort, Problem> {
 fn read_route(
     table: &Table<'_>,
     default: &RouteSettings,
-    earlier: &[Arc<Route>],
+    prefixes: &mut HashSet<(IpAddr, u8)>,
 ) -> Result<RouteSettings, Problem> {
     let value = table.require("prefix", r#""192.0.2.0/24""#)?;
     let mut route = read_link(table, default.clone())?;
     let network = value.network()?;
     let prefix = Prefix { address: network.addr(), len: network.prefix_len() };
     (route.prefix, route.name) = (Some(prefix), value.text("192.0.2.0/24")?.to_owned());
-    if earlier.iter().any(|other| other.settings().prefix == route.prefix) {
+    if !prefixes.insert((prefix.address, prefix.len)) {
         return Err(value
             .problem(format!("two routes have the prefix {}", route.name), "remove one of them"));
     }

@@ -3,6 +3,7 @@
 //! Flows refer to listeners, backends and servers by position. So each keeps its position, and one
 //! that the file no longer has is only marked as retired.
 
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use tpgate_shard::{BackendSettings, ListenerSettings, ProtocolSettings, Settings};
@@ -17,7 +18,7 @@ pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> S
     servers.for_each(|server| server.retired = true);
     let backends: Vec<_> =
         new.backends.into_iter().map(|it| place_backend(it, &mut merged.backends)).collect();
-    let mut placed = Vec::new();
+    let mut placed = Placed::default();
     for (mut listener, &position) in new.listeners.into_iter().zip(positions) {
         let routes = listener.routes.iter_mut().map(|route| &mut route.backend);
         let outbound = listener.outbound.iter_mut().map(|it| &mut it.backend);
@@ -81,37 +82,46 @@ fn place_backend(mut new: BackendSettings, all: &mut Vec<BackendSettings>) -> us
     position
 }
 
+/// The SCPS-TP routes that have been dealt with, by their addresses in memory.
+#[derive(Default)]
+struct Placed {
+    /// Each new route, which is held so that its address stays its own, and the one that takes its place.
+    replacements: HashMap<*const Route, (Arc<Route>, Arc<Route>)>,
+    taken: HashSet<*const Route>,
+}
+
 /// Reuses each SCPS-TP route that is unchanged but for its rate, so that old and new flows share it. A
-/// changed route inherits an outage that was signalled under its name. `placed` has each new route that
-/// an earlier listener has too, with the route that takes its place.
-fn keep_routes(
-    new: &mut ListenerSettings,
-    old: Option<&ListenerSettings>,
-    placed: &mut Vec<(Arc<Route>, Arc<Route>)>,
-) {
+/// changed route inherits an outage that was signalled under its name.
+fn keep_routes(new: &mut ListenerSettings, old: Option<&ListenerSettings>, placed: &mut Placed) {
     let ProtocolSettings::Scps(new) = &mut new.protocol else { return };
     let old: Vec<_> = match old.map(|it| &it.protocol) {
         Some(ProtocolSettings::Scps(old)) => old.all_routes().collect(),
         _ => Vec::new(),
     };
+    // No two routes of a listener have the same prefix.
+    let prefix = |route: &Route| route.settings().prefix.map(|it| (it.address, it.len));
+    let by_prefix: HashMap<_, _> = old.iter().map(|&it| (prefix(it), it)).collect();
+    let out: HashSet<_> =
+        old.iter().filter(|it| !it.is_available()).map(|it| &it.settings().name).collect();
     for route in new.routes.iter_mut().chain([&mut new.default_route]) {
-        if let Some((_, shared)) = placed.iter().find(|(it, _)| Arc::ptr_eq(it, route)) {
+        if let Some((_, shared)) = placed.replacements.get(&Arc::as_ptr(route)) {
             route.clone_from(shared);
             continue;
         }
-        let is_same = |it: &&&Arc<Route>| {
+        let is_same = |it: &&Arc<Route>| {
             let mut settings = it.settings().clone();
             settings.rate = route.settings().rate;
             // Two listeners that have shared a route may have one each now.
-            settings == *route.settings() && !placed.iter().any(|(_, taken)| Arc::ptr_eq(taken, it))
+            settings == *route.settings() && !placed.taken.contains(&Arc::as_ptr(it))
         };
-        let kept = Arc::clone(old.iter().find(is_same).copied().unwrap_or(route));
-        if old.iter().any(|it| it.settings().name == kept.settings().name && !it.is_available())
-            && kept.is_available()
-        {
+        let kept =
+            Arc::clone(by_prefix.get(&prefix(route)).copied().filter(is_same).unwrap_or(route));
+        if out.contains(&kept.settings().name) && kept.is_available() {
             kept.set_available(false);
         }
-        placed.push((std::mem::replace(route, kept.clone()), kept));
+        placed.taken.insert(Arc::as_ptr(&kept));
+        let replaced = std::mem::replace(route, kept.clone());
+        placed.replacements.insert(Arc::as_ptr(&replaced), (replaced, kept));
     }
 }
 
@@ -157,6 +167,30 @@ mod tests {
             format!("{} {}{}", it.name, server.name, state(server.retired, server.draining))
         })
         .collect()
+    }
+
+    #[test]
+    fn only_the_routes_that_have_changed_are_replaced() {
+        let with_mtu = |mtu: u16| {
+            let route = |it| {
+                format!(
+                    "[[listener.scps.route]]\nprefix = '10.0.{it}.0/24'\nmtu = {}\n",
+                    if it == 7 { mtu } else { 1000 }
+                )
+            };
+            let routes: String = (0..200).map(route).collect();
+            let listener = "[[listener]]\nprotocol = 'scps'\nbind = '127.0.0.1:1'\nbackend = 'a'";
+            let text = format!("backend.a.servers = ['x:1']\n{listener}\n{routes}");
+            Config::parse("test", &text).unwrap().settings
+        };
+        let running = with_mtu(1000);
+        let merged = merge(&running, with_mtu(900), &[0]);
+        let pairs = crate::shared::routes(&running).zip(crate::shared::routes(&merged));
+        let replaced = pairs.filter(|((_, old), (_, new))| !Arc::ptr_eq(old, new));
+        assert_eq!(
+            Vec::from_iter(replaced.map(|(_, (_, new))| &new.settings().name)),
+            ["10.0.7.0/24"]
+        );
     }
 
     #[test]

@@ -3,6 +3,8 @@
 //! A rate that `ctl` has set stays until the file gives the route another one. That one then holds for
 //! the running flows too.
 
+use std::collections::HashMap;
+
 use tpgate_shard::Settings;
 use tracing::{info, warn};
 
@@ -11,10 +13,14 @@ use crate::channel::RouteRate;
 use crate::ctl_protocol::{Rate, Request, Signal};
 use crate::shared::routes;
 
-/// A route's rate in the file. A running route's own settings may be those of an earlier file.
-fn configured(file: &Settings, listener: &str, route: &str) -> Option<Option<u64>> {
-    let found = routes(file).find(|(name, it)| *name == listener && it.settings().name == route);
-    found.map(|(_, it)| it.settings().rate)
+/// The rates in the file, by listener and route. A running route's own settings may be those of an
+/// earlier file.
+fn configured(file: &Settings) -> HashMap<(&str, &str), Option<u64>> {
+    let mut rates = HashMap::new();
+    for (listener, route) in routes(file) {
+        rates.entry((listener, route.settings().name.as_str())).or_insert(route.settings().rate);
+    }
+    rates
 }
 
 /// Gives each running route its rate, and returns the names of those for which the file has a new one.
@@ -23,12 +29,17 @@ pub(super) fn carry_over(
     file: &Settings,
     running: &Settings,
 ) -> Vec<(String, Option<u64>)> {
-    let mut changes = Vec::new();
+    let (mut changes, configured) = (Vec::new(), configured(file));
+    // The first of each name, on its listener and on any.
+    let (mut on_listener, mut anywhere) = (HashMap::new(), HashMap::new());
+    for it in former {
+        on_listener.entry((it.listener.as_str(), it.route.as_str())).or_insert(it);
+        anywhere.entry(&it.route).or_insert(it);
+    }
     for (listener, route) in routes(running) {
         let name = &route.settings().name;
-        let Some(rate) = configured(file, listener, name) else { continue };
-        let mut namesakes = former.iter().filter(|it| it.route == *name);
-        let before = namesakes.clone().find(|it| it.listener == listener).or(namesakes.next());
+        let Some(&rate) = configured.get(&(listener, name.as_str())) else { continue };
+        let before = on_listener.get(&(listener, name.as_str())).or(anywhere.get(name));
         let kept = before.filter(|it| it.configured == rate);
         // A route that has changed to rate control refuses to go on without a rate.
         if kept.is_none_or(|kept| route.set_rate(kept.current).is_err()) {
@@ -42,10 +53,10 @@ pub(super) fn carry_over(
 
 impl Gateway {
     pub(super) fn route_rates(&self) -> Vec<RouteRate> {
-        let running = self.shared.settings();
+        let (running, configured) = (self.shared.settings(), configured(&self.config.settings));
         let rates = routes(&running).filter_map(|(listener, it)| {
             let route = it.settings().name.clone();
-            let configured = configured(&self.config.settings, listener, &route)?;
+            let configured = *configured.get(&(listener, it.settings().name.as_str()))?;
             Some(RouteRate { listener: listener.into(), route, configured, current: it.rate() })
         });
         rates.collect()
