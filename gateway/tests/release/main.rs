@@ -13,4 +13,5 @@ mod site;
 mod commands;
 mod files;
 mod monitoring;
+mod pair;
 mod upgrade;

@@ -50,7 +50,7 @@ pub(crate) fn output(command: &mut Command) -> String {
 }
 
 /// A `tpgate-bench` process. Dropping it kills it.
-pub(crate) struct Background(Child);
+pub(crate) struct Background(pub(crate) Child);
 
 impl Background {
     pub(crate) fn start(mut command: Command) -> Self {
