@@ -86,6 +86,11 @@ pub enum StreamCommand {
     Close,
     /// As `Close`, but the other end sees a reset.
     Reset,
+    /// Holds the kernel's receive buffer to about this many bytes, or lets it grow again. Give a limit
+    /// only while reading is paused. It is a hint, which a back end may ignore.
+    LimitUnread(Option<u32>),
+    /// Lets the kernel hold about this many bytes that it has not sent yet. It is a hint too.
+    LimitUnsent(u32),
 }
 
 impl StreamCommand {

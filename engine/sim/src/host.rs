@@ -160,6 +160,7 @@ impl Host {
             StreamCommand::QueryUnsent => {
                 self.events.push((id, Arrival::Other(StreamEvent::Unsent(tcp.to_server.unsent()))));
             }
+            StreamCommand::LimitUnread(_) | StreamCommand::LimitUnsent(_) => {}
             command => panic!("{command:?} is not simulated"),
         }
     }

@@ -3,11 +3,12 @@
 use std::net::UdpSocket;
 
 use crate::peer::card::Card;
+use crate::peer::mux::{DATA, Mux};
 use crate::peer::pattern;
 use crate::peer::pdu::{ACK, Pdu, SEG, SYN};
 use crate::peer::server::{End, Server};
 use crate::rig::{Rig, exchange, expect_closed};
-use crate::support::Gateway;
+use crate::support::{Gateway, wait_for};
 
 on_every_runtime!(
     lists_keep_sources_out,
@@ -109,6 +110,32 @@ fn a_source_cannot_hoard_what_it_is_sent() {
         }
     });
     assert_eq!(gateway.metric("tpgate_flows", &[("state", "open")]), 9);
+}
+
+/// Credit cannot be taken back, so a mux backend cannot be made to wait.
+#[test]
+fn a_source_that_hoards_mux_data_loses_flows_only_if_another_needs_the_memory() {
+    let hoard = |other_host| {
+        let server = Server::up();
+        let gateway = Rig { runtime: "buffer_memory = '4 MiB'", ..Rig::new("epoll", 1) }
+            .start_text(&format!(
+                "[sources]\nbuffer_memory = '1 MiB'\n\
+             [[listener]]\nprotocol = 'cattp'\nbind = '127.0.0.1:0'\nbackend = 'ota'\n\
+             [backend.ota]\nservers = ['{}']\nmode = 'mux'\nlinks = 1\n",
+                server.address()
+            ));
+        let mut mux = Mux::accept(&server, 1, &[]);
+        let mut open =
+            |host| (card(&gateway, host).with(|it| it.window = 0).open(), mux.opened().0);
+        let (other, hoarders) = (open(other_host), [2; 27].map(&mut open));
+        hoarders.iter().for_each(|&(_, flow)| mux.send(flow, DATA, &pattern(0, 60_000)));
+        (gateway, (server, mux, other, hoarders))
+    };
+    let ((alone, _peers), (crowded, _more_peers)) = (hoard(2), hoard(3));
+    let ended =
+        |it: &Gateway| it.metric("tpgate_flows_closed_total", &[("reason", "source_memory")]);
+    wait_for("a flow to be ended", || (ended(&crowded) > 0).then_some(()));
+    assert_eq!(ended(&alone), 0);
 }
 
 fn a_peer_that_stalls_inside_an_sdu_is_reset(rig: Rig) {

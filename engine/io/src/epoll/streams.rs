@@ -93,6 +93,12 @@ impl Streams {
                 self.queue(index);
             }
             StreamCommand::Shutdown => stream.socket.iter().for_each(tcp::send_fin),
+            StreamCommand::LimitUnread(bytes) => {
+                stream.socket.iter().for_each(|socket| tcp::limit_unread(socket, bytes));
+            }
+            StreamCommand::LimitUnsent(bytes) => {
+                stream.socket.iter().for_each(|socket| tcp::limit_unsent(socket, bytes));
+            }
             StreamCommand::QueryUnsent => {
                 turn.arrivals.push_event(id, tcp::unsent(stream.socket.as_ref()))
             }

@@ -1,6 +1,7 @@
 //! Stream sockets, whoever is at their other end: a backend, a TPKT peer or another process.
 
 mod acceptor;
+mod backlog;
 mod pipe;
 mod sockets;
 mod tls;

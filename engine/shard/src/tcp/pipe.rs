@@ -3,8 +3,10 @@
 use std::io::ErrorKind;
 
 use tpgate_io::{Outbox, StreamCommand, StreamEvent, StreamId};
+use tpgate_transport::Instant;
 
 use super::ReadEnd;
+use super::backlog::Backlog;
 use super::sockets::{Owner, Sockets};
 use super::tls::Tls;
 
@@ -66,6 +68,7 @@ pub(crate) struct Pipe {
     writing: usize,
     write_error: Option<ErrorKind>,
     fin: Fin,
+    backlog: Backlog,
 }
 
 impl Pipe {
@@ -181,6 +184,25 @@ impl Pipe {
             && std::mem::replace(&mut self.paused, pause) != pause
         {
             outbox.command(id, if pause { StreamCommand::Pause } else { StreamCommand::Resume });
+        }
+    }
+
+    /// Has the kernel's buffers follow the rate of a flow. So far, the flow's peer has acknowledged
+    /// `delivered` bytes of the input, and has sent `written` bytes of output.
+    #[inline]
+    pub(crate) fn limit_kernel_buffers(
+        &mut self,
+        delivered: u64,
+        written: u64,
+        now: Instant,
+        outbox: &mut Outbox,
+    ) {
+        let Some(id) = self.socket.filter(|_| self.connected) else { return };
+        if let Some(command) = self.backlog.limit_input(delivered, self.paused, now) {
+            outbox.command(id, command);
+        }
+        if let Some(command) = self.backlog.limit_output(written, now) {
+            outbox.command(id, command);
         }
     }
 

@@ -11,7 +11,7 @@ use super::{BackendMode, Pick, serve_on_stream};
 use crate::flow::{FlowId, Origin};
 use crate::relay::upstream::{Profile, Retry, Role, Stream, StreamUser, Upstream};
 use crate::report::CloseReason;
-use crate::session::{Binding, Connection, FlowMut, Flows, State};
+use crate::session::{Binding, Connection, FlowMut, Flows, Session, State};
 use crate::settings::Mode;
 use crate::tcp::ReadEnd;
 
@@ -104,6 +104,13 @@ fn relay(
     }
     transfer::to_backend(flow, framing, stream, &mut up.sockets.outbox);
     transfer::to_peer(flow, framing, connection, origin, up);
+    let Session { bytes_in, bytes_out, .. } = *flow.session;
+    up.streams[id].pipe.limit_kernel_buffers(
+        bytes_out,
+        bytes_in,
+        up.env.now,
+        &mut up.sockets.outbox,
+    );
     let outcome = flow.session.outcome().filter(|_| flow.next_sdu().is_none());
     outcome.map(|reason| up.begin_flushing(id, reason.ends_stream_cleanly())).is_some()
 }
