@@ -7,11 +7,13 @@
 
 mod arrivals;
 mod attachment;
+mod bpf;
 mod bypass;
 mod epoll;
 mod frame;
 mod hints;
 mod host;
+mod intercept;
 mod interface;
 mod limits;
 mod mapping;
@@ -34,6 +36,7 @@ pub use epoll::Epoll;
 pub use frame::link::NextHop;
 pub use hints::{prefer_huge_pages, prefetch};
 pub use host::{Device, Host, HostChanges};
+pub use intercept::{Claim, Claims, Interception, Protocols, Side};
 pub use interface::{
     Datagram, Io, IoCounters, Path, Reads, SocketId, StreamCommand, StreamEvent, StreamId,
 };

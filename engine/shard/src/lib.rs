@@ -43,6 +43,7 @@ pub use settings::{
     BackendSettings, Balance, Carrier, ConnectionSettings, CotpSettings, HttpSettings, Limits,
     ListenerSettings, MAX_FLOWS, MAX_LISTENERS, MIN_BUFFER_MEMORY, MIN_CREDIT, Mode, MuxSettings,
     OutboundSettings, ProtocolSettings, Route, ServerSettings, Settings, TlsSettings,
+    TransparentRule, TransparentSettings,
 };
 pub use shard::Shard;
 

@@ -10,7 +10,9 @@ use tpgate_shard::{Carrier, ListenerSettings, MAX_LISTENERS, Settings};
 use super::environment::Expansion;
 use super::error::{ConfigError, Problem};
 use super::table::Table;
-use super::{Config, backend, cotp_relay, listener, outbound, runtime, schema, source};
+use super::{
+    Config, backend, cotp_relay, listener, outbound, runtime, schema, source, transparent,
+};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
@@ -57,20 +59,23 @@ impl Config {
     }
 }
 
-/// Adds the listeners of both kinds to a configuration that has its backends.
+/// Adds the listeners of all kinds to a configuration that has its backends.
 fn add_listeners(root: &Table<'_>, folder: &Path, config: &mut Config) -> Result<(), Problem> {
     let (listeners, outbounds) =
         (root.sections(&schema::LISTENER)?, root.sections(&schema::OUTBOUND)?);
-    if listeners.is_empty() && outbounds.is_empty() {
+    let transparents = root.sections(&schema::TRANSPARENT)?;
+    if listeners.is_empty() && outbounds.is_empty() && transparents.is_empty() {
         let remedy = "add a [[listener]] section with `protocol`, `bind` and `backend`";
         return Err(root.problem("the file has no listener", remedy));
     }
-    if let Some(extra) = listeners.iter().chain(&outbounds).nth(MAX_LISTENERS) {
+    let sides = transparents.iter().flat_map(|table| [table, table]);
+    if let Some(extra) = listeners.iter().chain(&outbounds).chain(sides).nth(MAX_LISTENERS) {
         let cause = format!("there are more than {MAX_LISTENERS} listeners");
         return Err(extra.problem(cause, "bind a wildcard address, or run a second gateway"));
     }
     listeners.iter().try_for_each(|table| listener::add(table, folder, config))?;
     outbounds.iter().try_for_each(|table| outbound::add(table, folder, config))?;
+    transparents.iter().try_for_each(|table| transparent::add(table, config))?;
     for (socket, listener) in config.sockets.iter_mut().zip(&config.settings.listeners) {
         socket.udp.v6_only = leaves_ipv4_to_another(listener.bind, &config.settings.listeners);
     }

@@ -21,6 +21,7 @@ mod server;
 mod source;
 mod table;
 mod tls;
+mod transparent;
 mod transport;
 mod value;
 
@@ -36,6 +37,7 @@ use tpgate_shard::Settings;
 pub(crate) use error::ConfigError;
 pub(crate) use runtime::{IoChoice, Log, LogFormat, Runtime};
 pub(crate) use scps::RATES;
+pub(crate) use transparent::Between;
 pub(crate) use transport::{Socket, carrier_name};
 
 /// A checked configuration.

@@ -132,7 +132,7 @@ fn read_identity(value: Value<'_>) -> Result<String, Problem> {
     Ok(text.to_ascii_lowercase())
 }
 
-fn read_ports(value: Value<'_>) -> Result<RangeInclusive<u16>, Problem> {
+pub(super) fn read_ports(value: Value<'_>) -> Result<RangeInclusive<u16>, Problem> {
     let Some(text) = value.as_text() else {
         return value.integer(1..=u16::MAX).map(|port| port..=port);
     };

@@ -16,7 +16,7 @@ impl Section {
     }
 }
 
-pub(super) const ALL: [&Section; 19] = [
+pub(super) const ALL: [&Section; 21] = [
     &ROOT,
     &RUNTIME,
     &ADMIN,
@@ -36,13 +36,15 @@ pub(super) const ALL: [&Section; 19] = [
     &EFCP_SYNTAX,
     &EFCP_QOS,
     &SERVER,
+    &TRANSPARENT,
+    &TRANSPARENT_RULE,
 ];
 
 pub(super) const ROOT: Section = Section {
     key: "",
     header: "the top level",
     shared: &[],
-    keys: &["runtime", "sources", "admin", "log", "listener", "outbound", "backend"],
+    keys: &["runtime", "sources", "admin", "log", "listener", "outbound", "transparent", "backend"],
 };
 
 pub(super) const RUNTIME: Section = Section {
@@ -185,6 +187,20 @@ pub(super) const OUTBOUND: Section = Section {
         "route_of",
     ],
     shared: TRANSPORT_KEYS,
+};
+
+pub(super) const TRANSPARENT: Section = Section {
+    key: "transparent",
+    header: "[[transparent]]",
+    keys: &["lan", "link", "name", "accelerate", "lan_window", "scps", "rule"],
+    shared: &[],
+};
+
+pub(super) const TRANSPARENT_RULE: Section = Section {
+    key: "rule",
+    header: "[[transparent.rule]]",
+    keys: &["clients", "servers", "ports", "accelerate", "precedence"],
+    shared: &[],
 };
 
 pub(super) const SCPS: Section = Section {

@@ -235,8 +235,22 @@ fn the_keys_for_operations_reach_their_fields() {
 }
 
 #[test]
+fn transparent_keys_reach_their_fields() {
+    let listeners = parse(FURTHER_KEYS).settings.listeners;
+    let [.., lan, link] = &listeners[..] else { panic!("too few listeners") };
+    assert_eq!([&lan.name, &link.name], ["sky-lan", "sky"]);
+    let ProtocolSettings::Scps(plain) = &lan.protocol else { panic!("not SCPS-TP") };
+    assert_eq!(plain.default_route.settings().receive_pipe, Some(64 << 10));
+    let [rule, rest] = &link.transparent.as_ref().unwrap().rules[..] else { panic!("not two") };
+    assert_eq!((rule.clients.len(), rule.servers.len()), (1, 2));
+    assert_eq!(rule.ports, [22..=22, 80..=89]);
+    assert_eq!([rule.precedence, rest.precedence], [Some(1), None]);
+}
+
+#[test]
 fn the_keys_of_memif_reach_their_fields_or_are_refused() {
-    let socket = Config::parse("/etc/test", FURTHER_KEYS).unwrap().sockets.pop().unwrap();
+    let sockets = Config::parse("/etc/test", FURTHER_KEYS).unwrap().sockets;
+    let socket = sockets.iter().rfind(|socket| socket.between.is_none()).unwrap();
     assert_eq!(socket.device.as_deref(), Some("/etc/memif.sock"));
     assert_eq!(socket.router, Some([192, 0, 2, 1].into()));
     for (old, new, cause) in [

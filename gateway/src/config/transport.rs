@@ -11,7 +11,7 @@ use tpgate_shard::{Carrier, ListenerSettings, ProtocolSettings};
 use super::error::Problem;
 use super::table::Table;
 use super::value::Value;
-use super::{Config, cattp, cotp, efcp, schema, scps};
+use super::{Between, Config, cattp, cotp, efcp, schema, scps};
 
 /// The kernel doubles the value, in an `int`.
 const SOCKET_BUFFER: RangeInclusive<usize> = 4096..=512 << 20;
@@ -31,6 +31,8 @@ pub(crate) struct Socket {
     pub(crate) router: Option<IpAddr>,
     /// Where it takes TCP connections: as an outbound listener, or for TPKT.
     pub(crate) accept: Option<SocketAddr>,
+    /// For a transparent listener, the devices whose traffic is diverted to its TUN device.
+    pub(crate) between: Option<Between>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -298,7 +300,7 @@ fn read_router(value: Value<'_>, bind: SocketAddr) -> Result<IpAddr, Problem> {
     )
 }
 
-fn read_device(value: Value<'_>) -> Result<String, Problem> {
+pub(super) fn read_device(value: Value<'_>) -> Result<String, Problem> {
     let name = value.text("tpg0")?;
     if (1..=LONGEST_DEVICE_NAME).contains(&name.len())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))

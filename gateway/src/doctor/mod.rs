@@ -8,6 +8,7 @@ mod fact;
 mod finding;
 mod host;
 mod needs;
+mod router;
 mod tools;
 mod trial;
 
@@ -52,6 +53,7 @@ pub(crate) fn run(options: &Options) -> anyhow::Result<ExitCode> {
     let mut findings = checks::judge(&needs, &Host::inspect(&needs));
     if options.config.is_some() {
         findings.extend(trial::findings(&config));
+        findings.extend(router::findings(&config));
     }
     let out = &mut io::stdout().lock();
     if options.json {

@@ -32,6 +32,7 @@ pub(super) struct Needs {
     /// The fixed ports whose datagrams pass through the kernel's stack.
     pub(super) udp_ports: BTreeSet<u16>,
     pub(super) tun: bool,
+    pub(super) transparent: bool,
     pub(super) raw_ip: bool,
     pub(super) xdp_devices: BTreeSet<String>,
 }
@@ -71,6 +72,7 @@ impl Needs {
                 .filter(|&port| port != 0)
                 .collect(),
             raw_ip: on(Carrier::Ip).next().is_some(),
+            transparent: all().any(|(listener, _)| listener.transparent.is_some()),
             tun: on(Carrier::Tun).next().is_some(),
             xdp_devices: on(Carrier::Xdp).filter_map(|(_, it)| it.device.clone()).collect(),
         }

@@ -114,6 +114,9 @@ impl Gateway {
             self.bypasses.check_xdp(&name, &mut watch.host, self.predecessor.is_some())?;
         }
         match listener.carrier {
+            _ if listener.transparent.is_some() => {
+                self.check_transparent(&mut watch.host, position)?
+            }
             Carrier::Tun => self.check_tun(watch, position, listener)?,
             Carrier::Udp | Carrier::Xdp | Carrier::Ip | Carrier::Tpkt => {
                 self.follow_scope(watch, position, listener)?;

@@ -113,7 +113,7 @@ impl Inheritance {
         };
         let shards = fds.drain(..).map(attach).collect::<io::Result<_>>()?;
         let (key, options) = (key.into(), options.clone());
-        Ok(Some(Bound { key, options, address: listener.address, shards }))
+        Ok(Some(Bound { key, options, address: listener.address, shards, interception: None }))
     }
 
     pub(super) fn take_admin(&mut self, config: &Config) -> Option<TcpListener> {

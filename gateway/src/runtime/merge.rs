@@ -22,9 +22,11 @@ pub(super) fn merge(running: &Settings, new: Settings, positions: &[usize]) -> S
     for (mut listener, &position) in new.listeners.into_iter().zip(positions) {
         let routes = listener.routes.iter_mut().map(|route| &mut route.backend);
         let outbound = listener.outbound.iter_mut().map(|it| &mut it.backend);
+        let transparent = listener.transparent.iter_mut().map(|it| &mut it.backend);
         routes
             .chain(&mut listener.backend)
             .chain(outbound)
+            .chain(transparent)
             .for_each(|backend| *backend = backends[*backend]);
         keep_routes(&mut listener, running.listeners.get(position), &mut placed);
         match merged.listeners.get_mut(position) {

@@ -15,6 +15,7 @@ mod resolver;
 mod shard;
 pub(crate) mod sockets;
 mod start;
+mod transparent;
 pub(crate) mod upgrade;
 
 use std::net::TcpListener;

@@ -1,5 +1,6 @@
 //! SIGHUP: a new configuration for the running shards.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -135,19 +136,35 @@ impl Gateway {
     /// Closes the sockets of retired listeners whose flows have ended.
     pub(crate) fn close_retired_sockets(&mut self) {
         let settings = self.shared.settings();
-        for (number, bound) in self.bound.iter_mut().enumerate() {
+        for number in 0..self.bound.len() {
+            // The two sides of an accelerator need each other, so they are closed together.
+            let other = settings.listeners[number].other_side(number);
+            let together = number..=other.unwrap_or(number);
             let is_empty = |report: &Option<tpgate_shard::Report>| {
-                let listener = report.as_ref().and_then(|report| report.listeners.get(number));
-                listener.is_some_and(|it| it.half_open + it.open + it.closing + it.networks == 0)
+                let listeners = report.as_ref().and_then(|it| it.listeners.get(together.clone()));
+                listeners.is_some_and(|listeners| {
+                    listeners
+                        .iter()
+                        .all(|it| it.half_open + it.open + it.closing + it.networks == 0)
+                })
             };
             if settings.listeners[number].retired
-                && !bound.shards.is_empty()
+                && !together.is_empty()
+                && !self.bound[number].shards.is_empty()
                 && self.predecessor.is_none()
                 && self.successor.is_none()
                 && self.shared.reports().iter().all(is_empty)
-                && self.shared.broadcast(|_| Command::Detach(number))
             {
-                bound.shards.clear();
+                self.close_sockets(together, &settings);
+            }
+        }
+    }
+
+    fn close_sockets(&mut self, listeners: RangeInclusive<usize>, settings: &Settings) {
+        self.bound[listeners.clone()].iter_mut().for_each(|bound| bound.interception = None);
+        if listeners.clone().all(|number| self.shared.broadcast(|_| Command::Detach(number))) {
+            for number in listeners {
+                self.bound[number].shards.clear();
                 info!(listener = %settings.listeners[number].name, "closed");
             }
         }

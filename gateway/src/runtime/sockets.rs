@@ -11,6 +11,7 @@ use tpgate_shard::{Carrier, ListenerSettings, Mode, ProtocolSettings};
 use tracing::{info, warn};
 
 use super::peers;
+use super::transparent;
 use crate::admin;
 use crate::config::{self, Config, Socket};
 
@@ -46,8 +47,9 @@ pub(super) fn raise_descriptor_limit(config: &Config) -> Result<()> {
     let limit = tpgate_io::raise_descriptor_limit(needed)?;
 
     let room = limit.saturating_sub(needed);
-    let has_connection_mode =
-        settings.backends.iter().any(|backend| matches!(backend.mode, Mode::Connection(_)));
+    let has_connection_mode = settings.listeners.iter().any(|it| it.outbound.is_some())
+        || (settings.backends.iter())
+            .any(|it| matches!(it.mode, Mode::Connection(_)) && !it.servers.is_empty());
     if has_connection_mode && room < settings.limits.max_flows as u64 {
         info!(
             limit,
@@ -69,6 +71,8 @@ pub(super) struct Bound {
     pub(super) address: SocketAddr,
     /// One for each shard, or none once a retired listener has let go of them.
     pub(super) shards: Vec<Attachment>,
+    /// What diverts packets to a transparent listener.
+    pub(super) interception: Option<transparent::Shared>,
 }
 
 pub(super) fn key(listener: &ListenerSettings, socket: &Socket) -> String {
@@ -88,16 +92,21 @@ pub(super) fn bind_listeners(
     mut existing: impl FnMut(&str, &Socket) -> Result<Option<Bound>>,
 ) -> Result<Vec<Bound>> {
     let (mut all, count) = (Vec::new(), config.runtime.shards);
+    let mut opener = transparent::Opener::default();
     for (listener, socket) in config.settings.listeners.iter_mut().zip(&config.sockets) {
         let (key, what) = (key(listener, socket), format!("the listener `{}`", listener.name));
         let bound = match existing(&key, socket)? {
             Some(bound) => bound,
             None => {
-                let shards = bind(listener, socket, count, &what)?;
-                Bound { key, options: socket.clone(), address: listener.bind, shards }
+                let (interception, shards) = match &socket.between {
+                    Some(between) => opener.open(between, count).map(|(it, to)| (Some(it), to))?,
+                    None => (None, bind(listener, socket, count, &what)?),
+                };
+                Bound { key, options: socket.clone(), address: listener.bind, shards, interception }
             }
         };
         listener.bind = bound.address;
+        opener.complete(listener, &bound)?;
         if let Some(acceptor) = bound.shards[0].acceptor().filter(|_| listener.outbound.is_none()) {
             acceptor
                 .steer(listener.protocol.steering(count))

@@ -68,6 +68,10 @@ impl Gateway {
             !self.bypasses.has_memif(),
             "a memif client's rings cannot be shared; restart instead"
         );
+        ensure!(
+            self.bound.iter().all(|it| it.interception.is_none()),
+            "the connections of [[transparent]] cannot be handed over; restart instead"
+        );
         let (mut links, mut fds) = (Vec::new(), Vec::new());
         fds.extend(self.admin.as_ref().map(|it| it.as_fd().try_clone_to_owned()).transpose()?);
         for _ in 0..self.shared.shards() {

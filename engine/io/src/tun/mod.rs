@@ -5,6 +5,7 @@
 
 pub mod coalesce;
 
+mod diverted;
 mod queue;
 
 use std::ffi::CStr;
@@ -24,12 +25,16 @@ const QUEUE_LEN: u32 = 8192;
 
 /// One queue of a TUN device. A device that the gateway created goes when its last queue closes.
 #[derive(Clone, Debug)]
-pub struct TunDevice(Arc<File>);
+pub struct TunDevice {
+    file: Arc<File>,
+    /// Its packets are taken from another device, and not routed to it.
+    is_diverted: bool,
+}
 
 impl TunDevice {
     /// Takes over a queue that another process has opened.
     pub fn inherit(fd: OwnedFd) -> Self {
-        Self(Arc::new(fd.into()))
+        Self { file: Arc::new(fd.into()), is_diverted: false }
     }
 
     /// The present name of the device of which `queue` is a queue, unless it has been deleted.
@@ -45,7 +50,7 @@ impl TunDevice {
 
 impl AsFd for TunDevice {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.file.as_fd()
     }
 }
 
@@ -77,6 +82,30 @@ pub fn open_tun(
     Ok(queues)
 }
 
+/// Creates a device for diverted packets, which has no address and no route. Returns its index and one
+/// queue for each shard.
+pub(crate) fn open_diverted(name: &str, shards: usize) -> io::Result<(u32, Vec<TunDevice>)> {
+    /// Diverted packets are held to no MTU. This one is too small for IPv6, so the kernel sends no
+    /// packets of its own on the device.
+    const MTU: u32 = 1000;
+    let mut netlink = Netlink::open()?;
+    if netlink.link(name)?.is_some() {
+        let text = format!("{name} exists, so another gateway has these devices; stop it first");
+        return Err(io::Error::new(ErrorKind::ResourceBusy, text));
+    }
+    let open = |_| Ok(TunDevice { is_diverted: true, ..attach(name)? });
+    let queues =
+        (0..shards).map(open).collect::<io::Result<_>>().map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => {
+                io::Error::other(format!("{error}; grant CAP_NET_ADMIN"))
+            }
+            _ => explain(error),
+        })?;
+    let index = netlink.link(name)?.ok_or(ErrorKind::NotFound)?.index;
+    netlink.bring_up(index, MTU, QUEUE_LEN)?;
+    Ok((index, queues))
+}
+
 /// Routes `address` to a device unless a route leads there already, and says whether it had to.
 pub(crate) fn route(netlink: &mut Netlink, address: IpAddr, device: u32) -> io::Result<bool> {
     match netlink.destination(address)? {
@@ -106,7 +135,7 @@ fn attach(name: &str) -> io::Result<TunDevice> {
     let offloads = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
     // SAFETY: TUNSETOFFLOAD takes its argument by value.
     sys::check(unsafe { libc::ioctl(fd, libc::TUNSETOFFLOAD, libc::c_ulong::from(offloads)) })?;
-    Ok(TunDevice(Arc::new(file)))
+    Ok(TunDevice::inherit(file.into()))
 }
 
 fn explain(error: io::Error) -> io::Error {

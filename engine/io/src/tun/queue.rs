@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::ops::Range;
 
-use super::TunDevice;
 use super::coalesce::{CHECKSUM_VALID, MAX_HEAD_LEN, NEEDS_CHECKSUM, Segment, VIRTIO_LEN};
+use super::{TunDevice, diverted};
 use crate::outbox::MAX_SEGMENTS;
 use crate::{Datagram, IoCounters, Path, SocketId, Transmit};
 
@@ -45,8 +45,11 @@ impl TunQueue {
         self.packets.clear();
         let mut used = 0;
         while self.wants_read() && used < BATCH_BYTES && self.packets.len() < BATCH_PACKETS {
-            match self.device.0.read(&mut self.buffer[used..][..MAX_READ]) {
-                Ok(len) => {
+            match self.device.file.read(&mut self.buffer[used..][..MAX_READ]) {
+                Ok(mut len) => {
+                    if self.device.is_diverted {
+                        len = diverted::tidy(&mut self.buffer[used..][..len.min(MAX_READ)]);
+                    }
                     self.packets.push(used..used + len.clamp(VIRTIO_LEN, MAX_READ));
                     used += len;
                 }
@@ -95,7 +98,7 @@ impl TunQueue {
                 }
             }
             slices[0] = IoSlice::new(&head[..head_len]);
-            if (&*self.device.0).write_vectored(&slices[..=count]).is_err() {
+            if (&*self.device.file).write_vectored(&slices[..=count]).is_err() {
                 counters.send_errors += count as u64;
             }
         }

@@ -2,6 +2,7 @@
 
 mod datagram;
 mod tpkt;
+mod transparent;
 
 use tpgate_transport::{Protocol, cattp, cotp, efcp, scps};
 
@@ -10,6 +11,7 @@ use crate::listener::{Endpoint, Listener};
 use crate::settings::{Carrier, ProtocolSettings};
 use datagram::Datagrams;
 use tpkt::Tpkt;
+use transparent::Transparent;
 
 type Secrets = [[u8; 16]; 2];
 
@@ -18,6 +20,15 @@ pub(crate) fn new_listener(number: usize, secrets: &Secrets, env: &Env) -> Box<d
         ProtocolSettings::Cotp(it) if env.listeners[number].carrier == Carrier::Tpkt => Box::new(
             Endpoint::<cotp::Connection, _>::new(number, it, Tpkt::default(), secrets, env),
         ),
+        ProtocolSettings::Scps(it) if env.listeners[number].transparent.is_some() => {
+            Box::new(Endpoint::<scps::Connection, _>::new(
+                number,
+                it,
+                Transparent::new(number),
+                secrets,
+                env,
+            ))
+        }
         ProtocolSettings::Cattp(it) => on_datagrams::<cattp::Connection>(number, it, secrets, env),
         ProtocolSettings::Cotp(it) => on_datagrams::<cotp::Connection>(number, it, secrets, env),
         ProtocolSettings::Efcp(it) => on_datagrams::<efcp::Connection>(number, it, secrets, env),

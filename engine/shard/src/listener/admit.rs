@@ -165,7 +165,11 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     }
 
     /// Counts a new flow against the limits of its source and of the gateway.
-    fn claim_session(&mut self, arrival: &Arrival<P>, env: &Env) -> Result<Session, Refusal> {
+    pub(super) fn claim_session(
+        &mut self,
+        arrival: &Arrival<P>,
+        env: &Env,
+    ) -> Result<Session, Refusal> {
         let source = arrival.origin(self.number, env).source();
         let is_limited = !env.limits.exempt.iter().any(|network| network.contains(&source));
         if is_limited {

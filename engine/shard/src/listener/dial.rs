@@ -35,7 +35,9 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         env: &Env,
     ) -> Result<FlowId, Refusal> {
         let settings = &env.listeners[self.number];
-        if settings.carrier == Carrier::Ip {
+        if settings.transparent.is_some() {
+            return self.open_for_client(&to, binding, env);
+        } else if settings.carrier == Carrier::Ip {
             to.peer.set_port(0);
         } else if to.peer.port() == 0 || !references::can_dial::<P>(to.port) {
             return Err(Refusal::IllegalParameters);

@@ -9,6 +9,7 @@ mod endpoint;
 mod entropy;
 mod flow_set;
 mod handshakes;
+mod intercept;
 mod interface;
 mod listing;
 mod placement;

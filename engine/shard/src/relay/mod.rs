@@ -28,6 +28,7 @@ use mode::connection::{Connections, outbound};
 use mode::cotp::Cotp;
 use mode::http::Http;
 use mode::mux::Mux;
+use mode::split::Split;
 use pool::Pool;
 use upstream::{Phase, Role, Schedule, Stream, StreamUser, Upstream};
 
@@ -41,12 +42,13 @@ struct Users {
     mux: Mux,
     http: Http,
     cotp: Cotp,
+    split: Split,
     health_checks: HealthChecks,
 }
 
 impl Users {
-    fn all(&self) -> [&dyn StreamUser; 5] {
-        [&self.connections, &self.mux, &self.http, &self.cotp, &self.health_checks]
+    fn all(&self) -> [&dyn StreamUser; 6] {
+        [&self.connections, &self.mux, &self.http, &self.cotp, &self.split, &self.health_checks]
     }
 
     fn of(&mut self, stream: &Stream) -> &mut dyn StreamUser {
@@ -59,6 +61,7 @@ impl Users {
             Role::Link => &mut self.mux,
             Role::Http => &mut self.http,
             Role::Cotp => &mut self.cotp,
+            Role::Split => &mut self.split,
             Role::HealthCheck => &mut self.health_checks,
         }
     }
@@ -80,10 +83,10 @@ pub(crate) struct RelayMut<'a> {
 impl Relay {
     /// `secret` is the shard's, and no other process has the same.
     pub(crate) fn new(secret: &[u8; 16], shard: usize) -> Self {
-        let (streams, pools, schedule, mux, cotp) = Default::default();
+        let (streams, pools, schedule, mux, cotp, split) = Default::default();
         let http = Http::new(secret, shard);
         let users =
-            Users { connections: Connections, mux, http, cotp, health_checks: HealthChecks };
+            Users { connections: Connections, mux, http, cotp, split, health_checks: HealthChecks };
         Self { streams, pools, schedule, users }
     }
 

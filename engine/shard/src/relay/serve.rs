@@ -19,12 +19,13 @@ use crate::settings::Mode;
 /// `$unbound`. It is a macro so that each mode is called statically.
 macro_rules! with_mode {
     ($users:expr, $binding:expr, |$mode:ident, $state:ident| $body:expr, $unbound:expr) => {{
-        let Users { connections, mux, http, cotp, .. } = $users;
-        match ($binding, connections, mux, http, cotp) {
+        let Users { connections, mux, http, cotp, split, .. } = $users;
+        match ($binding, connections, mux, http, cotp, split) {
             (Binding::Channel($state), _, $mode, ..) => $body,
             (Binding::Connection($state), $mode, ..) => $body,
-            (Binding::Http($state), .., $mode, _) => $body,
-            (Binding::Leg($state), .., $mode) => $body,
+            (Binding::Http($state), _, _, $mode, ..) => $body,
+            (Binding::Leg($state), .., $mode, _) => $body,
+            (Binding::Split($state), .., $mode) => $body,
             (Binding::Pending { .. } | Binding::Released(_), ..) => $unbound,
         }
     }};
@@ -186,7 +187,11 @@ impl RelayMut<'_> {
     ) -> Option<Instant> {
         let is_charged = flow.session.is_limited() && flow.session.state == State::Open;
         let queued = if is_charged { self.unacknowledged(flow.transport, binding) } else { 0 };
-        let due = flow.enforce_limits(queued, matches!(binding, Binding::Connection(_)), origin);
+        let due = flow.enforce_limits(
+            queued,
+            matches!(binding, Binding::Connection(_) | Binding::Split(_)),
+            origin,
+        );
         if !flow.session.has_ended() {
             let is_draining = flow.env.stage >= Stage::Draining;
             return if is_draining { due.into_iter().chain(flow.drain()).min() } else { due };
@@ -228,6 +233,8 @@ impl RelayMut<'_> {
         flow.counters.closes.count(reason);
         if let State::Ended(ending) = flow.session.state
             && flow.session.is_dialled()
+            // Hosts refuse and reset each other all day, which is no fault of a transparent gateway.
+            && origin.listener.transparent.is_none()
             && let Some((backend, _)) = self.server(binding)
         {
             self.up.pools[backend].dial_log.note_end(origin, reason, ending, env.now);

@@ -12,6 +12,7 @@ pub(crate) enum Binding {
     Channel(Channel),
     Http(HttpFlow),
     Leg(Leg),
+    Split(Leg),
     /// The backend has had all that it will get. The backend and server stay for the flow's record.
     Released(Option<(u32, u32)>),
 }
@@ -38,7 +39,7 @@ impl Binding {
             Self::Connection(connection) => connection.unacknowledged -= bytes,
             Self::Channel(channel) => channel.acknowledge(sdus, bytes),
             Self::Http(flow) => flow.unacknowledged -= bytes,
-            Self::Leg(leg) => leg.unacknowledged -= bytes,
+            Self::Leg(leg) | Self::Split(leg) => leg.unacknowledged -= bytes,
             Self::Pending { .. } | Self::Released(_) => {}
         }
     }
@@ -65,7 +66,7 @@ pub(crate) struct HttpFlow {
     pub(crate) affinity: u64,
 }
 
-/// One of the two COTP flows that are relayed to each other: the client's, or the one to its server.
+/// One of two flows that are relayed to each other: the client's, or the one to its server.
 #[derive(Debug)]
 pub(crate) struct Leg {
     pub(crate) backend: u32,

@@ -32,6 +32,7 @@ pub(crate) trait Flows {
 /// The peer of a flow that the gateway opens.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Target<'a> {
+    /// The peer's address on the carrier. On a transparent listener it is the client whom we dial for.
     pub(crate) peer: SocketAddr,
     pub(crate) port: u16,
     /// Our address and the peer's inside the packets, where they are not the carrier's.

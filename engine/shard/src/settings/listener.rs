@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use tpgate_io::Steering;
+use tpgate_io::{Side, Steering};
 use tpgate_transport::{Identity, Protocol, cattp, cotp, efcp, scps};
 
 use super::route::{Route, RouteIndex};
+use super::transparent::TransparentSettings;
 
 /// A transport protocol with its parameters.
 #[derive(Clone, Debug)]
@@ -95,6 +96,8 @@ pub struct ListenerSettings {
     pub one_flow_per_identity: bool,
     /// It takes no new flows.
     pub retired: bool,
+    /// It splits the connections that the host routes, in place of serving an address.
+    pub transparent: Option<TransparentSettings>,
     index: Arc<RouteIndex>,
 }
 
@@ -169,7 +172,16 @@ impl ListenerSettings {
             stall_timeout: None,
             one_flow_per_identity: false,
             retired: false,
+            transparent: None,
             index: Arc::default(),
+        }
+    }
+
+    /// For the transparent listener at `position`, that of the listener with the other side.
+    pub fn other_side(&self, position: usize) -> Option<usize> {
+        match self.transparent.as_ref()?.side {
+            Side::Lan => Some(position + 1),
+            Side::Link => position.checked_sub(1),
         }
     }
 

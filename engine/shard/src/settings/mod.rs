@@ -3,6 +3,7 @@
 mod backend;
 mod listener;
 mod route;
+mod transparent;
 
 use ipnet::IpNet;
 
@@ -12,6 +13,7 @@ pub use backend::{
 };
 pub use listener::{Carrier, ListenerSettings, OutboundSettings, ProtocolSettings};
 pub use route::Route;
+pub use transparent::{TransparentRule, TransparentSettings};
 
 /// The most listeners of one gateway: a mux flow number has 8 bits for them.
 pub const MAX_LISTENERS: usize = 256;

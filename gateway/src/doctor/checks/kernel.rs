@@ -9,6 +9,8 @@ use crate::doctor::host::Host;
 use crate::doctor::needs::Needs;
 
 const XDP_KERNEL: (u32, u32) = (5, 9);
+/// The first version in which a traffic-control program can belong to a process.
+const TRANSPARENT_KERNEL: (u32, u32) = (6, 6);
 /// The first version in which io_uring has deferred task work.
 const URING_KERNEL: (u32, u32) = (6, 1);
 
@@ -34,7 +36,10 @@ pub(super) fn version(needs: &Needs, host: &Host) -> Outcome {
     let linux = |(major, minor)| format!("Linux {major}.{minor}");
     let older = |what, least| format!("{}, and {what} takes {}", linux(version), linux(least));
     let remedy = format!("# install {} or later", linux(URING_KERNEL));
-    Ok(Some(if needs.xdp() && version < XDP_KERNEL {
+    Ok(Some(if needs.transparent && version < TRANSPARENT_KERNEL {
+        let remedy = format!("# install {} or later", linux(TRANSPARENT_KERNEL));
+        failure(older("[[transparent]]", TRANSPARENT_KERNEL), remedy)
+    } else if needs.xdp() && version < XDP_KERNEL {
         failure(older("the xdp carrier", XDP_KERNEL), remedy)
     } else if needs.io != IoChoice::Epoll && host.uring_refusal.is_some() && version < URING_KERNEL
     {
@@ -93,7 +98,7 @@ pub(super) fn capabilities(needs: &Needs, host: &Host) -> Outcome {
         (NET_BIND_SERVICE, has_low_port),
         (NET_ADMIN, needs.tun || needs.xdp()),
         (NET_RAW, needs.raw_ip || needs.xdp()),
-        (BPF, needs.xdp()),
+        (BPF, needs.xdp() || needs.transparent),
     ];
     let (mut needed, mut missing) = (Vec::new(), Vec::new());
     for (capability, _) in uses.into_iter().filter(|&(_, is_used)| is_used) {
@@ -113,6 +118,8 @@ pub(super) fn capabilities(needs: &Needs, host: &Host) -> Outcome {
             format!("the process lacks {}", listed(&missing, ", ")),
             format!("setcap {set}+ep {program}  # systemd: AmbientCapabilities={ambient}"),
         )
+    } else if needs.transparent && !host.capabilities.clone()?.are_host_wide {
+        failure("CAP_BPF does not count inside a user namespace", "# run the gateway outside it")
     } else if needs.xdp() && !host.capabilities.clone()?.are_host_wide {
         failure(
             "CAP_BPF does not count inside a user namespace",

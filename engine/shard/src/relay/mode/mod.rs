@@ -4,6 +4,8 @@ pub(super) mod connection;
 pub(super) mod cotp;
 pub(super) mod http;
 pub(super) mod mux;
+mod queue;
+pub(super) mod split;
 
 use tpgate_transport::Flow;
 

@@ -14,6 +14,7 @@ pub(crate) enum Role {
     Link,
     Http,
     Cotp,
+    Split,
     HealthCheck,
 }
 

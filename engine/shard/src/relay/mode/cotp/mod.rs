@@ -5,19 +5,18 @@
 
 mod call;
 mod pair;
-mod queue;
 mod transfer;
 
 use slab::Slab;
 use tpgate_transport::Flow;
 
+use super::queue::Spares;
 use super::{BackendMode, Pick};
 use crate::flow::Origin;
 use crate::relay::upstream::{Stream, StreamUser, Upstream};
 use crate::report::CloseReason;
 use crate::session::{Binding, FlowMut, Flows, Leg};
 use pair::{Handshake, Pair};
-use queue::Spares;
 
 #[derive(Default)]
 pub(crate) struct Cotp {

@@ -2,8 +2,8 @@
 
 use tpgate_transport::{Ending, Flow, Instant};
 
-use super::queue::Queue;
 use crate::flow::FlowId;
+use crate::relay::mode::queue::Queue;
 use crate::report::CloseReason;
 use crate::session::{FlowMut, State};
 

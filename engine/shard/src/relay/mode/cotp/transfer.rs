@@ -3,8 +3,8 @@
 use tpgate_transport::{Flow, SendError};
 
 use super::pair::{End, Pair};
-use super::queue::{Queue, Spares};
 use crate::relay::mode::has_room;
+use crate::relay::mode::queue::{Queue, Spares};
 use crate::relay::upstream::Upstream;
 use crate::report::CloseReason;
 use crate::session::{FlowMut, Leg, State};

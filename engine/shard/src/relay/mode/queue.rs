@@ -1,12 +1,12 @@
-//! The TSDUs that one leg has read and the other has not yet taken.
+//! The SDUs that one leg has read and the other has not yet taken.
 
 use tpgate_transport::Flow;
 
 use crate::session::FlowMut;
 
-/// A queue with this many bytes takes no further TSDU.
+/// A queue with this many bytes takes no further SDU.
 const HIGH_WATER: usize = 64 << 10;
-/// Each TSDU follows its length in four bytes, and a byte that says whether it is expedited.
+/// Each SDU follows its length in four bytes, and a byte that says whether it is expedited.
 const PREFIX: usize = 5;
 /// The most empty buffers that are kept, and the largest of them.
 const MAX_SPARES: usize = 64;
@@ -32,7 +32,7 @@ impl Queue {
         self.len() >= HIGH_WATER
     }
 
-    /// Appends the flow's next TSDU, which has `len` bytes.
+    /// Appends the flow's next SDU, which has `len` bytes.
     pub(super) fn push(&mut self, len: usize, flow: &mut FlowMut<impl Flow>, spares: &mut Spares) {
         if self.0.capacity() == 0 {
             self.0 = spares.0.pop().unwrap_or_default();
@@ -42,7 +42,7 @@ impl Queue {
         flow.transport.read_sdu(flow.buffers, &mut self.0);
     }
 
-    /// Offers each TSDU to `take`, with whether it is expedited, until `take` returns false.
+    /// Offers each SDU to `take`, with whether it is expedited, until `take` returns false.
     pub(super) fn pop_while(
         &mut self,
         spares: &mut Spares,
@@ -50,8 +50,8 @@ impl Queue {
     ) {
         let mut rest = &self.0[..];
         while let Some((&[len @ .., is_expedited], after)) = rest.split_first_chunk::<PREFIX>() {
-            let (tsdu, after) = after.split_at(u32::from_ne_bytes(len) as usize);
-            if !take(tsdu, is_expedited != 0) {
+            let (sdu, after) = after.split_at(u32::from_ne_bytes(len) as usize);
+            if !take(sdu, is_expedited != 0) {
                 break;
             }
             rest = after;
@@ -67,7 +67,7 @@ impl Queue {
         }
     }
 
-    /// Drops all TSDUs, and returns whether there were any.
+    /// Drops all SDUs, and returns whether there were any.
     pub(super) fn discard(&mut self) -> bool {
         !std::mem::take(&mut self.0).is_empty()
     }
