@@ -219,6 +219,10 @@ pub trait Protocol: Flow + Sized + 'static {
         (*call == Call::default()).then_some(()).ok_or(Refusal::IllegalParameters)
     }
 
+    /// Tells a new flow its peer's address in the carrier. A protocol that shares what it learns of a
+    /// path needs it, since the addresses inside packets are the peer's to choose.
+    fn set_carrier_peer(&mut self, _address: IpAddr) {}
+
     /// A second name under which the flow's packets arrive. It is fixed by the peer's first packet.
     fn alias(&self) -> Option<Self::Name> {
         None

@@ -119,6 +119,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
         ])?);
     }
     let controls = [
+        ("bbr", Congestion::Bbr),
         ("van-jacobson", Congestion::VanJacobson),
         ("vegas", Congestion::Vegas),
         ("rate", Congestion::Rate),
@@ -156,9 +157,22 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
     table.set("transmissions", &mut link.transmissions, |value| value.integer(1..=16))?;
     table.set("corruption_age", &mut link.corruption_age, positive)?;
 
+    // Only the standard's algorithms have a threshold, so setting one chooses the first of them.
+    if link.congestion == Congestion::Bbr && table.get("ssthresh").is_some() {
+        if table.get("congestion").is_some() {
+            let remedy = "remove it, or choose another `congestion`";
+            return Err(table.problem_at(
+                &["ssthresh"],
+                "`ssthresh` has no effect under BBR",
+                remedy,
+            ));
+        }
+        link.congestion = Congestion::VanJacobson;
+    }
     if link.congestion == Congestion::Rate {
         if link.rate.is_none() {
-            let remedy = r#"add the link's rate, as in rate = "20 Mbit/s", or set congestion = "van-jacobson""#;
+            let remedy =
+                r#"add the link's rate, as in rate = "20 Mbit/s", or set congestion = "bbr""#;
             return Err(table.problem_at(
                 &["congestion", "preset"],
                 "rate control needs a `rate`",

@@ -146,10 +146,11 @@ impl<P: Protocol> FlowSet<P> {
     pub(super) fn insert(
         &mut self,
         key: FlowKey<P::Name>,
-        transport: P,
+        mut transport: P,
         session: Session,
         binding: Binding,
     ) -> FlowId {
+        transport.set_carrier_peer(key.path().peer.ip());
         self.placement.claim(&key);
         let (is_awake, has_alias, has_wildcard_alias) = (false, false, false);
         let entry = Entry { transport, session, binding, is_awake, has_alias, has_wildcard_alias };

@@ -55,6 +55,8 @@ fn run(seed: u64, route: &RouteSettings, change: impl Fn(&mut Faults)) -> Figure
 fn route(congestion: Congestion, (sack, snack): (bool, Snack)) -> RouteSettings {
     let mut route = RouteSettings::default();
     (route.congestion, route.sack, route.snack) = (congestion, sack, snack);
+    // A window that follows the path would keep the sender from filling a deep queue.
+    route.receive_pipe = Some(4 << 20);
     route
 }
 

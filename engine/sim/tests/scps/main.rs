@@ -3,10 +3,12 @@
 mod congestion;
 mod long_links;
 mod random;
+mod rig;
 mod routes;
 mod services;
 #[path = "../support/mod.rs"]
 mod support;
+mod unknown_links;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -89,8 +91,7 @@ fn without_faults_every_flow_ends_cleanly() {
     for_each_seed(100, |rng| assert_all(&scenario(rng).run(), is_clean));
 }
 
-/// Keep-alive is off, since it would rescue a flow that has stalled. It would also rescue a handshake
-/// that loses its ACK and the one repeat, which fails among many more seeds than these (443 is the first).
+/// Keep-alive is off, since it would rescue a flow that has stalled.
 #[test]
 fn with_moderate_faults_every_flow_ends_cleanly() {
     for_each_seed(100, |rng| {

@@ -19,7 +19,16 @@ const MAX_SEGMENTS: usize = 12;
 pub(crate) fn route(rng: &mut Rng) -> RouteSettings {
     let mut route = RouteSettings::default();
     route.mtu = pick(rng, &[256, 576, 1452, 1452, 9000, 65_507]);
-    route.congestion = pick(rng, &[Congestion::VanJacobson, Congestion::Vegas, Congestion::Rate]);
+    route.congestion = pick(
+        rng,
+        &[
+            Congestion::VanJacobson,
+            Congestion::Vegas,
+            Congestion::Rate,
+            Congestion::Bbr,
+            Congestion::Bbr,
+        ],
+    );
     if route.congestion == Congestion::Rate || rng.bool() {
         route.rate = Some(pick(rng, &[500_000, 20_000_000, 1_000_000_000]));
     }

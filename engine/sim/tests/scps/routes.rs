@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tpgate_shard::{Command, ProtocolSettings};
 use tpgate_sim::{Faults, Order, Outcome, Role, Scenario, for_each_seed};
-use tpgate_transport::scps::{Connection, RouteSettings};
+use tpgate_transport::scps::{Congestion, Connection, RouteSettings};
 
 use crate::support::{START, assert_all, is_clean};
 use crate::{PACED_RATE, bulk, entity, paced};
@@ -59,6 +59,7 @@ fn higher_precedence_goes_first() {
 /// the `informed` end signals corruption.
 fn time_with_loss(seed: u64, informed: Option<Role>) -> f64 {
     let mut route = RouteSettings::default();
+    route.congestion = Congestion::VanJacobson;
     (route.rate, route.rtt) = (Some(PACED_RATE), Duration::from_millis(600));
     let (gateway, peer) = (entity(route.clone()), entity(route));
     let route = if informed == Some(Role::Peer) { &peer } else { &gateway }.default_route.clone();

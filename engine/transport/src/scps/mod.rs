@@ -1,11 +1,13 @@
 //! SCPS-TP (CCSDS 714.0), both ends: TCP with the extensions for space links, and UDP. Numbers in
 //! comments are its clauses.
 
+mod bbr;
 mod counters;
 mod inbox;
 mod name;
 mod route;
 mod settings;
+mod sharing;
 mod tcp;
 mod udp;
 mod wire;
@@ -283,6 +285,12 @@ impl Protocol for Connection {
             Service::Udp => Inner::Udp(Udp::new(settings, name, now)),
             _ => Inner::Tcp(Tcp::connect(settings, name, entropy, now)),
         })
+    }
+
+    fn set_carrier_peer(&mut self, address: std::net::IpAddr) {
+        if let Some(tcp) = self.tcp_mut() {
+            tcp.set_carrier_peer(address);
+        }
     }
 
     fn alias(&self) -> Option<Name> {

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use super::sharing::Paths;
 use super::{Congestion, RouteSettings};
 use crate::{Instant, SettingsError};
 
@@ -40,6 +41,7 @@ pub struct Route {
     connection_ids: Mutex<HashMap<(IpAddr, IpAddr), Ids>>,
     /// The last connection count of each host that speaks T/TCP.
     counts: Mutex<HashMap<IpAddr, u32>>,
+    pub(super) paths: Paths,
 }
 
 #[derive(Debug, Default)]
@@ -48,7 +50,7 @@ struct Ids {
     last: u8,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -74,6 +76,7 @@ impl Route {
             corrupted_until: AtomicU64::default(),
             connection_ids: Mutex::default(),
             counts: Mutex::default(),
+            paths: Paths::default(),
         }
     }
 

@@ -38,6 +38,8 @@ pub struct Settings {
     pub retry_timeout: Option<Duration>,
     /// R2-SYN as a time.
     pub handshake_timeout: Duration,
+    /// The same for a connection that we open, if it differs. It has to outlast an outage.
+    pub connect_timeout: Option<Duration>,
     /// The silence after which a probe checks on the peer.
     pub keepalive: Option<Duration>,
     /// How long a connection may go without data received or acknowledged.
@@ -119,6 +121,7 @@ impl Default for Settings {
             r1: 4,
             retry_timeout: Some(Duration::from_secs(300)),
             handshake_timeout: Duration::from_secs(30),
+            connect_timeout: None,
             keepalive: Some(Duration::from_secs(600)),
             idle_timeout: None,
             datagram_timeout: Duration::from_secs(60),
@@ -140,6 +143,8 @@ pub enum Service {
     Scps,
     /// The unacknowledged service.
     Udp,
+    /// A connection as whichever of the two the peer answers. SYNs alternate, beginning with 6.
+    Either,
 }
 
 /// The thresholds of the best-effort service (3.3.2).
@@ -170,6 +175,8 @@ pub enum Congestion {
     Vegas,
     /// By the route's rate alone.
     Rate,
+    /// By a model of the path's rate and round trip, which the flows to one peer share.
+    Bbr,
 }
 
 /// What a loss means when nothing says otherwise (6.2.2.11).
@@ -259,15 +266,17 @@ pub struct RouteSettings {
     pub overhead: u16,
     /// How senders are held back. Any rate applies as well.
     pub congestion: Congestion,
+    /// Whether all of its SCPS peers are behind one far end, as with a transparent gateway. Under
+    /// BBR their flows then share one model, and otherwise only those to one address do.
+    pub shared_path: bool,
     /// The default source of loss.
     pub loss: Loss,
-    /// A connection's receive window, within [`Self::PIPE`]. `None` is like the send pipe's, for a
-    /// peer that is a hundred times as fast, up to 50 Mbit/s, and never slower than we are.
+    /// A connection's receive window, within [`Self::PIPE`]. With `None` it follows the path and
+    /// the reader.
     pub receive_pipe: Option<u32>,
-    /// A connection's unacknowledged bytes, within [`Self::PIPE`]. `None` is eight round trips at
-    /// the rate, and at least 4 MiB.
+    /// A connection's unacknowledged bytes, within [`Self::PIPE`]. With `None` it follows the path.
     pub send_pipe: Option<u32>,
-    /// Where slow start ends at first. `None` is at the first loss.
+    /// Where Van Jacobson's or Vegas's slow start ends at first. `None` is at the first loss.
     pub ssthresh: Option<u32>,
     /// The round trip to expect until one has been measured.
     pub rtt: Duration,
@@ -305,6 +314,8 @@ pub struct RouteSettings {
 const ASYMMETRY: u64 = 100;
 /// In bits a second. It bounds what a slow reader leaves waiting in the default receive pipe.
 const FASTEST_PRESUMED_RATE: u64 = 50_000_000;
+/// What a pipe may grow to at least: eight round trips of 600 ms at 100 Mbit/s.
+const PIPE_LIMIT: u32 = (u16::MAX as u32) << 10;
 
 impl RouteSettings {
     /// From room for the longest headers and a little data, to the largest UDP payload.
@@ -368,6 +379,15 @@ impl RouteSettings {
         self.mtu.clamp(*Self::MTU.start(), *Self::MTU.end())
     }
 
+    pub(super) fn send_limit(&self) -> u32 {
+        self.send_pipe().max(if self.send_pipe.is_none() { PIPE_LIMIT } else { 0 })
+    }
+
+    pub(super) fn receive_limit(&self) -> u32 {
+        self.receive_pipe().max(if self.receive_pipe.is_none() { PIPE_LIMIT } else { 0 })
+    }
+
+    /// For what needs a fixed size: best effort, datagrams and credit.
     pub(super) fn send_pipe(&self) -> u32 {
         self.pipe(self.send_pipe, self.rate.unwrap_or(0))
     }
@@ -397,7 +417,8 @@ impl Default for RouteSettings {
             mtu: 1452,
             rate: None,
             overhead: 0,
-            congestion: Congestion::VanJacobson,
+            congestion: Congestion::Bbr,
+            shared_path: false,
             loss: Loss::Congestion,
             receive_pipe: None,
             send_pipe: None,

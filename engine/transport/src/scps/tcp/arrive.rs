@@ -62,6 +62,9 @@ impl Tcp {
             // A repeat is echoed too, or a lost acknowledgement would lengthen the round trip.
             if self.is_plausible_repeat(start, segment) {
                 self.take_timestamp(start, segment, now);
+                if reason == DropReason::Duplicate && self.link().transmissions <= 1 {
+                    self.note_duplicate(start, start + segment.data.len() as i64);
+                }
             }
             return self.challenge(reason, segment, now);
         }
@@ -105,7 +108,7 @@ impl Tcp {
     }
 
     /// Answers with an acknowledgement that says where we are.
-    fn challenge(
+    pub(super) fn challenge(
         &mut self,
         reason: DropReason,
         segment: &Segment<'_>,
@@ -113,7 +116,7 @@ impl Tcp {
     ) -> Result<(), DropReason> {
         // Copies that were sent on purpose do not each need one (3.7.3).
         let retransmission =
-            !segment.has(SYN | RST) && segment.len() > 0 && self.link().transmissions <= 1;
+            !segment.has(SYN | RST) && !segment.data.is_empty() && self.link().transmissions <= 1;
         if retransmission || now >= self.next_challenge {
             if !retransmission {
                 self.next_challenge = now + CHALLENGE_INTERVAL;

@@ -1,5 +1,7 @@
 //! The congestion window: Van Jacobson (RFC 5681), Vegas, or none under rate control (3.4.2).
+//! Under BBR the window is the path's, and this one only marks the rounds for ECN.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use crate::Instant;
@@ -12,6 +14,11 @@ const MAX_WINDOW: u32 = 1 << 30;
 const VEGAS_ALPHA: f64 = 2.0;
 const VEGAS_BETA: f64 = 4.0;
 const VEGAS_GAMMA: f64 = 1.0;
+/// This part of a round trip is noise, beside what the hosts add.
+const VEGAS_NOISE: u32 = 32;
+/// Without any queue, a large window grows by this part in a round, since one segment would take
+/// many minutes to fill a long path.
+const VEGAS_GROWTH: u32 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CongestionWindow {
@@ -25,13 +32,12 @@ pub(super) struct CongestionWindow {
     reduced_for: u64,
     /// The window does not grow before that has been acknowledged.
     recovering: bool,
-    /// Without SACK, each stands for a segment that has left the network.
     pub(super) duplicate_acks: u16,
     /// The window and threshold before the last reduction, and until when it can be undone (3.4.2.8).
     undo: (u32, u32, Instant),
-    /// Vegas: where this round trip ends, its lowest sample, and whether slow start rests in it.
+    /// Vegas: where this round trip ends, its lowest sample in microseconds, and whether slow start rests in it.
     round_end: u64,
-    round_rtt: Option<Duration>,
+    round_rtt: Option<NonZeroU32>,
     resting: bool,
 }
 
@@ -58,12 +64,22 @@ impl CongestionWindow {
         (INITIAL_SEGMENTS * segment).min((2 * segment).max(14_600))
     }
 
-    pub(super) fn allows(&self, in_flight: u64, len: u64) -> bool {
-        let in_flight =
-            in_flight.saturating_sub(u64::from(self.duplicate_acks) * u64::from(self.segment));
+    /// Each duplicate acknowledgement stands for a segment that has left the network, unless the
+    /// scoreboard counts those itself.
+    pub(super) fn allows(&self, in_flight: u64, len: u64, counts_duplicates: bool) -> bool {
+        let duplicates = if counts_duplicates { self.duplicate_acks } else { 0 };
+        let in_flight = in_flight.saturating_sub(u64::from(duplicates) * u64::from(self.segment));
         self.algorithm == Congestion::Rate
             || in_flight == 0
             || in_flight + len <= self.window.into()
+    }
+
+    pub(super) fn is_bbr(&self) -> bool {
+        self.algorithm == Congestion::Bbr
+    }
+
+    pub(super) fn window(&self) -> u64 {
+        self.window.into()
     }
 
     /// The bytes that the window would let go now.
@@ -84,11 +100,14 @@ impl CongestionWindow {
     }
 
     pub(super) fn note_rtt(&mut self, rtt: Duration) {
+        let micros = NonZeroU32::new(rtt.as_micros().try_into().unwrap_or(u32::MAX));
+        let rtt = micros.unwrap_or(NonZeroU32::MIN);
         self.round_rtt = Some(self.round_rtt.map_or(rtt, |lowest| lowest.min(rtt)));
     }
 
-    /// `bytes` more are acknowledged, up to `acked`, of all that was `sent`.
-    pub(super) fn grow(&mut self, bytes: u32, acked: u64, sent: u64, min_rtt: Duration) {
+    /// `bytes` more are acknowledged, up to `acked`, of all that was `sent`. The `delays` are the
+    /// least round trip, and what the hosts may add to it.
+    pub(super) fn grow(&mut self, bytes: u32, acked: u64, sent: u64, delays: (Duration, Duration)) {
         let segments = (bytes / self.segment).saturating_sub(1).try_into().unwrap_or(u16::MAX);
         self.duplicate_acks = if self.is_recovering(acked) {
             self.duplicate_acks.saturating_sub(segments)
@@ -102,7 +121,7 @@ impl CongestionWindow {
         // A window that is not used says nothing about the path (RFC 7661).
         let is_used = 2 * (sent - acked + u64::from(bytes)) >= self.window.into();
         if self.algorithm == Congestion::Vegas && acked >= self.round_end {
-            self.end_vegas_round(min_rtt, is_used);
+            self.end_vegas_round(delays, is_used);
             self.round_end = sent;
         }
         if !is_used {
@@ -122,9 +141,11 @@ impl CongestionWindow {
 
     /// The round trip's excess over the lowest says how many of our segments are queued. Slow start
     /// grows in every other round, so that the one between measures a steady window.
-    fn end_vegas_round(&mut self, min_rtt: Duration, is_used: bool) {
+    fn end_vegas_round(&mut self, (min_rtt, noise): (Duration, Duration), is_used: bool) {
         let Some(rtt) = self.round_rtt.take() else { return };
-        let excess = rtt.saturating_sub(min_rtt).as_secs_f64() / rtt.as_secs_f64().max(1e-6);
+        let rtt = Duration::from_micros(rtt.get().into());
+        let is_noise = rtt <= min_rtt + noise + min_rtt / VEGAS_NOISE;
+        let excess = if is_noise { 0.0 } else { 1.0 - min_rtt.div_duration_f64(rtt) };
         let queued = f64::from(self.window / self.segment) * excess;
         if self.window < self.threshold && queued <= VEGAS_GAMMA {
             self.resting = !self.resting;
@@ -133,9 +154,10 @@ impl CongestionWindow {
         if self.window < self.threshold {
             self.window = (f64::from(self.window) * (1.0 - excess)) as u32 + self.segment;
         } else if queued < VEGAS_ALPHA && is_used {
-            self.window += self.segment;
+            let segments = if is_noise { self.window / self.segment / VEGAS_GROWTH } else { 0 };
+            self.window += self.segment * segments.max(1);
         } else if queued > VEGAS_BETA {
-            self.window -= self.segment;
+            self.window -= self.segment * ((queued - VEGAS_BETA) as u32 / 4).max(1);
         }
         self.window = self.window.clamp(2 * self.segment, MAX_WINDOW);
         (self.threshold, self.resting) = (self.threshold.min(self.window), false);
@@ -143,13 +165,20 @@ impl CongestionWindow {
 
     /// A loss or an ECN echo. Returns whether it was the first for this window of data.
     pub(super) fn reduce(&mut self, acked: u64, sent: u64, undo_until: Instant) -> bool {
+        let kept = if self.algorithm == Congestion::Vegas { 0.75 } else { 0.5 };
+        let is_first = self.reduce_to(kept, acked, sent);
+        self.undo.2 = if is_first { undo_until } else { self.undo.2 };
+        is_first
+    }
+
+    /// Likewise, keeping this part of the window. No news of corruption undoes it.
+    pub(super) fn reduce_to(&mut self, kept: f64, acked: u64, sent: u64) -> bool {
         if self.is_recovering(acked) {
             return false;
         }
-        self.undo = (self.window, self.threshold, undo_until);
+        self.undo = (self.window, self.threshold, Instant::ZERO);
         let used = self.window.min((sent - acked).try_into().unwrap_or(u32::MAX));
-        let kept = if self.algorithm == Congestion::Vegas { used / 4 * 3 } else { used / 2 };
-        self.threshold = kept.max(2 * self.segment);
+        self.threshold = ((f64::from(used) * kept) as u32).max(2 * self.segment);
         (self.window, self.credit, self.reduced_for, self.recovering) =
             (self.threshold, 0, sent, true);
         true
@@ -165,11 +194,21 @@ impl CongestionWindow {
 
     /// 3.4.2.8.3: the last loss was corruption after all.
     pub(super) fn undo(&mut self, now: Instant) {
-        let (window, threshold, until) = std::mem::take(&mut self.undo);
-        if until > now {
-            (self.window, self.threshold, self.recovering) =
-                (self.window.max(window), self.threshold.max(threshold), false);
+        if std::mem::take(&mut self.undo.2) > now {
+            self.restore();
         }
+    }
+
+    /// Takes back the last reduction.
+    pub(super) fn restore(&mut self) {
+        let (window, threshold, _) = std::mem::take(&mut self.undo);
+        (self.window, self.threshold, self.recovering) =
+            (self.window.max(window), self.threshold.max(threshold), false);
+    }
+
+    /// The next loss is a new one.
+    pub(super) fn end_recovery(&mut self) {
+        self.reduced_for = 0;
     }
 
     /// RFC 5681 4.1: after silence the window is no longer known to be right.

@@ -95,6 +95,6 @@ pub(in crate::scps) fn redeem(
     (tcp.state, tcp.owed.syn) = (State::SynReceived, None);
     tcp.precedence = tcp.precedence.max(packet.precedence.min(settings.max_precedence));
     tcp.recent_timestamp.0 = ack.options.timestamp.unwrap_or(0);
-    tcp.edge = tcp.receive_pipe().min(u16::MAX.into()) as u64;
+    tcp.edge = tcp.link().receive_pipe().min(u16::MAX.into()).into();
     Some(tcp)
 }

@@ -5,13 +5,15 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::congestion::CongestionWindow;
+use super::path::PathState;
 use super::timers::Timer;
+use super::window::Tuning;
 use super::{Close, Numbering, Owed, State, Tcp};
 use crate::scps::counters::Counter;
 use crate::scps::inbox::Inbox;
 use crate::scps::wire::tcp::{FIN, Header, RST, SYN, Segment};
 use crate::scps::wire::{Packet, ip};
-use crate::scps::{Compression, Name, Service, Settings};
+use crate::scps::{Compression, Congestion, Name, Service, Settings};
 use crate::{Buffers, DropReason, Ending, Instant, Sent};
 
 /// What a SYN carries at most, beside options that may take 40 bytes of the default segment.
@@ -45,7 +47,7 @@ impl Tcp {
             connection_id: None,
             owed: Owed { syn: Some(Sent::Fresh), ..Owed::default() },
             syn_repeats: Default::default(),
-            path: Default::default(),
+            path: PathState::new(&route),
             precedence: settings.precedence,
             timers: Default::default(),
             events: Default::default(),
@@ -69,7 +71,13 @@ impl Tcp {
             peer_window_at: -1,
             segment_len: 1,
             congestion: CongestionWindow::new(route.settings().congestion, 1, None),
-            pacer: Default::default(),
+            size_search: None,
+            carrier: 0,
+            has_met_goal: false,
+            reordering: Default::default(),
+            peer_sacks: false,
+            tuning: Tuning::new(now),
+            reordering_millis: 0,
             rtt: Default::default(),
             min_rtt: None,
             waiting_since: None,
@@ -105,6 +113,9 @@ impl Tcp {
     ) -> Self {
         let protocol = if settings.opens == Service::Scps { ip::SCPS } else { ip::TCP };
         let mut tcp = Self::new(settings, name, protocol, entropy, now);
+        if let Some(timeout) = tcp.settings.connect_timeout {
+            tcp.timers.set(Timer::State, now + timeout);
+        }
         tcp.agreed.takes_compressed = tcp.link().compression == Compression::Offer;
         if tcp.agreed.takes_compressed {
             tcp.lease_connection_id();
@@ -178,6 +189,9 @@ impl Tcp {
     }
 
     fn learn_peer(&mut self, packet: &Packet<'_>, syn: &Segment<'_>, now: Instant) {
+        if self.settings.opens == Service::Either {
+            self.protocol = packet.protocol;
+        }
         self.theirs = Numbering { initial: syn.seq.unwrap_or(0) };
         self.recent_timestamp = (syn.options.timestamp.unwrap_or(0), now);
         // 3.2.2.2.3
@@ -268,8 +282,14 @@ impl Tcp {
         (self.waiting_since, self.retries) = (None, 0);
         self.timers.stop(Timer::Retransmit);
         self.segment_len = self.full_segment(self.connection_id.is_some());
-        self.congestion =
-            CongestionWindow::new(self.link().congestion, self.segment_len, self.link().ssthresh);
+        // A model needs to know what arrives beyond a hole, and a window that halves does not.
+        let algorithm = match self.link().congestion {
+            Congestion::Bbr if !self.agreed.sack && !self.agreed.snack => Congestion::VanJacobson,
+            algorithm => algorithm,
+        };
+        self.congestion = CongestionWindow::new(algorithm, self.segment_len, self.link().ssthresh);
+        self.path.forget_outage();
+        self.open_window();
         self.note_peer_alive(now);
         self.note_data_progress(now);
         if !self.agreed.scps {
@@ -304,12 +324,18 @@ impl Tcp {
         if self.owed.is_held {
             return None;
         }
+        self.watch_route_in_handshake(now);
         let has_nothing_yet = self.queued == 0 && self.close == Close::NotYet;
         if self.owed.syn == Some(Sent::Fresh) && self.timers.is_set(Timer::Ack) && has_nothing_yet {
             return None;
         }
         let sent = match self.owed.syn.take() {
             Some(sent) => {
+                if (sent, self.state, self.settings.opens)
+                    == (Sent::Again, State::SynSent, Service::Either)
+                {
+                    self.protocol = if self.protocol == ip::TCP { ip::SCPS } else { ip::TCP };
+                }
                 self.owed.copies = self.link().transmissions.saturating_sub(1);
                 self.retries = self.retries.max(self.waiting_since.is_some().into());
                 self.last_data_sent = now;

@@ -10,10 +10,13 @@ mod confirm;
 mod congestion;
 pub(super) mod cookie;
 mod handshake;
+mod mtu;
 mod negotiate;
+mod pacing;
 mod path;
 mod reassembly;
 mod receive;
+mod recovery;
 mod reports;
 mod scoreboard;
 mod send;
@@ -21,14 +24,17 @@ mod send_buffer;
 pub(super) mod stranger;
 mod timers;
 mod transmit;
+mod window;
 
 use std::collections::VecDeque;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::counters::Counts;
 use super::inbox::Inbox;
 use super::route::{ConnectionId, Pacer};
+use super::sharing::Share;
 use super::{Name, Route, RouteSettings, Settings};
 use crate::amplification::RepeatBudget;
 use crate::events::PendingEvents;
@@ -39,15 +45,14 @@ use congestion::CongestionWindow;
 use negotiate::Agreed;
 use path::PathState;
 use reassembly::Reassembly;
+use recovery::Reordering;
 use scoreboard::Scoreboard;
 use send_buffer::SendBuffer;
 use timers::Timers;
+use window::Tuning;
 
 /// Emptied sending states that a thread keeps, so that an exchange allocates nothing.
 const MAX_SPARES: usize = 4096;
-/// A paced sender holds enough unsent data to go on for this part of a second, and this much more.
-const REFILLS_PER_SECOND: u64 = 25;
-const MIN_UNSENT: u64 = 32 << 10;
 
 /// Turns sequence numbers into offsets and back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -105,6 +110,8 @@ struct Owed {
     reset: Option<u32>,
     /// Further copies of the last segment (3.7).
     copies: u8,
+    /// The sequence number and length of data that came twice, for D-SACK. The length 0 is none.
+    duplicate: (u32, u16),
 }
 
 /// What a connection has only while it has data to deliver.
@@ -113,6 +120,15 @@ struct Sending {
     buffer: SendBuffer,
     board: Scoreboard,
     last_sent: (u64, u64),
+    pacer: Pacer,
+    /// Under BBR, from the first segment on.
+    share: Option<Share>,
+    /// [`timers::Timer::Loss`] runs for a segment that may only be late, and not for the tail.
+    awaits_reordering: bool,
+    /// Where this round trip ends, and whether a retransmission has proved needless in it.
+    round_end: u64,
+    had_needless: bool,
+    latest_rtt: Duration,
 }
 
 /// Sending states for reuse.
@@ -164,10 +180,17 @@ pub(super) struct Tcp {
     /// The data of a full segment that we send.
     segment_len: u16,
     congestion: CongestionWindow,
-    pacer: Pacer,
+    size_search: Option<Box<mtu::Search>>,
+    /// A hash of the peer's address in the carrier, which tells paths apart.
+    carrier: u32,
+    /// The upper layer has queued all that we asked for, and may have more.
+    has_met_goal: bool,
     pub(super) rtt: RttEstimator,
     /// In microseconds. `None` until data has measured it.
-    min_rtt: Option<u32>,
+    min_rtt: Option<NonZeroU32>,
+    reordering: Reordering,
+    /// The peer has sent a SACK option, and has not just agreed to.
+    peer_sacks: bool,
     /// Since when the peer has owed an answer.
     waiting_since: Option<Instant>,
     /// Timeouts or probes since the last answer.
@@ -187,6 +210,9 @@ pub(super) struct Tcp {
     peer_fin: Option<u64>,
     recent_timestamp: (u32, Instant),
     takes_data: bool,
+    tuning: Tuning,
+    /// How long the path has let a segment be overtaken.
+    reordering_millis: u16,
     early: Option<Box<Reassembly>>,
     pub(super) inbox: Inbox,
     /// The offset at which each SDU that was read begins, modulo 2^32.
@@ -206,19 +232,8 @@ impl Tcp {
         self.link().send_pipe() as usize
     }
 
-    pub(super) fn send_goal(&self) -> usize {
-        let in_flight = self.sending.as_ref().map_or(0, |sending| sending.board.in_flight());
-        let paced = self.route.rate().map(|rate| rate / 8 / REFILLS_PER_SECOND);
-        let next = self.congestion.room(in_flight).min(paced.unwrap_or(u64::MAX));
-        ((self.sent - self.acked + next).min(self.send_pipe() as u64) + MIN_UNSENT) as usize
-    }
-
     fn min_rtt(&self) -> Duration {
-        Duration::from_micros(self.min_rtt.unwrap_or_default().into())
-    }
-
-    fn receive_pipe(&self) -> usize {
-        self.link().receive_pipe() as usize
+        Duration::from_micros(self.min_rtt.map_or(0, |micros| micros.get().into()))
     }
 
     fn has_peer_fin(&self) -> bool {
@@ -252,6 +267,7 @@ impl Tcp {
         let start = self.queued;
         self.queued += sdu.len() as u64;
         self.sending(&mut buffers.spares).buffer.push(&mut buffers.outbound, start, sdu);
+        self.has_met_goal = self.queued - self.acked >= self.send_goal() as u64;
         Ok(())
     }
 
@@ -267,6 +283,9 @@ impl Tcp {
         if let Some(mut sending) = self.sending.take() {
             sending.buffer.clear(&mut buffers.outbound);
             sending.board.clear();
+            (sending.pacer, sending.share, sending.round_end) = Default::default();
+            (sending.awaits_reordering, sending.had_needless, sending.latest_rtt) =
+                Default::default();
             if buffers.spares.0.len() < MAX_SPARES {
                 buffers.spares.0.push(sending);
             }

@@ -53,7 +53,7 @@ pub(super) fn peer_mss(syn: &Segment<'_>, name: &Name) -> u16 {
 }
 
 pub(super) fn own_shift(link: &RouteSettings) -> u8 {
-    (u32::BITS - (link.receive_pipe() >> 16).leading_zeros()) as u8
+    (u32::BITS - (link.receive_limit() >> 16).leading_zeros()) as u8
 }
 
 impl Tcp {

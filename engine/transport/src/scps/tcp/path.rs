@@ -6,33 +6,53 @@ use super::timers::Timer;
 use super::{State, Tcp};
 use crate::scps::counters::Counter;
 use crate::scps::wire::icmp::{Icmp, Problem};
-use crate::scps::wire::{ip, tcp};
-use crate::scps::{Congestion, Loss};
+use crate::scps::{Congestion, Loss, Route};
 use crate::{Buffers, DropReason, Ending, Instant, Sent};
 
-/// What every path carries, so an error that claims less is not believed beyond it.
-const MIN_MTU_V4: u32 = 576;
-const MIN_MTU_V6: u32 = 1280;
 /// Retransmission timeouts between link probes (3.4.3 d).
 const PROBE_TIMEOUTS: u32 = 2;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(super) struct PathState {
     /// The route's epoch when we last looked.
     epoch: u32,
-    /// Since when sending is suspended.
-    out_since: Option<Instant>,
+    /// Since when sending is suspended, or never.
+    out_since: Instant,
     link_probe_due: bool,
     /// An outage has passed since the last acknowledgement, so the segments' ages mean nothing.
     interrupted: bool,
     /// corrupted_path_time of 3.4.2.8.
     corrupted_until: Instant,
-    last_notice: Option<Instant>,
+    /// When we last told the peer of corruption, or never.
+    last_notice: Instant,
 }
 
 impl PathState {
+    pub(super) fn new(route: &Route) -> Self {
+        let mut path = Self {
+            epoch: route.epoch(),
+            out_since: Instant::NEVER,
+            link_probe_due: false,
+            interrupted: false,
+            corrupted_until: Instant::ZERO,
+            last_notice: Instant::NEVER,
+        };
+        path.forget_outage();
+        path
+    }
+
+    /// An outage that is signalled now will be news at the next look.
+    pub(super) fn forget_outage(&mut self) {
+        self.epoch &= !1;
+    }
+
+    /// Whether the peer or the operator has said that losses are corruption for now.
+    pub(super) fn excuses_loss(&self, route: &Route, now: Instant) -> bool {
+        self.corrupted_until > now || route.corrupted_since(now).is_some()
+    }
+
     pub(super) fn is_out(&self) -> bool {
-        self.out_since.is_some()
+        self.out_since != Instant::NEVER
     }
 
     pub(super) fn was_interrupted(&self) -> bool {
@@ -44,7 +64,7 @@ impl PathState {
     }
 
     pub(super) fn note_corruption_notice(&mut self, now: Instant) {
-        self.last_notice = Some(now);
+        self.last_notice = now;
     }
 
     pub(super) fn ask_for_link_probe(&mut self) {
@@ -58,8 +78,7 @@ impl Tcp {
         let link = self.link();
         link.congestion != Congestion::Rate
             && link.loss == Loss::Congestion
-            && self.path.corrupted_until <= now
-            && self.route.corrupted_since(now).is_none()
+            && !self.path.excuses_loss(&self.route, now)
     }
 
     /// 3.4.2.6: at most once a round trip, and for two after the signal.
@@ -70,7 +89,8 @@ impl Tcp {
             return false;
         };
         let rtt = self.round_trip().max(Duration::from_millis(1));
-        now - since < 2 * rtt && self.path.last_notice.is_none_or(|last| now - last >= rtt)
+        let last = self.path.last_notice;
+        now - since < 2 * rtt && (last == Instant::NEVER || now - last >= rtt)
     }
 
     /// 3.4.2.8.3
@@ -86,18 +106,32 @@ impl Tcp {
     pub(super) fn watch_route(&mut self, now: Instant) -> bool {
         let epoch = self.route.epoch();
         if std::mem::replace(&mut self.path.epoch, epoch) != epoch {
-            match (epoch.is_multiple_of(2), self.path.out_since) {
-                (false, None) => self.suspend(now),
-                (true, Some(_)) => self.resume(now),
+            match (epoch.is_multiple_of(2), self.path.is_out()) {
+                (false, false) => self.suspend(now),
+                (true, true) => self.resume(now),
                 _ => {}
             }
         }
         !self.path.is_out()
     }
 
+    /// A handshake's time starts anew with each signal, and cannot run out during an outage. Its SYN
+    /// goes again as soon as the route is up.
+    pub(super) fn watch_route_in_handshake(&mut self, now: Instant) {
+        let epoch = self.route.epoch();
+        let is_news = std::mem::replace(&mut self.path.epoch, epoch) != epoch;
+        if is_news || !epoch.is_multiple_of(2) {
+            let limit = self.timers.get(Timer::State).max(now + self.settings.handshake_timeout);
+            self.timers.set(Timer::State, limit);
+        }
+        if is_news && epoch.is_multiple_of(2) && self.state == State::SynSent {
+            self.owed.syn.get_or_insert(Sent::Again);
+        }
+    }
+
     /// Nothing counts against the peer meanwhile.
     fn suspend(&mut self, now: Instant) {
-        (self.path.out_since, self.path.interrupted, self.waiting_since) = (Some(now), true, None);
+        (self.path.out_since, self.path.interrupted, self.waiting_since) = (now, true, None);
         for timer in
             [Timer::State, Timer::Retransmit, Timer::Loss, Timer::Probe, Timer::Pace, Timer::Gap]
         {
@@ -107,7 +141,8 @@ impl Tcp {
 
     /// What was in flight is lost to the outage and not to congestion (3.4.3 e).
     fn resume(&mut self, now: Instant) {
-        (self.path.out_since, self.path.link_probe_due, self.waiting_since) = (None, false, None);
+        (self.path.out_since, self.path.link_probe_due, self.waiting_since) =
+            (Instant::NEVER, false, None);
         self.timers.stop(Timer::Retransmit);
         self.note_peer_alive(now);
         self.note_data_progress(now);
@@ -130,7 +165,7 @@ impl Tcp {
 
     /// 3.4.3 f 3
     pub(super) fn note_link_answer(&mut self, now: Instant) {
-        if self.path.out_since.is_some_and(|since| now - since >= self.round_trip()) {
+        if self.path.is_out() && now - self.path.out_since >= self.round_trip() {
             self.resume(now);
         }
     }
@@ -153,7 +188,12 @@ impl Tcp {
         }
         let start = self.acked;
         if self.sent == start {
-            self.sending(&mut buffers.spares).board.transmit(start, start + 1, now);
+            self.sending(&mut buffers.spares).board.transmit(
+                start,
+                start + 1,
+                Default::default(),
+                now,
+            );
             self.sent += 1;
         }
         self.counts.add(Counter::LinkProbes);
@@ -186,21 +226,11 @@ impl Tcp {
             Problem::SourceQuench if established && self.agreed.scps => {
                 self.congestion.collapse(self.acked, self.sent, now);
                 self.path.corrupted_until = now;
+                self.board().into_iter().for_each(|board| board.forgo_undo());
+                self.share().into_iter().for_each(|share| share.note_congestion(now));
             }
             _ => {}
         }
         Ok(())
-    }
-
-    /// RFC 1191 and RFC 8201. It is no sign of congestion.
-    fn lower_mtu(&mut self, mtu: u32) {
-        let mtu = mtu.max(if self.name.local.is_ipv4() { MIN_MTU_V4 } else { MIN_MTU_V6 });
-        let mss = mtu - (ip::header_len(self.name.local) + tcp::HEADER_LEN) as u32;
-        let full = self.full_segment(self.connection_id.is_some());
-        let len = full - u32::from(self.agreed.mss).saturating_sub(mss) as u16;
-        if len < self.segment_len {
-            self.segment_len = len;
-            self.board().into_iter().for_each(|board| board.lose_all());
-        }
     }
 }

@@ -2,18 +2,23 @@
 
 use std::collections::VecDeque;
 
+use arrayvec::ArrayVec;
+
 use crate::pool::{Detached, Notes, Pool};
 use crate::{DropReason, Instant};
 
 /// Bounds the work for one segment, however the peer scatters them.
 const MAX_HOLES: usize = 4096;
+/// The runs that one batch may change, so that SACK still lists them all.
+const MAX_LATEST: usize = 32;
 
 /// Bytes that have all arrived, after a hole.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Run {
     pub(super) start: u64,
     pub(super) end: u64,
-    /// When SNACK is to report the hole before it.
+    /// When the hole before it opened, and when SNACK is to report that.
+    pub(super) opened_at: Instant,
     pub(super) report_at: Instant,
 }
 
@@ -25,7 +30,9 @@ pub(super) struct Reassembly {
     pub(super) bytes: usize,
     cost: usize,
     /// Offsets of the latest arrivals, newest first, whose runs SACK lists first (RFC 2018).
-    pub(super) latest: [u64; 4],
+    pub(super) latest: ArrayVec<u64, MAX_LATEST>,
+    /// How many of them no SACK has listed yet.
+    pub(super) unlisted: usize,
     /// Rounds of SNACK since anything arrived.
     pub(super) unanswered: u8,
 }
@@ -47,7 +54,7 @@ impl Reassembly {
         pool: &mut Pool,
         early: Early<'_>,
         budget: usize,
-        report_at: Instant,
+        (now, report_at): (Instant, Instant),
     ) -> Result<(), DropReason> {
         let (start, data_end) = (early.start, early.start + early.data.len() as u64);
         let end = data_end + u64::from(early.fin);
@@ -80,11 +87,8 @@ impl Reassembly {
             from = from.max(run.end);
         }
         // A hole that it splits has been reported, both parts of it.
-        let mut merged = Run {
-            start,
-            end,
-            report_at: self.runs.get(first).map_or(report_at, |run| run.report_at),
-        };
+        let new = Run { start, end, opened_at: now, report_at };
+        let mut merged = Run { start, end, ..self.runs.get(first).copied().unwrap_or(new) };
         if first < after {
             (merged.start, merged.end) =
                 (start.min(self.runs[first].start), end.max(self.runs[after - 1].end));
@@ -100,9 +104,11 @@ impl Reassembly {
         let same_run = |other: &u64| {
             self.run_at(*other).is_some_and(|run| (run.start..=run.end).contains(&offset))
         };
-        let place = self.latest.iter().position(same_run).unwrap_or(self.latest.len() - 1);
-        self.latest[..=place].rotate_right(1);
-        (self.latest[0], self.unanswered) = (offset, 0);
+        let place = self.latest.iter().position(same_run);
+        self.unlisted += usize::from(place.is_none_or(|place| place >= self.unlisted));
+        self.latest.pop_at(place.unwrap_or(MAX_LATEST - 1));
+        self.latest.insert(0, offset);
+        (self.unlisted, self.unanswered) = (self.unlisted.min(MAX_LATEST), 0);
     }
 
     fn store(&mut self, pool: &mut Pool, start: u64, bytes: &[u8], ends_sdu: bool) {

@@ -1,4 +1,4 @@
-//! The peer's data and FIN, our window, and when to acknowledge.
+//! The peer's data and FIN, and when to acknowledge.
 
 use super::reassembly::Early;
 use super::timers::Timer;
@@ -48,9 +48,9 @@ impl Tcp {
                 .and_then(|early| early.runs.back())
                 .is_none_or(|last| last.end <= end + u64::from(self.peer_fin.is_some()));
         if from > until || (from == until && !fin) || !self.is_live() {
-            self.owe_ack();
-            return Err(DropReason::OutOfWindow);
+            return self.challenge(DropReason::OutOfWindow, segment, now);
         }
+        self.note_duplicate(start, end.min(self.received) as i64);
         let data = &segment.data[(from as i64 - start) as usize..(until as i64 - start) as usize];
         let early = Early {
             start: from,
@@ -59,10 +59,15 @@ impl Tcp {
             fin,
         };
         self.unacknowledged = self.unacknowledged.saturating_add(data.len() as u32);
+        self.tune_window(data.len(), now);
+        self.measure_reordering(from, now);
         if from == self.received {
             self.take_in_order(early, now, buffers)?
         } else {
-            self.take_early(early, now, buffers)?
+            match self.take_early(early, now, buffers) {
+                Err(reason) if data.is_empty() => return self.challenge(reason, segment, now),
+                taken => taken?,
+            }
         };
         // The confirmation will bring the next acknowledgement.
         if whole && self.withheld() > 0 {
@@ -192,13 +197,20 @@ impl Tcp {
         now: Instant,
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
-        let (budget, report_at) =
-            (MEMORY_FACTOR * self.receive_pipe(), now + self.link().snack_delay);
+        let (budget, report_at) = (MEMORY_FACTOR * self.receive_pipe(), now + self.snack_delay());
         let early = self.early.get_or_insert_default();
         let holes = early.runs.len();
-        let kept = early.insert(&mut buffers.inbound, segment, budget, report_at);
+        let kept = early.insert(&mut buffers.inbound, segment, budget, (now, report_at));
         let (new_hole, held) = (early.runs.len() > holes, early.bytes);
         self.early.take_if(|early| early.runs.is_empty());
+        match kept {
+            Err(_) if segment.data.is_empty() => return kept,
+            Err(DropReason::Duplicate) => {
+                let start = segment.start as i64;
+                self.note_duplicate(start, start + segment.data.len() as i64);
+            }
+            _ => {}
+        }
 
         if self.agreed.snack && new_hole {
             self.timers.set_at_latest(Timer::Snack, report_at);
@@ -268,52 +280,5 @@ impl Tcp {
             }
             self.skip_gap(Some(start), now, buffers);
         }
-    }
-
-    /// The pipe, less what nobody has read, and no more than memory backs. It is closed only by
-    /// unread data, whose reading opens it again.
-    fn window_to_offer(&self, pool: &Pool) -> usize {
-        let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
-        let least = usize::from(self.agreed.mss).max(1 << shift);
-        let backed = (self.early_bytes() + pool.available_without_reserve() / 2)
-            .max(least)
-            .min(self.receive_pipe());
-        backed
-            .min(usize::from(u16::MAX) << shift)
-            .saturating_sub(self.inbox.readable().max(self.withheld() as usize))
-    }
-
-    /// The right edge never moves back, and moves on only in worthwhile steps (RFC 9293 3.8.6.2.2).
-    pub(super) fn extend_window(&mut self, pool: &Pool, in_syn: bool) {
-        let offer =
-            self.window_to_offer(pool).min(if in_syn { u16::MAX.into() } else { usize::MAX });
-        let (left, step) = (self.announced_window(), self.window_step());
-        if offer >= left + step || (offer >= step && left < step) {
-            self.edge = self.edge.max(self.received + offer as u64);
-        }
-    }
-
-    /// What is left of the window, rounded down as scaling shows it to the peer.
-    fn announced_window(&self) -> usize {
-        let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
-        (self.edge.saturating_sub(self.received) as usize) >> shift << shift
-    }
-
-    fn window_step(&self) -> usize {
-        usize::from(self.agreed.mss).min(self.receive_pipe() / 2)
-    }
-
-    /// Whether the peer has to hear that the window has opened. It never holds unless
-    /// [`Self::extend_window`] would move the edge, or updates would not stop.
-    pub(super) fn window_update_due(&self, pool: &Pool) -> bool {
-        let shift = self.agreed.shifts.map_or(0, |(_, ours)| ours);
-        let left = self.announced_window();
-        // Until a peer has sent as much, a SYN's window is wide enough and costs no update.
-        let in_use = self.received.max(1 << 16).min(self.receive_pipe() as u64) as usize;
-        let is_narrow = left < (in_use / 4).max(self.window_step());
-        is_narrow
-            && self.peer_fin.is_none()
-            && self.window_to_offer(pool)
-                >= (2 * left).max(left + self.window_step()).max(1 << shift)
     }
 }

@@ -1,17 +1,13 @@
 //! Which data goes next: lost before new, within the windows and the rate.
 
+use super::pacing::RECORD_OPTION_LEN;
 use super::timers::Timer;
 use super::{Close, Tcp};
 use crate::scps::counters::Counter;
-use crate::scps::wire::{ip, tcp};
 use crate::{Buffers, Instant, Sent};
 
-/// A record boundary as an ordinary option, padded. A full segment shrinks for it.
-const RECORD_OPTION_LEN: u64 = 4;
 /// The second octet of a compressed header's bit-vector, padded.
 const COMPRESSED_FLAGS_LEN: u64 = 2;
-/// A window and an acknowledgement number in a compressed header.
-const COMPRESSED_ACK_LEN: u64 = 6;
 
 impl Tcp {
     pub(super) fn transmit_data(
@@ -32,17 +28,19 @@ impl Tcp {
             }
             self.owed.copies = 0;
         }
+        self.join_path(now);
         let lost = self.next_lost(now, buffers);
         let (start, end) = lost.or_else(|| self.next_new(now, buffers))?;
-        let in_flight = self.board().map_or(0, |board| board.in_flight());
+        // FIN may be all that there is to send.
+        self.sending(&mut buffers.spares);
         if self.sent == self.acked && now - self.last_data_sent > self.retransmit_timeout() {
             self.congestion.restart();
         }
-        if !self.owed.forced && !self.congestion.allows(in_flight, end - start) {
-            return None;
-        }
         // A closed window gets one segment for each timeout (RFC 9293 3.8.6.1).
         if !self.owed.forced && lost.is_some() && self.peer_window == 0 {
+            return None;
+        }
+        if !self.owed.forced && !self.is_admitted(end - start, now) {
             return None;
         }
         self.pace(start, end, now)?;
@@ -51,8 +49,13 @@ impl Tcp {
         let r1 = self.settings.r1.min(self.transmission_limit().map_or(u8::MAX, |r2| r2 - 1));
         let sending = self.sending(&mut buffers.spares);
         sending.last_sent = (start, end);
-        if sending.board.transmit(start, end, now) == r1 {
+        let stamp = sending.share.as_mut().map(|share| share.note_sent(end - start, now));
+        if sending.board.transmit(start, end, stamp.unwrap_or_default(), now) == r1 {
             self.counts.add(Counter::R1Reached);
+        }
+        // The upper layer may have more, and would otherwise wait for an acknowledgement.
+        if end == self.queued && std::mem::take(&mut self.has_met_goal) {
+            self.timers.set(Timer::Pace, now);
         }
         (self.sent, self.last_data_sent, self.owed.forced) = (self.sent.max(end), now, false);
         self.owed.copies = self.link().transmissions.saturating_sub(1);
@@ -61,6 +64,7 @@ impl Tcp {
         }
         self.start_retransmit_timer(now);
         if lost.is_none() {
+            self.note_new_segment(start, end);
             self.start_tail_timer(now);
         }
         self.emit_data(start, end, lost.is_none(), now, buffers, out);
@@ -89,21 +93,6 @@ impl Tcp {
         }
     }
 
-    fn pace(&mut self, start: u64, end: u64, now: Instant) -> Option<()> {
-        let headers =
-            ip::header_len(self.name.local) + tcp::HEADER_LEN + usize::from(self.agreed.mss)
-                - usize::from(self.full_segment(self.connection_id.is_some()));
-        let extra = match self.connection_id {
-            Some(_) if self.has_room_for_ack(end - start) => COMPRESSED_ACK_LEN,
-            None if self.ends_record(end) => RECORD_OPTION_LEN,
-            _ => 0,
-        };
-        let len = headers + (extra + end - start) as usize;
-        let wait = self.pacer.admit(&self.route, len, self.precedence, now).err();
-        self.timers.set(Timer::Pace, wait.unwrap_or(Instant::NEVER));
-        wait.is_none().then_some(())
-    }
-
     pub(super) fn ends_record(&self, end: u64) -> bool {
         self.settings.records
             && self
@@ -120,13 +109,16 @@ impl Tcp {
 
     fn next_lost(&mut self, now: Instant, buffers: &mut Buffers) -> Option<(u64, u64)> {
         // Segments are cut anew only after the path's MTU has shrunk.
-        let (full, short, records) =
-            (u64::from(self.segment_len), self.record_segment_len(), self.settings.records);
         loop {
+            let (full, short, records) =
+                (u64::from(self.segment_len), self.record_segment_len(), self.settings.records);
             let sending = &mut **self.sending.as_mut()?;
             let ends_record = |end: u64| records && sending.buffer.sdu_end(end - 1) == Some(end);
             let lost =
                 sending.board.next_lost(|lost| if ends_record(lost.end) { short } else { full })?;
+            if self.suspect_black_hole(&lost, now) {
+                continue;
+            }
             // FIN is never given up.
             if lost.end > self.queued
                 || self.transmission_limit().is_none_or(|r2| lost.transmissions < r2)
@@ -156,6 +148,11 @@ impl Tcp {
         if self.settings.records && start + len == limit {
             len = len.min(self.record_segment_len());
         }
+        // A probe for a larger size needs data behind it, whose arrival shows its loss.
+        let probe = self.size_to_probe(now).filter(|&probe| {
+            flags_len == 0 && (limit - start).min(self.usable_window()) >= 2 * probe
+        });
+        len = probe.unwrap_or(len);
         let is_small =
             start + len == self.queued && len < self.record_segment_len() && !self.settings.records;
         if self.settings.nagle && is_small && self.sent > self.acked && self.close == Close::NotYet
@@ -168,7 +165,7 @@ impl Tcp {
         // RFC 9293 3.8.6.2.1: no segment is cut small for the window's sake, unless the window is
         // small itself or the wait has grown long.
         let usable = self.usable_window();
-        let widest = u64::from(self.max_peer_window).min(self.send_pipe() as u64);
+        let widest = u64::from(self.max_peer_window).min(self.send_limit());
         if usable >= len || (usable > 0 && (self.owed.forced || 2 * usable >= widest)) {
             return Some((start, start + len.min(usable)));
         }
@@ -195,9 +192,14 @@ impl Tcp {
         self.queued + u64::from(self.close == Close::Fin)
     }
 
-    fn usable_window(&self) -> u64 {
-        (self.acked + u64::from(self.peer_window).min(self.send_pipe() as u64))
-            .saturating_sub(self.sent)
+    /// Best effort gives data up when its pipe is full, so that keeps its size.
+    fn send_limit(&self) -> u64 {
+        let link = self.link();
+        if self.agreed.best_effort { link.send_pipe() } else { link.send_limit() }.into()
+    }
+
+    pub(super) fn usable_window(&self) -> u64 {
+        (self.acked + u64::from(self.peer_window).min(self.send_limit())).saturating_sub(self.sent)
     }
 
     /// 3.3.2.2.8: a full window gives up its oldest segment. We wait until that one's acknowledgement

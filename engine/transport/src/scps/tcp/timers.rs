@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{State, Tcp};
 use crate::amplification::first_keepalive;
+use crate::rtt::RttEstimator;
 use crate::scps::counters::Counter;
 use crate::{Buffers, Ending, Instant, Sent};
 
@@ -17,13 +18,13 @@ pub(in crate::scps) enum Timer {
     State,
     /// Runs while something is unacknowledged. During an outage it times the link probes.
     Retransmit,
-    /// With SACK: a segment has been overtaken for too long, or the tail needs a probe (RFC 8985).
+    /// A segment has been overtaken for too long, or the tail needs a probe (RFC 8985).
     Loss,
     /// An acknowledgement stops waiting for data to carry it.
     Ack,
     /// A probe checks on a silent peer, or on its closed window.
     Probe,
-    /// The route's rate allows the next segment.
+    /// The path's pace and the route's rate allow the next segment.
     Pace,
     /// A hole is to be reported.
     Snack,
@@ -46,8 +47,12 @@ impl Tcp {
     }
 
     pub(super) fn retransmit_timeout(&self) -> Duration {
+        self.timeout_of(self.rtt)
+    }
+
+    fn timeout_of(&self, rtt: RttEstimator) -> Duration {
         let link = self.link();
-        self.rtt.timeout(
+        rtt.timeout(
             link.rtt + (4 * link.rtt_variance).max(link.min_timeout),
             link.min_timeout,
             link.max_timeout,
@@ -62,9 +67,14 @@ impl Tcp {
         }
     }
 
-    /// RFC 8985 7.2
+    pub(super) fn awaits_reordering(&self) -> bool {
+        self.sending.as_ref().is_some_and(|sending| sending.awaits_reordering)
+    }
+
+    /// RFC 8985 7.2. The standard's own algorithms leave a tail to the timeout if SNACK is all they have.
     pub(super) fn start_tail_timer(&mut self, now: Instant) {
-        if self.agreed.sack && !self.tail_probed {
+        let reports = self.agreed.sack || (self.agreed.snack && self.congestion.is_bbr());
+        if reports && !self.tail_probed && !self.awaits_reordering() {
             let lone = self.sent - self.acked <= self.segment_len.into();
             let wait = (2 * self.round_trip()).max(MIN_TAIL_WAIT)
                 + if lone { PEER_ACK_DELAY } else { Duration::ZERO };
@@ -92,8 +102,10 @@ impl Tcp {
         }
     }
 
+    /// It completes a handshake whose last segment was lost, so it goes even with keep-alive off.
     pub(super) fn start_first_keepalive(&mut self, now: Instant) {
-        let wait = first_keepalive(self.settings.keepalive, self.settings.handshake_timeout);
+        let period = self.settings.keepalive.or(Some(Duration::MAX));
+        let wait = first_keepalive(period, self.settings.handshake_timeout);
         self.timers.set_after(Timer::Probe, now, wait);
     }
 
@@ -106,6 +118,8 @@ impl Tcp {
     pub(in crate::scps) fn expire_timers(&mut self, now: Instant, buffers: &mut Buffers) {
         if self.state == State::Established {
             self.watch_route(now);
+        } else if self.is_live() {
+            self.watch_route_in_handshake(now);
         }
         if self.timers.fires(Timer::State, now) {
             match self.state {
@@ -178,7 +192,12 @@ impl Tcp {
         } else {
             if backs_off {
                 let undo_until = now + self.retransmit_timeout();
+                let is_first = !self.congestion.is_recovering(self.acked);
                 self.congestion.collapse(self.acked, self.sent, undo_until);
+                self.board()
+                    .filter(|_| is_first)
+                    .into_iter()
+                    .for_each(|board| board.begin_recovery());
             }
             self.assume_lost(now);
         }
@@ -188,21 +207,29 @@ impl Tcp {
         self.counts.add(Counter::Timeouts);
         self.retries = self.retries.saturating_add(1);
         self.start_retransmit_timer(now);
+        if self.state == State::SynSent {
+            // A handshake that began in an outage should not sleep through its end.
+            let first = self.rtt.without_back_off();
+            let longest = self.timeout_of(first).max(self.settings.handshake_timeout / 3);
+            self.timers.set_at_latest(Timer::Retransmit, now + longest);
+        }
     }
 
     /// Nothing has been heard of what is in flight.
     ///
-    /// A sender without a window would send all of it again at full rate, time after time. So with
+    /// A sender whose window stays open would send all of it again at full rate, time after time. So with
     /// SNACK or SACK it sends only the oldest and the newest, and the answer shows every hole between.
     pub(super) fn assume_lost(&mut self, now: Instant) {
         let (acked, sent) = (self.acked, self.sent);
-        let asks = (self.agreed.snack || self.agreed.sack) && !self.loss_is_congestion(now);
+        let keeps_window = self.congestion.is_bbr() || !self.loss_is_congestion(now);
+        let asks = (self.agreed.snack || self.agreed.sack) && keeps_window;
+        self.share().into_iter().for_each(|share| share.note_timeout());
         let Some(board) = self.board() else { return };
         if asks
             && board.oldest().is_some_and(|oldest| oldest.fate != super::scoreboard::Fate::Arrived)
         {
-            board.lose_range(acked, acked + 1, now, Duration::ZERO);
-            board.lose_range(sent - 1, sent, now, Duration::ZERO);
+            board.repeat(acked);
+            board.repeat(sent - 1);
         } else {
             board.lose_all();
         }
@@ -210,20 +237,16 @@ impl Tcp {
     }
 
     fn look_for_loss(&mut self, now: Instant) {
-        let sent = self.sent;
-        if self.detect_losses(now) {
-            self.respond_to_loss(now);
-        } else if !self.timers.is_set(Timer::Loss)
-            && sent > self.acked
-            && !std::mem::replace(&mut self.tail_probed, true)
-        {
+        let (acked, sent) = (self.acked, self.sent);
+        if self.awaits_reordering() {
+            if self.detect_losses(now) {
+                self.respond_to_loss(now);
+                self.report_to_path(now);
+            }
+        } else if sent > acked && !std::mem::replace(&mut self.tail_probed, true) {
             // RFC 8985 7.3: the last segment again, whose answer shows what is missing before it.
-            let acked = self.acked;
-            let lose = |board: &mut super::Scoreboard| {
-                board.lose_range(sent - 1, sent, now, Duration::ZERO)
-                    || board.lose_range(acked, acked + 1, now, Duration::ZERO)
-            };
-            self.owed.forced = self.board().is_some_and(lose);
+            self.owed.forced =
+                self.board().is_some_and(|board| board.repeat(sent - 1) || board.repeat(acked));
         }
     }
 }

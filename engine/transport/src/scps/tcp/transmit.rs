@@ -160,11 +160,18 @@ impl Tcp {
             self.add_sack(&mut header.options);
         }
         let start = out.len();
-        self.emit(&header, false, false, out, |_| ());
+        self.emit(&header, !self.peer_has_our_number(), false, out, |_| ());
         // It counts towards the rate, but never waits.
         self.route.reserve(out.len() - start + usize::from(self.link().overhead), now);
         self.count_compressed();
         Sent::Fresh
+    }
+
+    /// A decompressor may know no sequence number until a segment after the SYN has brought one, and
+    /// the reference implementation then assumes 0. The peer has had such a segment once it
+    /// acknowledges data, or sends beyond the window of our SYN.
+    fn peer_has_our_number(&self) -> bool {
+        self.acked > self.sent_with_syn.into() || self.received > u64::from(u16::MAX) + 1
     }
 
     /// Note 2 of 3.6.3: a compressed header acknowledges only where there is room.
@@ -184,7 +191,7 @@ impl Tcp {
     ) {
         let acknowledges = self.has_room_for_ack(end - start);
         let mut header = self.header(acknowledges, now, &buffers.inbound);
-        if acknowledges && self.early.is_none() {
+        if acknowledges && self.early.is_none() && self.owed.duplicate.1 == 0 {
             self.note_acknowledged();
         }
         (header.seq, header.ends_record) =

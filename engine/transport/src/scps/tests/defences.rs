@@ -89,9 +89,9 @@ fn initial_numbers_are_the_keyed_hash_plus_a_clock_of_four_microseconds() {
 #[test]
 fn a_cookie_keeps_the_options_of_plain_tcp() {
     let syn = "SEC 0 mss=1300 ws=4 sackok ts=5/0 scps=7001";
-    let mut host = cookie_for(syn, "S. 0 ack=1 mss=1460 ws=7 sackok ts=0/5 !scps");
+    let mut host = cookie_for(syn, "S. 0 ack=1 mss=1460 ws=10 sackok ts=0/5 !scps");
     host.wait(30);
-    host.on(". 1+10 ack=1 win=151 ts=6/0", &[". 1 ack=11 win=32768 ts=30/6"]);
+    host.on(". 1+10 ack=1 win=151 ts=6/0", &[". 1 ack=11 win=256 ts=30/6"]);
     assert_eq!((&host.events[..], host.read), (&[Event::Opened][..], 10));
     host.write(4000, &[". 1+1208 class=00", ". 1209+1208"]);
     host.on(". 21+10 ack=1 win=151 ts=7/30", &[". 2417 ack=11 sack=21-31 !snack"]);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::notation::{Notation, matches, pattern};
 use super::packet::{Packet, SYN, word};
-use crate::scps::{Connection, Route, RouteSettings, Settings};
+use crate::scps::{Congestion, Connection, Route, RouteSettings, Settings};
 use crate::{
     Buffers, Cause, DropReason, Ending, Event, Flow, Gap, Instant, Ports, Protocol, Refusal,
     SendError, Stranger,
@@ -14,10 +14,11 @@ use crate::{
 /// More rounds than this at one instant are a loop.
 const MAX_ROUNDS: usize = 200_000;
 
-/// The defaults, but that it acknowledges at once, and times out after 1 s at the earliest.
+/// The defaults, but that it has a window and no pace, acknowledges at once, and times out after 1 s at the earliest.
 pub(super) fn route() -> RouteSettings {
     RouteSettings {
         mtu: 1500,
+        congestion: Congestion::VanJacobson,
         ack_every: 1,
         ack_delay: Duration::ZERO,
         min_timeout: Duration::from_secs(1),

@@ -39,7 +39,7 @@ fn options_of_impossible_length() {
 #[test]
 fn unknown_options_padding_and_extended_capabilities_are_skipped() {
     let syn = "S 0 raw=01 raw=1002 raw=1402 scps=4000 raw=1406aabbccdd ws=1 raw=00ff01";
-    Host::listening(settings()).on(syn, &["S. 0 ack=1 scps=4000 ws=7"]);
+    Host::listening(settings()).on(syn, &["S. 0 ack=1 scps=4000 ws=10"]);
 }
 
 #[test]

@@ -92,3 +92,9 @@ fn an_sdu_is_queued_whole_or_not_at_all() {
     assert_eq!(host.held_bytes(), 0);
     host.write(1000, &["P. 1+1000"]);
 }
+
+#[test]
+fn an_idle_connection_stays_small() {
+    let size = size_of::<crate::scps::Connection>();
+    assert!(size <= 640, "{size} bytes");
+}

@@ -3,6 +3,7 @@
 mod closing;
 mod confirmation;
 mod defences;
+mod disorder;
 mod extensions;
 mod holding;
 mod host;
@@ -12,6 +13,7 @@ mod memory;
 mod notation;
 mod opening;
 mod pair;
+mod persistence;
 mod random;
 mod recovery;
 mod reopening;

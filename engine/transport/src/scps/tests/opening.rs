@@ -18,8 +18,8 @@ fn passive_open() {
 #[test]
 fn active_open() {
     let mut host = Host::connecting(settings());
-    host.expect(&["SEC 0 win=65535 mss=1460 ws=7 sackok ts=0/0 scps=6000 proto=6"]);
-    host.on("S. 0 ack=1 mss=1000 ws=2 ts=9/0", &[". 1 ack=1 win=32768 ts=0/9"]);
+    host.expect(&["SEC 0 win=65535 mss=1460 ws=10 sackok ts=0/0 scps=6000 proto=6"]);
+    host.on("S. 0 ack=1 mss=1000 ws=2 ts=9/0", &[". 1 ack=1 win=256 ts=0/9"]);
     assert_eq!(host.events, [Event::Opened]);
     host.write(1000, &[". 1+988", "P. 989+12"]);
     // Our acknowledgement was lost.
@@ -82,10 +82,10 @@ fn ipv6_has_its_own_segment_sizes() {
 fn an_unanswered_syn_backs_off_until_the_handshake_timeout() {
     let mut host = Host::connecting(settings());
     host.expect(&["SEC 0"]);
-    for millis in [1000, 2000, 4000, 8000] {
+    for millis in [1000, 2000, 4000, 8000, 10_000] {
         host.after(millis, &["SEC 0"]);
     }
-    host.wait(14_999);
+    host.wait(4999);
     assert_eq!(host.ended(), None);
     host.wait(1);
     assert_eq!(host.ended(), Some((Ending::HandshakeTimeout, 0)));

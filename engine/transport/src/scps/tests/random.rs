@@ -50,7 +50,13 @@ impl Dice {
 }
 
 fn any_route(dice: &mut Dice) -> RouteSettings {
-    let congestion = dice.pick(&[Congestion::VanJacobson, Congestion::Vegas, Congestion::Rate]);
+    let congestion = dice.pick(&[
+        Congestion::VanJacobson,
+        Congestion::Vegas,
+        Congestion::Rate,
+        Congestion::Bbr,
+        Congestion::Bbr,
+    ]);
     let paced = congestion == Congestion::Rate;
     let pipes = [None, Some(2048), Some(9000), Some(100_000), Some(u32::MAX)];
     RouteSettings {

@@ -18,7 +18,7 @@ fn unbounded() -> Settings {
 }
 
 /// The first window of ten segments has been in flight for 100 ms, with `queued` more behind it.
-fn in_flight(syn: &str, queued: usize) -> Host {
+pub(super) fn in_flight(syn: &str, queued: usize) -> Host {
     let mut host = Host::listening(settings());
     host.receive(&format!("{syn} mss=1000")).unwrap();
     host.output();
@@ -31,7 +31,7 @@ fn in_flight(syn: &str, queued: usize) -> Host {
 }
 
 /// How many segments an acknowledgement lets out.
-fn released_by(host: &mut Host, ack: &str) -> usize {
+pub(super) fn released_by(host: &mut Host, ack: &str) -> usize {
     host.receive(ack).unwrap();
     host.output().len()
 }

@@ -46,7 +46,7 @@ fn the_window_of_a_syn_ack_is_not_scaled() {
 #[test]
 fn scaling_needs_both_ends() {
     let mut host = Host::connecting(settings());
-    host.expect(&["SEC 0 ws=7"]);
+    host.expect(&["SEC 0 ws=10"]);
     host.on("S. 0 ack=1", &[". 1 ack=1 win=65535"]);
     host.drops(". 70000+10 ack=1 ws=7", DropReason::OutOfWindow, &[". 1 ack=1 win=65535"]);
 }

@@ -17,6 +17,6 @@ fn no_flipped_bit_passes_whichever_number_the_peer_sums() {
             let taken = connection.host.receive_bytes(&damaged);
             assert!(taken.is_err(), "bit {bit}, protocol {protocol} summed as {summed_as}");
         }
-        connection.on("21 02 <1>", 1..101, &[("01 ff9b <101>", 0)]);
+        connection.on("21 02 <1>", 1..101, &[("03 ff9b <101> [1]", 0)]);
     }
 }

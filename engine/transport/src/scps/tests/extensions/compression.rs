@@ -94,11 +94,31 @@ fn plain() -> Compressed {
 fn data_and_acknowledgements_are_compressed() {
     let mut connection = plain();
     connection.write(1010, &[("02 [1]", 1000), ("07 ffff <1> [1001]", 10)]);
-    connection.on("21 02 <1>", 1..1001, &[("01 ffff <1001>", 0)]);
+    connection.on("21 02 <1>", 1..1001, &[("03 ffff <1001> [1011]", 0)]);
     connection.on("21 07 ffff [1011] <1001>", 1001..2001, &[("01 ffff <2001>", 0)]);
     let host = &connection.host;
     assert_eq!((host.read, host.held_bytes()), (2000, 0));
     assert_eq!((host.counter("compressed_sent"), host.counter("compressed_received")), (4, 3));
+}
+
+/// The reference implementation takes 0 for the sequence number until a segment brings one.
+#[test]
+fn acknowledgements_have_a_number_until_the_peer_must_have_had_one() {
+    let route = RouteSettings { compression: Compression::Offer, ..route() };
+    let mut host = Host::connecting(settings_on(route));
+    host.output();
+    host.receive(&format!("S. 0 ack=1 {BOTH_WAYS}")).unwrap();
+    assert_eq!(host.packets()[0].data[1], 0x03);
+
+    let mut connection = plain();
+    for start in (1..70_001).step_by(1000) {
+        let (end, segment) = (start + 1000, format!("21 02 <{start}>"));
+        let answer = match end {
+            ..=65_537 => format!("03 ffff <{end}> [1]"),
+            _ => format!("01 ffff <{end}>"),
+        };
+        connection.on(&segment, start..end, &[(&answer, 0)]);
+    }
 }
 
 /// 3.6.2.8, 3.6.2.9
@@ -107,7 +127,7 @@ fn timestamps_are_compressed() {
     let mut connection = Compressed::open(settings(), "mss=996 scps=7021 ts=5/0");
     let ours = format!("{:08x}", connection.host.notation.epoch.wrapping_add(100));
     connection.write(1000, &[(&format!("66 [1] {ours} 00000005"), 1000)]);
-    let answer = format!("61 ffff <1001> {ours} 00000009");
+    let answer = format!("63 ffff <1001> [1001] {ours} 00000009");
     connection.on(&format!("21 62 <1> 00000009 {ours}"), 1..1001, &[(&answer, 0)]);
 }
 
@@ -116,8 +136,8 @@ fn timestamps_are_compressed() {
 fn a_record_boundary_is_one_bit() {
     let mut connection = Compressed::open(Settings { records: true, ..settings() }, BOTH_WAYS);
     connection.write(1000, &[("16 [1]", 1000)]);
-    connection.on("21 02 <1>", 1..501, &[("01 fe0b <501>", 0)]);
-    connection.on("21 12 <501>", 501..1001, &[("01 ffff <1001>", 0)]);
+    connection.on("21 02 <1>", 1..501, &[("03 fe0b <501> [1001]", 0)]);
+    connection.on("21 12 <501>", 501..1001, &[("03 ffff <1001> [1001]", 0)]);
     assert_eq!(connection.host.sdu_lens(), [1000]);
 }
 
@@ -126,10 +146,10 @@ fn a_record_boundary_is_one_bit() {
 fn the_first_snack_can_have_a_field() {
     let route = RouteSettings { compressed_snack: true, snack_delay: millis(10), ..route() };
     let mut connection = Compressed::open(settings_on(route), BOTH_WAYS);
-    connection.on("21 02 <2001>", 2001..3001, &[("01 ffff <1>", 0)]);
-    connection.on("21 02 <4001>", 4001..5001, &[("01 ffff <1>", 0)]);
+    connection.on("21 02 <2001>", 2001..3001, &[("03 ffff <1> [1]", 0)]);
+    connection.on("21 02 <4001>", 4001..5001, &[("03 ffff <1> [1]", 0)]);
     connection.host.advance(10);
-    connection.expect(&[("8980 ffff <1> 00000002 06 150600030001", 0)]);
+    connection.expect(&[("8b80 ffff <1> [1] 00000002 06 150600030001", 0)]);
 }
 
 /// 3.6.2.7, 3.6.2.11
@@ -145,7 +165,7 @@ fn a_snack_counts_in_its_field_and_as_an_option() {
 #[test]
 fn a_connection_closes_compressed() {
     let mut connection = plain();
-    connection.on("21 8241 <1> 00", 0..0, &[("01 fffe <2>", 0)]);
+    connection.on("21 8241 <1> 00", 0..0, &[("03 fffe <2> [1]", 0)]);
     connection.host.flow().0.close(Cause::Normal);
     connection.expect(&[("8341 fffe <2> [1] 00", 0)]);
     connection.on("21 01 ffff [2]", 0..0, &[]);
@@ -156,8 +176,8 @@ fn a_connection_closes_compressed() {
 #[test]
 fn urgent_and_odd_headers_are_read() {
     let mut connection = plain();
-    connection.on("21 8220 0005 <1>", 1..1001, &[("01 ffff <1001>", 0)]);
-    connection.on("21 8200 <1001>", 1001..2001, &[("01 ffff <2001>", 0)]);
+    connection.on("21 8220 0005 <1>", 1..1001, &[("03 ffff <1001> [1]", 0)]);
+    connection.on("21 8200 <1001>", 1001..2001, &[("03 ffff <2001> [1]", 0)]);
     assert_eq!(connection.host.read, 2000);
 }
 

@@ -26,7 +26,7 @@ fn a_compressed_checksum_may_use_the_uncompressed_protocol() {
         let mut connection = Compressed::accept(host, BOTH_WAYS, protocol);
         let packet = connection.packet("21 02 <1>", 1..1001, protocol);
         assert_eq!(connection.host.receive_bytes(&packet), Ok(()));
-        connection.expect(&[("01 ffff <1001>", 0)]);
+        connection.expect(&[("03 ffff <1001> [1]", 0)]);
     }
 }
 
@@ -37,7 +37,7 @@ fn a_compressed_snack_is_an_ordinary_option_by_default() {
     host.notation.theirs = 0x691D_D528;
     let mut connection = Compressed::accept(host, "mss=996 scps=7021 ts=1763665998/0", 6);
     let ours = connection.host.notation.epoch.wrapping_add(100);
-    let report = format!("e180 ffff 691dd529 {ours:08x} 691f684e 06 150600000003");
+    let report = format!("e380 ffff 691dd529 [1] {ours:08x} 691f684e 06 150600000003");
     connection.on("21 02 <3001>", 3001..4001, &[(&report, 0)]);
 }
 

@@ -1,7 +1,9 @@
-//! The segments in flight, and which of them are lost (RFC 6675, RFC 8985).
+//! The segments in flight, and what has become of them (RFC 6675).
 //!
 //! Segments are found by their end, which stays the same when a partial acknowledgement or a
 //! smaller MTU cuts off their front.
+
+mod rack;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -9,6 +11,8 @@ use std::time::Duration;
 
 use super::send_buffer::KEPT_ENTRIES;
 use crate::Instant;
+use crate::scps::bbr::{Feedback, Stamp};
+use rack::Disorder;
 
 /// Bounds the memory of a connection that sends tiny segments.
 const MAX_SEGMENTS: usize = 1 << 17;
@@ -32,6 +36,18 @@ pub(super) struct Entry {
     serial: u64,
     pub(super) transmissions: u8,
     pub(super) fate: Fate,
+    stamp: Stamp,
+    /// The peer has reported its last transmission missing.
+    is_suspect: bool,
+    /// It counts as delivered, though nothing has said so.
+    is_presumed: bool,
+}
+
+impl Entry {
+    /// The bytes that it has in the network.
+    fn load(&self) -> u64 {
+        if self.fate == Fate::InFlight && !self.is_presumed { self.end - self.start } else { 0 }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -45,6 +61,17 @@ pub(super) struct Scoreboard {
     serial: u64,
     /// The serial and round trip of the latest transmission that is known to have arrived.
     delivered: (u64, Duration),
+    /// That serial before the acknowledgement in hand.
+    overtaken_by: u64,
+    /// When each segment was reported missing, with its end and serial.
+    suspects: VecDeque<(Instant, u64, u64)>,
+    /// The ends of this recovery's retransmissions that may have been needed.
+    unproven: Vec<u64>,
+    can_undo: bool,
+    /// News for the connection, which takes them.
+    pub(super) feedback: Feedback,
+    pub(super) disorder: Disorder,
+    pub(super) lost_in_round: u64,
     /// The last SACK blocks, whose segments need no second visit.
     known: [(u64, u64); SACK_BLOCKS],
 }
@@ -70,18 +97,21 @@ impl Scoreboard {
 
     fn set_fate(&mut self, index: usize, fate: Fate) {
         let entry = &mut self.entries[index];
-        let len = entry.end - entry.start;
-        self.in_flight -= if entry.fate == Fate::InFlight { len } else { 0 };
-        self.in_flight += if fate == Fate::InFlight { len } else { 0 };
         if fate == Fate::Lost && entry.fate != Fate::Lost {
             self.lost.push(Reverse(entry.end));
         }
-        entry.fate = fate;
+        self.in_flight -= entry.load();
+        (entry.fate, entry.is_presumed, entry.is_suspect) = (fate, false, false);
+        self.in_flight += entry.load();
+    }
+
+    pub(super) fn is_lost(&self, end: u64) -> bool {
+        self.entries.get(self.index(end)).is_some_and(|entry| entry.fate == Fate::Lost)
     }
 
     /// Notes a transmission, of new data or of the [next lost](Self::next_lost) segment. Returns
     /// how many that segment has had.
-    pub(super) fn transmit(&mut self, start: u64, end: u64, now: Instant) -> u8 {
+    pub(super) fn transmit(&mut self, start: u64, end: u64, stamp: Stamp, now: Instant) -> u8 {
         let is_new = self.entries.back().is_none_or(|last| last.end < end);
         if is_new {
             self.entries.push_back(Entry {
@@ -91,7 +121,12 @@ impl Scoreboard {
                 serial: 0,
                 transmissions: 0,
                 fate: Fate::Lost,
+                stamp,
+                is_suspect: false,
+                is_presumed: false,
             });
+        } else {
+            self.note_retransmission(end);
         }
         let index = if is_new { self.entries.len() - 1 } else { self.index(end) };
         self.set_fate(index, Fate::InFlight);
@@ -103,6 +138,7 @@ impl Scoreboard {
         let entry = &mut self.entries[index];
         (entry.sent_at, entry.serial, entry.transmissions) =
             (now, self.serial, entry.transmissions.saturating_add(1));
+        entry.stamp = stamp;
         entry.transmissions
     }
 
@@ -149,14 +185,6 @@ impl Scoreboard {
         self.set_fate(self.index(end), Fate::Abandoned);
     }
 
-    fn note_delivered(&mut self, entry: &Entry, now: Instant, min_rtt: Duration) {
-        // An answer that comes sooner than any round trip is for the transmission before.
-        let rtt = now - entry.sent_at;
-        if entry.serial > self.delivered.0 && (entry.transmissions == 1 || rtt >= min_rtt) {
-            self.delivered = (entry.serial, rtt);
-        }
-    }
-
     /// Removes what is before `end`. Returns the round trip that this measures by Karn's rule.
     pub(super) fn acknowledge(
         &mut self,
@@ -168,11 +196,11 @@ impl Scoreboard {
         while let Some(entry) = self.oldest().filter(|oldest| oldest.start < end) {
             ambiguous |= entry.transmissions > 1 || entry.fate == Fate::Arrived;
             sample = Some(now - entry.sent_at);
-            if entry.fate == Fate::InFlight {
-                self.in_flight -= entry.end.min(end) - entry.start;
-            }
+            self.in_flight -= entry.load();
             if entry.end > end {
                 self.entries[0].start = end;
+                self.in_flight += self.entries[0].load();
+                self.feedback.delivered += entry.load() - self.entries[0].load();
             } else {
                 self.entries.pop_front();
                 if matches!(entry.fate, Fate::InFlight | Fate::Lost) {
@@ -214,78 +242,6 @@ impl Scoreboard {
         sample
     }
 
-    /// RACK: a segment is lost once a later one has arrived and `slack` has passed beyond that one's
-    /// round trip. Returns whether any is, and when to look again.
-    pub(super) fn detect_losses(
-        &mut self,
-        now: Instant,
-        slack: Duration,
-    ) -> (bool, Option<Instant>) {
-        let mut any = false;
-        while let Some(&(end, serial)) =
-            self.by_time.front().filter(|&&(_, serial)| serial < self.delivered.0)
-        {
-            if let Some(index) = self.flying(end, serial) {
-                let overdue = self.entries[index].sent_at + self.delivered.1 + slack;
-                if overdue > now {
-                    return (any, Some(overdue));
-                }
-                self.set_fate(index, Fate::Lost);
-                any = true;
-            }
-            self.by_time.pop_front();
-        }
-        (any, None)
-    }
-
-    /// Without SACK, only the oldest segment is known to be missing when a later transmission has
-    /// arrived: the partial acknowledgement of RFC 6582.
-    pub(super) fn lose_oldest_if_overtaken(&mut self) -> bool {
-        let overtaken = self.oldest().is_some_and(|oldest| {
-            oldest.fate == Fate::InFlight && oldest.serial < self.delivered.0
-        });
-        if overtaken {
-            self.set_fate(0, Fate::Lost);
-        }
-        overtaken
-    }
-
-    /// Takes for lost the segments that overlap a range, but for those sent again within `recent`,
-    /// of which the peer cannot have known. Returns whether there were any.
-    pub(super) fn lose_range(
-        &mut self,
-        start: u64,
-        end: u64,
-        now: Instant,
-        recent: Duration,
-    ) -> bool {
-        let (mut index, mut any) = (self.index(start + 1), false);
-        while let Some(entry) = self.entries.get(index).filter(|entry| entry.start < end) {
-            if entry.fate == Fate::InFlight
-                && (entry.transmissions == 1 || now - entry.sent_at >= recent)
-            {
-                self.set_fate(index, Fate::Lost);
-                any = true;
-            }
-            index += 1;
-        }
-        any
-    }
-
-    /// After a timeout. A peer that listed the oldest segment and does not acknowledge it has
-    /// dropped what it listed (RFC 2018 section 8).
-    pub(super) fn lose_all(&mut self) {
-        let reneged = self.oldest().is_some_and(|oldest| oldest.fate == Fate::Arrived);
-        for index in 0..self.entries.len() {
-            if self.entries[index].fate == Fate::InFlight
-                || (reneged && self.entries[index].fate == Fate::Arrived)
-            {
-                self.set_fate(index, Fate::Lost);
-            }
-        }
-        self.known = Default::default();
-    }
-
     pub(super) fn clear(&mut self) {
         self.entries.clear();
         self.entries.shrink_to(KEPT_ENTRIES);
@@ -293,6 +249,10 @@ impl Scoreboard {
         self.by_time.shrink_to(KEPT_ENTRIES);
         self.lost.clear();
         self.lost.shrink_to(KEPT_ENTRIES);
-        (self.in_flight, self.known) = (0, Default::default());
+        self.suspects.clear();
+        self.suspects.shrink_to(KEPT_ENTRIES);
+        self.unproven.clear();
+        (self.in_flight, self.known, self.lost_in_round) = Default::default();
+        (self.feedback, self.disorder, self.can_undo) = Default::default();
     }
 }
