@@ -143,7 +143,7 @@ impl<'a, P: Protocol> Worker<'a, P> {
     fn take_outgoing(&mut self, state: &mut State) -> Result<()> {
         let (now, progress) = (self.now(), &mut self.progress);
         while progress.unacknowledged_bytes
-            < MAX_UNACKNOWLEDGED_BYTES.max(self.driver.flow.send_pipe())
+            < MAX_UNACKNOWLEDGED_BYTES.max(self.driver.flow.send_goal().unwrap_or(0))
             && progress.unacknowledged_sdus < MAX_UNACKNOWLEDGED_SDUS
             && let Some(sdu) = state.outgoing.front()
         {

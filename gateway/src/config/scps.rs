@@ -21,6 +21,8 @@ use super::value::{MILLISECOND, Value};
 const TUN_MTU: u16 = 1500;
 const UDP_OVER_IPV4: u16 = 28;
 const UDP_OVER_IPV6: u16 = 48;
+/// About as long as the kernel's own SYNs go on.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(120);
 /// In bits a second.
 pub(crate) const RATES: RangeInclusive<f64> = 100.0..=1e12;
 
@@ -36,7 +38,16 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
     let mut settings = Settings::default();
     settings.records = around.records;
     settings.address = (around.carrier == Carrier::Tun).then_some(around.address);
-    let services = [("tcp", Service::Tcp), ("scps", Service::Scps), ("udp", Service::Udp)];
+    let services = [
+        ("tcp", Service::Tcp),
+        ("scps", Service::Scps),
+        ("udp", Service::Udp),
+        ("auto", Service::Either),
+    ];
+    // On a device, other hosts and firewalls would see the SYNs of protocol 106.
+    if around.carrier == Carrier::Udp {
+        settings.opens = Service::Either;
+    }
     let positive = |value: Value<'_>| value.duration(MILLISECOND);
     let precedence = |value: Value<'_>| value.integer(Settings::PRECEDENCE);
     table.set("opens", &mut settings.opens, |value| value.choice(&services))?;
@@ -49,6 +60,9 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
     table.set("r1", &mut settings.r1, |value| value.integer(1..=u8::MAX))?;
     table.set("retry_timeout", &mut settings.retry_timeout, Value::duration_or_off)?;
     table.set("handshake_timeout", &mut settings.handshake_timeout, positive)?;
+    settings.connect_timeout = table.get("handshake_timeout").is_none().then_some(CONNECT_TIMEOUT);
+    table
+        .set("connect_timeout", &mut settings.connect_timeout, |value| positive(value).map(Some))?;
     table.set("keepalive", &mut settings.keepalive, Value::duration_or_off)?;
     table.set("idle_timeout", &mut settings.idle_timeout, Value::duration_or_off)?;
     table.set("datagram_timeout", &mut settings.datagram_timeout, positive)?;
@@ -56,6 +70,8 @@ pub(super) fn read(table: &Table<'_>, around: &Surroundings<'_>) -> Result<Setti
 
     let mut default = RouteSettings::default();
     default.name = around.name.to_owned();
+    // Only a transparent gateway has a device and no address. Its far end speaks for many hosts.
+    default.shared_path = around.carrier == Carrier::Tun && around.address.is_unspecified();
     match around.carrier {
         Carrier::Tun => default.mtu = TUN_MTU,
         _ => {
@@ -133,6 +149,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
     table.set("rate", &mut link.rate, read_rate)?;
     table.set("overhead", &mut link.overhead, |value| value.bytes(0..=1024))?;
     table.set("congestion", &mut link.congestion, |value| value.choice(&controls))?;
+    table.set("shared_path", &mut link.shared_path, Value::boolean)?;
     table.set("loss", &mut link.loss, |value| {
         value.choice(&[("congestion", Loss::Congestion), ("corruption", Loss::Corruption)])
     })?;

@@ -145,6 +145,7 @@ fn scps_keys_reach_their_fields() {
         (link.congestion, link.loss, link.snack, link.compression),
         (Congestion::Vegas, Loss::Corruption, Snack::Long, Compression::Offer)
     );
+    assert!(link.shared_path && scps.connect_timeout == Some(Duration::from_secs(15)));
     assert!(!link.sack && !link.timestamps && !link.ecn && link.compressed_snack);
 
     // A route starts from the listener's values, then takes its preset, then its own keys.

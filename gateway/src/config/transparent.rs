@@ -99,6 +99,10 @@ fn read_link(table: &Table<'_>, name: &str) -> Result<Settings, Problem> {
         let cause = "a TCP connection cannot be carried as datagrams";
         return Err(table.problem_at(&["opens"], cause, r#"use "tcp" or "scps""#));
     }
+    if settings.opens == Service::Either {
+        let cause = "the link's side carries one protocol";
+        return Err(table.problem_at(&["opens"], cause, r#"use "tcp" or "scps""#));
+    }
     // Firewalls and NAT cannot follow compressed headers, so a peer gets them only if the file says so.
     if table.get("compression").is_none() {
         let sections = table.sections(&schema::SCPS_ROUTE)?;

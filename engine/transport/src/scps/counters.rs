@@ -29,6 +29,8 @@ counters! {
     Transactions "transactions" "Connections opened by a SYN alone (T/TCP)",
     DatagramsReceived "datagrams_received" "Datagrams of the unacknowledged service received",
     DatagramsSent "datagrams_sent" "Datagrams of the unacknowledged service sent",
+    DuplicatesReported "duplicates_reported" "Needless retransmissions that a peer reported by D-SACK",
+    BlackHoles "mtu_black_holes" "Times that a path proved to drop large packets without an ICMP error",
 }
 
 /// What one flow has counted since it was last asked.

@@ -19,13 +19,13 @@ pub(super) struct Inbox {
     skip: u32,
     /// The offset in the flow of the next byte or gap to read.
     offset: u64,
-    bytes: usize,
+    bytes: u32,
     /// The bytes of the record that has not ended yet.
-    unfinished: usize,
+    unfinished: u32,
     whole_records: u32,
     gaps: u32,
     /// The pool's memory that it holds.
-    cost: usize,
+    cost: u32,
 }
 
 impl Inbox {
@@ -43,11 +43,11 @@ impl Inbox {
 
     /// The bytes that only wait for the reader.
     pub(super) fn readable(&self) -> usize {
-        self.bytes - self.unfinished
+        (self.bytes - self.unfinished) as usize
     }
 
     pub(super) fn unfinished(&self) -> usize {
-        self.unfinished
+        self.unfinished as usize
     }
 
     /// The offset in the flow of the next byte or gap to read.
@@ -56,7 +56,7 @@ impl Inbox {
     }
 
     pub(super) fn cost(&self) -> usize {
-        self.cost
+        self.cost as usize
     }
 
     /// Copies bytes for which the pool has room.
@@ -73,12 +73,13 @@ impl Inbox {
     /// Takes a segment that waited behind a hole.
     pub(super) fn adopt(&mut self, pool: &mut Pool, detached: Detached) {
         let segment = pool.get(&detached);
-        self.cost += segment.cost();
+        self.cost += segment.cost() as u32;
         self.count(segment.bytes().len(), segment.notes.ends_sdu);
         self.queue.push(pool, detached);
     }
 
     fn count(&mut self, len: usize, ends_sdu: bool) {
+        let len = len as u32;
         self.bytes += len;
         self.whole_records += u32::from(ends_sdu);
         self.unfinished = if self.records && !ends_sdu { self.unfinished + len } else { 0 };
@@ -110,7 +111,7 @@ impl Inbox {
             return None;
         }
         if !self.records && self.gaps == 0 {
-            return (self.bytes > 0).then_some(self.bytes.min(MAX_CHUNK));
+            return (self.bytes > 0).then_some(MAX_CHUNK.min(self.bytes as usize));
         }
         let mut len = 0;
         for segment in self.queue.iter(pool).take_while(|segment| gap_len(segment).is_none()) {
@@ -129,7 +130,7 @@ impl Inbox {
     pub(super) fn read(&mut self, pool: &mut Pool, limit: usize, out: &mut Vec<u8>) {
         let Some(len) = self.next_sdu(pool) else { return };
         let mut left = if self.records { len } else { len.min(limit) };
-        (self.bytes, self.offset) = (self.bytes - left, self.offset + left as u64);
+        (self.bytes, self.offset) = (self.bytes - left as u32, self.offset + left as u64);
         self.whole_records -= u32::from(self.records);
         while let Some(segment) = self.queue.front(pool) {
             let rest = &segment.bytes()[self.skip as usize..];
@@ -147,7 +148,7 @@ impl Inbox {
 
     fn release_front(&mut self, pool: &mut Pool) {
         if let Some(detached) = self.queue.pop(pool) {
-            (self.cost, self.skip) = (self.cost - pool.get(&detached).cost(), 0);
+            (self.cost, self.skip) = (self.cost - pool.get(&detached).cost() as u32, 0);
             pool.release(detached);
         }
     }
@@ -166,15 +167,15 @@ impl Inbox {
                 kept.append(pool, &mut run);
             }
         }
-        self.cost -= run.iter(pool).map(Segment::cost).sum::<usize>();
+        self.cost -= run.iter(pool).map(Segment::cost).sum::<usize>() as u32;
         run.clear(pool);
-        (self.queue, self.bytes, self.unfinished) = (kept, self.readable(), 0);
+        (self.queue, self.bytes, self.unfinished) = (kept, self.bytes - self.unfinished, 0);
     }
 
     /// Frees everything, and returns the number of SDUs that it would have made.
     pub(super) fn discard(&mut self, pool: &mut Pool) -> u32 {
         let sdus =
-            if self.records { self.whole_records } else { self.bytes.div_ceil(MAX_CHUNK) as u32 };
+            if self.records { self.whole_records } else { self.bytes.div_ceil(MAX_CHUNK as u32) };
         self.queue.clear(pool);
         *self = Self::new(self.records);
         sdus

@@ -47,7 +47,7 @@ impl Tcp {
             || self.sent == self.acked
             || (ack < acked && self.agreed.best_effort)
         {
-            self.waiting_since = None;
+            self.waiting_since = Instant::NEVER;
         }
         self.note_link_answer(now);
         if ack > acked {
@@ -120,7 +120,7 @@ impl Tcp {
         self.events.acknowledge(sdus, (end.min(self.queued) - self.acked.min(self.queued)) as u32);
         self.acked = end;
         (self.retries, self.tail_probed) = (0, false);
-        self.waiting_since = self.waiting_since.filter(|_| !delivered);
+        self.waiting_since = if delivered { Instant::NEVER } else { self.waiting_since };
         self.note_data_progress(now);
         // RFC 6298 5.3
         self.timers.stop(Timer::Retransmit);

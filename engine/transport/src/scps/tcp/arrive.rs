@@ -12,7 +12,7 @@ use crate::{Buffers, DropReason, Ending, Instant, Sent};
 
 /// Between the answers to segments without data that we reject, so that two confused ends cannot
 /// keep each other busy (RFC 5961 section 7).
-const CHALLENGE_INTERVAL: Duration = Duration::from_millis(100);
+const CHALLENGE_MILLIS: u32 = 100;
 /// After this long the peer's timestamp may have wrapped (RFC 7323 5.5), if it ticks in microseconds
 /// as the reference implementation's does.
 const TIMESTAMP_LIFETIME: Duration = Duration::from_secs(2000);
@@ -117,9 +117,10 @@ impl Tcp {
         // Copies that were sent on purpose do not each need one (3.7.3).
         let retransmission =
             !segment.has(SYN | RST) && !segment.data.is_empty() && self.link().transmissions <= 1;
-        if retransmission || now >= self.next_challenge {
+        let millis = Self::timestamp(0, now);
+        if retransmission || millis.wrapping_sub(self.challenged_at) >= CHALLENGE_MILLIS {
             if !retransmission {
-                self.next_challenge = now + CHALLENGE_INTERVAL;
+                self.challenged_at = millis;
             }
             self.owe_ack();
             if self.state == State::SynReceived {
@@ -182,7 +183,7 @@ impl Tcp {
     }
 
     fn check_timestamp(&self, segment: &Segment<'_>, now: Instant) -> Result<(), DropReason> {
-        let (recent, taken_at) = self.recent_timestamp;
+        let (recent, taken_at) = (self.recent_timestamp, self.timestamp_taken_at);
         let is_old = |stamp: u32| {
             stamp.wrapping_sub(recent).cast_signed() < 0 && now - taken_at < TIMESTAMP_LIFETIME
         };
@@ -220,7 +221,7 @@ impl Tcp {
     fn take_timestamp(&mut self, start: i64, segment: &Segment<'_>, now: Instant) {
         let counts = start <= self.last_ack as i64 && segment.seq.is_some();
         if let Some(stamp) = segment.options.timestamp.filter(|_| counts) {
-            self.recent_timestamp = (stamp, now);
+            (self.recent_timestamp, self.timestamp_taken_at) = (stamp, now);
         }
     }
 

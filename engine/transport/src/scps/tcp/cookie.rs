@@ -94,7 +94,7 @@ pub(in crate::scps) fn redeem(
     (tcp.ours, tcp.theirs) = (Numbering { initial: cookie }, Numbering { initial: peer_initial });
     (tcp.state, tcp.owed.syn) = (State::SynReceived, None);
     tcp.precedence = tcp.precedence.max(packet.precedence.min(settings.max_precedence));
-    tcp.recent_timestamp.0 = ack.options.timestamp.unwrap_or(0);
+    tcp.recent_timestamp = ack.options.timestamp.unwrap_or(0);
     tcp.edge = tcp.link().receive_pipe().min(u16::MAX.into()).into();
     Some(tcp)
 }

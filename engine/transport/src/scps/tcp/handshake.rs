@@ -55,7 +55,7 @@ impl Tcp {
             timestamp_offset: Self::timestamp_offset(entropy),
             count: if settings.transactions { next_count() } else { 0 },
             started_at: now,
-            next_challenge: Instant::ZERO,
+            challenged_at: Self::timestamp(u32::MAX / 2, now),
             // RFC 6528
             ours: Numbering { initial: secret.wrapping_add((now.as_micros() / 4) as u32) },
             acked: 0,
@@ -80,7 +80,7 @@ impl Tcp {
             reordering_millis: 0,
             rtt: Default::default(),
             min_rtt: None,
-            waiting_since: None,
+            waiting_since: Instant::NEVER,
             retries: 0,
             tail_probed: false,
             last_data_sent: now,
@@ -93,7 +93,8 @@ impl Tcp {
             unconfirmed: Default::default(),
             unacknowledged: 0,
             peer_fin: None,
-            recent_timestamp: (0, now),
+            recent_timestamp: 0,
+            timestamp_taken_at: now,
             takes_data: true,
             early: None,
             inbox: Inbox::new(settings.records),
@@ -156,7 +157,7 @@ impl Tcp {
     }
 
     pub(in crate::scps) fn hold_answer(&mut self) {
-        self.owed.is_held = self.is_half_open() && self.waiting_since.is_none();
+        self.owed.is_held = self.is_half_open() && !self.is_waiting();
     }
 
     pub(in crate::scps) fn answer(&mut self) {
@@ -193,7 +194,8 @@ impl Tcp {
             self.protocol = packet.protocol;
         }
         self.theirs = Numbering { initial: syn.seq.unwrap_or(0) };
-        self.recent_timestamp = (syn.options.timestamp.unwrap_or(0), now);
+        (self.recent_timestamp, self.timestamp_taken_at) =
+            (syn.options.timestamp.unwrap_or(0), now);
         // 3.2.2.2.3
         self.precedence = self.precedence.max(packet.precedence);
         // A SYN's window is never scaled.
@@ -270,8 +272,7 @@ impl Tcp {
     }
 
     fn establish(&mut self, ack: u32, segment: &Segment<'_>, now: Instant, buffers: &mut Buffers) {
-        let measured =
-            (self.retries == 0 && self.waiting_since.is_some()).then(|| now - self.last_data_sent);
+        let measured = (self.retries == 0 && self.is_waiting()).then(|| now - self.last_data_sent);
         if let Some(rtt) = measured.or_else(|| self.echoed_round_trip(segment, now)) {
             self.rtt.sample(rtt);
         } else if self.retries > 0 {
@@ -279,7 +280,7 @@ impl Tcp {
         }
         self.events.opened |= !std::mem::replace(&mut self.opened, true);
         (self.state, self.owed.syn, self.owed.copies) = (State::Established, None, 0);
-        (self.waiting_since, self.retries) = (None, 0);
+        (self.waiting_since, self.retries) = (Instant::NEVER, 0);
         self.timers.stop(Timer::Retransmit);
         self.segment_len = self.full_segment(self.connection_id.is_some());
         // A model needs to know what arrives beyond a hole, and a window that halves does not.
@@ -337,7 +338,7 @@ impl Tcp {
                     self.protocol = if self.protocol == ip::TCP { ip::SCPS } else { ip::TCP };
                 }
                 self.owed.copies = self.link().transmissions.saturating_sub(1);
-                self.retries = self.retries.max(self.waiting_since.is_some().into());
+                self.retries = self.retries.max(self.is_waiting().into());
                 self.last_data_sent = now;
                 sent
             }
@@ -398,7 +399,7 @@ impl Tcp {
         let options = &segment.options;
         let is_new = segment.seq.is_some_and(|seq| is_after(seq, self.theirs.seq(self.received)))
             || options.timestamp.is_some_and(|stamp| {
-                self.agreed.timestamps && is_after(stamp, self.recent_timestamp.0)
+                self.agreed.timestamps && is_after(stamp, self.recent_timestamp)
             })
             || options.count.is_some_and(|count| {
                 self.agreed.transactions && is_after(count, self.agreed.peer_count)

@@ -159,7 +159,8 @@ pub(super) struct Tcp {
     /// Our connection count (RFC 1644).
     count: u32,
     started_at: Instant,
-    next_challenge: Instant,
+    /// The millisecond, modulo 2^32, of the last answer to a rejected segment.
+    challenged_at: u32,
 
     ours: Numbering,
     /// SND.UNA, SND.NXT, and the end of what is queued.
@@ -191,8 +192,8 @@ pub(super) struct Tcp {
     reordering: Reordering,
     /// The peer has sent a SACK option, and has not just agreed to.
     peer_sacks: bool,
-    /// Since when the peer has owed an answer.
-    waiting_since: Option<Instant>,
+    /// Since when the peer has owed an answer, or never.
+    waiting_since: Instant,
     /// Timeouts or probes since the last answer.
     retries: u8,
     tail_probed: bool,
@@ -208,7 +209,9 @@ pub(super) struct Tcp {
     /// Bytes since then, in order or not.
     unacknowledged: u32,
     peer_fin: Option<u64>,
-    recent_timestamp: (u32, Instant),
+    /// TS.Recent, and when it was taken.
+    recent_timestamp: u32,
+    timestamp_taken_at: Instant,
     takes_data: bool,
     tuning: Tuning,
     /// How long the path has let a segment be overtaken.
@@ -234,6 +237,10 @@ impl Tcp {
 
     fn min_rtt(&self) -> Duration {
         Duration::from_micros(self.min_rtt.map_or(0, |micros| micros.get().into()))
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.waiting_since != Instant::NEVER
     }
 
     fn has_peer_fin(&self) -> bool {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Tcp;
 use super::scoreboard::Entry;
 use crate::Instant;
+use crate::scps::counters::Counter;
 use crate::scps::wire::{ip, tcp};
 
 /// What every path carries, so an error that claims less is not believed beyond it.
@@ -112,7 +113,9 @@ impl Tcp {
         };
         search.failures += 1;
         if search.failures >= MAX_FAILURES {
-            search.too_big = Some((end - start) as u16);
+            if search.too_big.replace((end - start) as u16).is_none() {
+                self.counts.add(Counter::BlackHoles);
+            }
             self.narrow_search(now);
         }
     }

@@ -131,7 +131,8 @@ impl Tcp {
 
     /// Nothing counts against the peer meanwhile.
     fn suspend(&mut self, now: Instant) {
-        (self.path.out_since, self.path.interrupted, self.waiting_since) = (now, true, None);
+        (self.path.out_since, self.path.interrupted, self.waiting_since) =
+            (now, true, Instant::NEVER);
         for timer in
             [Timer::State, Timer::Retransmit, Timer::Loss, Timer::Probe, Timer::Pace, Timer::Gap]
         {
@@ -142,7 +143,7 @@ impl Tcp {
     /// What was in flight is lost to the outage and not to congestion (3.4.3 e).
     fn resume(&mut self, now: Instant) {
         (self.path.out_since, self.path.link_probe_due, self.waiting_since) =
-            (Instant::NEVER, false, None);
+            (Instant::NEVER, false, Instant::NEVER);
         self.timers.stop(Timer::Retransmit);
         self.note_peer_alive(now);
         self.note_data_progress(now);

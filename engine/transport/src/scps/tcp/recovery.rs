@@ -76,6 +76,9 @@ impl Tcp {
         let duplicate = leading.next().filter(|&(start, end)| {
             end <= ack || leading.next().is_some_and(|second| second.0 <= start && end <= second.1)
         });
+        if duplicate.is_some() {
+            self.counts.add(Counter::DuplicatesReported);
+        }
         let Some(board) = self.board() else { return };
         if let Some((start, end)) = duplicate {
             board.note_needless(start, end);

@@ -61,7 +61,7 @@ impl Tcp {
 
     /// Only progress restarts it, never a mere acknowledgement.
     pub(super) fn start_retransmit_timer(&mut self, now: Instant) {
-        self.waiting_since.get_or_insert(now);
+        self.waiting_since = self.waiting_since.min(now);
         if !self.timers.is_set(Timer::Retransmit) {
             self.timers.set(Timer::Retransmit, now + self.retransmit_timeout());
         }
@@ -98,7 +98,7 @@ impl Tcp {
         }
         // Probes of a closed window keep backing off while they are answered.
         if self.acked >= self.end_of_output() && self.sent == self.acked {
-            (self.waiting_since, self.retries) = (None, 0);
+            (self.waiting_since, self.retries) = (Instant::NEVER, 0);
         }
     }
 
@@ -161,7 +161,8 @@ impl Tcp {
     }
 
     fn give_up_if_unanswered(&mut self, now: Instant) -> bool {
-        let since = *self.waiting_since.get_or_insert(now);
+        self.waiting_since = self.waiting_since.min(now);
+        let since = self.waiting_since;
         // 3.3.2.2.9
         let persists = self.agreed.best_effort
             && self.sent > self.acked

@@ -98,7 +98,7 @@ impl Tcp {
     pub(super) fn timestamps(&self, now: Instant) -> Option<[u32; 2]> {
         self.agreed
             .timestamps
-            .then(|| [Self::timestamp(self.timestamp_offset, now), self.recent_timestamp.0])
+            .then(|| [Self::timestamp(self.timestamp_offset, now), self.recent_timestamp])
     }
 
     /// A header for our next number, with the options of every segment.

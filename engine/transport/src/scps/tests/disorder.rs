@@ -39,6 +39,7 @@ fn a_report_of_a_duplicate_undoes_the_reduction() {
         host.after(25, &[". 1+1000"]);
         host.wait(100);
         let released = released_by(&mut host, &format!(". 1 ack=13001 {report}"));
+        assert_eq!(host.counter("duplicates_reported"), u64::from(!report.is_empty()));
         released
     });
     assert_eq!((halved, restored), (5, 10));

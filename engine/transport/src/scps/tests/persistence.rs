@@ -62,4 +62,5 @@ fn segments_that_shrank_in_an_outage_grow_back_with_one_probe() {
     host.write(3000, &[". 1461+1460", ". 2921+1240"]);
     host.on(". 1 ack=4161", &["P. 4161+300"]);
     host.write(1460, &["P. 4461+1460"]);
+    assert_eq!(host.counter("mtu_black_holes"), 0);
 }
