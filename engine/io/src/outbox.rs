@@ -37,6 +37,7 @@ struct Train {
 }
 
 impl Train {
+    #[inline]
     fn takes(&self, socket: SocketId, path: &Path, next_hop: &NextHop, len: usize) -> bool {
         self.path == *path
             && self.next_hop == *next_hop
@@ -62,6 +63,7 @@ pub struct Outbox {
 impl Outbox {
     /// Queues the datagram that `write` appends to its argument, and returns its length. Nothing is
     /// queued when it appends nothing.
+    #[inline(always)]
     pub fn datagram(
         &mut self,
         socket: SocketId,

@@ -39,7 +39,7 @@ pub(crate) struct ReturnPath<'a> {
 
 impl ReturnPath<'_> {
     /// Sends the packet that `write` appends, if any, and returns whether there was one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send<P: Protocol>(
         &self,
         carrier: &mut impl PacketCarrier<P>,
@@ -47,13 +47,18 @@ impl ReturnPath<'_> {
         sockets: &mut Sockets,
         write: impl FnOnce(&mut Vec<u8>),
     ) -> bool {
-        let len = carrier.send(self, sockets, |out| {
-            let start = out.len();
-            write(out);
-            if let Some(capture) = self.capture.filter(|_| out.len() > start) {
-                capture.sent(self.path, &out[start..]);
-            }
-        });
+        let len = carrier.send(
+            self,
+            sockets,
+            #[inline(always)]
+            |out| {
+                let start = out.len();
+                write(out);
+                if let Some(capture) = self.capture.filter(|_| out.len() > start) {
+                    capture.sent(self.path, &out[start..]);
+                }
+            },
+        );
         counters.packets_out += u64::from(len > 0);
         counters.bytes_out += len as u64;
         len > 0

@@ -132,16 +132,22 @@ fn transmit<P: Protocol, C: PacketCarrier<P>>(
 ) -> bool {
     let FlowMut { transport, session, counters, buffers, env, .. } = flow;
     let (mut sent, mut is_withheld) = (None, false);
-    to.send(carrier, counters, sockets, |out| {
-        let start = out.len();
-        sent = transport.poll_transmit(env.now, buffers, out);
-        if let Some(overhead) = sent.and(overhead)
-            && !session.spend_amplification(out.len() - start + overhead)
-        {
-            is_withheld = true;
-            out.truncate(start);
-        }
-    });
+    to.send(
+        carrier,
+        counters,
+        sockets,
+        #[inline(always)]
+        |out| {
+            let start = out.len();
+            sent = transport.poll_transmit(env.now, buffers, out);
+            if let Some(overhead) = sent.and(overhead)
+                && !session.spend_amplification(out.len() - start + overhead)
+            {
+                is_withheld = true;
+                out.truncate(start);
+            }
+        },
+    );
     if is_withheld {
         counters.replies_withheld += 1;
     } else if sent == Some(Sent::Again) {

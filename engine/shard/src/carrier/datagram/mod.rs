@@ -67,7 +67,7 @@ impl<P: Protocol> PacketCarrier<P> for Datagrams {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(
         &mut self,
         to: &ReturnPath,
