@@ -61,3 +61,15 @@ fn the_bare_echo_on_af_xdp_gives_a_figure() {
         assert!(number(&contender, "/median") > 0.0, "{contender}");
     }
 }
+
+#[test]
+#[ignore = "needs valgrind, and tpgate built beside tpgate-bench"]
+fn instructions_are_counted_for_a_known_number_of_packets() {
+    let packets: Vec<_> = measure(&["instructions"])
+        .iter()
+        .inspect(|contender| assert!(number(contender, "/median") > 0.0, "{contender}"))
+        .map(|contender| number(contender, "/details/packets").round())
+        .collect();
+    // A session has three for its handshake, ten for its exchanges, and an ACK and an RST at its end.
+    assert!(matches!(packets[..], [2.0, 14.0..=15.0]), "{packets:?}");
+}

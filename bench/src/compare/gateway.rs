@@ -39,6 +39,18 @@ pub(super) fn start_with_keys(
     sources: &str,
     sections: &str,
 ) -> anyhow::Result<(Process, SocketAddr)> {
+    start_by(Command::new(&lab.tpgate), lab, io, runtime, sources, sections)
+}
+
+/// The same through a `command` that ends with the gateway's path, such as a profiler's.
+pub(super) fn start_by(
+    mut command: Command,
+    lab: &Lab,
+    io: &str,
+    runtime: &str,
+    sources: &str,
+    sections: &str,
+) -> anyhow::Result<(Process, SocketAddr)> {
     let admin = free_tcp_address()?;
     let control = control_socket(lab, admin);
     let config = format!(
@@ -46,7 +58,6 @@ pub(super) fn start_with_keys(
          [sources]\nexempt = []\n{sources}\n\
          [admin]\nlisten = \"{admin}\"\ncontrol = {control:?}\n\n{sections}"
     );
-    let mut command = Command::new(&lab.tpgate);
     command.args(["run", "--config"]).arg(lab.write_file("tpgate.toml", &config)?);
     let is_ready = || get(admin, "/readyz").is_ok();
     Ok((lab.serve("tpgate", &command, Core::Server, is_ready)?, admin))

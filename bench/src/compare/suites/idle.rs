@@ -12,12 +12,16 @@ use crate::compare::rig::{Rig, Tpgate};
 use crate::compare::suite::{Better, Bound, Contender, Sample, Suite, Target};
 
 pub(super) const MILLION: u32 = 1_000_000;
+/// The key of a scenario that gives each card an ICCID.
+pub(super) const ICCIDS: &str = "iccids = '8999900000000000000..8999900000099999999'";
 /// What the gateway, the load and the backend need for a flow together, with room to spare.
 const BYTES_FOR_A_FLOW: u64 = 1200;
 
 #[derive(Clone, Copy, Debug)]
 struct Memory {
     millions: u32,
+    /// Each card has an IP address of its own, and so is a source of its own.
+    has_addresses: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -28,17 +32,19 @@ pub(super) fn at_most(contender: &dyn Contender, most: f64) -> Target {
 }
 
 pub(super) fn memory() -> Suite {
-    let sizes = [1, 10].map(|millions| Memory { millions });
+    let sizes = [(1, false), (10, false), (1, true)]
+        .map(|(millions, has_addresses)| Memory { millions, has_addresses });
     Suite {
         name: "idle-memory",
         method: "CAT_TP cards with an ICCID each connect to a backend in mux mode, and stay idle. The\n\
                  figure is all of the gateway's resident memory, divided by their number. Keep-alives\n\
-                 are set to an hour, as one core cannot check on ten million cards every 25 s.",
+                 are set to an hour, as one core cannot check on ten million cards every 25 s. The\n\
+                 cards share one IP address, except where the name says that they have one each.",
         unit: "resident bytes per flow",
         better: Better::Less,
         rounds: 1,
         contenders: sizes.map(|size| Box::new(size) as Box<dyn Contender>).into(),
-        targets: sizes.map(|size| at_most(&size, 400.0)).into(),
+        targets: sizes.iter().filter(|it| !it.has_addresses).map(|it| at_most(it, 320.0)).collect(),
         ..Suite::default()
     }
 }
@@ -63,9 +69,8 @@ pub(super) fn cpu() -> Suite {
 
 /// Opens the flows, which stay for as long as the result does.
 pub(super) fn hold(lab: &Lab, rig: &mut Rig, flows: u32) -> anyhow::Result<Process> {
-    let scenario = "rate = 0\nduration = '2h'\niccids = '8999900000000000000..8999900000099999999'\n\
-                    [[profile]]\nkeepalive = '0s'";
-    let mut load = rig.load(lab, &format!("--flows {flows}"), scenario)?;
+    let scenario = format!("rate = 0\nduration = '2h'\n{ICCIDS}\n[[profile]]\nkeepalive = '0s'");
+    let mut load = rig.load(lab, &format!("--flows {flows}"), &scenario)?;
     rig.wait_until(lab, &mut load, |rig| Ok(rig.open_flows()? >= flows.into()))?;
     Ok(load)
 }
@@ -90,7 +95,7 @@ pub(super) fn check_memory(flows: u32) -> anyhow::Result<()> {
 
 impl Contender for Memory {
     fn name(&self) -> String {
-        format!("{}M-flows", self.millions)
+        format!("{}M-{}", self.millions, if self.has_addresses { "addresses" } else { "flows" })
     }
 
     fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
@@ -101,6 +106,7 @@ impl Contender for Memory {
         let gateway = Tpgate {
             runtime: "max_flows = 10_000_000",
             listener: "protocol = 'cattp'\ncattp.keepalive = '1h'",
+            flags: if self.has_addresses { "--addresses 127.64.0.0/10" } else { "" },
             ..Tpgate::CROWDED
         };
         let (mut rig, flows) = (gateway.start(lab)?, self.millions * MILLION);

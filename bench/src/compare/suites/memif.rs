@@ -11,7 +11,7 @@ use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite};
 use crate::compare::window::{self, SMALL_EXCHANGES};
 
 /// The socket's path starts at the configuration's folder, which is the lab's.
-const MEMIF: Tpgate = Tpgate {
+pub(super) const MEMIF: Tpgate = Tpgate {
     name: "tpgate-memif",
     listener: "protocol = 'cattp'\ncarrier = 'memif'\ndevice = 'memif.sock'",
     ..Tpgate::URING

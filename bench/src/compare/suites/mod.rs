@@ -6,6 +6,7 @@ mod exchanges;
 mod generator;
 mod http;
 mod idle;
+mod instructions;
 mod latency;
 mod long_link;
 mod longest_turn;
@@ -15,6 +16,7 @@ mod overload;
 mod protocols;
 mod scps_idle;
 mod secure_cards;
+mod sessions;
 mod tun_bulk;
 mod two_shards;
 mod xdp;
@@ -24,6 +26,8 @@ use super::suite::Suite;
 pub(super) fn all() -> Vec<Suite> {
     vec![
         exchanges::suite(),
+        instructions::suite(),
+        sessions::suite(),
         protocols::suite(),
         http::requests(),
         http::memory(),

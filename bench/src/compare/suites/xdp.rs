@@ -11,11 +11,11 @@ use crate::compare::rig::{Rig, Tpgate, start_backend, start_mux_backend};
 use crate::compare::suite::{Bound, Contender, Ratio, Sample, Suite, Target};
 use crate::compare::window::{self, SMALL_EXCHANGES};
 
-const SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(192, 0, 2, 2), 6001);
+pub(super) const SERVER: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(192, 0, 2, 2), 6001);
 const CARD_NETWORK: &str = "198.18.0.0/15";
 const CARDS: u32 = 131_000;
 
-const XDP: Tpgate = Tpgate {
+pub(super) const XDP: Tpgate = Tpgate {
     name: "tpgate-xdp",
     listener: "protocol = 'cattp'\ncarrier = 'xdp'\ndevice = 'gateway'",
     ..Tpgate::URING
@@ -83,7 +83,7 @@ pub(super) fn addresses() -> Suite {
     }
 }
 
-fn load_on_xdp() -> String {
+pub(super) fn load_on_xdp() -> String {
     format!("--xdp cards --addresses {CARD_NETWORK}")
 }
 
@@ -169,7 +169,7 @@ impl Contender for ManyAddresses {
 }
 
 /// The cards' namespace and the gateway's.
-fn veth_pair() -> anyhow::Result<(Namespace, Namespace)> {
+pub(super) fn veth_pair() -> anyhow::Result<(Namespace, Namespace)> {
     let (cards, gateway) = (Namespace::new()?, Namespace::new()?);
     cards.ip(&format!("link add cards type veth peer gateway netns {}", gateway.path()))?;
     for (namespace, device, host) in [(&cards, "cards", 1), (&gateway, "gateway", 2)] {
