@@ -16,6 +16,7 @@ pub(crate) fn errno(error: &io::Error) -> i32 {
 }
 
 /// The `N` bytes from `at` on, if they are all there.
+#[inline]
 pub(crate) fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
     bytes.get(at..)?.first_chunk().copied()
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 
 use crate::frame::ip::widen;
-use crate::frame::link::{Frame, Mac, NextHop};
+use crate::frame::link::{Frame, IPV4, Mac, NextHop};
 use crate::frame::{Rejection, udp};
 use crate::{Datagram, IoCounters, Path, SocketId};
 
@@ -31,7 +31,7 @@ impl Binding {
         Self { socket, address, mask, network: network & mask, scope: 0, router: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn covers(&self, address: IpAddr) -> bool {
         widen(address).to_bits() & self.mask == self.network
             && address.is_ipv4() == self.address.is_ipv4()
@@ -85,6 +85,20 @@ impl Inbox {
     /// `mac_of` gives that binding.
     #[inline(always)]
     pub(crate) fn take(
+        &mut self,
+        frame: &Frame<'_>,
+        mac_of: impl FnOnce(&Binding) -> Mac,
+    ) -> Result<(), Rejection> {
+        // With the family known, IPv4's copy of the code keeps the addresses in registers.
+        if frame.ether_type == IPV4 {
+            self.take_datagram(&Frame { ether_type: IPV4, ..*frame }, mac_of)
+        } else {
+            self.take_datagram(frame, mac_of)
+        }
+    }
+
+    #[inline(always)]
+    fn take_datagram(
         &mut self,
         frame: &Frame<'_>,
         mac_of: impl FnOnce(&Binding) -> Mac,

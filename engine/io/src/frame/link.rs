@@ -17,18 +17,28 @@ pub type Mac = [u8; MAC_LEN];
 pub const MAC_LEN: usize = 6;
 pub const BROADCAST: Mac = [0xFF; MAC_LEN];
 
-/// Offsets in a [`NextHop`], which begins with the MAC address and the tags.
-const HEADER_LEN_AT: usize = MAC_LEN + MAX_TAGS * TAG_LEN;
-const IS_STALE_AT: usize = HEADER_LEN_AT + 1;
+/// The parts of [`NextHop::station`] above the MAC address.
+const MAC_BITS: u64 = (1 << TAGS_LEN_SHIFT) - 1;
+const TAGS_LEN_SHIFT: u32 = 8 * MAC_LEN as u32;
+const KNOWN: u64 = 1 << 56;
+const STALE: u64 = 1 << 57;
 
 /// The neighbour that a frame came from, and its VLAN. A reply that is sent there needs no route.
+// It is two words, so that it is built and compared in registers. Their bytes are little-endian.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[repr(align(8))]
-pub struct NextHop([u8; 16]);
+pub struct NextHop {
+    station: u64,
+    tags: u64,
+}
+
+#[inline]
+fn mac_bits([a, b, c, d, e, f]: Mac) -> u64 {
+    u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
+}
 
 impl NextHop {
     /// The next hop of a datagram that came through the kernel. The carrier has to find the way.
-    pub const UNKNOWN: Self = Self([0; 16]);
+    pub const UNKNOWN: Self = Self { station: 0, tags: 0 };
 
     /// The neighbour with this MAC address, outside any VLAN.
     pub fn untagged(mac: [u8; 6]) -> Self {
@@ -37,42 +47,33 @@ impl NextHop {
 
     #[inline]
     pub(crate) fn new(mac: Mac, tags: &[u8]) -> Self {
-        let mut bytes = [0; 16];
-        bytes[..MAC_LEN].copy_from_slice(&mac);
-        if !tags.is_empty() {
-            bytes[MAC_LEN..][..tags.len()].copy_from_slice(tags);
+        Self {
+            station: mac_bits(mac) | (tags.len() as u64) << TAGS_LEN_SHIFT | KNOWN,
+            tags: tags.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
         }
-        bytes[HEADER_LEN_AT] = (ETHERNET_LEN + tags.len()) as u8;
-        Self(bytes)
     }
 
     /// Whether this names a neighbour.
     #[inline]
     pub fn is_known(&self) -> bool {
-        self.header_len() != 0
+        self.station & KNOWN != 0
     }
 
     /// The same neighbour, marked as not heard from lately. It is used only if there is no other way.
     #[must_use]
-    pub fn stale(mut self) -> Self {
-        self.0[IS_STALE_AT] = 1;
-        self
+    #[inline]
+    pub fn stale(self) -> Self {
+        Self { station: self.station | STALE, ..self }
     }
 
     #[inline]
     pub(crate) fn is_fresh(&self) -> bool {
-        self.is_known() && self.0[IS_STALE_AT] == 0
-    }
-
-    #[inline]
-    fn header_len(&self) -> usize {
-        self.0[HEADER_LEN_AT].into()
+        self.station & (KNOWN | STALE) == KNOWN
     }
 
     /// Another station in the same VLAN.
-    pub(crate) fn with_mac(mut self, mac: Mac) -> Self {
-        self.0[..MAC_LEN].copy_from_slice(&mac);
-        self
+    pub(crate) fn with_mac(self, mac: Mac) -> Self {
+        Self { station: self.station & !MAC_BITS | mac_bits(mac), ..self }
     }
 }
 
@@ -107,10 +108,11 @@ pub fn parse(bytes: &[u8]) -> Option<Frame<'_>> {
 /// [`MAX_LINK_LEN`] bytes.
 #[inline(always)]
 pub fn write(out: &mut [u8], to: &NextHop, from: Mac, ether_type: u16) -> usize {
-    let (out, len) = (&mut out[..MAX_LINK_LEN], to.header_len().clamp(ETHERNET_LEN, MAX_LINK_LEN));
-    out[..MAC_LEN].copy_from_slice(&to.0[..MAC_LEN]);
+    let (out, station) = (&mut out[..MAX_LINK_LEN], to.station.to_le_bytes());
+    let len = (ETHERNET_LEN + usize::from(station[MAC_LEN])).min(MAX_LINK_LEN);
+    out[..MAC_LEN].copy_from_slice(&station[..MAC_LEN]);
     out[MAC_LEN..2 * MAC_LEN].copy_from_slice(&from);
-    out[2 * MAC_LEN..MAX_LINK_LEN - 2].copy_from_slice(&to.0[MAC_LEN..HEADER_LEN_AT]);
+    out[2 * MAC_LEN..MAX_LINK_LEN - 2].copy_from_slice(&to.tags.to_le_bytes());
     out[len - 2..len].copy_from_slice(&ether_type.to_be_bytes());
     len
 }

@@ -66,12 +66,38 @@ impl Envelope {
         payload: &[u8],
         ids: &mut Identifications,
     ) -> usize {
-        let (source, destination) = (self.source.ip(), self.destination.ip());
+        // With the family known, IPv4's copy of the code keeps the addresses in registers.
+        match (self.source, self.destination) {
+            (SocketAddr::V4(from), SocketAddr::V4(to)) => {
+                let ports = [from.port(), to.port()];
+                self.write_for(
+                    [IpAddr::V4(*from.ip()), IpAddr::V4(*to.ip())],
+                    ports,
+                    out,
+                    payload,
+                    ids,
+                )
+            }
+            (from, to) => {
+                self.write_for([from.ip(), to.ip()], [from.port(), to.port()], out, payload, ids)
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn write_for(
+        &self,
+        [source, destination]: [IpAddr; 2],
+        ports: [u16; 2],
+        out: &mut [u8; MAX_HEAD_LEN],
+        payload: &[u8],
+        ids: &mut Identifications,
+    ) -> usize {
         let ip = Header { source, destination, protocol: UDP, hop_limit: HOP_LIMIT };
         let len = UDP_LEN + payload.len();
         let mut at = link::write(out, &self.next_hop, self.source_mac, ip.ether_type());
         at += ip.write(&mut out[at..], len, ids);
-        let mut header = [self.source.port(), self.destination.port(), len as u16, 0];
+        let mut header = [ports[0], ports[1], len as u16, 0];
         let covered = [ip.pseudo_header(len), !tpgate_checksum::internet(payload)];
         // A zero would say that there is no checksum.
         header[3] = match !ip::fold(header.into_iter().chain(covered).map(u64::from).sum()) {
@@ -152,6 +178,19 @@ mod tests {
             let source: SocketAddr = source.parse().unwrap();
             let destination = ends()[usize::from(source.is_ipv6())][1];
             assert_eq!(receive(&frame([source, destination], &[], b"x")), Err(Rejection::Damaged));
+        }
+    }
+
+    #[test]
+    fn the_first_and_the_last_fragment_are_known_as_such() {
+        for flags_and_offset in [0x2000u16, 185] {
+            let mut fragment = frame(ends()[0], &[], b"part");
+            let header = &mut fragment[ETHERNET_LEN..][..IPV4_LEN];
+            header[6..8].copy_from_slice(&flags_and_offset.to_be_bytes());
+            header[10..12].fill(0);
+            let sum = tpgate_checksum::internet(header);
+            header[10..12].copy_from_slice(&sum.to_be_bytes());
+            assert_eq!(receive(&fragment), Err(Rejection::Fragment));
         }
     }
 

@@ -11,7 +11,8 @@ use super::region::{self, Interrupt, Region};
 use super::ring::{BUFFER_LEN, Ring, Role};
 use super::{Connection, HANDSHAKE_TIMEOUT, violation};
 
-const LOG2_RING_LEN: u8 = 11;
+/// The default of DPDK and VPP.
+const LOG2_RING_LEN: u8 = 10;
 /// In each direction. It keeps the region far below the 4 GiB that an offset can reach.
 const MAX_RINGS: usize = 256;
 

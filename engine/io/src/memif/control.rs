@@ -75,7 +75,8 @@ impl Control {
         let mut header = MsgHdrMut::new().with_buffers(&mut buffers).with_control(control);
         let len = self.socket.recvmsg(&mut header, libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC)?;
         let has_rights = rights.header.cmsg_type == libc::SCM_RIGHTS;
-        let count = (rights.header.cmsg_len as usize).saturating_sub(RIGHTS_HEADER_LEN) / 4;
+        let rights_len: usize = rights.header.cmsg_len as _;
+        let count = rights_len.saturating_sub(RIGHTS_HEADER_LEN) / size_of::<RawFd>();
         let fds = rights.fds.into_iter().take(if has_rights { count } else { 0 });
         // SAFETY: the kernel has just installed these descriptors, so nothing else owns them.
         let fd = fds.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }).reduce(|first, _| first);

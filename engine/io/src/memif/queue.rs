@@ -15,7 +15,7 @@ use crate::bypass::{Binding, Claim, Inbox, Queues, RESEND_WAIT, Turn};
 use crate::frame::Rejection;
 use crate::frame::control::{self, Outcome};
 use crate::frame::ip::{Identifications, widen};
-use crate::frame::link::{self, Frame, Mac};
+use crate::frame::link::{self, Mac};
 use crate::frame::udp::{Envelope, MAX_HEAD_LEN};
 use crate::{IoCounters, NextHop, Transmit};
 
@@ -105,7 +105,7 @@ impl MemifQueues {
     }
 
     /// Runs `work` on the rings, if there is a connection. A fault ends that connection.
-    #[inline]
+    #[inline(always)]
     fn with_rings<T>(
         &mut self,
         work: impl FnOnce(&mut Rings, &mut Frames) -> Result<T, Fault>,
@@ -151,11 +151,13 @@ impl MemifQueues {
     #[cold]
     fn send_unrouted(
         &mut self,
-        mut envelope: Envelope,
         train: &Transmit<'_>,
-        router: Option<IpAddr>,
+        from: &Binding,
         Turn { now, counters }: Turn<'_>,
     ) {
+        let Some(source) = from.source(&train.path) else { return };
+        let (next_hop, destination, router) = (train.next_hop, train.path.peer, from.router);
+        let mut envelope = Envelope { next_hop, source_mac: mac_of(from), source, destination };
         let neighbour = router.unwrap_or(envelope.destination.ip());
         // Without a router, a peer that came through one would be asked for in vain.
         if router.is_some() || !envelope.next_hop.is_known() {
@@ -199,7 +201,8 @@ impl MemifQueues {
 
     /// Handles ARP, ND and pings, and returns whether the frame was one of those for us.
     #[cold]
-    fn handle_control(&mut self, frame: &Frame<'_>, inbox: &Inbox, now: Duration) -> bool {
+    fn handle_control(&mut self, bytes: &[u8], inbox: &Inbox, now: Duration) -> bool {
+        let Some(frame) = &link::parse(bytes) else { return false };
         let our_mac = |address| inbox.owner(address).map(mac_of);
         match control::handle(frame, our_mac, &mut self.ids, &mut self.scratch) {
             Some(Outcome::Answered) => self.send_scratch(),
@@ -237,15 +240,16 @@ impl Queues for MemifQueues {
     }
 
     fn send(&mut self, train: &Transmit<'_>, from: &Binding, turn: Turn<'_>) -> bool {
+        let (next_hop, destination) = (train.next_hop, train.path.peer);
         let is_sendable = train.segment <= MAX_PAYLOAD && self.rings.current.is_some();
         let Some(source) = from.source(&train.path).filter(|_| is_sendable) else { return false };
-        let (next_hop, destination) = (train.next_hop, train.path.peer);
+        if !next_hop.is_fresh() {
+            self.send_unrouted(train, from, turn);
+            return true;
+        }
         let envelope = Envelope { next_hop, source_mac: mac_of(from), source, destination };
-        if next_hop.is_fresh() {
-            let payloads = train.bytes.chunks(train.segment);
-            payloads.for_each(|payload| self.send_datagram(&envelope, payload, turn.counters));
-        } else {
-            self.send_unrouted(envelope, train, from.router, turn);
+        for payload in train.bytes.chunks(train.segment) {
+            self.send_datagram(&envelope, payload, turn.counters);
         }
         true
     }
@@ -289,7 +293,7 @@ impl Queues for MemifQueues {
             };
             match inbox.take(&frame, mac_of) {
                 Ok(()) => counters.bypassed_in += 1,
-                Err(Rejection::Foreign) if self.handle_control(&frame, inbox, now) => {}
+                Err(Rejection::Foreign) if self.handle_control(bytes, inbox, now) => {}
                 Err(rejection) => counters.count_rejection(rejection),
             }
         }

@@ -55,6 +55,11 @@ impl Region {
         Ok(Self { memory: Mapping::of_file(fd, len)?, len })
     }
 
+    /// Frames go round all the buffers, so with small pages nearly each one would miss the TLB.
+    pub(super) fn use_huge_pages(&self) {
+        self.memory.collapse(self.len);
+    }
+
     /// The start of `len` bytes at `offset`, if they are all within the region.
     #[inline]
     pub(super) fn span(&self, offset: u32, len: usize) -> Option<*mut u8> {

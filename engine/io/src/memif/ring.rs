@@ -178,6 +178,8 @@ impl Ring {
 
     #[inline]
     fn prefetch(&self, ahead: u16) {
+        let further = self.position.wrapping_add(ahead + PREFETCH_SLOTS);
+        prefetch_line(std::ptr::from_ref(self.descriptor(further)).cast());
         let descriptor = self.descriptor(self.position.wrapping_add(ahead));
         if let Some(buffer) = self.buffer(descriptor, 0).filter(|_| ahead < self.available) {
             (0..PREFETCH_LINES).for_each(|line| prefetch_line(buffer.wrapping_add(line * 64)));

@@ -161,6 +161,7 @@ fn explain(error: io::Error, queues: u32) -> io::Error {
         Some(libc::EBUSY | libc::EEXIST) => {
             (ErrorKind::ResourceBusy, "another program uses XDP on the device; `ip link show` names it".to_owned())
         }
+        Some(libc::ENOSPC) => (error.kind(), "the driver needs more queues for XDP; `dmesg` and `ethtool -l` show them".to_owned()),
         Some(libc::EOPNOTSUPP) => (error.kind(), "the driver has no native XDP; use another device, or UDP sockets".to_owned()),
         Some(libc::EAFNOSUPPORT | libc::ENOSYS | libc::EINVAL) => {
             (error.kind(), "it takes Linux 5.9 or later with CONFIG_XDP_SOCKETS, and a driver that allows XDP at this MTU and queue count".to_owned())

@@ -56,7 +56,7 @@ impl XdpSocket {
         let socket = Socket::new(Domain::from(libc::AF_XDP), Type::RAW.nonblocking(), None)?;
         let frame_len =
             if HEADROOM + MAX_LINK_LEN + mtu <= SMALL_FRAME { SMALL_FRAME } else { LARGE_FRAME };
-        let (frames, half) = (Mapping::new(UMEM_LEN)?, (UMEM_LEN / frame_len / 2) as u32);
+        let (frames, half) = (Mapping::dense(UMEM_LEN)?, (UMEM_LEN / frame_len / 2) as u32);
         let umem = libc::xdp_umem_reg {
             addr: frames.pointer(0) as u64,
             len: UMEM_LEN as u64,
