@@ -42,9 +42,11 @@ pub fn read_lossy(path: &Path, max_mib: u32) -> io::Result<String> {
 }
 
 /// Decodes a TOML file. Bytes of another encoding may stand in comments, but not in a value, whose
-/// meaning would be a guess. A no-break space outside quotes, as a web page has it, becomes a space.
+/// meaning would be a guess. A no-break space outside quotes, as a web page has it, becomes a space,
+/// and a code fence around the file is dropped.
 pub fn decode_toml(bytes: &[u8]) -> Result<String, NotText> {
     let (text, is_valid) = decode_unicode(bytes);
+    let text = without_fence(text);
     let mut before = String::with_capacity(text.len());
     for (piece, context) in toml_pieces(&text) {
         for character in piece.chars() {
@@ -67,6 +69,16 @@ pub fn decode_toml(bytes: &[u8]) -> Result<String, NotText> {
         return Err(NotText { cause: NOT_UNICODE, before });
     }
     Ok(before)
+}
+
+/// Removes a Markdown code fence around the whole text, and keeps each line's number.
+pub fn without_fence(text: String) -> String {
+    let inner = || {
+        let (before, fenced) = text.split_once("```").filter(|it| it.0.trim().is_empty())?;
+        let lines = fenced.trim_start_matches(|c: char| c.is_ascii_alphabetic() || c == ' ');
+        Some([before, lines.trim_end().strip_suffix("```")?].concat())
+    };
+    inner().unwrap_or(text)
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -14,11 +14,13 @@
 mod address;
 mod error;
 pub mod file;
+mod keyword;
 mod units;
 mod url;
 
 pub use address::{Address, parse_ip_and_port};
 pub use error::Error;
+pub use keyword::{is_keyword, parse_boolean};
 pub use units::{
     parse_bit_rate, parse_count, parse_duration, parse_duration_or_seconds, parse_hex,
     parse_octets, parse_rate, parse_share, parse_size,

@@ -190,3 +190,21 @@ fn an_endless_file_is_not_read_beyond_the_limit() {
     let error = file::read(Path::new("/dev/zero"), 1).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::FileTooLarge);
 }
+
+#[test]
+fn a_code_fence_is_dropped_only_if_it_is_closed() {
+    assert_eq!(file::decode_toml(b"\n```toml\r\na = 1\r\n```\r\n").unwrap(), "\n\na = 1\n");
+    for text in ["```toml\na = 1\n", "a = '''\n```\n'''\n# ```"] {
+        assert_eq!(file::decode_toml(text.as_bytes()).unwrap(), text);
+    }
+}
+
+#[test]
+fn a_keyword_may_be_typed_loosely() {
+    for text in ["ber-tlv", " BER_TLV ", "bertlv.", "ｂｅｒ－ｔｌｖ"] {
+        assert!(tpgate_text::is_keyword(text, "ber-tlv"), "{text}");
+    }
+    assert!(!tpgate_text::is_keyword("ber.tlv", "ber-tlv") && !tpgate_text::is_keyword("", "off"));
+    assert_eq!(tpgate_text::parse_boolean("True"), Ok(true));
+    assert!(tpgate_text::parse_boolean("1").is_err());
+}

@@ -10,7 +10,9 @@ use humantime::format_duration;
 use ipnet::IpNet;
 use toml::Spanned;
 use toml::de::DeValue;
-use tpgate_text::{Address, parse_count, parse_duration, parse_octets, parse_size};
+use tpgate_text::{
+    Address, is_keyword, parse_boolean, parse_count, parse_duration, parse_octets, parse_size,
+};
 
 use super::error::{Problem, suggest};
 use super::schema::Section;
@@ -97,7 +99,7 @@ impl<'a> Value<'a> {
     }
 
     pub(super) fn boolean(self) -> Result<bool, Problem> {
-        let quoted = || self.as_text()?.to_ascii_lowercase().parse().ok();
+        let quoted = || parse_boolean(self.as_text()?).ok();
         (self.value.as_bool().or_else(quoted))
             .ok_or_else(|| self.wrong_type("a boolean", "write true or false"))
     }
@@ -175,7 +177,7 @@ impl<'a> Value<'a> {
         self,
         read: impl FnOnce(Self) -> Result<T, Problem>,
     ) -> Result<Option<T>, Problem> {
-        let is_off = self.as_text().is_some_and(|text| text.eq_ignore_ascii_case("off"));
+        let is_off = self.as_text().is_some_and(|text| is_keyword(text, "off"));
         (!is_off).then(|| read(self)).transpose()
     }
 
@@ -205,7 +207,7 @@ impl<'a> Value<'a> {
     pub(super) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, Problem> {
         let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
         let text = self.text(names[0])?;
-        let found = choices.iter().find(|(name, _)| is_spelling_of(text, name));
+        let found = choices.iter().find(|(name, _)| is_keyword(text, name));
         let cause = format!("unknown value {text:?} for `{}`", self.key);
         found.map(|(_, choice)| *choice).ok_or_else(|| self.problem(cause, suggest(text, &names)))
     }
@@ -251,9 +253,4 @@ impl<'a> Value<'a> {
             .resolve_one()
             .map_err(|error| self.problem(error.to_string(), remedy))
     }
-}
-
-fn is_spelling_of(text: &str, name: &str) -> bool {
-    let bare = |word: &str| word.replace(['-', '_', ' '], "").to_ascii_lowercase();
-    bare(text) == bare(name)
 }
