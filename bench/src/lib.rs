@@ -7,6 +7,7 @@
 
 mod backend;
 mod campaign;
+mod card_list;
 mod compare;
 mod link;
 mod load;
@@ -28,7 +29,7 @@ pub mod internals {
     pub use crate::backend::mux::Link;
     pub use crate::campaign::card_file;
     pub use crate::report::html;
-    pub use crate::result::{FORMAT_VERSION, RunResult};
+    pub use crate::result::{FORMAT_VERSION, RunResult, merge};
     pub use crate::scenario::Scenario;
     pub use crate::smsc::centre::Centre;
     pub use crate::smsc::{Handsets, Reply, Route};
@@ -57,7 +58,7 @@ enum Command {
     Compare(compare::Args),
     /// Emulate a slow, long or lossy link, as a UDP relay or between two TUN devices
     Link(link::Args),
-    /// Turn the results of load tests into one HTML page
+    /// Turn the results of load tests into one HTML page, or merge those of several machines
     Report(report::Args),
 }
 

@@ -74,6 +74,63 @@ fn two_runs_share_every_chart() {
 }
 
 #[test]
+fn a_comparison_shows_each_change_from_the_first_run() {
+    let page = report(&[result("before", 200.0), result("after", 150.0)]).unwrap();
+    assert!(page.contains("<td>200 µs</td><td><small title=\"Change from A\">−25%</small>150 µs<"));
+    assert!(!report(&[result("alone", 200.0)]).unwrap().contains("<small"));
+}
+
+/// The heights, in pixels, of the first run's line in the chart that follows `title`.
+fn heights(page: &str, title: &str) -> Vec<i32> {
+    let (_, chart) = page.split_once(title).unwrap();
+    let line = chart.lines().find(|it| it.contains("<polyline") && it.contains("#0072B2")).unwrap();
+    let points = line.split("points=\"").nth(1).unwrap().split('"').next().unwrap();
+    points.split_whitespace().map(|it| it.split_once(',').unwrap().1.parse().unwrap()).collect()
+}
+
+#[test]
+fn the_wait_for_late_replies_draws_no_dip() {
+    let interval = |start: u32, length: u32, exchanges: u32, open_flows: u32| json!({"start_s": start, "duration_s": length, "exchanges": exchanges, "open_flows": open_flows});
+    let page = report(&[json!({
+        "format_version": 1, "exchanges": 330, "latency_us": {}, "exchanges_per_s": 100,
+        "duration_s": 3, "flows": {"peak": 50},
+        "intervals": [interval(0, 1, 100, 50), interval(1, 1, 100, 50), interval(2, 5, 130, 0)],
+    })]);
+    for title in ["<figcaption>Exchanges a second", "<figcaption>Open flows"] {
+        let heights = heights(page.as_ref().unwrap(), title);
+        assert!(heights.len() > 2 && heights.iter().all(|&y| y == heights[0]), "{heights:?}");
+    }
+}
+
+#[test]
+fn late_retransmissions_are_not_spread_over_the_wait() {
+    let page = report(&[json!({
+        "format_version": 1, "exchanges": 0, "latency_us": {}, "duration_s": 2, "histograms": {},
+        "intervals": [
+            {"start_s": 0, "duration_s": 1, "retransmissions": 20},
+            {"start_s": 1, "duration_s": 9, "retransmissions": 27, "late": {"retransmissions": 7}},
+        ],
+    })]);
+    let heights = heights(&page.unwrap(), "<figcaption>Retransmissions a second");
+    assert_eq!(heights, [heights[0]; 3]);
+}
+
+#[test]
+fn a_search_is_drawn_against_its_threshold_and_in_the_unit_of_its_rate() {
+    let mut search = result("search", 900.0);
+    search["thresholds"] = json!([{"threshold": "errors<1"}, {"threshold": "max<5ms"}]);
+    search["settings"]["load"] = json!("900 exchanges a second, constant");
+    let page = report(&[search.clone()]).unwrap();
+    for expected in ["threshold max&lt;5ms", "Each trial&#39;s max", "when a request was due"] {
+        assert!(page.contains(expected), "{expected}");
+    }
+    search["settings"]["load"] = json!("900 sessions a second, constant");
+    let page = report(&[search]).unwrap();
+    assert!(page.contains("passed: 900 sessions a second") && page.contains("From sending"));
+    assert!(!page.contains("exchanges a second") && !page.contains("was due"));
+}
+
+#[test]
 fn text_cannot_become_markup() {
     let page = report(&[result("<mark a=\"b\">&", 1.0), result("</title><mark>", 1.0)]).unwrap();
     assert!(!page.contains("<mark") && page.matches("</title>").count() == 1);

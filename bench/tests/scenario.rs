@@ -136,6 +136,76 @@ fn the_cards_of_a_spreadsheet_reach_the_backend() {
 }
 
 #[test]
+fn a_workbook_gives_iccids_and_secure_cards() {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data/cards.xlsx");
+    let outcome = Bench::start("load cattp://127.0.0.1:6001 --check --iccids", &[&file]).finish();
+    let expected = "2, from 8999900000000000006 to 8999900000000000014";
+    assert!(outcome.stdout.contains(expected), "{outcome:?}");
+    let outcome = Bench::start("cards --output /dev/stdout --cards", &[&file]).finish();
+    let (kic, kid) = ("c7".repeat(16), "d9".repeat(16));
+    let last = format!("8999900000000000014,{kic},{kid},999000000001,0,1\n");
+    assert!(outcome.stdout.ends_with(&last), "{outcome:?}");
+}
+
+#[test]
+fn the_keys_for_secure_cards_do_what_their_flags_do() {
+    let settings = [
+        ("key_seed", "trial"),
+        ("card_count", "7"),
+        ("counters", "/absent/counters.csv"),
+        ("save_files", "/absent/files.csv"),
+        ("smsc", "127.0.0.1:0"),
+        ("until_unbind", "true"),
+        ("sms_delay", "2s"),
+        ("sms_rate", "50"),
+        ("switched_off", "5%"),
+        ("inject", "vanish=1%"),
+        ("tar", "B00001"),
+        ("minimum_security", "16"),
+        ("management_time", "1s"),
+        ("sessions", "20"),
+        ("abort", "true"),
+        ("abort_grace", "3s"),
+    ];
+    let keys = settings.map(|(key, value)| format!("{key} = '{value}'\n")).concat();
+    let flags = settings.map(|(key, value)| format!(" --{}={value}", key.replace('_', "-")));
+    let words = format!("load cattp://127.0.0.1:6001 --check{}", flags.concat());
+    let (by_keys, by_flags) = (check(keys), Bench::start(&words, &[]).finish());
+    assert!(by_keys.stdout.contains("7, from a seed"), "{by_keys:?}");
+    assert_eq!(by_keys.stdout, by_flags.stdout);
+}
+
+#[test]
+fn a_card_file_lies_beside_its_scenario_and_flags_overrule_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, key) = (folder.path().join("test.toml"), "c7".repeat(16));
+    fs::write(folder.path().join("keys.txt"), format!("8999900000000000014 {key} {key}")).unwrap();
+    fs::write(&file, "cards = 'keys.txt'").unwrap();
+    let settings = |flags| run("cattp://127.0.0.1:6001", flags, &file).stdout;
+    assert!(settings("--check").contains("cards       1, from /"));
+    assert!(settings("--check --key-seed 1").contains("1000, from a seed"));
+}
+
+#[test]
+fn no_error_shows_the_key_seed() {
+    for text in ["key_seed = 24680", "key_seed = s24680", "key-seed = '24680'", "KeySeed: 24680"] {
+        let outcome = check(text);
+        outcome.assert_error("test.toml:1: ");
+        assert!(!outcome.stderr.contains("24680"), "{outcome:?}");
+    }
+}
+
+#[test]
+fn a_value_may_stand_in_quotes_or_for_a_list_of_one() {
+    let plain =
+        check("seed = 7\nserver_closes = true\nthresholds = ['max<1s']\n[[step]]\nsend = 1");
+    let loose =
+        check("seed = '7'\nserver_closes = 'True'\nthresholds = 'max<1s'\n[step]\nsend = 1");
+    assert!(plain.stdout.contains("the server closes"), "{plain:?}");
+    assert_eq!(plain.stdout, loose.stdout);
+}
+
+#[test]
 fn encodings_and_line_ends_make_no_difference() {
     let text = "name = \"Café\"\nflows =\u{A0}7\nrate = 1\npacing = 'Poisson'\n";
     let plain = check(text).stdout;
@@ -170,6 +240,12 @@ fn an_error_names_file_line_and_remedy() {
         ),
         ("[[step]]\nsend = '0102'", "test.toml:2: \"0102\" is not a message"),
         ("\n[[profile]]\nmax_pdu = 10", "test.toml:2: max_pdu is 10: give from 23 to 65507"),
+        ("sessions = 5\nrepeat = 'forever'", "test.toml:1: these sessions never end"),
+        ("sessions = 5\nwarmup = '1s'", "test.toml:1: every session is measured"),
+        ("abort_grace = '1s'", "test.toml:1: this has no effect alone"),
+        ("thresholds = ['step2.max<1s']", "the script has only one step"),
+        ("\nsms_rate = 5", "test.toml:2: this needs --smsc"),
+        ("sms_dealy = '1s'", "did you mean \"sms_delay\"?"),
         ("\niccids = 'absent.csv'", "test.toml:2: cannot read"),
     ] {
         check(text).assert_error(expected);

@@ -1,21 +1,46 @@
-//! What `tpgate-bench` reads: a scenario, its CSV file of ICCIDs, and results for a report.
+//! What `tpgate-bench` reads: a scenario, its list of cards, and results for a report.
 
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
 use serde_json::{Value, json};
-use tpgate_bench::internals::{FORMAT_VERSION, RunResult, Scenario, html};
+use tpgate_bench::internals::{FORMAT_VERSION, RunResult, Scenario, card_file, html, merge};
 use tpgate_fuzz::{files_in, may_stray, scratch, sow};
 
 const SCENARIO: u8 = b's';
 const CSV: u8 = b'c';
 const RESULT: u8 = b'r';
+const KEY: &str = "c7c7c7c7c7c7c7c7c7c7c7c7c7c7c7c7";
+/// A histogram of one exchange that took 1 ns.
+const HISTOGRAM: &str = "HISTEwAAAAIAAAAAAAAAAwAAAAAAAAABAAAAAAAAAAI/8AAAAAAAAAAC";
 
 fn load_scenario(text: &[u8]) {
-    match Scenario::load(Some(&scratch("scenario.toml", text)), Default::default(), None) {
+    match Scenario::load(&scratch("scenario.toml", text)) {
         Ok(scenario) => drop((scenario.describe(), scenario.iccids.map(|it| it.nth(u64::MAX)))),
         Err(error) => assert!(!format!("{error:#}").is_empty()),
     }
+}
+
+/// Reads a list of any format as ICCIDs and as secure cards. No error may quote a key.
+fn load_list(bytes: &[u8]) {
+    scratch("cards.csv", bytes);
+    let scenarios = ["iccids = 'cards.csv'", "iccids = 'cards.csv'\niccid_column = 'iccid'"];
+    let errors = scenarios.map(|it| Scenario::load(&scratch("scenario.toml", it.as_bytes())).err());
+    for error in errors.into_iter().chain([card_file::cards(bytes).err()]).flatten() {
+        assert!(!format!("{error:#}").contains(&KEY[..6]), "{error:#}");
+    }
+}
+
+/// A list in each format.
+fn lists() -> [Vec<u8>; 5] {
+    let iccid = "8999900000000000014";
+    [
+        format!("Quantity: 1\nICCID: {iccid}\nvar_out: ICCID/KIC/KID\n{iccid}F {KEY} {KEY}\n").into(),
+        format!("First ICCID;{iccid}\n\nICCID;KIc;KID\n\"{iccid}\";{KEY};{KEY}\nTotal: 1\n").into(),
+        format!(r#"[{{"iccid": {iccid}, "kic": "{KEY}", "kid": "{KEY}"}}]"#).into(),
+        format!("{iccid} {iccid} {iccid}").into(),
+        include_bytes!("../../bench/tests/data/cards.xlsx").into(),
+    ]
 }
 
 fn run(input: &[u8]) {
@@ -24,14 +49,12 @@ fn run(input: &[u8]) {
             scratch("cards.csv", include_bytes!("../../bench/scenarios/cards.csv"));
             load_scenario(text);
         }
-        [CSV, text @ ..] => {
-            scratch("cards.csv", text);
-            load_scenario(b"iccids = 'cards.csv'");
-            load_scenario(b"iccids = 'cards.csv'\niccid_column = 'iccid'");
-        }
+        [CSV, bytes @ ..] => load_list(bytes),
         [RESULT, json @ ..] => {
             if let Ok(result) = serde_json::from_slice::<RunResult>(json) {
-                let page = html(&[result, serde_json::from_value(sample()).unwrap()]);
+                let runs = [result, serde_json::from_value(sample()).unwrap()];
+                let merged = merge(&runs.clone().map(|run| ("<fuzz>".to_owned(), run)));
+                let page = html(&runs) + &merged.map(|run| html(&[run])).unwrap_or_default();
                 assert!(!page.contains("<fuzz"), "text is not escaped");
             }
         }
@@ -41,7 +64,7 @@ fn run(input: &[u8]) {
 
 /// A result with markup in every kind of text.
 fn sample() -> Value {
-    let latency = json!({ "count": 9, "p50": 80.0, "p99": 900.0, "max": 2e3 });
+    let latency = json!({ "count": 1, "p50": 80.0, "p99": 900.0, "max": 2e3 });
     let interval = |start| json!({ "start_s": start, "duration_s": 1.0, "latency_us": latency });
     let text = "<fuzz>";
     let result = json!({
@@ -54,7 +77,11 @@ fn sample() -> Value {
             "funnel": { "cards": 9, "pushed": 8 }, "status_codes": { text: 1, "00": 2 },
             "status_words": { text: 1 }, "events": { text: 1 }, "push_to_connection_us": latency,
         },
-        "search": { "highest_rate": 100.0, "trials": [{ "rate": 100.0, "latency_us": latency }] },
+        "steps": [{ "name": text, "latency_us": latency }], "aborted": text, "warnings": [text],
+        "histograms": {
+            "latency": HISTOGRAM, "handshake": HISTOGRAM, "session": HISTOGRAM, "lag": HISTOGRAM,
+            "push_to_connection": HISTOGRAM, "steps": [HISTOGRAM],
+        },
     });
     // Reading and writing it adds every other field, for the fuzzer to change.
     json!(serde_json::from_value::<RunResult>(result).unwrap())
@@ -68,8 +95,13 @@ fn seeds() -> Vec<Vec<u8>> {
         let lines: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
         [&[kind], lines.join("\n").as_bytes()].concat()
     };
-    let result = (RESULT, sample().to_string());
-    files(SCENARIO, "toml").chain(files(CSV, "csv")).chain([result]).map(seed).collect()
+    let mut search = sample();
+    let trial = json!({ "rate": 100.0, "latency_us": search["latency_us"] });
+    search["search"] = json!({ "highest_rate": 100.0, "trials": [trial] });
+    search["thresholds"][0]["threshold"] = json!("p99<5ms");
+    let results = [sample(), search].map(|result| (RESULT, result.to_string()));
+    let texts = files(SCENARIO, "toml").chain(files(CSV, "csv")).chain(results).map(seed);
+    texts.chain(lists().map(|list| [&[CSV][..], &list].concat())).collect()
 }
 
 fuzz_target!(init: sow(seeds), |input: &[u8]| run(input));

@@ -1,15 +1,15 @@
-//! CSV files of cards and of counters.
+//! Files of secure cards and of counters.
 //!
 //! No error quotes a cell, because in a damaged row any cell may be a key.
 
 use std::collections::{HashMap, HashSet};
 
-use anyhow::{Context, anyhow, ensure};
-use csv::StringRecord;
+use anyhow::{Context, ensure};
 use tpgate_ota::{Header, Key, Keys};
 use tpgate_transport::Identity;
 
-use crate::scenario::iccids::{self, AS_TEXT};
+use crate::card_list::cell::ungrouped;
+use crate::card_list::{self, AS_TEXT, Wanted};
 
 pub(super) const MAX_CARDS: usize = 10_000_000;
 /// In the order of a file without a header.
@@ -32,121 +32,58 @@ impl Record {
     }
 }
 
-pub fn cards(text: &str) -> anyhow::Result<Vec<Record>> {
+pub fn cards(file: impl AsRef<[u8]>) -> anyhow::Result<Vec<Record>> {
     let (mut records, mut seen) = (Vec::new(), HashSet::new());
-    for_each_row(text, COLUMNS, 3, |[iccid, kic, kid, msisdn, counter, key_version]| {
-        ensure!(records.len() < MAX_CARDS, "there are too many cards: the most is 10M");
-        let iccid = parse_iccid(iccid)?;
-        ensure!(
-            seen.insert(iccid.clone()),
-            "an earlier row has this ICCID too: delete one, or if a spreadsheet has rounded them, {AS_TEXT}"
-        );
-        let key_version = optional(key_version, parse_number).map(|it| it.unwrap_or(1));
-        records.push(Record {
-            iccid,
-            keys: Keys { kic: parse_key("kic", kic)?, kid: parse_key("kid", kid)? },
-            msisdn: optional(msisdn, parse_msisdn).with_context(|| {
-                format!("the msisdn is not a number of up to 15 digits: mend it, or {AS_TEXT}")
-            })?,
-            counter: parse_counter(counter)?,
-            key_version: key_version
-                .filter(|version| (1..=15).contains(version))
-                .context("the key_version is wrong: write a number from 1 to 15")?
-                as u8,
-        });
-        Ok(())
-    })?;
+    let wanted = Wanted { names: COLUMNS, required: 3, is_chosen: false };
+    card_list::read(
+        file.as_ref(),
+        wanted,
+        |iccid, [_, kic, kid, msisdn, counter, key_version]| {
+            ensure!(records.len() < MAX_CARDS, "there are too many cards: the most is 10M");
+            ensure!(
+                seen.insert(iccid.clone()),
+                "an earlier row has this ICCID too: delete one, or if a spreadsheet has rounded them, {AS_TEXT}"
+            );
+            let key_version = optional(key_version, parse_number).map(|it| it.unwrap_or(1));
+            records.push(Record {
+                iccid,
+                keys: Keys { kic: parse_key("kic", kic)?, kid: parse_key("kid", kid)? },
+                msisdn: optional(msisdn, parse_msisdn).with_context(|| {
+                    format!("the msisdn is not a number of up to 15 digits: mend it, or {AS_TEXT}")
+                })?,
+                counter: parse_counter(counter)?,
+                key_version: key_version
+                    .filter(|version| (1..=15).contains(version))
+                    .context("the key_version is wrong: write a number from 1 to 15")?
+                    as u8,
+            });
+            Ok(())
+        },
+    )?;
     ensure!(!records.is_empty(), "it holds no card: give it the columns iccid, kic and kid");
     Ok(records)
 }
 
-pub fn counters(text: &str) -> anyhow::Result<HashMap<Identity, u64>> {
+pub fn counters(file: impl AsRef<[u8]>) -> anyhow::Result<HashMap<Identity, u64>> {
     let mut counters = HashMap::new();
-    for_each_row(text, ["iccid", "counter"], 2, |[iccid, counter]| {
+    let wanted = Wanted { names: ["iccid", "counter"], required: 2, is_chosen: false };
+    card_list::read(file.as_ref(), wanted, |iccid, [_, counter]| {
         ensure!(counters.len() < MAX_CARDS, "there are too many cards: the most is 10M");
-        counters.insert(parse_iccid(iccid)?, parse_counter(counter)?);
+        counters.insert(iccid, parse_counter(counter)?);
         Ok(())
     })?;
     // The file is written over after the run, so it must not be one that holds anything else.
+    let text = tpgate_text::file::decode_lossy(file.as_ref());
     let mut rows = text.lines().filter(|line| !line.trim().is_empty());
     let is_plain = |row: &str| {
-        row.split([',', ';', '\t', '|']).filter(|it| !it.trim().is_empty()).count() <= 2
+        !row.contains(['{', '[', '\0'])
+            && row.split([',', ';', '\t', '|', ' ']).filter(|it| !it.is_empty()).count() <= 2
     };
     ensure!(
         rows.all(is_plain) && (!counters.is_empty() || text.trim().is_empty()),
         "this is not a file of counters, which has only the columns iccid and counter: name a new file"
     );
     Ok(counters)
-}
-
-/// Gives `take` the cells of each row under `names`, of which the first is the ICCID and the first
-/// `required` have to be there. Without a header, the columns follow the ICCID in that order.
-fn for_each_row<const N: usize>(
-    text: &str,
-    names: [&str; N],
-    required: usize,
-    mut take: impl FnMut([&str; N]) -> anyhow::Result<()>,
-) -> anyhow::Result<()> {
-    let (mut reader, mut record) = (iccids::reader(text), StringRecord::new());
-    let (mut columns, mut header) = (None::<[Option<usize>; N]>, None);
-    while reader.read_record(&mut record).map_err(|_| anyhow!("it is not a CSV file"))? {
-        if iccids::is_blank_or_comment(&record) || header.as_ref() == Some(&record) {
-            continue;
-        }
-        let row = iccids::row_of(&record, text);
-        let found = match (columns, record.iter().position(iccids::resembles_iccid)) {
-            (Some(columns), _) => columns,
-            (None, Some(first)) => {
-                *columns.insert(std::array::from_fn(|index| Some(first + index)))
-            }
-            (None, None) => {
-                if is_header(&record, &names) {
-                    let found = find_columns(&record, names, required);
-                    columns = Some(found.with_context(|| format!("row {row}"))?);
-                    header = Some(record.clone());
-                }
-                continue;
-            }
-        };
-        let cells = found.map(|column| column.and_then(|at| record.get(at)).unwrap_or_default());
-        take(cells).with_context(|| format!("row {row}"))?;
-    }
-    Ok(())
-}
-
-/// A title may mention the names too, but not in cells of their own.
-fn is_header(record: &StringRecord, names: &[&str]) -> bool {
-    let named = names.iter().filter(|name| !columns_headed(record, name).is_empty());
-    iccids::filled_cells(record) > 1
-        && (named.count() > 1 || record.iter().any(|cell| iccids::letters(cell) == names[0]))
-}
-
-fn find_columns<const N: usize>(
-    header: &StringRecord,
-    names: [&str; N],
-    required: usize,
-) -> anyhow::Result<[Option<usize>; N]> {
-    let mut columns = [None; N];
-    for (index, name) in names.into_iter().enumerate() {
-        let found = columns_headed(header, name);
-        ensure!(found.len() < 2, "several columns could be the {name}: rename all but one");
-        ensure!(
-            index >= required || !found.is_empty(),
-            "no column is headed {name}: rename or add one"
-        );
-        columns[index] = found.first().copied();
-    }
-    Ok(columns)
-}
-
-/// The columns that are headed `name`, or else those whose heading contains it.
-fn columns_headed(header: &StringRecord, name: &str) -> Vec<usize> {
-    let name = iccids::letters(name);
-    let headings = header.iter().map(iccids::letters).enumerate();
-    let (exact, longer): (Vec<_>, _) = headings
-        .filter(|(_, heading)| heading.contains(&name))
-        .partition(|(_, heading)| *heading == name);
-    if exact.is_empty() { longer } else { exact }.into_iter().map(|(index, _)| index).collect()
 }
 
 /// The cell without spaces, and without the marks that make a spreadsheet keep it as text.
@@ -160,12 +97,6 @@ fn optional(cell: &str, parse: fn(&str) -> Option<u64>) -> Option<Option<u64>> {
     if text.is_empty() { Some(None) } else { parse(&text).map(Some) }
 }
 
-fn parse_iccid(cell: &str) -> anyhow::Result<Identity> {
-    ensure!(!iccids::is_scientific(cell), "a spreadsheet has rounded the ICCID: {AS_TEXT}");
-    Identity::from_iccid(&iccids::ungrouped(cell))
-        .context("the ICCID is not 17 to 20 digits that start with 89: mend or delete the row")
-}
-
 fn parse_key(name: &str, cell: &str) -> anyhow::Result<Key> {
     let bytes = tpgate_text::parse_hex(&unmarked(cell).to_lowercase().replace('-', "")).ok();
     bytes.and_then(|bytes| Key::new(&bytes).ok()).with_context(|| {
@@ -174,7 +105,7 @@ fn parse_key(name: &str, cell: &str) -> anyhow::Result<Key> {
 }
 
 fn parse_msisdn(text: &str) -> Option<u64> {
-    let digits = iccids::ungrouped(&text.replace(['+', '(', ')', '/'], ""));
+    let digits = ungrouped(&text.replace(['+', '(', ')', '/'], ""));
     digits.parse().ok().filter(|&number| number < 10u64.pow(15))
 }
 
@@ -184,7 +115,7 @@ fn parse_number(text: &str) -> Option<u64> {
         Some(digits) => u64::from_str_radix(digits, 16).ok(),
         None if text.contains(['-', 'f', 'F']) => None,
         // With leading zeros it may well be hexadecimal, which matters from 10.
-        None => iccids::ungrouped(text).parse().ok().filter(|&n| n < 10 || !text.starts_with('0')),
+        None => ungrouped(text).parse().ok().filter(|&n| n < 10 || !text.starts_with('0')),
     }
 }
 
@@ -208,6 +139,15 @@ mod tests {
         for text in [
             format!("iccid,kic,kid,msisdn,counter,key_version\n{ICCID},{KIC},{KID},4917,1026,2\n"),
             format!("{ICCID},{KIC},{KID},004917,0x402,02"),
+            format!("{ICCID} {KIC} {KID} 4917 1026 2"),
+            format!(
+                "Quantity: 1\nICCID: {ICCID}\nvar_out: ICCID/KI/KID/KIC/MSISDN/COUNTER/KEY_VERSION\n\
+                 {ICCID}F {KID} {KID} {KIC} 4917 1026 2\nTotal: 1\n"
+            ),
+            format!(
+                r#"[{{"iccid": "{ICCID}", "kid": "{KID}", "kic": "{KIC}", "msisdn": 4917,
+                      "counter": 1026, "keyVersion": 2}}]"#
+            ),
             format!("7|{ICCID}|{KIC}|{KID}|4917.0|1026|2"),
             format!(
                 "ICCIDs with KIc and KID\n\nKey version;KID key;KIc key;ICC-ID;Counter;MSISDN\n;;\n\
@@ -220,7 +160,7 @@ mod tests {
             let rest = (card.iccid.to_string(), card.msisdn, card.counter, card.key_version);
             assert_eq!(rest, (ICCID.to_owned(), Some(4917), 1026, 2), "{text}");
         }
-        let card = cards(&format!("iccid,kic,kid\n{ICCID},{KIC},{KID}")).unwrap().remove(0);
+        let card = cards(format!("iccid,kic,kid\n{ICCID},{KIC},{KID}")).unwrap().remove(0);
         assert_eq!(
             (card.number().to_string(), card.counter, card.key_version),
             (ICCID.into(), 0, 1)
@@ -244,23 +184,31 @@ mod tests {
             (format!("{row}\n\n{row}"), "row 4: an earlier row"),
             (String::new(), "holds no card"),
         ] {
-            let error = cards(&format!("{}\n{rows}\n", COLUMNS.join(","))).unwrap_err();
+            let error = cards(format!("{}\n{rows}\n", COLUMNS.join(","))).unwrap_err();
             let error = format!("{error:#}").to_lowercase();
             assert!(error.contains(&expected.to_lowercase()), "{error}");
             assert!(!error.contains("c0c1") && !error.contains("d0d1"), "{error}");
         }
         for (header, expected) in [
             ("iccid,mac key,cipher key", "no column is headed kic"),
+            ("SIM,Ki,OPc", "no column is headed kic"),
             ("iccid,kic,kid,old counter,new counter", "several columns could be the counter"),
         ] {
-            let error = format!("{:#}", cards(&format!("{header}\n{row}")).unwrap_err());
+            let error = format!("{:#}", cards(format!("{header}\n{row}")).unwrap_err());
             assert!(error.contains(expected), "{error}");
         }
     }
 
     #[test]
+    fn keys_between_spaces_are_refused_where_a_cell_is_missing() {
+        let error = cards(format!("ICCID KI KIC KID PIN\n{ICCID} {KIC} {KID} {KID}")).unwrap_err();
+        assert!(format!("{error:#}").contains("row 2: its 4 cells do not line up"));
+    }
+
+    #[test]
     fn a_card_file_is_not_taken_for_counters() {
-        assert_eq!(counters(&format!("iccid,counter\n{ICCID},7\n")).unwrap().len(), 1);
-        assert!(counters(&format!("iccid,kic,kid,counter\n{ICCID},{KIC},{KID},7\n")).is_err());
+        assert_eq!(counters(format!("iccid,counter\n{ICCID},7\n")).unwrap().len(), 1);
+        assert!(counters(format!("iccid,kic,kid,counter\n{ICCID},{KIC},{KID},7\n")).is_err());
+        assert!(counters(format!("iccid kic kid counter\n{ICCID} {KIC} {KID} 7\n")).is_err());
     }
 }

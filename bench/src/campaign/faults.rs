@@ -6,7 +6,9 @@ use std::str::FromStr;
 use anyhow::ensure;
 use fastrand::Rng;
 
-use crate::scenario::Share;
+use crate::scenario::{Share, deserialize_from_text};
+
+deserialize_from_text!(Injection);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fault {

@@ -88,7 +88,7 @@ impl Campaign {
 
     /// Whether the platform has ended the run.
     pub(crate) fn is_over(&self) -> bool {
-        self.options.until_unbind && self.smsc.as_ref().is_some_and(smsc::Server::is_deserted)
+        self.options.ends_with_unbind() && self.smsc.as_ref().is_some_and(smsc::Server::is_deserted)
     }
 
     /// Makes ready for the run, and returns the address of the SMSC.

@@ -4,39 +4,82 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+use serde::Deserialize;
 use tpgate_ota::{Key, Keys};
 use tpgate_transport::Identity;
 
 use super::card_file::{self, MAX_CARDS, Record};
-use crate::scenario::Count;
+use crate::scenario::{Count, Source};
 
 /// The group of the flags that each name a source of cards.
-pub(super) const SOURCE: &str = "card_source";
+const SOURCE: &str = "card_source";
 const MAX_FILE_MIB: u32 = 2048;
 const DEFAULT_COUNT: u64 = 1000;
 /// Country code 999 is not assigned, so no real card or phone has these numbers.
 const FIRST_ICCID: u64 = 899_990_000_000_000_000;
 const FIRST_MSISDN: u64 = 999_000_000_000;
 
-#[derive(Debug, clap::Args)]
+#[derive(Debug, Default, Deserialize, clap::Args)]
+#[serde(default)]
 #[group(skip)]
 pub(super) struct Roster {
-    /// A CSV file of cards: iccid, kic and kid, and optionally msisdn, counter and key_version
+    /// A list of cards: iccid, kic and kid, and optionally msisdn, counter and key_version
     #[arg(long, value_name = "FILE", group = SOURCE)]
     pub(super) cards: Option<PathBuf>,
     /// Make up cards, with keys that follow from this text
     #[arg(long, value_name = "TEXT", group = SOURCE)]
+    #[serde(deserialize_with = "key_seed")]
     key_seed: Option<String>,
     /// How many cards to make up [default: 1000]
-    #[arg(long, value_name = "N", requires = "key_seed", conflicts_with = "cards")]
+    #[arg(long, value_name = "N", conflicts_with = "cards")]
     card_count: Option<Count>,
     /// The cards' counters between runs. It is read if it exists, and `load` writes it at the end
-    #[arg(long, value_name = "FILE", requires = SOURCE)]
+    #[arg(long, value_name = "FILE")]
     pub(super) counters: Option<PathBuf>,
 }
 
+/// Serde's own message would quote the seed.
+fn key_seed<'de, D: serde::Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    String::deserialize(input)
+        .map(Some)
+        .map_err(|_| serde::de::Error::custom("put the seed in quotes"))
+}
+
 impl Roster {
-    /// `None` if no flag names any cards.
+    /// Fills in what the flags leave open from the scenario file.
+    pub(super) fn over(self, source: &mut Source) -> anyhow::Result<Self> {
+        let mut file: Self = source.secure_keys()?;
+        if self.is_given() {
+            (file.cards, file.key_seed) = (None, None);
+            file.card_count.take_if(|_| self.cards.is_some());
+        }
+        if file.cards.is_some() && file.key_seed.is_some() {
+            return Err(source.error("cards", "there is a key_seed too: keep one of them"));
+        }
+        let flags =
+            [("card_count", self.card_count.is_some()), ("counters", self.counters.is_some())];
+        flags
+            .into_iter()
+            .filter(|(_, is_given)| *is_given)
+            .for_each(|(key, _)| source.overrule(key));
+        let beside = |key, path: Option<PathBuf>| path.map(|path| source.folder_of(key).join(path));
+        let roster = Self {
+            cards: self.cards.or(beside("cards", file.cards)),
+            key_seed: self.key_seed.or(file.key_seed),
+            card_count: self.card_count.or(file.card_count),
+            counters: self.counters.or(beside("counters", file.counters)),
+        };
+        if roster.card_count.is_some() && roster.key_seed.is_none() {
+            return Err(source.error("card_count", "this needs --key-seed, or its key"));
+        }
+        Ok(roster)
+    }
+
+    pub(super) fn is_given(&self) -> bool {
+        self.cards.is_some() || self.key_seed.is_some()
+    }
+
+    /// `None` if nothing names any cards.
     pub(super) fn read(&self) -> anyhow::Result<Option<Vec<Record>>> {
         let mut records = match (&self.cards, &self.key_seed) {
             (Some(path), _) => read_file(path, card_file::cards)?,
@@ -56,10 +99,10 @@ impl Roster {
     }
 }
 
-fn read_file<T>(path: &Path, parse: fn(&str) -> anyhow::Result<T>) -> anyhow::Result<T> {
-    let text = tpgate_text::file::read_lossy(path, MAX_FILE_MIB)
+fn read_file<T>(path: &Path, parse: fn(Vec<u8>) -> anyhow::Result<T>) -> anyhow::Result<T> {
+    let bytes = tpgate_text::file::read(path, MAX_FILE_MIB)
         .with_context(|| format!("cannot read {}", path.display()))?;
-    parse(&text).with_context(|| path.display().to_string())
+    parse(bytes).with_context(|| path.display().to_string())
 }
 
 /// A card's keys depend only on the seed and its ICCID. Platforms have imported them, so this must

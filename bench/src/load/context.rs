@@ -10,7 +10,8 @@ use tpgate_transport::{Buffers, Instant};
 use super::phase::Phase;
 use super::stats::{Failure, Sample, Totals};
 use crate::campaign::Campaign;
-use crate::scenario::{Scenario, nanos};
+use crate::result::{Histogram, Timings};
+use crate::scenario::{Cursor, Scenario, nanos};
 
 pub(super) const NEVER: u64 = u64::MAX;
 /// A bound, not a reservation.
@@ -63,6 +64,7 @@ impl<'a> Context<'a> {
     ) -> Self {
         let mut census = [0; Phase::COUNT];
         census[Phase::Vacant as usize] = cards;
+        let steps = vec![Histogram::default(); scenario.script.timed_steps().len()];
         Self {
             scenario,
             campaign,
@@ -81,7 +83,10 @@ impl<'a> Context<'a> {
             buffers: Buffers::new(BUFFER_MEMORY),
             scratch: Vec::new(),
             rng,
-            totals: Totals::default(),
+            totals: Totals {
+                timings: Timings { steps, ..Timings::default() },
+                ..Totals::default()
+            },
             sample: Sample::default(),
         }
     }
@@ -103,7 +108,17 @@ impl<'a> Context<'a> {
         let latency = self.now.saturating_sub(due);
         self.sample.latency.record(latency, count);
         if self.measured.contains(&due) {
-            self.totals.latency.record(latency, count);
+            self.totals.timings.latency.record(latency, count);
+        }
+    }
+
+    /// Records an exchange's latency for its step too.
+    #[inline]
+    pub(super) fn record_step(&mut self, cursor: Cursor, due: u64) {
+        if let Some(step) = self.totals.timings.steps.get_mut(cursor.step_index())
+            && self.measured.contains(&due)
+        {
+            step.record(self.now.saturating_sub(due), 1);
         }
     }
 
@@ -133,7 +148,7 @@ impl<'a> Context<'a> {
     /// Something that was due is begun now, on a card that has been free since `free_since`.
     pub(super) fn record_lag(&mut self, due: u64, free_since: u64) {
         if self.measured.contains(&due) {
-            self.totals.lag.record(self.now.saturating_sub(due.max(free_since)), 1);
+            self.totals.timings.lag.record(self.now.saturating_sub(due.max(free_since)), 1);
             self.totals.queued += u64::from(free_since > due);
         }
     }

@@ -3,7 +3,9 @@
 //! A [`plan`] is run as a [`trial`], with a [`worker`] on each thread. A worker decides when its
 //! [`fleet`] of cards acts, and each [`card`] plays the script on a protocol's state machine.
 
+mod abort;
 mod addresses;
+mod admission;
 mod card;
 mod carriers;
 mod client;
@@ -11,6 +13,8 @@ mod context;
 mod exchange;
 mod fleet;
 mod layout;
+mod live;
+mod metrics;
 mod modem;
 mod phase;
 mod plain;
@@ -23,7 +27,6 @@ mod shared;
 mod sorted;
 mod stats;
 mod summary;
-mod table;
 mod target;
 mod tcp;
 mod trial;
@@ -43,8 +46,9 @@ use signal_hook::flag;
 use tpgate_transport::{cattp, cotp, efcp, scps};
 
 use crate::campaign::{self, Campaign};
+use crate::report::table;
 use crate::result::RunResult;
-use crate::scenario::{Options, Scenario};
+use crate::scenario::{Options, Scenario, Source};
 use client::Client;
 use plan::{Machine, Plan};
 use target::{Dialect, Scheme, Target};
@@ -90,9 +94,11 @@ struct Mode {
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let cards = args.cards.read_cards()?;
-    let secure = cards.as_ref().map(|cards| args.cards.fleet(cards.len()));
-    let scenario = Scenario::load(args.scenario.as_deref(), args.options, secure)?;
+    let (mut source, options) = Source::read(args.scenario.as_deref(), args.options)?;
+    let card_options = args.cards.over(&mut source)?;
+    let cards = card_options.read_cards()?;
+    let secure = cards.as_ref().map(|cards| card_options.fleet(cards.len()));
+    let scenario = Scenario::new(&source, options, secure)?;
     let mut plan = Plan::new(scenario, Target::resolve(&args.url, args.dialect)?, args.machine)?;
     if let Some(cards) = cards {
         ensure!(matches!(plan.target.scheme, Scheme::Cattp), "secure cards speak only cattp://");
@@ -100,7 +106,7 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
             !args.mode.search,
             "secure cards keep their counters from trial to trial: drop --search"
         );
-        let mut campaign = Campaign::new(args.cards, cards, plan.scenario.seed)?;
+        let mut campaign = Campaign::new(card_options, cards, plan.scenario.seed)?;
         if !args.mode.check
             && let Some(address) = campaign.start()?
         {
@@ -134,6 +140,10 @@ fn run_with<P: Client>(plan: &Plan, mode: &Mode) -> anyhow::Result<ExitCode> {
     }
     let mut log =
         mode.histogram_log.as_ref().map(|path| writing(path, File::create(path))).transpose()?;
+    if let (Some(address), Some(live)) = (&plan.scenario.metrics, &plan.live) {
+        let address = address.resolve().and_then(|address| metrics::serve(address, live.clone()));
+        eprintln!("metrics are at http://{}/metrics", address.context("cannot serve the metrics")?);
+    }
     let signal = catch_signals()?;
     let result = if mode.search {
         search::run(plan, |plan| trial::run::<P>(plan, &signal, None))
@@ -146,7 +156,7 @@ fn run_with<P: Client>(plan: &Plan, mode: &Mode) -> anyhow::Result<ExitCode> {
     publish(&result, mode)?;
     saved?;
     Ok(match signal.load(Ordering::Relaxed) {
-        0 if summary::has_passed(&plan.scenario, &result) => ExitCode::SUCCESS,
+        0 if result.has_passed() => ExitCode::SUCCESS,
         0 => ExitCode::FAILURE,
         signal => ExitCode::from(128 + signal as u8),
     })

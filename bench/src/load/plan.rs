@@ -11,6 +11,7 @@ use tpgate_io::{IpNet, Steering, UdpOptions, UdpSocket, Uring, bind_group};
 
 use super::addresses::CardAddresses;
 use super::layout::MAX_CARDS_PER_SOCKET;
+use super::live::Live;
 use super::target::{Scheme, Target};
 use crate::campaign::Campaign;
 use crate::scenario::{Bearer, Count, Drive, Impairments, Pause, Scenario, Step, Time};
@@ -68,6 +69,8 @@ pub(super) struct Plan {
     pub(super) target: Target,
     /// The secure cards, if the run has any.
     pub(super) campaign: Option<Arc<Campaign>>,
+    /// Only if something watches the run, since the threads take time to fill it.
+    pub(super) live: Option<Arc<Live>>,
     pub(super) threads: usize,
     /// Of each thread, and of each NAT port.
     pub(super) sockets: usize,
@@ -124,7 +127,9 @@ impl Plan {
             Some(addresses) => vec![addresses.network.addr()],
             None => sources(machine.source, target.address, machine.memif.is_some())?,
         };
+        let is_watched = scenario.abort_grace.is_some() || scenario.metrics.is_some();
         Ok(Self {
+            live: is_watched.then(|| Arc::new(Live::new(threads))),
             scenario,
             target,
             campaign: None,

@@ -19,7 +19,11 @@ pub(super) struct Progress {
 impl Progress {
     pub(super) fn new(plan: &Plan) -> Self {
         let length = nanos(plan.scenario.warmup + plan.scenario.duration);
-        let style = ProgressStyle::with_template("{bar:16} {percent:>3}% {wide_msg}");
+        // With a fixed total of sessions the duration is only a limit, so a bar would mislead.
+        let style = ProgressStyle::with_template(match plan.scenario.sessions {
+            Some(_) => "{elapsed_precise} {wide_msg}",
+            None => "{bar:16} {percent:>3}% {wide_msg}",
+        });
         let bar = ProgressBar::new(length).with_style(style.expect("the template is valid"));
         Self { bar: bar.with_finish(ProgressFinish::AndClear), length, flows: plan.scenario.flows }
     }

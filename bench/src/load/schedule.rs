@@ -59,7 +59,7 @@ impl Ramp {
 }
 
 /// One thread's part of the events.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Schedule {
     ramp: Ramp,
     poisson: Option<Rng>,
@@ -85,6 +85,11 @@ impl Schedule {
     /// In nanoseconds from the start.
     pub(super) fn next(&self) -> u64 {
         self.next
+    }
+
+    /// The mean time between two events at the full rate.
+    pub(super) fn spacing(&self) -> u64 {
+        self.spacing as u64
     }
 
     pub(super) fn advance(&mut self) {

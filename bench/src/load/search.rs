@@ -3,7 +3,6 @@
 use anyhow::{bail, ensure};
 
 use super::plan::Plan;
-use super::summary::has_passed;
 use crate::report::text::{grouped, microseconds};
 use crate::result::{RunResult, Search, Trial};
 use crate::scenario::{Drive, Metric, Scenario};
@@ -57,7 +56,7 @@ pub(super) fn run(
             }
             result => result?,
         };
-        let (passed, interrupted) = (has_passed(&plan.scenario, &result), result.interrupted);
+        let (passed, interrupted) = (result.has_passed(), result.interrupted);
         if !interrupted {
             *if passed { &mut bracket.passed } else { &mut bracket.failed } = Some(rate);
             trials.push(record(rate, passed, &result));
@@ -80,8 +79,11 @@ pub(super) fn run(
 fn record(rate: f64, passed: bool, result: &RunResult) -> Trial {
     let (failures, latency_us) = (result.failures, result.latency_us);
     let outcome = if passed { "passed" } else { "failed" };
+    let missed = result.thresholds.iter().filter(|verdict| !verdict.passed);
+    let missed: String =
+        missed.map(|it| format!(", missed {} with {}", it.threshold, it.measured)).collect();
     eprintln!(
-        "{}/s {outcome}: p99 {}, {failures} failures",
+        "{}/s {outcome}: p99 {}, {failures} failures{missed}",
         grouped(rate),
         microseconds(latency_us.p99)
     );
@@ -91,6 +93,7 @@ fn record(rate: f64, passed: bool, result: &RunResult) -> Trial {
         failures,
         generator_was_the_limit: result.generator.was_the_limit,
         latency_us,
+        thresholds: result.thresholds.clone(),
     }
 }
 

@@ -10,7 +10,6 @@ use hdrhistogram::serialization::interval_log::IntervalLogWriterBuilder;
 use super::plan::Plan;
 use super::shared::Shared;
 use super::stats::Sample;
-use super::summary::latency;
 use crate::result::Interval;
 use crate::scenario::nanos;
 
@@ -73,8 +72,9 @@ impl<'a> Series<'a> {
             exchanges: sample.exchanges,
             failures: sample.failures,
             retransmissions: sample.retransmissions,
+            late: sample.late,
             open_flows: sample.open_flows,
-            latency_us: latency(&sample.latency),
+            latency_us: sample.latency.latency(),
         });
         if !warmup && self.log_outcome.is_ok() {
             let age = Duration::from_nanos(shared.start().map_or(0, |start| shared.now() - start));

@@ -8,28 +8,8 @@ use tpgate_ota::Status;
 use tpgate_transport::Ending;
 
 use crate::campaign::Counts;
+use crate::result::{Histogram, Late, Timings};
 use crate::scenario::nanos;
-
-/// It grows as needed, and keeps three digits.
-#[derive(Clone, Debug)]
-pub(super) struct Histogram(pub(super) hdrhistogram::Histogram<u64>);
-
-impl Default for Histogram {
-    fn default() -> Self {
-        Self(hdrhistogram::Histogram::new(3).expect("three digits are allowed"))
-    }
-}
-
-impl Histogram {
-    #[inline]
-    pub(super) fn record(&mut self, time: u64, count: u64) {
-        self.0.record_n(time, count).expect("it grows to any value");
-    }
-
-    pub(super) fn merge(&mut self, other: &Self) {
-        self.0.add(&other.0).expect("it grows to any value");
-    }
-}
 
 /// Why a card on a bearer lost its connection, through no fault of the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,11 +121,7 @@ pub(super) struct Totals {
     pub(super) exchanges_in_time: u64,
     pub(super) bytes_delivered_in_time: u64,
     pub(super) bytes_received_in_time: u64,
-    pub(super) latency: Histogram,
-    pub(super) handshake: Histogram,
-    pub(super) session: Histogram,
-    pub(super) lag: Histogram,
-    pub(super) push_to_connection: Histogram,
+    pub(super) timings: Timings,
     pub(super) campaign: Counts,
     /// Requests or sessions that found every flow busy.
     pub(super) queued: u64,
@@ -186,11 +162,7 @@ impl Totals {
         self.exchanges_in_time += other.exchanges_in_time;
         self.bytes_delivered_in_time += other.bytes_delivered_in_time;
         self.bytes_received_in_time += other.bytes_received_in_time;
-        self.latency.merge(&other.latency);
-        self.handshake.merge(&other.handshake);
-        self.session.merge(&other.session);
-        self.lag.merge(&other.lag);
-        self.push_to_connection.merge(&other.push_to_connection);
+        self.timings.merge(&other.timings);
         self.campaign.merge(other.campaign);
         self.queued += other.queued;
         merge_counts(&mut self.errors, other.errors);
@@ -226,6 +198,7 @@ pub(super) struct Sample {
     pub(super) exchanges: u64,
     pub(super) failures: u64,
     pub(super) retransmissions: u64,
+    pub(super) late: Option<Late>,
     pub(super) open_flows: u64,
     pub(super) latency: Histogram,
 }
@@ -236,6 +209,11 @@ impl Sample {
         self.exchanges += other.exchanges;
         self.failures += other.failures;
         self.retransmissions += other.retransmissions;
+        if let Some(other) = other.late {
+            let late = self.late.get_or_insert_default();
+            late.failures += other.failures;
+            late.retransmissions += other.retransmissions;
+        }
         self.open_flows += other.open_flows;
         self.latency.merge(&other.latency);
     }

@@ -9,6 +9,7 @@ use std::{io, panic};
 use anyhow::{Context, anyhow};
 use tpgate_io::{Epoll, Io, Uring, Waker};
 
+use super::abort::lost_threshold;
 use super::carriers::Carriers;
 use super::client::Client;
 use super::plan::Plan;
@@ -35,6 +36,8 @@ pub(super) fn run<P: Client>(
     let (sender, samples) = crossbeam::channel::unbounded();
     let (shared, started_at) = (&Shared::new(wakers, signal, sender), SystemTime::now());
     let (mut series, progress) = (Series::new(plan, log), Progress::new(plan));
+    plan.live.iter().for_each(|live| live.reset());
+    let mut aborted = None;
     let totals = beside_smsc(plan, shared, || {
         thread::scope(|scope| {
             let spawn = |index: usize| {
@@ -50,6 +53,13 @@ pub(super) fn run<P: Client>(
                 }
                 if let Ok(sample) = samples.recv_timeout(POLL) {
                     series.add(&sample, shared);
+                }
+                if let (Some(grace), Some(live)) = (plan.scenario.abort_grace, &plan.live)
+                    && !shared.must_stop()
+                    && let Some(reason) = lost_threshold(plan, &live.sum().totals, grace)
+                {
+                    aborted = Some(reason);
+                    shared.give_up();
                 }
                 progress.show(shared, series.intervals());
             }
@@ -68,9 +78,13 @@ pub(super) fn run<P: Client>(
     if !shared.is_reached.load(Relaxed) && !interrupted && was_tried {
         return Err(unreachable::<P>(plan, &totals, Duration::from_nanos(shared.now())));
     }
+    let since_1970 = started_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     Ok(RunResult {
         started_at: humantime::format_rfc3339_seconds(started_at).to_string(),
+        load_started_s: (since_1970 + Duration::from_nanos(shared.start().unwrap_or(0)))
+            .as_secs_f64(),
         interrupted,
+        aborted,
         intervals: series.finish(shared).context("cannot write the interval log")?,
         ..summarise(plan, &totals)
     })

@@ -8,25 +8,26 @@ use std::time::Duration;
 use fastrand::Rng;
 use tpgate_io::{Io, IoCounters};
 
+use super::admission::{Admission, BURST};
 use super::card::Card;
 use super::client::Client;
 use super::context::{NEVER, instant};
 use super::fleet::Fleet;
+use super::live::{self, Live, Snapshot};
 use super::phase::Phase;
 use super::plan::Plan;
 use super::schedule::{Ramp, Schedule};
 use super::shared::Shared;
 use super::stats::{CpuReading, Failure, Sample, Totals, Volume};
 use crate::campaign::Campaign;
-use crate::scenario::{Bearer, Drive, nanos};
+use crate::result::Late;
+use crate::scenario::{Bearer, Drive, Pacing, nanos};
 
 const MILLISECOND: u64 = 1_000_000;
 /// The longest wait, after which ramps, progress and signals are looked at.
 const TICK: u64 = 20 * MILLISECOND;
 /// How long an interrupted run waits for replies, and any run for its flows to close.
 const GRACE: u64 = 1000 * MILLISECOND;
-/// The most that is begun in one turn, so that replies are not left waiting.
-const BURST: usize = 256;
 /// A CAT_TP reset is not acknowledged, so a burst of them would leave flows behind in the server.
 const CLOSES_PER_MILLISECOND: usize = 100;
 
@@ -41,8 +42,12 @@ pub(super) struct Worker<'a, P: Client, I> {
     /// When the load began.
     start: u64,
     first_packet: Option<u64>,
-    /// The earliest that the connect rate allows.
-    next_connect: u64,
+    admission: Admission,
+    /// The traffic up to the end of the warm-up.
+    unmeasured: Option<Volume>,
+    /// The intervals that have ended, if anything watches the run.
+    past: Sample,
+    next_snapshot: u64,
 }
 
 impl<'a, P: Client, I: Io> Worker<'a, P, I> {
@@ -58,6 +63,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
             (Ramp::new(&scenario.ramp), (thread as f64 + 0.5) / plan.threads as f64);
         let schedule = Schedule::new(rate, ramp.clone(), scenario.pacing, phase, rng.fork());
         let fleet = Fleet::new(plan, thread, &mut rng);
+        let requests = Schedule::new(rate, ramp.clone(), Pacing::Constant, phase, rng.clone());
         Self {
             io,
             fleet,
@@ -68,7 +74,10 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
             schedule,
             start: 0,
             first_packet: None,
-            next_connect: 0,
+            admission: Admission::new(plan, thread, requests),
+            unmeasured: None,
+            past: Sample::default(),
+            next_snapshot: 0,
         }
     }
 
@@ -84,8 +93,14 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
             self.turn(NEVER)?;
         }
         self.start = self.shared.start().unwrap_or(self.fleet.cx.now);
-        let volume = self.apply_load()?;
+        let before = self.apply_load()?;
+        let cx = &self.fleet.cx;
+        let at_end = Sample { open_flows: cx.open_flows() as u64, ..cx.sample.clone() };
+        self.drain()?;
+        let cx = &self.fleet.cx;
+        let (volume, drained) = (cx.totals.volume.combine(before, u64::saturating_sub), cx.now);
         self.close_flows()?;
+        self.end_last_interval(&at_end, drained);
         let IoCounters { kernel_drops, send_errors, bypassed_in, bypassed_out, .. } =
             self.io.counters();
         let (impaired, totals) = (self.fleet.wire.impaired, self.fleet.cx.totals);
@@ -115,7 +130,24 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         if !self.shared.is_reached.load(Relaxed) {
             self.check_reach();
         }
+        if let Some(live) = &self.plan.live
+            && self.fleet.cx.now >= self.next_snapshot
+        {
+            self.publish(live);
+        }
         Ok(())
+    }
+
+    fn publish(&mut self, live: &Live) {
+        let cx = &self.fleet.cx;
+        self.next_snapshot = cx.now + live::PERIOD;
+        let (mut totals, mut whole) = (cx.totals.clone(), self.past.clone());
+        let unmeasured = self.unmeasured.unwrap_or(totals.volume);
+        totals.volume = totals.volume.combine(unmeasured, u64::saturating_sub);
+        totals.duration = cx.now.min(cx.measured.end).saturating_sub(cx.measured.start);
+        whole.merge(&cx.sample);
+        whole.open_flows = cx.open_flows() as u64;
+        live.publish(self.thread, Snapshot { totals, whole });
     }
 
     fn check_reach(&mut self) {
@@ -136,7 +168,8 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         self.fleet.cx.last_opened = self.fleet.cx.now;
         loop {
             let cx = &self.fleet.cx;
-            let is_stuck = self.next_connect <= cx.now && cx.now - cx.last_opened > cx.timeout;
+            let is_stuck =
+                self.admission.next_connect <= cx.now && cx.now - cx.last_opened > cx.timeout;
             if cx.tried >= self.fleet.len() || is_stuck || self.shared.must_stop() {
                 return Ok(());
             }
@@ -145,7 +178,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         }
     }
 
-    /// Returns the traffic from the end of the warm-up.
+    /// Returns the traffic up to the end of the warm-up.
     fn apply_load(&mut self) -> io::Result<Volume> {
         let cx = &mut self.fleet.cx;
         let from = self.start + nanos(cx.scenario.warmup);
@@ -157,6 +190,7 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         self.drive_until(from, Self::ends_early)?;
         let (began, first, before) =
             (self.shared.now(), CpuReading::take(), self.fleet.cx.totals.volume);
+        self.unmeasured = Some(before);
         self.drive_until(self.fleet.cx.measured.end, Self::ends_early)?;
         let (elapsed, last) = (self.shared.now() - began, CpuReading::take());
         let cx = &mut self.fleet.cx;
@@ -165,13 +199,13 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         cx.totals.cpu = last.ran.saturating_sub(first.ran);
         let wanted_cpu = cx.totals.cpu + last.waited.saturating_sub(first.waited);
         cx.totals.utilisation = (wanted_cpu as f64 / elapsed.max(TICK) as f64).min(1.0);
-
-        self.drain()?;
-        Ok(self.fleet.cx.totals.volume.combine(before, u64::saturating_sub))
+        Ok(before)
     }
 
     fn ends_early(&self) -> bool {
-        self.shared.must_stop() || self.fleet.cx.campaign.is_some_and(Campaign::is_over)
+        self.shared.must_stop()
+            || self.fleet.is_spent()
+            || self.fleet.cx.campaign.is_some_and(Campaign::is_over)
     }
 
     /// Everything that was due ends in a reply or a failure, unless the run is interrupted.
@@ -241,33 +275,22 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         }
     }
 
-    /// Connects cards until as many as wanted are there. Returns when to go on.
     fn replenish(&mut self) -> u64 {
-        let handshakes = self.plan.part(self.plan.scenario.handshakes, self.thread).max(1);
-        let rate = self.plan.scenario.connect_rate;
-        let spacing = rate.map_or(0, |rate| self.plan.threads as u64 * 1000 * MILLISECOND / rate);
-        for _ in 0..BURST {
-            let cx = &self.fleet.cx;
-            let present = self.fleet.len() - cx.count(Phase::Vacant);
-            if !cx.may_begin || present >= cx.wanted || cx.count(Phase::Opening) >= handshakes {
-                return NEVER;
-            }
-            if self.next_connect > cx.now {
-                return self.next_connect;
-            }
-            // A short hold-up is made up for, and a long one gives no burst.
-            let next = self.next_connect.max(cx.now.saturating_sub(MILLISECOND)) + spacing;
-            if self.fleet.connect(cx.now).is_none() {
-                return NEVER;
-            }
-            self.next_connect = next;
-        }
-        self.fleet.cx.now
+        self.admission.replenish(&mut self.fleet, self.shared.start().unwrap_or(NEVER))
     }
 
     fn next_due(&self) -> Option<u64> {
         Some(self.start.saturating_add(self.schedule.next()))
-            .filter(|&due| due < self.fleet.cx.measured.end)
+            .filter(|&due| due < self.fleet.cx.measured.end && self.room_in_schedule() > 0)
+    }
+
+    /// How much more the schedule may ask for, which a fixed total of sessions limits.
+    fn room_in_schedule(&self) -> u64 {
+        match self.plan.scenario.drive {
+            Drive::Arrivals(_) => self.fleet.sessions_left,
+            _ if self.fleet.is_spent() => 0,
+            _ => u64::MAX,
+        }
     }
 
     /// The schedule waits while no card is free, so what is late keeps the time when it was due.
@@ -286,14 +309,18 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
 
     /// Gives up what was due before `time`.
     fn skip_schedule(&mut self, time: u64, failure: Failure) {
-        let cx = &mut self.fleet.cx;
-        let time = time.min(cx.measured.end);
-        for time in [time.min(cx.measured.start), time] {
+        let measured = self.fleet.cx.measured.clone();
+        let time = time.min(measured.end);
+        for time in [time.min(measured.start), time] {
             let count = self.schedule.skip_to(time.saturating_sub(self.start));
+            let count = count.min(self.room_in_schedule());
+            let cx = &mut self.fleet.cx;
             if count > 0 {
                 cx.record_failures(failure, count);
                 if matches!(cx.scenario.drive, Drive::Requests(_)) {
                     cx.record_latency(time - 1, count);
+                } else {
+                    self.fleet.sessions_left -= count;
                 }
             }
         }
@@ -313,11 +340,24 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
     fn end_interval(&mut self, end: u64) {
         let (cx, end) = (&mut self.fleet.cx, end.saturating_sub(self.start));
         let sample = std::mem::replace(&mut cx.sample, Sample { start: end, ..Sample::default() });
+        if self.plan.live.is_some() {
+            self.past.merge(&sample);
+        }
         self.shared.send(Sample { end, open_flows: cx.open_flows() as u64, ..sample });
     }
 
+    /// `at_end` is how the interval stood when the measurement ended.
+    fn end_last_interval(&mut self, at_end: &Sample, end: u64) {
+        let sample = std::mem::take(&mut self.fleet.cx.sample);
+        let late = Some(Late {
+            failures: sample.failures.saturating_sub(at_end.failures),
+            retransmissions: sample.retransmissions.saturating_sub(at_end.retransmissions),
+        });
+        let end = end.saturating_sub(self.start);
+        self.shared.send(Sample { end, late, open_flows: at_end.open_flows, ..sample });
+    }
+
     fn close_flows(&mut self) -> io::Result<()> {
-        let (ended, open_flows) = (self.fleet.cx.now, self.fleet.cx.open_flows() as u64);
         let mut slots = 0..self.fleet.len();
         while !slots.is_empty() {
             let mut room = CLOSES_PER_MILLISECOND.div_ceil(self.plan.threads);
@@ -338,8 +378,6 @@ impl<'a, P: Client, I: Io> Worker<'a, P, I> {
         {
             self.turn(limit)?;
         }
-        let sample = std::mem::take(&mut self.fleet.cx.sample);
-        self.shared.send(Sample { end: ended.saturating_sub(self.start), open_flows, ..sample });
         self.turn(0)
     }
 }

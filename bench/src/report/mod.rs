@@ -4,12 +4,16 @@ pub(crate) mod axis;
 pub(crate) mod bars;
 pub(crate) mod campaign;
 pub(crate) mod chart;
+mod load_model;
 mod page;
 mod plots;
+mod search;
+pub(crate) mod table;
 mod tables;
 pub(crate) mod text;
 
 use std::fs;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -17,7 +21,7 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use crate::result::{FORMAT_VERSION, RunResult};
+use crate::result::{FORMAT_VERSION, RunResult, merge};
 
 /// A day of one-second intervals takes about 25 MB.
 const MAX_FILE_MIB: u32 = 256;
@@ -29,14 +33,23 @@ pub(crate) struct Args {
     #[arg(required = true, value_name = "RESULT.json")]
     results: Vec<PathBuf>,
     /// The HTML file to write
-    #[arg(short, long, value_name = "FILE")]
-    output: PathBuf,
+    #[arg(short, long, value_name = "FILE", required_unless_present = "merge")]
+    output: Option<PathBuf>,
+    /// Take the results as the parts of one run on several machines. Print the whole, and judge it
+    #[arg(long)]
+    merge: bool,
+    /// Print the merged result as one JSON object
+    #[arg(long, requires = "merge")]
+    json: bool,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let most = chart::COLOURS.len();
-    ensure!(args.results.len() <= most, "a report takes up to {most} results");
-    let output = fs::canonicalize(&args.output).ok();
+    ensure!(
+        args.merge || args.results.len() <= most,
+        "a report compares up to {most} results: if they are the parts of one run, add --merge"
+    );
+    let output = args.output.as_ref().and_then(|path| fs::canonicalize(path).ok());
     let mut runs = Vec::new();
     for path in &args.results {
         ensure!(
@@ -46,10 +59,21 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
         );
         runs.push(read(path).with_context(|| format!("cannot use {}", path.display()))?);
     }
-    tell_apart(&mut runs, &args.results);
-    fs::write(&args.output, html(&runs))
-        .with_context(|| format!("cannot write {}", args.output.display()))?;
-    Ok(ExitCode::SUCCESS)
+    if args.merge {
+        let names = args.results.iter().map(|path| path.display().to_string());
+        runs = vec![merge(&names.zip(runs).collect::<Vec<_>>())?];
+        let text = match args.json {
+            true => serde_json::to_string(&runs[0])? + "\n",
+            false => table::Table(&runs[0]).to_string(),
+        };
+        io::stdout().write_all(text.as_bytes()).context("cannot print the result")?;
+    } else {
+        tell_apart(&mut runs, &args.results);
+    }
+    if let Some(path) = &args.output {
+        fs::write(path, html(&runs)).with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(if args.merge && !runs[0].has_passed() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
 /// A page that needs no other file and has no script. Several runs are laid over each other.

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use super::chart::{COLOURS, Chart};
 use super::tables::{self, Row};
 use super::text::{escape, grouped};
-use super::{campaign, plots};
+use super::{campaign, load_model, plots, search};
 use crate::result::RunResult;
 
 const STYLE: &str = include_str!("style.css");
@@ -48,15 +48,18 @@ impl Page<'_> {
     fn summary(&self, f: &mut Formatter<'_>, index: usize) -> fmt::Result {
         let run = &self.0[index];
         let length = format!("{} s measured", grouped(run.duration_s));
-        let facts = [&run.target, &run.started_at, &length].into_iter();
+        let machines = run.machines.map(|count| format!("{count} machines")).unwrap_or_default();
+        let load = run.settings.get("load").cloned().unwrap_or_default();
+        let facts = [&run.target, &machines, &load, &run.started_at, &length].into_iter();
         let facts: Vec<_> = facts
             .filter(|fact| !fact.is_empty() && **fact != run.name)
             .map(|f| escape(f))
             .collect();
         writeln!(f, "<section>\n<h2>{} {}</h2>", self.badge(index), escape(&run.name))?;
         writeln!(f, "<p>{}</p>\n<dl>", facts.join(" · "))?;
-        for Row { name, cells } in tables::headline(std::slice::from_ref(run)) {
-            writeln!(f, "<div><dt>{}</dt><dd>{}</dd></div>", escape(&name), escape(&cells[0]))?;
+        for row in tables::headline(self.0) {
+            let (value, change) = cell(&row, index);
+            writeln!(f, "<div><dt>{}</dt><dd>{value}{change}</dd></div>", escape(&row.name))?;
         }
         writeln!(f, "</dl>")?;
         if let Some(campaign) = &run.campaign {
@@ -70,24 +73,27 @@ impl Page<'_> {
 
     fn charts(&self, f: &mut Formatter<'_>) -> fmt::Result {
         if let Some(chart) = plots::percentiles(self.0) {
-            self.heading(
-                f,
-                "Latency by percentile",
-                "From when a request was due to the end of its reply.",
-            )?;
+            let mixed = "The runs were driven in different ways, so their clocks start at different points.";
+            let note = load_model::common(self.0, load_model::latency).unwrap_or(mixed);
+            self.heading(f, "Latency by percentile", note)?;
             writeln!(f, "{}</section>", figure("", &chart))?;
         }
         let charts = plots::over_time(self.0);
         if !charts.is_empty() {
             let note = plots::warmup(self.0).map_or("", |_| "The warm-up is shaded. ");
-            let note = format!("{note}An exchange counts in the interval in which it ended.");
+            let is_merged = self.0.iter().any(|run| run.machines.is_some());
+            let merged =
+                if is_merged { " A merged run shows its slowest machine's latency." } else { "" };
+            let note = format!(
+                "{note}An exchange counts in the interval in which it ended. Rates leave out what came after the end.{merged}"
+            );
             self.heading(f, "Over time", &note)?;
             let figures: String =
                 charts.iter().map(|(title, chart)| figure(title, chart)).collect();
             writeln!(f, "<div class=\"grid\">\n{figures}</div>\n</section>")?;
         }
-        if let Some(chart) = plots::search(self.0) {
-            self.heading(f, "Search for the highest rate", "The 99th percentile of each trial.")?;
+        if let Some((note, chart)) = search::chart(self.0) {
+            self.heading(f, "Search for the highest rate", &escape(&note))?;
             writeln!(f, "{}</section>", figure("", &chart))?;
         }
         Ok(())
@@ -113,11 +119,11 @@ impl Page<'_> {
             ("SMS and cards", campaign::events(runs)),
             ("From push to connection", campaign::push_to_connection(runs)),
             (exchanges, tables::distribution(runs, |run| run.latency_us)),
+            ("Steps", tables::steps(runs)),
             ("Handshakes", tables::distribution(runs, |run| run.handshake_us)),
             ("Sessions", tables::distribution(runs, |run| run.session_us)),
             ("Trials", tables::trials(runs)),
             ("Traffic", tables::traffic(runs)),
-            ("Settings", tables::settings(runs)),
             ("Load generator", tables::generator(runs)),
             ("Generator host", tables::hardware(runs)),
         ] {
@@ -125,23 +131,37 @@ impl Page<'_> {
                 self.table(f, title, &rows)?;
             }
         }
-        writeln!(f, "</div>")
+        writeln!(f, "</div>")?;
+        // Settings are long texts, so they get the page's whole width.
+        let settings = tables::settings(runs);
+        if settings.is_empty() { Ok(()) } else { self.table(f, "Settings", &settings) }
     }
 
     fn table(&self, f: &mut Formatter<'_>, title: &str, rows: &[Row]) -> fmt::Result {
         write!(f, "<section>\n<table>\n<tr><th><h2>{title}</h2></th>")?;
         (0..self.0.len()).try_for_each(|index| write!(f, "<th>{}</th>", self.badge(index)))?;
         writeln!(f, "</tr>")?;
-        for Row { name, cells } in rows {
+        for row @ Row { name, cells, .. } in rows {
             // Between runs, the settings that differ are what the reader looks for.
             let differs = title == "Settings" && cells.iter().any(|cell| *cell != cells[0]);
             let class = if differs { " class=\"differs\"" } else { "" };
             write!(f, "<tr{class}><th scope=\"row\">{}</th>", escape(name))?;
-            cells.iter().try_for_each(|cell| write!(f, "<td>{}</td>", escape(cell)))?;
+            for (value, change) in (0..cells.len()).map(|index| cell(row, index)) {
+                write!(f, "<td>{change}{value}</td>")?;
+            }
             writeln!(f, "</tr>")?;
         }
         writeln!(f, "</table>\n</section>")
     }
+}
+
+/// The markup of a run's value, and of its change from the first run.
+fn cell(row: &Row, index: usize) -> (String, String) {
+    let change = match escape(&row.changes[index]) {
+        change if change.is_empty() => change,
+        change => format!("<small title=\"Change from A\">{change}</small>"),
+    };
+    (escape(&row.cells[index]), change)
 }
 
 fn figure(title: &str, chart: &Chart) -> String {
@@ -158,11 +178,16 @@ fn notices(run: &RunResult) -> Vec<(&'static str, String)> {
     if run.interrupted {
         notices.push(("warn", "The run was interrupted.".to_owned()));
     }
+    notices.extend(run.warnings.iter().map(|warning| ("warn", warning.clone())));
+    notices.extend(run.aborted.iter().map(|reason| ("fail", format!("Aborted: {reason}"))));
     if run.failures > 0 {
         notices.push(("fail", "There were failures: see Errors.".to_owned()));
     }
     notices.extend(run.search.as_ref().map(|search| match search.highest_rate {
-        Some(rate) => ("pass", format!("Highest rate that passed: {} a second", grouped(rate))),
+        Some(rate) => (
+            "pass",
+            format!("Highest rate that passed: {} {}", grouped(rate), load_model::rate_unit(run)),
+        ),
         None => ("fail", "No rate passed.".to_owned()),
     }));
     for verdict in &run.thresholds {

@@ -5,17 +5,22 @@ use super::chart::{COLOURS, Chart, Line};
 use super::text::{compact, grouped, microseconds};
 use crate::result::{Interval, Latency, RunResult};
 
-const WIDE: (u32, u32) = (2160, 720);
+pub(super) const WIDE: (u32, u32) = (2160, 720);
 const HALF: (u32, u32) = (1040, 480);
 const MOST_NINES: u32 = 7;
+/// As a share of the interval before it.
+const SHORTEST_LAST_INTERVAL: f64 = 0.25;
 
-fn lines(runs: &[RunResult], points: impl Fn(&RunResult) -> Vec<(f64, f64)>) -> Vec<Line> {
+pub(super) fn lines(
+    runs: &[RunResult],
+    points: impl Fn(&RunResult) -> Vec<(f64, f64)>,
+) -> Vec<Line> {
     let line =
         |(run, &colour)| Line { label: String::new(), colour, dots: false, points: points(run) };
     runs.iter().zip(COLOURS.iter().cycle()).map(line).collect()
 }
 
-fn points(lines: &[Line]) -> impl Iterator<Item = (f64, f64)> + Clone {
+pub(super) fn points(lines: &[Line]) -> impl Iterator<Item = (f64, f64)> + Clone {
     lines.iter().flat_map(|line| line.points.iter().copied())
 }
 
@@ -49,70 +54,79 @@ pub(super) fn over_time(runs: &[RunResult]) -> Vec<(&'static str, Chart)> {
         return Vec::new();
     }
     let amount = |lines: &[Line]| Axis::linear("", points(lines).map(|(_, y)| y), compact);
-    let rate = |count: fn(&Interval) -> u64| {
-        timeline(runs, amount, |interval| count(interval) as f64 / interval.duration_s)
+    // The slowest replies often come after the end, so their charts keep the whole last interval.
+    let recorded: fn(&RunResult) -> Vec<Interval> = |run| run.intervals.clone();
+    let rate = |intervals: fn(&RunResult) -> Vec<Interval>, count: fn(&Interval) -> u64| {
+        timeline(runs, intervals, amount, |interval| count(interval) as f64 / interval.duration_s)
     };
     let latency = |pick: fn(&Latency) -> f64| {
-        timeline(runs, latency_axis, |Interval { latency_us, .. }| {
+        timeline(runs, recorded, latency_axis, |Interval { latency_us, .. }| {
             if latency_us.count == 0 { f64::NAN } else { pick(latency_us) }
         })
     };
     let mut charts = vec![
-        ("Exchanges a second", rate(|interval| interval.exchanges)),
+        ("Exchanges a second", rate(steady_intervals, |interval| interval.exchanges)),
         ("Median latency", latency(|latency| latency.p50)),
         ("99th percentile", latency(|latency| latency.p99)),
         ("Slowest exchange", latency(|latency| latency.max)),
     ];
     if intervals().any(|interval| interval.failures > 0) {
-        charts.push(("Failures a second", rate(|interval| interval.failures)));
+        charts.push(("Failures a second", rate(counted_in_time, |interval| interval.failures)));
     }
     if intervals().any(|interval| interval.retransmissions > 0) {
-        charts.push(("Retransmissions a second", rate(|interval| interval.retransmissions)));
+        charts.push((
+            "Retransmissions a second",
+            rate(counted_in_time, |interval| interval.retransmissions),
+        ));
     }
     let varies = |run: &RunResult| run.intervals.iter().any(|i| i.open_flows != run.flows.peak);
     if runs.iter().any(varies) {
-        charts.push(("Open flows", timeline(runs, amount, |interval| interval.open_flows as f64)));
+        charts.push((
+            "Open flows",
+            timeline(runs, counted_in_time, amount, |interval| interval.open_flows as f64),
+        ));
     }
     charts
 }
 
 /// The time for which every run was warming up.
 pub(super) fn warmup(runs: &[RunResult]) -> Option<f64> {
-    let warmup =
-        |run: &RunResult| run.intervals.iter().filter(|i| i.warmup).map(end).fold(0.0, f64::max);
-    runs.iter().map(warmup).reduce(f64::min).filter(|&seconds| seconds > 0.0)
+    runs.iter().map(RunResult::warmup_s).reduce(f64::min).filter(|&seconds| seconds > 0.0)
 }
 
-fn end(interval: &Interval) -> f64 {
-    interval.start_s + interval.duration_s
+/// The intervals under load, without a last one that is too short to give a rate.
+fn steady_intervals(run: &RunResult) -> Vec<Interval> {
+    let mut intervals = run.intervals_under_load();
+    if let [.., before, last] = intervals[..]
+        && last.duration_s < before.duration_s * SHORTEST_LAST_INTERVAL
+    {
+        intervals.pop();
+    }
+    intervals
 }
 
-/// Drawn as steps, because a value holds for its whole interval, and the last may be long.
+/// In a result of the first release, the last interval's failures, retransmissions and flows cannot
+/// be told from those of the wait after it.
+fn counted_in_time(run: &RunResult) -> Vec<Interval> {
+    let mut intervals = steady_intervals(run);
+    let has_the_last = intervals.len() == run.intervals.len().max(2);
+    intervals.pop_if(|_| has_the_last && run.histograms.is_none());
+    intervals
+}
+
+/// Drawn as steps, because a value holds for its whole interval. All charts have one time axis.
 fn timeline(
     runs: &[RunResult],
+    intervals: fn(&RunResult) -> Vec<Interval>,
     y: impl Fn(&[Line]) -> Axis,
     value: impl Fn(&Interval) -> f64,
 ) -> Chart {
     let lines = lines(runs, |run| {
-        let intervals = run.intervals.iter().filter(|interval| interval.duration_s > 0.0);
-        intervals.flat_map(|i| [(i.start_s, value(i)), (end(i), value(i))]).collect()
+        let intervals = intervals(run).into_iter().filter(|interval| interval.duration_s > 0.0);
+        intervals.flat_map(|it| [(it.start_s, value(&it)), (it.end_s(), value(&it))]).collect()
     });
-    let last = runs.iter().flat_map(|run| &run.intervals).map(end).fold(0.0, f64::max);
+    let ends = runs.iter().flat_map(RunResult::intervals_under_load).map(|it| it.end_s());
+    let last = ends.fold(0.0, f64::max);
     let x = Axis::linear("", [last].into_iter(), |seconds| format!("{} s", grouped(seconds)));
     Chart { size: HALF, x: x.ending_at(last), y: y(&lines), lines, shaded_until: warmup(runs) }
-}
-
-/// The 99th percentile at each rate that a search tried.
-pub(super) fn search(runs: &[RunResult]) -> Option<Chart> {
-    let mut lines = lines(runs, |run| {
-        let trials = run.search.iter().flat_map(|search| &search.trials);
-        let answered = trials.filter(|trial| trial.latency_us.count > 0);
-        let mut points: Vec<_> = answered.map(|trial| (trial.rate, trial.latency_us.p99)).collect();
-        points.sort_by(|a, b| a.0.total_cmp(&b.0));
-        points
-    });
-    points(&lines).next()?;
-    lines.iter_mut().for_each(|line| line.dots = true);
-    let x = Axis::linear("exchanges a second", points(&lines).map(|(x, _)| x), compact);
-    Some(Chart { size: WIDE, x, y: latency_axis(&lines), lines, shaded_until: None })
 }

@@ -8,6 +8,7 @@ use serde::de::value::{MapAccessDeserializer, MapDeserializer};
 use serde::de::{self, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use tpgate_sim::mobile::{self, Nat, Sleep};
+use tpgate_text::is_keyword;
 
 use super::source::with_remedy;
 use super::values::{BitRate, Count, Share, Sizes, Time, deserialize_from_text};
@@ -55,7 +56,7 @@ impl FromStr for Number {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.eq_ignore_ascii_case("random") {
+        if is_keyword(text, "random") {
             return Ok(Self(None));
         }
         let number = tpgate_text::parse_count(text).ok().and_then(|it| it.try_into().ok());
@@ -110,10 +111,9 @@ impl Keys {
     }
 
     fn named(&self) -> Result<(&'static str, mobile::Bearer), String> {
-        let letters = |name: &str| name.to_lowercase().replace(['-', '_', ' '], "");
         let known = mobile::Bearer::NAMES;
         let found = self.name.as_deref().and_then(|given| {
-            let name = known.into_iter().find(|name| letters(name) == letters(given))?;
+            let name = known.into_iter().find(|name| is_keyword(given, name))?;
             Some((name, mobile::Bearer::named(name)?))
         });
         found.ok_or_else(|| match &self.name {

@@ -21,6 +21,7 @@ impl Scenario {
         });
         let ramp = self.ramp.iter().map(|stage| format!("{}:{}", stage.time, stage.level));
         let closer = self.script.server_closes.then(|| "the server closes".to_owned());
+        let abort = self.abort_grace.map(|it| format!("on a lost threshold, grace {}", Time(it)));
         let entries = [
             ("name", self.name.clone().unwrap_or_default()),
             ("flows", self.flows.to_string()),
@@ -29,6 +30,8 @@ impl Scenario {
                 "connecting",
                 self.connect_rate.map(|rate| format!("{rate} a second")).unwrap_or_default(),
             ),
+            ("sessions", self.sessions.map(|count| count.to_string()).unwrap_or_default()),
+            ("abort", abort.unwrap_or_default()),
             ("ramp", joined(ramp, ", ")),
             ("warmup", Time(self.warmup).to_string()),
             ("duration", Time(self.duration).to_string()),

@@ -2,11 +2,12 @@
 
 mod bearer;
 mod describe;
-pub(crate) mod iccids;
+mod iccids;
 mod options;
 mod payload;
 mod script;
 mod secure;
+mod settings;
 mod source;
 mod threshold;
 mod values;
@@ -25,13 +26,21 @@ pub(crate) use options::{Link, Options, Pacing};
 pub(crate) use payload::Payload;
 pub(crate) use script::{Cursor, Message, Repeat, Script, Step};
 pub(crate) use secure::SecureFleet;
-use source::Source;
+use settings::MetricsAddress;
+pub(crate) use settings::Switch;
+pub(crate) use source::Source;
 pub(crate) use threshold::{FunnelStep, Metric, Threshold, Timing};
-pub(crate) use values::{Count, Pause, Share, Sizes, Stage, Time, exponential, nanos, pick};
+pub(crate) use values::{
+    Count, Pause, Share, Sizes, Stage, Time, ViaFromStr, deserialize_from_text, exponential, nanos,
+    pick,
+};
 
 const MAX_FLOWS: u64 = 100_000_000;
 const MAX_RATE: f64 = 1e8;
 const MAX_PROFILES: usize = 256;
+const DEFAULT_ABORT_GRACE: Duration = Duration::from_secs(10);
+/// The duration of a run that something else is meant to end.
+const OPEN_END: Duration = Duration::from_secs(86_400);
 
 /// The load model: what decides when cards send or connect.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -88,6 +97,8 @@ pub struct Scenario {
     pub(crate) ramp: Vec<Stage>,
     pub(crate) warmup: Duration,
     pub(crate) duration: Duration,
+    /// The run ends when this many have ended.
+    pub(crate) sessions: Option<u64>,
     pub(crate) think: Pause,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
@@ -100,21 +111,32 @@ pub struct Scenario {
     pub(crate) impairments: Impairments,
     pub(crate) seed: u64,
     pub(crate) thresholds: Vec<Threshold>,
+    /// With `abort`: how long the run measures before it judges figures that may recover.
+    pub(crate) abort_grace: Option<Duration>,
+    pub(crate) metrics: Option<MetricsAddress>,
 }
 
 impl Scenario {
-    /// Flags overrule the file. With `secure`, the cards' script is the platform's.
-    pub fn load(
-        file: Option<&Path>,
-        flags: Options,
+    /// Reads a file for the fuzz targets, without its secure cards.
+    #[cfg(feature = "unstable-internals")]
+    pub fn load(file: &Path) -> anyhow::Result<Self> {
+        let (mut source, options) = Source::read(Some(file), Options::default())?;
+        crate::campaign::Options::default().over(&mut source)?;
+        Self::new(&source, options, None)
+    }
+
+    /// With `secure`, the cards' script is the platform's.
+    pub(crate) fn new(
+        source: &Source,
+        mut options: Options,
         secure: Option<SecureFleet>,
     ) -> anyhow::Result<Self> {
-        let (source, mut options) = Source::read(file, flags)?;
-        secure::check_thresholds(&options, secure, &source)?;
+        secure::check_thresholds(&options, secure, source)?;
         let script = match secure {
-            Some(fleet) => fleet.adapt(&mut options, &source)?,
-            None => script(&options, &source)?,
+            Some(fleet) => fleet.adapt(&mut options, source)?,
+            None => script(&options, source)?,
         };
+        check_step_thresholds(&options, &script, source)?;
         let time = |key, time: Option<Time>, default| match time.map_or(default, |time| time.0) {
             Duration::ZERO => {
                 Err(source.error(key, "this cannot be zero: give a time such as 10s"))
@@ -125,23 +147,29 @@ impl Scenario {
         if flows > MAX_FLOWS {
             return Err(source.error("flows", "too many: the most is 100M"));
         }
+        let sessions = sessions(&options, &script, source)?;
+        let flows = sessions.map_or(flows, |sessions| sessions.min(flows));
         let ramp = options.ramp.clone().unwrap_or_default();
         let warmup = options.warmup.map_or(Duration::ZERO, |time| time.0);
         let rest_of_ramp =
             ramp.iter().map(|stage| stage.time.0).sum::<Duration>().checked_sub(warmup);
         let duration =
             rest_of_ramp.filter(|time| !time.is_zero()).unwrap_or(Duration::from_secs(10));
-        let profiles = profiles(&options, &script, &source)?;
+        // After a ramp to nothing, the remaining sessions would never begin.
+        let goes_on = ramp.last().is_none_or(|stage| stage.level.0 > 0.0);
+        let duration = if sessions.is_some() && goes_on { OPEN_END } else { duration };
+        let profiles = profiles(&options, &script, source)?;
         let (timeout, connect_timeout) = default_timeouts(&profiles);
         let timeout = secure.map_or(timeout, |_| timeout.max(secure::LEAST_DEFAULT_TIMEOUT));
         Ok(Self {
             flows: flows as usize,
-            drive: drive(&options, &script, &source)?,
+            drive: drive(&options, &script, source)?,
             concurrency: options.concurrency.map(|count| count.0.min(flows) as usize),
             pacing: options.pacing.unwrap_or_default(),
             ramp,
             warmup,
             duration: time("duration", options.duration, duration)?,
+            sessions,
             think: options.think.unwrap_or(Pause::NONE),
             timeout: time("timeout", options.timeout, timeout)?,
             connect_timeout: time("connect_timeout", options.connect_timeout, connect_timeout)?,
@@ -149,16 +177,18 @@ impl Scenario {
             connect_rate: options.connect_rate.map(|rate| rate.0),
             script,
             profiles,
-            iccids: iccids(&options, &source)?.map(Arc::new),
+            iccids: iccids(&options, source)?.map(Arc::new),
             impairments: Impairments {
                 loss: options.loss.unwrap_or_default(),
                 duplicate: options.duplicate.unwrap_or_default(),
                 reorder: options.reorder.unwrap_or_default(),
                 delay: options.delay.unwrap_or(Pause::NONE),
             },
-            seed: options.seed.unwrap_or(1),
+            seed: options.seed.map_or(1, |seed| seed.0),
+            abort_grace: abort_grace(&options, source)?,
+            metrics: options.metrics,
             thresholds: options.thresholds.unwrap_or_default(),
-            name: options.name,
+            name: options.name.filter(|name| !name.trim().is_empty()),
         })
     }
 
@@ -200,7 +230,7 @@ fn script(options: &Options, source: &Source) -> anyhow::Result<Script> {
     if let Some((key, _)) = shorthand.iter().find(|(_, given)| *given && !options.step.is_empty()) {
         return Err(source.error(key, "the scenario has steps: set this in each [[step]]"));
     }
-    let mut script = Script { steps: Vec::new(), server_closes: options.server_closes };
+    let mut script = Script { steps: Vec::new(), server_closes: options.server_closes.0 };
     for step in &options.step {
         let unreachable = "this step is never reached: the one before repeats forever";
         if let Some(fault) = step.get_ref().fault().or(script.is_endless().then_some(unreachable)) {
@@ -209,8 +239,9 @@ fn script(options: &Options, source: &Source) -> anyhow::Result<Script> {
         script.steps.push(step.get_ref().clone());
     }
     if script.steps.is_empty() {
-        let endless = options.arrival_rate.is_none();
+        let endless = options.arrival_rate.is_none() && options.sessions.is_none();
         script.steps.push(Step {
+            name: None,
             send: Message::Sized(options.size.clone().unwrap_or(Sizes::exactly(128))),
             expect: options.expect.clone().unwrap_or(Message::Echo),
             repeat: options.repeat.unwrap_or(if endless { Repeat::FOREVER } else { Repeat(1) }),
@@ -221,6 +252,47 @@ fn script(options: &Options, source: &Source) -> anyhow::Result<Script> {
         return Err(source.error("server_closes", "the script never ends: give repeat a number"));
     }
     Ok(script)
+}
+
+fn sessions(options: &Options, script: &Script, source: &Source) -> anyhow::Result<Option<u64>> {
+    let fault = match options.sessions {
+        None => return Ok(None),
+        _ if script.is_endless() => "these sessions never end: give repeat a number",
+        _ if options.warmup.is_some_and(|time| !time.0.is_zero()) => {
+            "every session is measured: drop the warm-up"
+        }
+        _ if options.rate.is_some_and(|rate| rate.0 == 0.0) => {
+            "at a rate of 0 no session ends: raise the rate"
+        }
+        Some(Count(sessions)) => return Ok(Some(sessions)),
+    };
+    Err(source.error("sessions", fault))
+}
+
+fn abort_grace(options: &Options, source: &Source) -> anyhow::Result<Option<Duration>> {
+    if options.abort.is_none() && options.abort_grace.is_some() {
+        return Err(source.error("abort_grace", "this has no effect alone: add abort"));
+    }
+    let grace = options.abort_grace.map_or(DEFAULT_ABORT_GRACE, |time| time.0);
+    Ok(options.abort.filter(|abort| abort.0).map(|_| grace))
+}
+
+fn check_step_thresholds(
+    options: &Options,
+    script: &Script,
+    source: &Source,
+) -> anyhow::Result<()> {
+    let steps = script.timed_steps().len();
+    for goal in options.thresholds.iter().flatten() {
+        if matches!(goal.metric.timing(), Some(Timing::Step(index)) if index >= steps) {
+            let remedy = match steps {
+                0 => "the script has only one step, so drop the prefix".to_owned(),
+                _ => format!("name a step from 1 to {steps}"),
+            };
+            return Err(source.error("thresholds", format!("{}: {remedy}", goal.text)));
+        }
+    }
+    Ok(())
 }
 
 fn drive(options: &Options, script: &Script, source: &Source) -> anyhow::Result<Drive> {

@@ -5,10 +5,12 @@ use std::str::FromStr;
 use clap::ValueEnum;
 use serde::Deserialize;
 use toml::Spanned;
+use tpgate_text::is_keyword;
 use tpgate_transport::scps::Preset;
 
 use super::bearer::Bearer;
 use super::script::{Message, Repeat, Step};
+use super::settings::{MetricsAddress, Seed, Switch};
 use super::threshold::Threshold;
 use super::values::{
     BitRate, Count, Pause, Rate, Share, Sizes, Stage, Time, deserialize_from_text,
@@ -24,12 +26,11 @@ impl FromStr for Link {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_str() {
-            "leo" => Ok(Self(Preset::Leo)),
-            "geo" => Ok(Self(Preset::Geo)),
-            "lunar" => Ok(Self(Preset::Lunar)),
-            _ => Err(format!("{text:?} is not a link: write \"leo\", \"geo\" or \"lunar\"")),
-        }
+        let links = [("leo", Preset::Leo), ("geo", Preset::Geo), ("lunar", Preset::Lunar)];
+        let found = links.into_iter().find(|(name, _)| is_keyword(text, name));
+        found
+            .map(|(_, preset)| Self(preset))
+            .ok_or_else(|| format!("{text:?} is not a link: write \"leo\", \"geo\" or \"lunar\""))
     }
 }
 
@@ -44,8 +45,11 @@ impl FromStr for Pacing {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        ValueEnum::from_str(text, true)
-            .map_err(|_| format!("{text:?} is not a pacing: write \"constant\" or \"poisson\""))
+        let pacings = [("constant", Self::Constant), ("poisson", Self::Poisson)];
+        let found = pacings.into_iter().find(|(name, _)| is_keyword(text, name));
+        found
+            .map(|(_, pacing)| pacing)
+            .ok_or_else(|| format!("{text:?} is not a pacing: write \"constant\" or \"poisson\""))
     }
 }
 
@@ -77,6 +81,9 @@ pub struct Options {
     /// How long to measure [default: that of the ramp, or 10s]
     #[arg(long, value_name = "TIME")]
     pub(super) duration: Option<Time>,
+    /// End the run after this many sessions in all. The duration is then only a limit [default: none]
+    #[arg(long, value_name = "N")]
+    pub(super) sessions: Option<Count>,
     /// Load before the measurement [default: 0s]
     #[arg(long, value_name = "TIME")]
     pub(super) warmup: Option<Time>,
@@ -104,7 +111,7 @@ pub struct Options {
     /// The most handshakes a second, without --arrival-rate [default: as fast as they complete]
     #[arg(long, value_name = "N")]
     pub(super) connect_rate: Option<Count>,
-    /// The cards' identities: FIRST..LAST, or a CSV file
+    /// The cards' identities: FIRST..LAST, or a file such as CSV, .xlsx or a vendor's output file
     #[arg(long, value_name = "RANGE|FILE")]
     pub(super) iccids: Option<String>,
     /// The heading of that file's column, if it has several with ICCIDs
@@ -131,17 +138,26 @@ pub struct Options {
     pub(super) bearer: Option<Bearer>,
     /// For impairments, bearers, sizes, think times and Poisson pacing [default: 1]
     #[arg(long, value_name = "N")]
-    pub(super) seed: Option<u64>,
+    pub(super) seed: Option<Seed>,
     /// A goal that decides the exit status, such as 'p99<5ms' or 'errors<0.1%'. May be repeated
     #[arg(long = "threshold", value_name = "GOAL", value_delimiter = ',')]
     pub(super) thresholds: Option<Vec<Threshold>>,
+    /// End the run as soon as a threshold is lost
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    pub(super) abort: Option<Switch>,
+    /// How long --abort measures before it judges percentiles, means, shares and rates [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    pub(super) abort_grace: Option<Time>,
+    /// Serve Prometheus metrics during the run, at a port of 127.0.0.1 or at HOST:PORT [default: 9465]
+    #[arg(long, value_name = "ADDRESS", num_args = 0..=1, default_missing_value = "9465")]
+    pub(super) metrics: Option<MetricsAddress>,
 
     /// `Source` checks the version first, so serde only has to accept the key.
     #[arg(skip)]
     #[serde(rename = "version")]
     _version: Option<Count>,
     #[arg(skip)]
-    pub(super) server_closes: bool,
+    pub(super) server_closes: Switch,
     #[arg(skip)]
     pub(super) step: Vec<Spanned<Step>>,
     #[arg(skip)]
@@ -181,7 +197,7 @@ impl Options {
         }
         take!(name flows rate arrival_rate pacing ramp duration warmup size expect repeat think);
         take!(timeout connect_timeout handshakes iccids iccid_column loss duplicate reorder delay);
-        take!(concurrency connect_rate seed thresholds bearer);
+        take!(concurrency connect_rate seed thresholds bearer sessions abort abort_grace metrics);
         keys
     }
 }

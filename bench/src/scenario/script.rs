@@ -4,8 +4,10 @@ use std::fmt::{self, Display};
 use std::str::FromStr;
 
 use serde::Deserialize;
+use tpgate_text::is_keyword;
 
 use super::values::{Count, Pause, Sizes, deserialize_from_text};
+use crate::result::Timings;
 
 deserialize_from_text!(Message, Repeat);
 
@@ -60,8 +62,8 @@ impl FromStr for Message {
             Some(("text", text)) => text.as_bytes().to_vec(),
             Some(("hex", digits)) => tpgate_text::parse_hex(digits)
                 .map_err(|_| "after \"hex:\" write pairs of the digits 0 to 9 and A to F")?,
-            _ if text.eq_ignore_ascii_case("echo") => return Ok(Self::Echo),
-            _ if text.eq_ignore_ascii_case("nothing") => return Ok(Self::Nothing),
+            _ if is_keyword(text, "echo") => return Ok(Self::Echo),
+            _ if is_keyword(text, "nothing") => return Ok(Self::Nothing),
             _ => {
                 // Leading zeros are the mark of hexadecimal without its prefix.
                 let sizes = text.parse().ok().filter(|_| !text.starts_with('0'));
@@ -108,7 +110,7 @@ impl FromStr for Repeat {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        if text.eq_ignore_ascii_case("forever") {
+        if is_keyword(text, "forever") {
             return Ok(Self::FOREVER);
         }
         text.parse().map(|Count(count)| Self(count)).map_err(|error| error + ", or \"forever\"")
@@ -119,6 +121,8 @@ impl FromStr for Repeat {
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Step {
+    /// For results.
+    pub(crate) name: Option<String>,
     pub(crate) send: Message,
     pub(crate) expect: Message,
     pub(crate) repeat: Repeat,
@@ -172,7 +176,19 @@ pub(crate) struct Cursor {
     done: u64,
 }
 
+impl Cursor {
+    pub(crate) fn step_index(self) -> usize {
+        self.step as usize
+    }
+}
+
 impl Script {
+    /// The steps whose latency is measured apart. A lone step's latency is that of the whole run.
+    pub(crate) fn timed_steps(&self) -> &[Step] {
+        let count = if self.steps.len() > 1 { self.steps.len() } else { 0 };
+        &self.steps[..count.min(Timings::MAX_STEPS)]
+    }
+
     pub(crate) fn is_endless(&self) -> bool {
         self.steps.iter().any(|step| step.repeat == Repeat::FOREVER)
     }

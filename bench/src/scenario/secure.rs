@@ -3,13 +3,31 @@
 use std::time::Duration;
 
 use super::source::Source;
-use super::{Count, FunnelStep, Message, Metric, Options, Script, Sizes, Step, Time, Timing};
+use super::{
+    Count, FunnelStep, Message, Metric, OPEN_END, Options, Script, Sizes, Step, Time, Timing,
+};
 
 /// Leaves a card the time to find out that it has missed the server's close.
 pub(super) const LEAST_DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_FLOWS: u64 = 100;
 const DEFAULT_PUSHED_FLOWS: u64 = 100_000;
-const LONGEST_WAIT_FOR_UNBIND: Duration = Duration::from_secs(86_400);
+/// The keys of a scenario file that the cards read for themselves.
+pub(super) const KEYS: [&str; 14] = [
+    "cards",
+    "key_seed",
+    "card_count",
+    "counters",
+    "smsc",
+    "until_unbind",
+    "sms_delay",
+    "sms_rate",
+    "switched_off",
+    "inject",
+    "tar",
+    "minimum_security",
+    "management_time",
+    "save_files",
+];
 
 #[derive(Clone, Copy, Debug)]
 pub struct SecureFleet {
@@ -44,7 +62,7 @@ impl SecureFleet {
             options.handshakes.get_or_insert(flows);
         }
         if self.ends_with_unbind {
-            options.duration.get_or_insert(Time(LONGEST_WAIT_FOR_UNBIND));
+            options.duration.get_or_insert(Time(OPEN_END));
         }
         // To the load, such a card is one that waits for the server to speak, and then to close.
         let command = Step { expect: Message::Sized(Sizes::exactly(1)), ..Step::default() };

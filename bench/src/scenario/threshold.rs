@@ -13,6 +13,8 @@ pub(crate) enum Timing {
     Session,
     /// From a push to the card's connection.
     Push,
+    /// The exchanges of the script's step with this index.
+    Step(usize),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,16 +45,40 @@ pub(crate) enum Metric {
     StatusShare(u8),
 }
 
+impl Metric {
+    /// What is timed, if this is a time.
+    pub(crate) fn timing(self) -> Option<Timing> {
+        match self {
+            Self::Quantile(timing, _) | Self::Mean(timing) => Some(timing),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_share(self) -> bool {
+        use Metric::{CardShare, ErrorShare, RetransmissionShare, StatusShare};
+        matches!(self, ErrorShare | RetransmissionShare | CardShare(_) | StatusShare(_))
+    }
+
+    /// Whether a threshold on this says how many failures a run may have.
+    pub(crate) fn allows_errors(self) -> bool {
+        matches!(self, Self::Errors | Self::ErrorShare)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Threshold {
     pub(crate) text: String,
     pub(crate) metric: Metric,
-    bound: f64,
+    pub(crate) bound: f64,
     below: bool,
     or_equal: bool,
 }
 
 impl Threshold {
+    pub(crate) fn is_upper_bound(&self) -> bool {
+        self.below
+    }
+
     pub(crate) fn holds(&self, value: f64) -> bool {
         if value == self.bound { self.or_equal } else { (value < self.bound) == self.below }
     }
@@ -63,6 +89,9 @@ fn timing_metric(name: &str) -> Option<Metric> {
         Some(("handshake", rest)) => (Timing::Handshake, rest),
         Some(("session", rest)) => (Timing::Session, rest),
         Some(("push", rest)) => (Timing::Push, rest),
+        Some((step, rest)) if let Some(number) = step.strip_prefix("step") => {
+            (Timing::Step(number.parse::<usize>().ok()?.checked_sub(1)?), rest)
+        }
         _ => (Timing::Exchange, name),
     };
     let percentile = match statistic {
@@ -140,7 +169,8 @@ mod tests {
         let metric = |text: &str| text.parse::<Threshold>().map(|threshold| threshold.metric);
         assert_eq!(metric("p999<1s"), metric("p99.9<1s"));
         assert_eq!(metric("session.max<1s"), Ok(Metric::Quantile(Timing::Session, 1.0)));
-        for text in ["p99", "p101<1s", "p99<5", "speed>1"] {
+        assert_eq!(metric("step2.p50<1s"), Ok(Metric::Quantile(Timing::Step(1), 0.5)));
+        for text in ["step0.max<1s", "p99", "p101<1s", "p99<5", "speed>1"] {
             assert!(metric(text).is_err(), "{text}");
         }
     }

@@ -21,18 +21,18 @@ macro_rules! deserialize_from_text {
     ($($name:ty),*) => {$(
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                input.deserialize_any($crate::scenario::values::Text(std::marker::PhantomData))
+                input.deserialize_any($crate::scenario::ViaFromStr(std::marker::PhantomData))
             }
         }
     )*};
 }
-pub(super) use deserialize_from_text;
+pub(crate) use deserialize_from_text;
 deserialize_from_text!(Count, Rate, BitRate, Time, Share, Sizes, Pause, Stage);
 
 /// Hands a TOML string or number to `T::from_str`.
-pub(super) struct Text<T>(pub(super) PhantomData<T>);
+pub(crate) struct ViaFromStr<T>(pub(crate) PhantomData<T>);
 
-impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
+impl<T: FromStr<Err = String>> Visitor<'_> for ViaFromStr<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -41,6 +41,14 @@ impl<T: FromStr<Err = String>> Visitor<'_> for Text<T> {
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
         text.trim().parse().map_err(E::custom)
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<T, E> {
+        self.visit_str(&value.to_string())
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {

@@ -9,11 +9,11 @@ use super::context::{Context, NEVER, time_of};
 use super::exchange::Exchange;
 use super::phase::Phase;
 use super::stats::{Disconnection, Failure};
-use crate::campaign::Session;
+use crate::campaign::{Campaign, Session};
 use crate::scenario::{Cursor, Drive, Pause};
 pub(super) use secure::within_push;
 
-/// After a failed handshake, so that a refusing server is not hammered.
+/// After a failure, so that a server that refuses or ends every flow is not hammered.
 const REST: u64 = 1_000_000_000;
 const STARVED_RETRY: u64 = 1_000_000;
 
@@ -37,6 +37,8 @@ pub(super) struct Card<P> {
     has_reconnected: bool,
     has_opened: bool,
     has_ended: bool,
+    /// Its last session ended in a failure.
+    pub(super) has_failed: bool,
     pub(super) was_aborted: bool,
     /// When the phase began. For an exchange, when it was due.
     pub(super) since: u64,
@@ -65,6 +67,7 @@ impl<P: Client> Card<P> {
             has_reconnected: false,
             has_opened: false,
             has_ended: false,
+            has_failed: false,
             was_aborted: false,
             since: 0,
             until: NEVER,
@@ -92,7 +95,7 @@ impl<P: Client> Card<P> {
     pub(super) fn connect(&mut self, flow: P, due: u64, cx: &mut Context<'_>) {
         (self.flow, self.session_due, self.has_opened) = (Some(flow), due, false);
         (self.cursor, self.unacknowledged) = (Cursor::default(), 0);
-        (self.has_ended, self.was_aborted) = (false, false);
+        (self.has_ended, self.was_aborted, self.has_failed) = (false, false, false);
         (self.has_lost_binding, self.has_reconnected) = (false, false);
         cx.totals.attempted += 1;
         self.enter(Phase::Opening, cx.timeout, cx);
@@ -113,6 +116,7 @@ impl<P: Client> Card<P> {
     pub(super) fn disconnect(&mut self, cx: &mut Context<'_>) {
         if self.phase == Phase::Exchanging {
             cx.record_latency(self.since, 1);
+            cx.record_step(self.cursor, self.since);
         }
         if let Some(mut flow) = self.flow.take() {
             flow.abort(Cause::Fault, &mut cx.buffers);
@@ -130,11 +134,12 @@ impl<P: Client> Card<P> {
     ) -> bool {
         if !may_reconnect {
             cx.record_failures(Failure::Disconnected(cause), 1);
+            self.has_failed = true;
         } else if cx.may_begin {
             *cx.totals.reconnections.entry(cause.name()).or_default() += 1;
             return true;
         }
-        self.enter(Phase::Vacant, NEVER, cx);
+        self.vacate(cx);
         false
     }
 
@@ -188,7 +193,7 @@ impl<P: Client> Card<P> {
 
     fn open(&mut self, cx: &mut Context<'_>) {
         if P::HAS_HANDSHAKE {
-            cx.totals.handshake.record(cx.now - self.since, 1);
+            cx.totals.timings.handshake.record(cx.now - self.since, 1);
         }
         cx.totals.opened += 1;
         (self.has_opened, cx.last_opened) = (true, cx.now);
@@ -210,6 +215,7 @@ impl<P: Client> Card<P> {
                 Ok(false) => return,
                 Ok(true) => {
                     cx.record_exchange(self.since);
+                    cx.record_step(self.cursor, self.since);
                     script.advance(&mut self.cursor);
                     self.next_step(cx);
                 }
@@ -284,7 +290,7 @@ impl<P: Client> Card<P> {
 
     fn complete_session(&mut self, cx: &mut Context<'_>) {
         if cx.measured.contains(&self.session_due) {
-            cx.totals.session.record(cx.now - self.session_due, 1);
+            cx.totals.timings.session.record(cx.now - self.session_due, 1);
         }
         self.close(cx);
     }
@@ -300,8 +306,10 @@ impl<P: Client> Card<P> {
         );
         if was_given_up && self.phase == Phase::Exchanging {
             cx.record_latency(self.since, 1);
+            cx.record_step(self.cursor, self.since);
         }
         cx.record_failures(failure, 1);
+        self.has_failed = true;
         self.abort(Cause::Fault, cx);
     }
 
@@ -356,10 +364,21 @@ impl<P: Client> Card<P> {
             return;
         };
         flow.stop_receiving(&mut cx.buffers);
-        if self.has_opened || !cx.may_begin || matches!(cx.scenario.drive, Drive::Arrivals(_)) {
+        self.vacate(cx);
+    }
+
+    /// Frees the card for its next session. After a failure it rests first, unless arrivals, pushes
+    /// or a rate of requests already bound how often it connects.
+    fn vacate(&mut self, cx: &mut Context<'_>) {
+        let is_paced = match cx.scenario.drive {
+            Drive::Arrivals(_) => true,
+            Drive::Requests(rate) => self.has_opened && rate > 0.0,
+            Drive::Closed => self.has_opened && cx.campaign.is_some_and(Campaign::is_pushed),
+        };
+        if is_paced || !cx.may_begin || (self.has_opened && !self.has_failed) {
             self.enter(Phase::Vacant, NEVER, cx);
         } else {
-            self.enter(Phase::Resting, REST, cx);
+            self.enter(Phase::Resting, self.pause(cx).draw_nanos(&mut cx.rng).max(REST), cx);
         }
     }
 }

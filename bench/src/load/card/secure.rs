@@ -32,7 +32,7 @@ impl<P: Client> Card<P> {
     pub(super) fn open_secure(&mut self, cx: &mut Context<'_>) {
         let (Some(campaign), Some(session)) = (cx.campaign, &mut self.secure) else { return };
         if let Some(time) = session.time_since_push() {
-            cx.totals.push_to_connection.record(time, 1);
+            cx.totals.timings.push_to_connection.record(time, 1);
         }
         campaign.open_session(session);
     }

@@ -20,7 +20,7 @@ use super::phase::Phase;
 use super::plan::Plan;
 use super::tcp::Connections;
 use super::wire::Wire;
-use crate::scenario::pick;
+use crate::scenario::{Drive, pick};
 
 const TIMERS_PER_TURN: usize = 1024;
 
@@ -34,6 +34,10 @@ pub(super) struct Fleet<'a, P: Client> {
     /// For each card whose session has a bearer. It is empty if the scenario has none.
     modems: Vec<Option<Modem<'a>>>,
     vacant: VecDeque<u32>,
+    /// Vacant cards whose session has failed. They wait for the rate of requests to readmit them.
+    failed: VecDeque<u32>,
+    /// This thread's part of a fixed total.
+    pub(super) sessions_left: u64,
     touched: Vec<u32>,
     layout: Layout,
     wheel: Wheel,
@@ -66,6 +70,10 @@ impl<'a, P: Client> Fleet<'a, P> {
             cards: (0..cards as u32).map(|slot| Card::new(slot, entropy.u16(..))).collect(),
             modems: (0..modems).map(|_| None).collect(),
             vacant: (0..cards as u32).collect(),
+            failed: VecDeque::new(),
+            sessions_left: scenario
+                .sessions
+                .map_or(u64::MAX, |n| plan.part(n as usize, thread) as u64),
             touched: Vec::new(),
             layout: Layout::new(cards, if is_on_tcp { cards } else { plan.sockets }),
             wheel: Wheel::default(),
@@ -83,13 +91,28 @@ impl<'a, P: Client> Fleet<'a, P> {
         self.wheel.deadline().map_or(NEVER, time_of).min(self.wire.next_due().unwrap_or(NEVER))
     }
 
+    pub(super) fn has_only_failed_cards(&self) -> bool {
+        self.vacant.is_empty() && !self.failed.is_empty() && self.sessions_left > 0
+    }
+
+    /// Lets the card that failed first connect again.
+    pub(super) fn readmit(&mut self) {
+        self.vacant.extend(self.failed.pop_front());
+    }
+
+    /// Whether the last of a fixed total of sessions has ended.
+    pub(super) fn is_spent(&self) -> bool {
+        self.sessions_left == 0 && self.cx.count(Phase::Opening) + self.cx.open_flows() == 0
+    }
+
     /// Opens a session on a vacant card, and returns since when that was vacant.
     pub(super) fn connect(&mut self, due: u64) -> Option<u64> {
-        let slot = *self.vacant.front()?;
+        let slot = *self.vacant.front().filter(|_| self.sessions_left > 0)?;
         if let Some(campaign) = self.cx.campaign {
             self.cards[slot as usize].secure = Some(campaign.begin_session()?);
         }
         self.vacant.pop_front();
+        self.sessions_left -= 1;
         let (card, scenario) = (&mut self.cards[slot as usize], self.cx.scenario);
         let (profiles, vacant_since) = (&scenario.profiles, card.since);
         let ticket = self.cx.rng.u64(..profiles.iter().map(|profile| profile.weight).sum::<u64>());
@@ -241,7 +264,9 @@ impl<'a, P: Client> Fleet<'a, P> {
         }
         // A vacant card has no timer and takes no packet, so it is not served again.
         if card.phase == Phase::Vacant {
-            self.vacant.push_back(slot);
+            let waits =
+                card.has_failed && matches!(cx.scenario.drive, Drive::Requests(rate) if rate > 0.0);
+            if waits { &mut self.failed } else { &mut self.vacant }.push_back(slot);
         }
         let deadline = card.deadline(cx.now).min(restart_at);
         // Rounded up, because the wheel sees only whole microseconds.

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
-use crate::report::campaign::{cards_and_share, status_name};
-use crate::report::text::{bytes, grouped, microseconds, printable};
+use super::campaign::{cards_and_share, status_name};
+use super::load_model::rate_unit;
+use super::text::{bytes, grouped, microseconds, printable};
 use crate::result::{Latency, RunResult};
 
-pub(super) struct Table<'a>(pub(super) &'a RunResult);
+pub(crate) struct Table<'a>(pub(crate) &'a RunResult);
 
 fn count(count: u64) -> String {
     grouped(count as f64)
@@ -18,7 +19,7 @@ fn counts(counts: &BTreeMap<String, u64>) -> String {
 }
 
 /// A row without a value is left out.
-pub(super) fn row(out: &mut impl fmt::Write, label: &str, value: &str) -> fmt::Result {
+pub(crate) fn row(out: &mut impl fmt::Write, label: &str, value: &str) -> fmt::Result {
     if value.is_empty() {
         return Ok(());
     }
@@ -31,6 +32,7 @@ impl Table<'_> {
         let cut = if run.interrupted { " (interrupted)" } else { "" };
         row(f, "Name", if run.name == run.target { "" } else { &run.name })?;
         row(f, "Target", &run.target)?;
+        row(f, "Machines", &run.machines.map(count).unwrap_or_default())?;
         row(f, "Load", run.settings.get("load").map_or("", String::as_str))?;
         row(
             f,
@@ -85,11 +87,16 @@ impl Table<'_> {
             ("Handshake", run.handshake_us),
             ("Session", run.session_us),
         ];
-        for (label, Latency { count: n, p50, p90, p99, p999, max, .. }) in rows {
-            if n > 0 {
-                let [p50, p90, p99, p999, max] = [p50, p90, p99, p999, max].map(microseconds);
-                row(f, label, &cells([count(n), p50, p90, p99, p999, max]))?;
-            }
+        let figures = |Latency { count: n, p50, p90, p99, p999, max, .. }| {
+            let [p50, p90, p99, p999, max] = [p50, p90, p99, p999, max].map(microseconds);
+            cells([count(n), p50, p90, p99, p999, max])
+        };
+        for (label, latency) in rows.into_iter().filter(|(_, latency)| latency.count > 0) {
+            row(f, label, &figures(latency))?;
+        }
+        for (number, step) in (1..).zip(&run.steps).filter(|(_, it)| it.latency_us.count > 0) {
+            let line = format!("{}  {}", figures(step.latency_us), step.name);
+            row(f, &format!("Step {number}"), &line)?;
         }
         Ok(())
     }
@@ -124,10 +131,12 @@ impl Table<'_> {
             let outcome = if verdict.passed { "Passed" } else { "FAILED" };
             row(f, outcome, &format!("{} ({})", verdict.threshold, verdict.measured))?;
         }
+        row(f, "ABORTED", run.aborted.as_deref().unwrap_or_default())?;
+        run.warnings.iter().try_for_each(|warning| row(f, "Warning", warning))?;
         if let Some(search) = &run.search {
-            let found = search
-                .highest_rate
-                .map(|rate| format!("{} a second is the highest rate that passed", grouped(rate)));
+            let found = search.highest_rate.map(|rate| {
+                format!("{} {} is the highest rate that passed", grouped(rate), rate_unit(run))
+            });
             row(f, "Search", found.as_deref().unwrap_or("no rate passed"))?;
         }
         if generator.was_the_limit {
@@ -136,7 +145,9 @@ impl Table<'_> {
                 "\nThe generator itself was the limit, so these figures understate the server:"
             )?;
         }
-        generator.limits.iter().try_for_each(|limit| writeln!(f, "  {limit}"))
+        generator.limits.iter().try_for_each(|limit| {
+            writeln!(f, "  {}", limit.chars().map(printable).collect::<String>())
+        })
     }
 }
 

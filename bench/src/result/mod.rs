@@ -1,9 +1,18 @@
 //! The result of a load test, as `--json` prints it. Fields may be added, and none changes.
 
+mod histogram;
+mod merge;
+mod series;
+mod verdict;
+
 use std::collections::BTreeMap;
 use std::fs;
 
 use serde::{Deserialize, Serialize};
+
+use histogram::EncodedTimings;
+pub(crate) use histogram::{Histogram, Timings};
+pub use merge::merge;
 
 /// Goes up only if the meaning of a field has to change.
 pub const FORMAT_VERSION: u32 = 1;
@@ -23,10 +32,21 @@ pub struct RunResult {
     pub(crate) target: String,
     /// RFC 3339, in UTC.
     pub(crate) started_at: String,
+    /// When the warm-up began, or else the measurement, in seconds from 1970.
+    pub(crate) load_started_s: f64,
     /// The length of the measurement.
     pub(crate) duration_s: f64,
     /// Whether a signal cut the run short.
     pub(crate) interrupted: bool,
+    /// With `--abort`: the lost threshold that cut the run short, as a sentence.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) aborted: Option<String>,
+    /// With `report --merge`: how many runs this one is made of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) machines: Option<u64>,
+    /// What a reader must know before trusting the figures, as sentences.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) warnings: Vec<String>,
     /// Of those that ended within the measurement, whenever they were due.
     pub(crate) exchanges_per_s: f64,
     /// The sum of `errors`.
@@ -39,6 +59,9 @@ pub struct RunResult {
     pub(crate) handshake_us: Latency,
     /// From the time when a card was due to connect to the end of its script.
     pub(crate) session_us: Latency,
+    /// For a script of several steps.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) steps: Vec<StepResult>,
     /// The distribution of `latency_us`, ascending. The last point is the 100th percentile.
     pub(crate) percentile_curve: Vec<CurvePoint>,
     pub(crate) intervals: Vec<Interval>,
@@ -55,6 +78,18 @@ pub struct RunResult {
     /// For people to read.
     pub(crate) settings: BTreeMap<String, String>,
     pub(crate) hardware: Hardware,
+    /// For `report --merge`. Results of the first release have none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) histograms: Option<EncodedTimings>,
+}
+
+/// The exchanges of one step of the script.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct StepResult {
+    /// The step's own name, or else what it sends and expects.
+    pub(crate) name: String,
+    pub(crate) latency_us: Latency,
 }
 
 /// A distribution of times in microseconds, to three digits. All are zero if `count` is.
@@ -89,9 +124,19 @@ pub(crate) struct Interval {
     pub(crate) exchanges: u64,
     pub(crate) failures: u64,
     pub(crate) retransmissions: u64,
-    /// At its end.
+    /// Only in the last interval: those of its counts that came after the end of the measurement.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) late: Option<Late>,
+    /// At its end, or for the last one at the end of the measurement.
     pub(crate) open_flows: u64,
     pub(crate) latency_us: Latency,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Late {
+    pub(crate) failures: u64,
+    pub(crate) retransmissions: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -208,18 +253,21 @@ pub(crate) struct Verdict {
     /// With its unit.
     pub(crate) measured: String,
     pub(crate) passed: bool,
+    /// What was measured, if it is a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) time_us: Option<f64>,
 }
 
 /// The search for the highest rate that keeps the thresholds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Search {
-    /// Exchanges a second. `None` if no trial passed.
+    /// Exchanges a second, or sessions with an arrival rate. `None` if no trial passed.
     pub(crate) highest_rate: Option<f64>,
     pub(crate) trials: Vec<Trial>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Trial {
     pub(crate) rate: f64,
@@ -227,6 +275,7 @@ pub(crate) struct Trial {
     pub(crate) failures: u64,
     pub(crate) generator_was_the_limit: bool,
     pub(crate) latency_us: Latency,
+    pub(crate) thresholds: Vec<Verdict>,
 }
 
 /// The machine that ran the generator. What cannot be found out is empty.
