@@ -35,7 +35,8 @@ fn load_list(bytes: &[u8]) {
 fn lists() -> [Vec<u8>; 5] {
     let iccid = "8999900000000000014";
     [
-        format!("Quantity: 1\nICCID: {iccid}\nvar_out: ICCID/KIC/KID\n{iccid}F {KEY} {KEY}\n").into(),
+        format!("Quantity: 1\nICCID: {iccid}\nvar_out: ICCID/KIC/KID\n{iccid}F {KEY} {KEY}\n")
+            .into(),
         format!("First ICCID;{iccid}\n\nICCID;KIc;KID\n\"{iccid}\";{KEY};{KEY}\nTotal: 1\n").into(),
         format!(r#"[{{"iccid": {iccid}, "kic": "{KEY}", "kid": "{KEY}"}}]"#).into(),
         format!("{iccid} {iccid} {iccid}").into(),
