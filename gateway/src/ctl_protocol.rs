@@ -281,6 +281,9 @@ pub struct RouteState {
     /// Bits a second.
     pub(crate) rate: Option<u64>,
     pub(crate) up: bool,
+    /// The bits of data a second that congestion control has found.
+    #[serde(default)]
+    pub(crate) estimate: Option<u64>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -21,7 +21,7 @@ use super::{listener, schema};
 
 /// About the longest outage that an open flow of CAT_TP or COTP survives by default.
 const DATAGRAM_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(180);
-/// The handshake timeout of an outbound whose `retry_timeout` is off.
+/// The `connect_timeout` of an outbound whose `retry_timeout` is off.
 const ENDLESS: Duration = Duration::from_secs(365 * 24 * 3600);
 /// A flow that only receives finds out by a probe that the peer has ended it, if the reset was lost.
 /// The probes also keep a NAT's mapping.
@@ -94,26 +94,28 @@ pub(super) fn add(table: &Table<'_>, folder: &Path, config: &mut Config) -> Resu
 /// A listener's timeouts are short because anybody can begin a handshake. An outbound takes none, so a
 /// connection that begins in an outage may wait for as long as an open one does.
 fn outlast_outages(table: &Table<'_>, listener: &mut ListenerSettings) -> Result<(), Problem> {
-    let (section, timeout, longer) = match &mut listener.protocol {
+    let (section, timeout) = match &mut listener.protocol {
         ProtocolSettings::Scps(scps) => {
             let section = table.section(&schema::SCPS)?;
             if section.get("keepalive").is_none() {
                 scps.keepalive = Some(SCPS_KEEPALIVE);
             }
-            (section, &mut scps.handshake_timeout, scps.retry_timeout.unwrap_or(ENDLESS))
+            if ["connect_timeout", "handshake_timeout"].iter().all(|key| section.get(key).is_none())
+            {
+                scps.connect_timeout = Some(scps.retry_timeout.unwrap_or(ENDLESS));
+            }
+            return Ok(());
         }
-        ProtocolSettings::Cattp(cattp) => (
-            table.section(&schema::CATTP)?,
-            &mut cattp.handshake_timeout,
-            DATAGRAM_HANDSHAKE_TIMEOUT,
-        ),
+        ProtocolSettings::Cattp(cattp) => {
+            (table.section(&schema::CATTP)?, &mut cattp.handshake_timeout)
+        }
         ProtocolSettings::Cotp(cotp) if listener.carrier != Carrier::Tpkt => {
-            (table.section(&schema::COTP)?, &mut cotp.handshake_timeout, DATAGRAM_HANDSHAKE_TIMEOUT)
+            (table.section(&schema::COTP)?, &mut cotp.handshake_timeout)
         }
         _ => return Ok(()),
     };
     if section.get("handshake_timeout").is_none() {
-        *timeout = longer.max(*timeout);
+        *timeout = DATAGRAM_HANDSHAKE_TIMEOUT.max(*timeout);
     }
     Ok(())
 }

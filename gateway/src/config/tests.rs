@@ -165,9 +165,9 @@ fn outbounds_share_a_route_and_wait_out_an_outage() {
         _ => panic!("not SCPS-TP"),
     });
     assert!(std::sync::Arc::ptr_eq(&first.default_route, &second.default_route));
-    assert_eq!(Some(first.handshake_timeout), first.retry_timeout);
+    assert_eq!(first.connect_timeout, first.retry_timeout);
     assert_eq!(first.keepalive, Some(Duration::from_secs(25)));
-    assert_eq!((second.handshake_timeout.as_secs(), second.keepalive), (24, None));
+    assert_eq!((second.connect_timeout, second.keepalive), (None, None));
 }
 
 #[test]

@@ -285,6 +285,7 @@ impl Handler {
             prefix: route.settings().prefix.map(|it| format!("{}/{}", it.address, it.len)),
             rate: route.rate(),
             up: route.is_available(),
+            estimate: route.estimate(),
         };
         let is_wanted = |it: &RouteState| name.is_none_or(|name| name == it.route);
         let mut all: Vec<_> =

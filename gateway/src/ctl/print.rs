@@ -169,10 +169,11 @@ fn routes(all: &[RouteState], out: &mut impl Write) -> io::Result<()> {
     let rows = all.iter().map(|it| {
         let (prefix, state) =
             (it.prefix.as_deref().unwrap_or("default"), if it.up { "up" } else { "out" });
-        let rate = it.rate.map_or("-".into(), |rate| rate.to_string());
-        vec![it.listener.clone(), it.route.clone(), prefix.into(), state.into(), rate]
+        let [rate, estimate] =
+            [it.rate, it.estimate].map(|bits| bits.map_or("-".into(), |bits| bits.to_string()));
+        vec![it.listener.clone(), it.route.clone(), prefix.into(), state.into(), rate, estimate]
     });
-    table(&["LISTENER", "ROUTE", "PREFIX", "STATE", "BIT/S"], 4, rows, None, out)
+    table(&["LISTENER", "ROUTE", "PREFIX", "STATE", "BIT/S", "ESTIMATE"], 4, rows, None, out)
 }
 
 /// The columns have fixed widths, since measuring them would mean holding a million rows.

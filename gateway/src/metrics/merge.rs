@@ -30,6 +30,7 @@ impl Rule {
             | "backend_server_draining"
             | "carrier_up"
             | "scps_route_up"
+            | "scps_route_estimate_bits_per_second"
             | "scps_route_rate_bits_per_second"
             | "shard_up"
             | "draining"

@@ -229,6 +229,8 @@ impl Scrape {
         };
         Gauge("scps_route_rate_bits_per_second", "The rate in force, or 0 for no limit")
             .write(out, each(|route| route.rate().unwrap_or(0)))?;
+        Gauge("scps_route_estimate_bits_per_second", "The rate of data that BBR has found, or 0")
+            .write(out, each(|route| route.estimate().unwrap_or(0)))?;
         Gauge("scps_route_up", "0 while an outage is signalled")
             .write(out, each(|route| route.is_available().into()))
     }

@@ -47,6 +47,7 @@ fn a_pair_carries_tcp_with_its_half_close() {
     for len in [0, 1, 3_000_000] {
         assert_echoes(&connect(&near), len);
     }
+    assert!(near.metric("tpgate_scps_route_estimate_bits_per_second", &[]) > 0);
     near.wait_for_metric("tpgate_flows_closed_total", &[("reason", "backend_closed")], 3);
     far.wait_for_metric("tpgate_flows_closed_total", &[("reason", "peer_closed")], 3);
     assert_eq!(near.metric("tpgate_buffer_bytes", &[]) + far.metric("tpgate_buffer_bytes", &[]), 0);

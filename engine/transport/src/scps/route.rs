@@ -90,6 +90,12 @@ impl Route {
         Some(self.rate.load(Relaxed)).filter(|&rate| rate > 0)
     }
 
+    /// The bits of data a second that BBR has found to cross to the peer that was last sent to. It is
+    /// no more than the flows have had to send.
+    pub fn estimate(&self) -> Option<u64> {
+        self.paths.latest_rate().map(|bytes| (8.0 * bytes) as u64).filter(|&bits| bits > 0)
+    }
+
     /// Changes the rate for running and new flows, from each one's next packet on. `None` lifts it.
     ///
     /// # Errors

@@ -73,6 +73,14 @@ impl Paths {
         self.hasher.hash_one(address) as u32
     }
 
+    /// The rate of the path that was used last, in bytes a second.
+    pub(super) fn latest_rate(&self) -> Option<f64> {
+        // The copy keeps flows that begin from waiting for the search.
+        let paths: Vec<_> = lock(&self.table).paths.values().cloned().collect();
+        let latest = paths.iter().max_by_key(|path| lock(path).served_at)?;
+        Some(lock(latest).model.rate())
+    }
+
     /// `segment` and `rtt` start the model of a path that is new.
     pub(super) fn join(&self, key: PathKey, segment: u16, rtt: Duration, now: Instant) -> Share {
         let new = || Path::new(segment, rtt, now);

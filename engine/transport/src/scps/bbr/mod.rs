@@ -116,6 +116,11 @@ impl Bbr {
         }
     }
 
+    /// Bytes of data a second.
+    pub(super) fn rate(&self) -> f64 {
+        self.rate
+    }
+
     pub(super) fn round_trip(&self) -> Duration {
         Duration::from_secs_f64(self.rtt.smoothed)
     }
