@@ -17,13 +17,14 @@ pub(crate) const SET: u8 = 0xB7;
 pub(crate) const ADD: u8 = 0x07;
 pub(crate) const ADD_REGISTER: u8 = 0x0F;
 pub(crate) const MULTIPLY: u8 = 0x27;
-pub(crate) const AND: u8 = 0x57;
+pub(crate) const AND_32: u8 = 0x54;
 pub(crate) const GO: u8 = 0x05;
 pub(crate) const IF_EQUAL: u8 = 0x15;
 pub(crate) const IF_NOT_EQUAL: u8 = 0x55;
 pub(crate) const IF_ANY_BIT: u8 = 0x45;
 pub(crate) const CALL: u8 = 0x85;
 pub(crate) const EXIT: u8 = 0x95;
+const IF_ABOVE_REGISTER: u8 = 0x2D;
 const LOAD_MAP: u8 = 0x18;
 
 /// The helper function that looks a key up in a map.
@@ -57,13 +58,13 @@ impl<L: PartialEq> Assembler<L> {
 
     /// Jumps if a register and a constant meet the condition.
     pub(crate) fn jump(&mut self, condition: u8, register: u8, constant: i32, to: L) {
-        self.branch(condition, [register, 0], constant, to);
+        self.jumps.push((self.code.len(), to));
+        self.op(condition, register, 0, 0, constant);
     }
 
-    /// As [`jump`](Self::jump), for any condition, which may compare two registers.
-    pub(crate) fn branch(&mut self, condition: u8, [first, second]: [u8; 2], constant: i32, to: L) {
+    pub(crate) fn jump_if_above(&mut self, register: u8, other: u8, to: L) {
         self.jumps.push((self.code.len(), to));
-        self.op(condition, first, second, 0, constant);
+        self.op(IF_ABOVE_REGISTER, register, other, 0, 0);
     }
 
     /// Places a label, and points the earlier jumps to it here. No jump goes backwards.
@@ -80,8 +81,8 @@ impl<L: PartialEq> Assembler<L> {
         self.op(0, 0, 0, 0, 0);
     }
 
-    pub(crate) fn finish(self) -> Vec<[u8; 8]> {
+    pub(crate) fn finish(&mut self) -> Vec<[u8; 8]> {
         debug_assert!(self.jumps.is_empty(), "a label is missing");
-        self.code
+        std::mem::take(&mut self.code)
     }
 }

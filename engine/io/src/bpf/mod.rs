@@ -17,6 +17,7 @@ const LINK_CREATE: i32 = 28;
 const LINK_UPDATE: i32 = 29;
 
 pub(crate) const MAP_HASH: u32 = 1;
+pub(crate) const MAP_XSK: u32 = 17;
 /// A hash map allocates each entry when it is inserted.
 const NO_PREALLOCATION: u32 = 1;
 
@@ -116,5 +117,28 @@ impl Program {
     pub(crate) fn replace(&self, attachment: &OwnedFd) -> io::Result<()> {
         // SAFETY: the attachment and its new program.
         unsafe { call(LINK_UPDATE, &[attachment.as_raw_fd(), self.0.as_raw_fd()]) }.map(drop)
+    }
+
+    /// The program's verdict on one frame.
+    #[cfg(test)]
+    pub(crate) fn test_run(&self, frame: &[u8]) -> io::Result<i32> {
+        const TEST_RUN: i32 = 10;
+        #[repr(C)]
+        struct Run {
+            program: i32,
+            verdict: std::cell::Cell<i32>,
+            lengths: std::cell::Cell<[u32; 2]>,
+            frames: [u64; 2],
+            repeat_and_duration: std::cell::Cell<[u32; 2]>,
+        }
+        let run = Run {
+            program: self.0.as_raw_fd(),
+            verdict: 0.into(),
+            lengths: [frame.len() as u32, 0].into(),
+            frames: [frame.as_ptr() as u64, 0],
+            repeat_and_duration: [0; 2].into(),
+        };
+        // SAFETY: the frame outlives the call.
+        unsafe { call(TEST_RUN, &run) }.map(|_| run.verdict.get())
     }
 }

@@ -5,7 +5,7 @@ use std::os::fd::RawFd;
 use super::claims::{self, DESTINATION, KEY_LEN, PORTS, SOURCE, TAG};
 use super::{Protocols, Side};
 use crate::bpf::assembler::{
-    ADD, ADD_REGISTER, AND, Assembler, CALL, COPY, EXIT, GO, IF_ANY_BIT, IF_EQUAL, IF_NOT_EQUAL,
+    ADD, ADD_REGISTER, AND_32, Assembler, CALL, COPY, EXIT, GO, IF_ANY_BIT, IF_EQUAL, IF_NOT_EQUAL,
     LOAD_8, LOAD_16, LOAD_32, MAP_LOOKUP, MULTIPLY, SET, STACK, STORE_16, STORE_32,
     STORE_CONSTANT_8, STORE_CONSTANT_32, on_the_wire,
 };
@@ -212,7 +212,7 @@ impl Code {
             self.op(LOAD_16, VALUE, STACK, HEADER + 6, 0);
             self.jump(IF_ANY_BIT, VALUE, on_the_wire(IPV4_FRAGMENT_BITS), Label::Next);
             self.op(LOAD_8, VALUE, STACK, HEADER, 0);
-            self.op(AND, VALUE, 0, 0, 0xF);
+            self.op(AND_32, VALUE, 0, 0, 0xF);
             self.op(MULTIPLY, VALUE, 0, 0, 4);
             self.op(ADD_REGISTER, OFFSET, VALUE, 0, 0);
         } else {
@@ -276,7 +276,7 @@ impl Code {
         self.copy_words(HEADER, KEY + PORTS as i16, 4);
         self.divert_if_claimed(layout);
         self.op(LOAD_8, VALUE, STACK, HEADER + TCP_FLAGS, 0);
-        self.op(AND, VALUE, 0, 0, FIN_SYN_RST_ACK);
+        self.op(AND_32, VALUE, 0, 0, FIN_SYN_RST_ACK);
         self.jump(IF_NOT_EQUAL, VALUE, SYN, Label::Next);
         match side {
             Side::Lan => self.divert_if_routed_to_link(version, layout),

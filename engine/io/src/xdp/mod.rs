@@ -4,8 +4,6 @@
 //! have no known next hop or are too large for a frame. So routes, neighbours and fragments need no
 //! second implementation here. It also carries everything while the queues are being opened again.
 
-mod assembler;
-mod bpf;
 mod device;
 mod echo;
 mod facts;

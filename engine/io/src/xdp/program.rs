@@ -7,9 +7,9 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 
 use ipnet::IpNet;
 
-use super::assembler::*;
-use super::bpf::{self, MAP_HASH, MAP_XSK, Map};
 use super::facts::Facts;
+use crate::bpf::assembler::*;
+use crate::bpf::{self, MAP_HASH, MAP_XSK, Map};
 use crate::bypass::host_bits;
 use crate::frame::ip::{FRAGMENT_BITS, IPV4_LEN, IPV6_LEN, PLAIN_IPV4, UDP, widen};
 use crate::frame::link::{ETHERNET_LEN, IPV4, IPV6, MAX_TAGS, Mac, TAG_LEN, TAGS};
@@ -17,9 +17,11 @@ use crate::frame::udp::UDP_LEN;
 
 /// An IPv6 or IPv6-mapped address, a port and padding.
 const KEY_LEN: usize = 20;
+const PROGRAM_XDP: u32 = 6;
+const ATTACH_XDP: u32 = 37;
+const DRIVER_MODE: u32 = 1 << 2;
 const PASS: i32 = 2;
 /// Helper functions.
-const MAP_LOOKUP: i32 = 1;
 const REDIRECT_MAP: i32 = 51;
 const LOAD_BYTES: i32 = 189;
 /// Offsets in `struct xdp_md`.
@@ -33,7 +35,6 @@ const END: u8 = 3;
 const VALUE: u8 = 4;
 const CONTEXT: u8 = 6;
 const OFFSET: u8 = 7;
-const STACK: u8 = 10;
 /// The places on the BPF stack for the map key, and for the copy of a header.
 const KEY: i16 = -24;
 const COPIED: i32 = KEY as i32 - (IPV6_LEN + UDP_LEN) as i32;
@@ -50,13 +51,13 @@ impl Program {
         let load = |copies_headers| {
             let (ports, sockets) = (ours.0.as_raw_fd(), sockets.0.as_raw_fd());
             let filter = Filter { mac: facts.mac, mask, ports, sockets, copies_headers };
-            bpf::load(&filter.assemble(PASS))
+            load_program(&filter.assemble(PASS))
         };
         let program = load(false).or_else(|refusal| match refusal.raw_os_error() {
             Some(libc::EACCES) => load(true).or(Err(refusal)),
             _ => Err(refusal),
         })?;
-        Ok(Self { _link: bpf::attach(&program, facts.index)?, sockets })
+        Ok(Self { _link: program.attach(facts.index, ATTACH_XDP, DRIVER_MODE)?, sockets })
     }
 
     /// Redirects a queue's frames to `socket`. Until this call they go to the kernel.
@@ -102,9 +103,8 @@ struct Filter {
     copies_headers: bool,
 }
 
-/// A 16-bit field as the program loads it.
-fn on_the_wire(value: u16) -> i32 {
-    value.to_be().into()
+fn load_program(code: &[[u8; 8]]) -> io::Result<bpf::Program> {
+    bpf::Program::load(PROGRAM_XDP, code, c"MIT")
 }
 
 /// Passes the frame on if a field of the present header meets the condition.
@@ -216,7 +216,7 @@ impl Filter {
         code.label(Label::Pass);
         code.op(SET, 0, 0, 0, PASS);
         code.op(EXIT, 0, 0, 0, 0);
-        std::mem::take(&mut code.code)
+        code.finish()
     }
 }
 
@@ -247,8 +247,8 @@ mod tests {
         let (ports, sockets) = (ports.0.as_raw_fd(), sockets.0.as_raw_fd());
         for copies_headers in [false, true] {
             let filter = Filter { mac: OURS, mask, ports, sockets, copies_headers };
-            let program = bpf::load(&filter.assemble(DROP)).unwrap();
-            let takes = |frame: &[u8]| bpf::test_run(&program, frame).unwrap() == DROP;
+            let program = load_program(&filter.assemble(DROP)).unwrap();
+            let takes = |frame: &[u8]| program.test_run(frame).unwrap() == DROP;
             for (tags, ours) in
                 (0..3).flat_map(|n| [(n, "192.0.2.127:6001"), (n, "[2001:db8::7f]:6001")])
             {
