@@ -192,7 +192,7 @@ pub(super) const OUTBOUND: Section = Section {
 pub(super) const TRANSPARENT: Section = Section {
     key: "transparent",
     header: "[[transparent]]",
-    keys: &["lan", "link", "name", "accelerate", "lan_window", "scps", "rule"],
+    keys: &["lan", "link", "name", "accelerate", "scps", "rule"],
     shared: &[],
 };
 

@@ -240,8 +240,6 @@ fn transparent_keys_reach_their_fields() {
     let listeners = parse(FURTHER_KEYS).settings.listeners;
     let [.., lan, link] = &listeners[..] else { panic!("too few listeners") };
     assert_eq!([&lan.name, &link.name], ["sky-lan", "sky"]);
-    let ProtocolSettings::Scps(plain) = &lan.protocol else { panic!("not SCPS-TP") };
-    assert_eq!(plain.default_route.settings().receive_pipe, Some(64 << 10));
     let [rule, rest] = &link.transparent.as_ref().unwrap().rules[..] else { panic!("not two") };
     assert_eq!((rule.clients.len(), rule.servers.len()), (1, 2));
     assert_eq!(rule.ports, [22..=22, 80..=89]);

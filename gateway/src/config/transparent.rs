@@ -16,8 +16,6 @@ use super::transport::{Socket, read_device};
 use super::value::Value;
 use super::{Config, listener, route, schema, scps};
 
-/// Enough for 100 Mbit/s from a host that is 20 ms away.
-const LAN_WINDOW: u32 = 256 << 10;
 const ETHERNET_MTU: u16 = 1500;
 
 /// The two devices of an accelerator.
@@ -55,7 +53,7 @@ pub(super) fn add(table: &Table<'_>, config: &mut Config) -> Result<(), Problem>
     let rules = read_rules(table, &link)?;
     // The rules give each connection its precedence, which may be below the section's.
     link.precedence = 0;
-    let lan = lan_settings(table, &lan_name, &link)?;
+    let lan = lan_settings(&lan_name, &link);
 
     let backend = config.settings.backends.len();
     let mode = Mode::Connection(ConnectionSettings::default());
@@ -139,17 +137,15 @@ fn share_routes(
 }
 
 /// Plain TCP towards the hosts. They share no bottleneck, so each connection finds its own rate.
-fn lan_settings(table: &Table<'_>, name: &str, link: &Settings) -> Result<Settings, Problem> {
-    let (mut route, mut window) = (RouteSettings::default(), LAN_WINDOW);
-    table.set("lan_window", &mut window, |value| value.bytes(RouteSettings::PIPE))?;
+fn lan_settings(name: &str, link: &Settings) -> Settings {
+    let mut route = RouteSettings::default();
     (route.name, route.mtu) = (name.into(), ETHERNET_MTU);
     (route.congestion, route.compression) = (Congestion::VanJacobson, Compression::Off);
-    (route.receive_pipe, route.send_pipe) = (Some(window), Some(window));
     let mut settings = Settings::default();
     (settings.plain, settings.default_route) = (true, Arc::new(Route::new(route)));
     // A client's handshake lasts for that of the link, and then for its own.
     settings.handshake_timeout = settings.handshake_timeout.saturating_add(link.handshake_timeout);
-    Ok(settings)
+    settings
 }
 
 /// The last rule has no condition, and takes what the others leave.

@@ -104,6 +104,9 @@ fn ctl_shows_and_steers_it_and_an_upgrade_is_refused() {
         let answer = gateway.ctl(&format!("route sat0 {signal}"));
         assert_eq!(gateway.metric("tpgate_scps_route_up", &[("route", "sat0")]), is_up, "{answer}");
     }
+    gateway.ctl("route sat0 rate 5Mbit");
+    let routes = gateway.ctl("routes");
+    assert!(routes.contains(" 5000000 "), "{routes}");
     let answer = gateway.ctl("upgrade");
     assert!(answer.contains("[[transparent]] cannot be handed over; restart instead"), "{answer}");
     ends.exchange(1000);
