@@ -1,5 +1,6 @@
 //! The io_uring back end: one `io_uring_enter` a turn.
 
+mod batching;
 mod buffers;
 mod datagrams;
 mod ring;
@@ -18,13 +19,11 @@ use crate::{
     Attachment, Datagram, Io, IoCounters, NextHop, Outbox, SocketId, StreamEvent, StreamId,
     UdpSocket, Waker,
 };
+use batching::Batching;
 use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
 use streams::{Streams, Turn};
 
-/// A turn with this many receives shows load, and the next turn waits for a batch. Under less load
-/// that wait would double the latency, to save CPU time of which there is plenty.
-const BUSY_TRAINS: usize = 12;
 /// Completions that end the wait for a batch early.
 const BATCH: u32 = 64;
 
@@ -40,7 +39,7 @@ pub struct Uring {
     unarmed_polls: Vec<(Op, usize)>,
     completions: Vec<Completion>,
     arrivals: Arrivals,
-    batch_wait: Duration,
+    batching: Batching,
     busy_poll: Duration,
     last_arrival: Duration,
 }
@@ -75,7 +74,7 @@ impl Uring {
             waker: waker.clone(),
             completions: Vec::new(),
             arrivals: Arrivals::default(),
-            batch_wait: Duration::ZERO,
+            batching: Batching::default(),
             busy_poll: Duration::ZERO,
             last_arrival: Duration::ZERO,
         })
@@ -84,7 +83,7 @@ impl Uring {
     /// Under load, waits up to this long for a batch instead of waking for each datagram. A turn
     /// costs a write to each backend link however few datagrams it has. The default is not to wait.
     pub fn set_batch_wait(&mut self, wait: Duration) {
-        self.batch_wait = wait;
+        self.batching.wait = wait;
     }
 
     /// Polls for input instead of sleeping, for this long after the last input. That takes a whole
@@ -105,16 +104,15 @@ impl Uring {
         Ok(())
     }
 
-    fn enter(&mut self, was_busy: bool, wait: Option<Duration>) -> io::Result<()> {
+    fn enter(&mut self, batch_wait: Option<Duration>, wait: Option<Duration>) -> io::Result<()> {
         let has_work = !self.arrivals.is_empty()
             || self.streams.has_backlog()
             || self.attached.now - self.last_arrival < self.busy_poll;
         let wait = self.attached.before_wait(wait);
         if has_work || wait == Some(Duration::ZERO) {
             self.ring.enter(0, None)
-        } else if was_busy && !self.batch_wait.is_zero() {
-            self.ring
-                .enter(BATCH, Some(wait.map_or(self.batch_wait, |wait| wait.min(self.batch_wait))))
+        } else if let Some(batch_wait) = batch_wait {
+            self.ring.enter(BATCH, Some(wait.map_or(batch_wait, |wait| wait.min(batch_wait))))
         } else {
             self.ring.enter(1, wait)
         }
@@ -151,7 +149,8 @@ impl Uring {
 
 impl Io for Uring {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
-        let was_busy = self.arrivals.trains() + self.attached.bypassed() >= BUSY_TRAINS;
+        let trains = self.arrivals.trains() + self.attached.bypassed();
+        let batch_wait = self.batching.wait_after(trains, self.attached.now);
         self.arrivals.clear();
         self.attached.begin_turn(|watch| match watch {
             Watch::Start(number, _) => {
@@ -172,7 +171,7 @@ impl Io for Uring {
         // SAFETY: the datagrams are cleared only after the ring has been entered. After an error the
         // back end is broken, and nothing enters it again but `drop`, which submits nothing.
         unsafe { self.datagrams.send(&mut self.ring, &mut self.attached, outbox)? };
-        self.enter(was_busy, wait)?;
+        self.enter(batch_wait, wait)?;
         self.complete(outbox)?;
         outbox.clear_transmits();
         self.attached.after_wait()?;
