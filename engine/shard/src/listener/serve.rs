@@ -14,13 +14,16 @@ const TIMER_BUDGET: usize = 1024;
 /// The timers that fire in one turn. Most send a packet that draws an answer. If more fired than a turn
 /// reads, a wave of keep-alives would overflow the socket and cause its own retransmissions.
 const FIRE_BUDGET: usize = 32;
+/// The same while the receive queue is half full. The acknowledgement that a timer misses has then most
+/// likely been delayed or dropped in that queue, and sending again would take time from reading it.
+const OVERLOADED_FIRE_BUDGET: usize = 4;
 /// Once a listener has queued this many bytes for sending, its other flows wait for the next turn.
 const SEND_BUDGET: usize = 1 << 20;
 
 impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     pub(super) fn serve_flows(&mut self, turn: &mut Turn) {
         let (now, mut budget) = (turn.env.now, TIMER_BUDGET);
-        for _ in 0..FIRE_BUDGET {
+        for _ in 0..if self.is_overloaded { OVERLOADED_FIRE_BUDGET } else { FIRE_BUDGET } {
             let Some(slot) = self.flows.timers.pop(now, &mut budget) else { break };
             if let Some(entry) = self.flows.wake(slot) {
                 entry.transport.handle_timeout(now, turn.buffers);
