@@ -23,7 +23,8 @@ use super::{Gateway, peers, sockets};
 /// A carrier that is down, or has a device of its own, is checked this often without a notification.
 /// That tries a failed repair again, and finds changes of routes and queues.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The least time between two checks. One change of a device brings several notifications.
+/// The time from a notification to the check. One change brings several notifications, and the kernel
+/// announces an address before it has added the routes.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
 
 /// What the control thread knows of the host.
@@ -41,7 +42,8 @@ impl Watch {
         let Some(former) = self.devices.insert(position, device.clone()) else { return };
         if former.index != device.index {
             info!(%listener, device = %device.name, "the listener is on a new device");
-        } else if former.mtu != device.mtu {
+        }
+        if former.mtu != device.mtu {
             info!(%listener, device = %device.name, mtu = device.mtu, "the device has a new MTU");
         }
     }
@@ -66,9 +68,9 @@ impl Gateway {
         spawn("host".into(), &self.notify, move || {
             for timeout in next_timeout {
                 changes.wait(timeout)?;
+                thread::sleep(SETTLING_TIME);
                 // Without a control thread the loop ends.
                 let _ = notify.send(Notice::HostChanged);
-                thread::sleep(SETTLING_TIME);
             }
             Ok(())
         })
