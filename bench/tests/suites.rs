@@ -41,6 +41,7 @@ fn suites_with_a_gateway_give_figures() {
         "xdp",
         "bulk",
         "latency",
+        "median-latency",
         "idle-cpu",
         "secure-cards",
         "protocols",

@@ -29,8 +29,8 @@ pub(super) fn suite() -> Suite {
             .map(|server| Box::new(Exchanges(server)) as Box<dyn Contender>)
             .into(),
         ratios: vec![
-            ratio(URING, Echo, Some(Bound::AtLeast(0.85))),
-            ratio(URING, Nginx, Some(Bound::AtLeast(2.5))),
+            ratio(URING, Echo, Some(Bound::AtLeast(0.9))),
+            ratio(URING, Nginx, Some(Bound::AtLeast(3.0))),
             ratio(URING, TokioUring, None),
             ratio(EPOLL, Echo, Some(Bound::AtLeast(0.6))),
             ratio(EPOLL, Nginx, Some(Bound::AtLeast(1.8))),

@@ -1,4 +1,4 @@
-//! How late the slowest replies are, at a rate that both servers manage.
+//! How late replies are, the usual ones and the slowest, at rates that both servers manage.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -10,16 +10,26 @@ use crate::compare::rig::{Server, Tpgate};
 use crate::compare::suite::{Better, Bound, Contender, Ratio, Sample, Suite};
 use crate::compare::window::{self, SMALL_EXCHANGES};
 
+const SERVERS: [Server; 2] = [Server::Tpgate(Tpgate::CATTP), Server::Nginx];
+/// So few requests a second that each finds the server asleep.
+const LOW_RATE: f64 = 1000.0;
+
 #[derive(Debug)]
 struct Paced {
+    name: String,
     server: Server,
-    /// Found once, so that every run has the same.
+    /// Unless it is given, it is found once, so that every run has the same.
     rate: Arc<OnceLock<f64>>,
+    /// Whether the figure is the median, and not the 99th percentile.
+    is_median: bool,
 }
 
 pub(super) fn suite() -> Suite {
-    let (servers, rate) = ([Server::Tpgate(Tpgate::CATTP), Server::Nginx], Arc::default());
-    let paced = |server| Box::new(Paced { server, rate: Arc::clone(&rate) }) as Box<dyn Contender>;
+    let rate = Arc::default();
+    let paced = |server: Server| {
+        let (name, rate) = (server.name(), Arc::clone(&rate));
+        Box::new(Paced { name, server, rate, is_median: false }) as Box<dyn Contender>
+    };
     Suite {
         name: "latency",
         method: "512 cards send 128-byte requests at half the rate that nginx reaches in a closed\n\
@@ -29,10 +39,33 @@ pub(super) fn suite() -> Suite {
         better: Better::Less,
         rounds: 3,
         duration: Duration::from_secs(2),
-        contenders: servers.map(paced).into(),
-        ratios: vec![Ratio::new(servers[0].name(), servers[1].name(), Bound::AtMost(1.0))],
+        contenders: SERVERS.map(paced).into(),
+        ratios: vec![Ratio::new(SERVERS[0].name(), SERVERS[1].name(), Bound::AtMost(1.0))],
         ..Suite::default()
     }
+}
+
+pub(super) fn median_suite() -> Suite {
+    let mut suite = Suite {
+        name: "median-latency",
+        method: "512 cards send 128-byte requests: 1,000 a second (low), and at half the rate that\n\
+                 nginx reaches in a closed loop (half). Latency counts from the time when a request\n\
+                 was due, so it includes the lag of the load, which shares a core with the backend.",
+        unit: "microseconds at p50",
+        better: Better::Less,
+        rounds: 3,
+        duration: Duration::from_secs(2),
+        ..Suite::default()
+    };
+    for (load, rate) in [("low", Arc::new(LOW_RATE.into())), ("half", Arc::default())] {
+        let [ours, theirs] = SERVERS.map(|server| {
+            let name = format!("{}-{load}", server.name());
+            Paced { name, server, rate: Arc::clone(&rate), is_median: true }
+        });
+        suite.ratios.push(Ratio::new(ours.name(), theirs.name(), Bound::AtMost(1.0)));
+        suite.contenders.extend([Box::new(ours) as Box<dyn Contender>, Box::new(theirs)]);
+    }
+    suite
 }
 
 impl Paced {
@@ -48,7 +81,7 @@ impl Paced {
 
 impl Contender for Paced {
     fn name(&self) -> String {
-        self.server.name()
+        self.name.clone()
     }
 
     fn check(&self, lab: &Lab) -> anyhow::Result<Option<String>> {
@@ -61,12 +94,14 @@ impl Contender for Paced {
         let (result, cost) =
             window::measure(lab, &mut self.server.start(lab)?, &scenario, duration)?;
         let latency = result.latency_us;
-        let mut details = vec![
-            ("p50", latency.p50),
-            ("p999", latency.p999),
-            ("lag_p99", result.generator.lag_us.p99),
-        ];
+        let (value, other) = if self.is_median {
+            (latency.p50, ("p99", latency.p99))
+        } else {
+            (latency.p99, ("p50", latency.p50))
+        };
+        let mut details =
+            vec![other, ("p999", latency.p999), ("lag_p99", result.generator.lag_us.p99)];
         details.extend(cost.details.into_iter().take(2));
-        Ok(Sample { value: latency.p99, details })
+        Ok(Sample { value, details })
     }
 }

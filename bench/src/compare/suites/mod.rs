@@ -37,6 +37,7 @@ pub(super) fn all() -> Vec<Suite> {
         xdp::addresses(),
         bulk::suite(),
         latency::suite(),
+        latency::median_suite(),
         idle::memory(),
         many_flows::suite(),
         longest_turn::suite(),

@@ -37,7 +37,7 @@ pub(super) fn suite() -> Suite {
         unit: "correct replies per second",
         rounds: 2,
         duration: Duration::from_secs(3),
-        ratios: vec![Ratio::new(twice.name(), peak.name(), Bound::AtLeast(0.8))],
+        ratios: vec![Ratio::new(twice.name(), peak.name(), Bound::AtLeast(0.9))],
         targets: vec![Target { of: twice.name(), detail: Some(LOST), bound: Bound::AtMost(0.0) }],
         contenders: vec![Box::new(peak), Box::new(twice)],
         ..Suite::default()
