@@ -31,12 +31,24 @@ fn tcp_options(packet: &[u8]) -> Option<&[u8]> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
 
     fn syn(ip: &[u8], options: [u8; 8]) -> Vec<u8> {
         let mut tcp = [0; TCP_LEN];
         tcp[12] = 7 << 4;
         [ip, &tcp, &options, &[19; 4]].concat()
+    }
+
+    proptest! {
+        #[test]
+        fn bytes_without_the_kind_of_a_signature_have_none(
+            mut bytes in prop::collection::vec(any::<u8>(), 0..160),
+        ) {
+            bytes.retain(|byte| !SIGNATURES.contains(byte));
+            prop_assert!(!is_signed(&bytes));
+        }
     }
 
     #[test]
