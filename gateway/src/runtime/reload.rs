@@ -1,5 +1,6 @@
 //! SIGHUP: a new configuration for the running shards.
 
+use std::collections::HashSet;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
@@ -59,8 +60,8 @@ impl Gateway {
         self.await_backends(&merged, BACKEND_TIMEOUT);
         let mut former = lock(&shared.former_routes);
         former.retain(|route| route.strong_count() > 0);
-        let is_kept = |old| routes(&merged).any(|(_, route)| Arc::ptr_eq(route, old));
-        let replaced = routes(&running).filter(|(_, old)| !is_kept(old));
+        let kept: HashSet<_> = routes(&merged).map(|(_, route)| Arc::as_ptr(route)).collect();
+        let replaced = routes(&running).filter(|(_, old)| !kept.contains(&Arc::as_ptr(old)));
         former.extend(replaced.map(|(_, old)| Arc::downgrade(old)));
         drop(former);
         let new_rates = rates::carry_over(&self.route_rates(), &config.settings, &merged);

@@ -190,6 +190,11 @@ impl ListenerSettings {
         self.routes.iter().map(|route| route.backend).chain(self.backend)
     }
 
+    /// Whether this is one of its [`backends`](Self::backends), without a look at each route.
+    pub(crate) fn reaches(&self, backend: usize) -> bool {
+        self.backend == Some(backend) || self.index.names_backend(backend)
+    }
+
     pub(crate) fn backend_for(
         &self,
         port: u16,

@@ -1,6 +1,6 @@
 //! Routes, and an index that finds the first match without trying each of them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use tpgate_transport::Identity;
@@ -44,11 +44,13 @@ pub(super) struct RouteIndex {
     winners: BTreeMap<(Node, u16), Option<usize>>,
     /// Likewise for all routes that name ports, as if they were at one node.
     named_ports: BTreeMap<(Node, u16), Option<usize>>,
+    backends: HashSet<usize>,
 }
 
 impl RouteIndex {
     pub(super) fn new(routes: &[Route]) -> Self {
-        let mut index = Self::default();
+        let mut index =
+            Self { backends: routes.iter().map(|it| it.backend).collect(), ..Self::default() };
         // Earlier routes go in last, so that they overwrite the later ones.
         for (position, route) in routes.iter().enumerate().rev() {
             if let Some(node) = index.add_node(route) {
@@ -92,6 +94,10 @@ impl RouteIndex {
         };
         let nodes = path(Some(ANY_SERVICE)).chain(path(self.roots.get(service).copied()));
         nodes.filter_map(|node| winner(&self.winners, node, port)).min()
+    }
+
+    pub(super) fn names_backend(&self, backend: usize) -> bool {
+        self.backends.contains(&backend)
     }
 
     pub(super) fn names_port(&self, port: u16) -> bool {
@@ -148,6 +154,7 @@ mod tests {
             bytes in prop::collection::vec(prop::sample::select(&[0x89u8, 0x98, 0x8a, 0xa9][..]), 0..3),
         ) {
             let index = RouteIndex::new(&routes);
+            prop_assert_eq!([0, 1].map(|it| index.names_backend(it)), [!routes.is_empty(), false]);
             let iccid = Identity::from_iccid("8989012345678901234").unwrap();
             for identity in [Identity::from(&bytes[..]), iccid] {
                 for port in (0..9).chain([u16::MAX]) {

@@ -170,7 +170,7 @@ impl Reader<'_, '_> {
         let listener = self.up.env.listeners.iter().position(|listener| {
             !listener.retired
                 && dial.listener.is_none_or(|name| name == listener.name)
-                && listener.backends().any(|backend| backend == self.up.streams[self.id].backend)
+                && listener.reaches(self.up.streams[self.id].backend)
         });
         let listener =
             listener.ok_or((Reason::BAD_DIAL, "no such listener routes to this backend"))?;
