@@ -150,7 +150,8 @@ impl Rig {
                 self.links[CLIENT].send((number, packet), 52, seconds);
             }
             Packet::Scps(bytes) => {
-                let packet = Connection::parse(settings, &bytes, true).unwrap();
+                let packet =
+                    Connection::parse(settings, &bytes, true).expect("the link damages nothing");
                 end.has_input = true;
                 if let Some(connection) = &mut end.connection {
                     let _ = connection.handle_packet(&packet, now, &mut self.buffers[side]);
@@ -228,7 +229,7 @@ impl Rig {
         }
         while end.is_open && end.owed > 0 && Some(end.unacknowledged) < connection.send_goal() {
             let len = end.owed.min(CHUNK.len() as u64) as usize;
-            connection.send(&CHUNK[..len], buffers).unwrap();
+            connection.send(&CHUNK[..len], buffers).expect("the flow is open, and has memory");
             (end.owed, end.unacknowledged) = (end.owed - len as u64, end.unacknowledged + len);
         }
         bytes.clear();

@@ -85,7 +85,7 @@ pub(super) struct Bbr {
     last_round: (f64, f64),
     /// The rate when it last grew by a quarter, and the rounds since.
     plateau: (f64, u8),
-    /// Rounds in a row with a longer queue than ours should be.
+    /// Rounds in a row with a steady rate, and a longer queue than ours should be.
     long_rounds: u8,
     headroom: f64,
     bunching: f64,
@@ -226,10 +226,14 @@ impl Bbr {
         self.responded_until = now + self.round_trip().mul_f64(1.5);
         self.losses.forget_recent();
         if self.phase == Phase::Cruise {
-            self.headroom = (self.headroom / 2.0).max(MIN_HEADROOM);
+            // A queue of more than a round trip has room for ours. The link has only become slower.
+            let is_deep = self.rival.is_none() && self.rtt.smoothed > 2.5 * self.rtt.base;
+            if !is_deep {
+                self.headroom = (self.headroom / 2.0).max(MIN_HEADROOM);
+            }
             let proven =
                 if self.rival.is_some() { 0.0 } else { self.round.rate.max(self.rates[0]) };
-            self.limit_rate(proven.max(0.7 * self.rate));
+            self.limit_rate(proven.max(if is_deep { 0.85 } else { 0.7 } * self.rate));
         }
         self.phase = Phase::Cruise;
     }
@@ -276,7 +280,10 @@ impl Bbr {
             let window = self.model_window().min(self.rate * self.rtt.smoothed);
             self.rival = Some(Rival::new((window / self.segment).max(MIN_SEGMENTS), now));
         }
-        self.rates.rotate_right(1);
+        // A rate that is rising may be on its way back to the highest, which is then kept.
+        if round.rate < 1.05 * self.rates[0] || round.rate >= self.rate {
+            self.rates.rotate_right(1);
+        }
         self.rates[0] = round.rate;
         self.rate = self.rates.into_iter().fold(0.0, f64::max);
         if overflows {
@@ -286,7 +293,7 @@ impl Bbr {
         }
         if let Some((least, mean)) = rtts {
             self.choose_phase(least, mean, round.rate > 1.1 * earlier, now);
-            self.plan_probe(least, (0.85..1.15).contains(&(self.last_round.0 / before)), now);
+            self.plan_probe(least, (0.85..1.07).contains(&(self.last_round.0 / before)), now);
         }
     }
 
@@ -321,9 +328,17 @@ impl Bbr {
             return;
         }
         let is_long = self.has_queue(least, 2.0) && self.rival.is_none();
-        self.long_rounds = if is_long { self.long_rounds.saturating_add(1) } else { 0 };
+        self.long_rounds =
+            if is_long && is_steady { self.long_rounds.saturating_add(1) } else { 0 };
+        // Where a falling rate has lately explained a long queue, the probe waits for a short one.
+        let is_suspect = self.long_rounds >= 2 && !self.rtt.has_explained_queue(now);
+        let is_cheap = is_steady && !is_long;
         let age = self.rtt.age(now);
-        if age >= 2.0 || (is_steady && (age >= 1.0 || self.long_rounds >= 3)) {
+        if age >= 3.0
+            || (is_cheap && age >= 1.0)
+            || is_suspect
+            || (is_steady && self.rtt.is_in_doubt)
+        {
             self.rtt.start_probe(self.last_round.0.min(self.rate), !is_long, 3.0 * self.segment);
             self.long_rounds = 0;
         }

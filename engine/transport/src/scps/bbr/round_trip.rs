@@ -36,6 +36,8 @@ impl Samples {
 #[derive(Clone, Copy, Debug)]
 struct Probe {
     window: f64,
+    /// No long queue has prompted it.
+    is_routine: bool,
     /// The segments that are sent in this time measure the path. It begins when the queue is gone.
     measuring: Option<(Instant, Instant)>,
     samples: Samples,
@@ -56,7 +58,9 @@ pub(super) struct RoundTrip {
     agreements: u8,
     last_found: f64,
     /// There has been no probe, or the last left a doubt, so the next does not wait.
-    is_in_doubt: bool,
+    pub(super) is_in_doubt: bool,
+    /// When a long queue last proved to be our own, on a link that had become slower.
+    explained_at: Option<Instant>,
 }
 
 impl RoundTrip {
@@ -72,6 +76,7 @@ impl RoundTrip {
             agreements: 0,
             last_found: 0.0,
             is_in_doubt: true,
+            explained_at: None,
         }
     }
 
@@ -89,10 +94,14 @@ impl RoundTrip {
         probe.measuring.is_none_or(|(_, until)| now < until).then_some(probe.window)
     }
 
+    fn interval(&self) -> f64 {
+        PROBE_INTERVAL.max(PROBE_ROUND_TRIPS * self.floor)
+    }
+
     /// The age of the estimate, where 1 is due for a probe.
     pub(super) fn age(&self, now: Instant) -> f64 {
-        let interval = PROBE_INTERVAL.max(PROBE_ROUND_TRIPS * self.floor);
-        (now - self.confirmed_at).as_secs_f64() / interval + f64::from(u8::from(self.is_in_doubt))
+        (now - self.confirmed_at).as_secs_f64() / self.interval()
+            + f64::from(u8::from(self.is_in_doubt))
     }
 
     /// `rate` is the latest, in bytes a second. A routine probe idles the link for a tenth of a
@@ -104,7 +113,12 @@ impl RoundTrip {
             _ => 0.6,
         };
         let window = (depth * rate * self.base).max(least);
-        self.probe = Some(Probe { window, measuring: None, samples: Samples::default() });
+        self.probe =
+            Some(Probe { window, is_routine, measuring: None, samples: Samples::default() });
+    }
+
+    pub(super) fn has_explained_queue(&self, now: Instant) -> bool {
+        self.explained_at.is_some_and(|at| (now - at).as_secs_f64() < 3.0 * self.interval())
     }
 
     /// `segment_time` is what the link takes for a segment.
@@ -120,14 +134,19 @@ impl RoundTrip {
             (self.base, self.floor, self.smoothed) = (rtt, rtt, rtt);
         }
         self.smoothed += (rtt - self.smoothed) / 8.0;
-        let Some(Probe { measuring: Some((from, until)), samples, .. }) = &mut self.probe else {
+        let Some(Probe { measuring: Some((from, until)), samples, is_routine, .. }) =
+            &mut self.probe
+        else {
             return;
         };
         if sent_at >= *until {
-            let found = samples.summary();
+            let (found, is_routine) = (samples.summary(), *is_routine);
             self.probe = None;
             if let Some((least, mean)) = found {
                 self.conclude(least, mean, SLACK + 2.0 * segment_time, now);
+                if !is_routine && self.failures == 0 {
+                    self.explained_at = Some(now);
+                }
             }
         } else if sent_at >= *from {
             samples.add(rtt);
