@@ -137,11 +137,7 @@ impl Tcp {
         now: Instant,
     ) -> Result<(), DropReason> {
         // The peer may have numbered it before it knew that we had its FIN, or its last data.
-        let exact = [
-            self.received,
-            self.last_ack,
-            self.peer_fin.filter(|_| self.has_peer_fin()).unwrap_or(self.received),
-        ];
+        let exact = [self.received, self.last_ack, self.peer_fin.min(self.received)];
         if exact.iter().any(|&offset| offset as i64 == start) {
             self.end(if self.opened { Ending::PeerReset(0) } else { Ending::Refused(0) }, false);
             Ok(())

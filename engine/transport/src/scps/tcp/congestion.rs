@@ -35,8 +35,9 @@ pub(super) struct CongestionWindow {
     pub(super) duplicate_acks: u16,
     /// The window and threshold before the last reduction, and until when it can be undone (3.4.2.8).
     undo: (u32, u32, Instant),
-    /// Vegas: where this round trip ends, its lowest sample in microseconds, and whether slow start rests in it.
-    round_end: u64,
+    /// Vegas: where this round trip ends, modulo 2^32, its lowest sample in microseconds, and whether
+    /// slow start rests in it.
+    round_end: u32,
     round_rtt: Option<NonZeroU32>,
     resting: bool,
 }
@@ -120,9 +121,11 @@ impl CongestionWindow {
         }
         // A window that is not used says nothing about the path (RFC 7661).
         let is_used = 2 * (sent - acked + u64::from(bytes)) >= self.window.into();
-        if self.algorithm == Congestion::Vegas && acked >= self.round_end {
+        if self.algorithm == Congestion::Vegas
+            && (acked as u32).wrapping_sub(self.round_end).cast_signed() >= 0
+        {
             self.end_vegas_round(delays, is_used);
-            self.round_end = sent;
+            self.round_end = sent as u32;
         }
         if !is_used {
             return;

@@ -8,7 +8,7 @@ use super::congestion::CongestionWindow;
 use super::path::PathState;
 use super::timers::Timer;
 use super::window::Tuning;
-use super::{Close, Numbering, Owed, State, Tcp};
+use super::{Close, NO_FIN, Numbering, Owed, State, Tcp};
 use crate::scps::counters::Counter;
 use crate::scps::inbox::Inbox;
 use crate::scps::wire::tcp::{FIN, Header, RST, SYN, Segment};
@@ -92,7 +92,7 @@ impl Tcp {
             last_ack: 0,
             unconfirmed: Default::default(),
             unacknowledged: 0,
-            peer_fin: None,
+            peer_fin: NO_FIN,
             recent_timestamp: 0,
             timestamp_taken_at: now,
             takes_data: true,

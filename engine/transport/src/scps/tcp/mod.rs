@@ -53,6 +53,8 @@ use window::Tuning;
 
 /// Emptied sending states that a thread keeps, so that an exchange allocates nothing.
 const MAX_SPARES: usize = 4096;
+/// An offset that no flow reaches.
+const NO_FIN: u64 = u64::MAX;
 
 /// Turns sequence numbers into offsets and back.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -208,7 +210,8 @@ pub(super) struct Tcp {
     last_ack: u64,
     /// Bytes since then, in order or not.
     unacknowledged: u32,
-    peer_fin: Option<u64>,
+    /// The offset of the peer's FIN, or [`NO_FIN`].
+    peer_fin: u64,
     /// TS.Recent, and when it was taken.
     recent_timestamp: u32,
     timestamp_taken_at: Instant,
@@ -244,7 +247,7 @@ impl Tcp {
     }
 
     fn has_peer_fin(&self) -> bool {
-        self.peer_fin.is_some_and(|fin| self.received > fin)
+        self.received > self.peer_fin
     }
 
     pub(super) fn peer_finished(&self) -> bool {

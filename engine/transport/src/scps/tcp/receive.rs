@@ -2,7 +2,7 @@
 
 use super::reassembly::Early;
 use super::timers::Timer;
-use super::{Close, Tcp};
+use super::{Close, NO_FIN, Tcp};
 use crate::pool::Pool;
 use crate::scps::counters::Counter;
 use crate::scps::wire::tcp::{FIN, Segment};
@@ -37,7 +37,7 @@ impl Tcp {
         // 3.3.1.3.6: what is cut off takes its record boundary and FIN with it.
         let (from, until) = (
             (start.max(0) as u64).max(self.received),
-            end.min(self.edge.max(self.received)).min(self.peer_fin.unwrap_or(u64::MAX)),
+            end.min(self.edge.max(self.received)).min(self.peer_fin),
         );
         let whole = until == end;
         let fin = whole
@@ -46,7 +46,7 @@ impl Tcp {
                 .early
                 .as_ref()
                 .and_then(|early| early.runs.back())
-                .is_none_or(|last| last.end <= end + u64::from(self.peer_fin.is_some()));
+                .is_none_or(|last| last.end <= end + u64::from(self.peer_fin != NO_FIN));
         if from > until || (from == until && !fin) || !self.is_live() {
             return self.challenge(DropReason::OutOfWindow, segment, now);
         }
@@ -117,7 +117,7 @@ impl Tcp {
             }
         }
         if segment.fin && self.received == end {
-            self.peer_fin = Some(end);
+            self.peer_fin = end;
             self.take_fin(pool);
         }
         // RFC 5681 4.2
@@ -167,7 +167,7 @@ impl Tcp {
             self.early = Some(early);
             self.start_gap_timer(now);
         }
-        if self.peer_fin == Some(self.received) {
+        if self.peer_fin == self.received {
             self.take_fin(pool);
         }
     }
@@ -175,7 +175,7 @@ impl Tcp {
     fn take_fin(&mut self, pool: &mut Pool) {
         self.discard_early(pool);
         if self.inbox.unfinished() > 0 {
-            self.peer_fin = None;
+            self.peer_fin = NO_FIN;
             self.end(Ending::Truncated, true);
         } else if self.is_live() {
             self.received += 1;
@@ -225,7 +225,7 @@ impl Tcp {
         }
         kept?;
         if segment.fin {
-            self.peer_fin = Some(segment.start + segment.data.len() as u64);
+            self.peer_fin = segment.start + segment.data.len() as u64;
         }
         self.start_gap_timer(now);
         // 3.3.2.4.6
@@ -270,7 +270,7 @@ impl Tcp {
     fn catch_up(&mut self, start: u64, end: u64, now: Instant, buffers: &mut Buffers) {
         while end > self.edge
             && self.is_live()
-            && self.peer_fin.is_none()
+            && self.peer_fin == NO_FIN
             && self.inbox.readable() < self.receive_pipe()
             && !self.inbox_is_full()
         {

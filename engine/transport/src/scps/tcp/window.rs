@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Tcp;
+use super::{NO_FIN, Tcp};
 use crate::Instant;
 use crate::pool::Pool;
 use crate::time::ShortInstant;
@@ -127,7 +127,7 @@ impl Tcp {
         let in_use = self.received.max(1 << 16).min(self.window_size() as u64) as usize;
         let is_narrow = left < (in_use / 4).max(self.window_step());
         is_narrow
-            && self.peer_fin.is_none()
+            && self.peer_fin == NO_FIN
             && self.window_to_offer(pool)
                 >= (2 * left).max(left + self.window_step()).max(1 << shift)
     }

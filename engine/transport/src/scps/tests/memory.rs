@@ -96,5 +96,5 @@ fn an_sdu_is_queued_whole_or_not_at_all() {
 #[test]
 fn an_idle_connection_stays_small() {
     let size = size_of::<crate::scps::Connection>();
-    assert!(size <= 616, "{size} bytes");
+    assert!(size <= 600, "{size} bytes");
 }
