@@ -13,8 +13,10 @@ use tpgate_transport::Instant;
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A buffer holds the data of this time.
 const DEPTH: Duration = Duration::from_millis(250);
-/// Two segments on loopback, and what the kernel gives a new socket.
+/// Two segments on loopback.
 const LEAST: u32 = 128 << 10;
+/// With room for only two such segments, the kernel drops some that its window has allowed.
+const LEAST_UNREAD: u32 = 192 << 10;
 const MOST: u32 = 1 << 30;
 /// A connection that has been read without a pause for this long is no longer ahead of its flow.
 const RELEASE_AFTER: Duration = Duration::from_secs(1);
@@ -58,7 +60,7 @@ impl Backlog {
         if is_paused {
             self.last_pause = now;
             let bytes = self.input.get_or_insert(Meter(now, delivered)).take(delivered, now)?;
-            return Some(StreamCommand::LimitUnread(Some(bytes)));
+            return Some(StreamCommand::LimitUnread(Some(bytes.max(LEAST_UNREAD))));
         }
         self.input.take_if(|_| now - self.last_pause >= RELEASE_AFTER)?;
         Some(StreamCommand::LimitUnread(None))
@@ -100,7 +102,7 @@ mod tests {
             _ => None,
         };
         assert_eq!([step(0, 0, false), step(5000, 900, false), step(5000, 1000, true)], [None; 3]);
-        assert_eq!(step(5500, 101_000, true), Some(Some(LEAST)));
+        assert_eq!(step(5500, 101_000, true), Some(Some(LEAST_UNREAD)));
         assert_eq!([step(5600, 200_000, true), step(6400, 300_000, false)], [None; 2]);
         assert_eq!(step(6500, 8_101_000, true), Some(Some(2_000_000)));
         assert_eq!(
