@@ -14,6 +14,8 @@ use crate::{ADMIN, assert_echo, connect_host, echo_backend, listener, plug_in, s
 
 const BIND: &str = "192.0.2.2:6001";
 
+type Change<'a> = &'a dyn Fn(&Host);
+
 fn config(shards: usize) -> String {
     format!("[runtime]\nshards = {shards}\n{}{}", listener("cattp", BIND, "far"), echo_backend())
 }
@@ -43,7 +45,7 @@ fn the_queues_are_opened_again_after_each_change_of_the_device() {
         host.run("ethtool -L far rx 1");
         let gateway = start(&host, &config(2));
         let mut card = Card::connect(gateway.address());
-        let changes: [(&dyn Fn(&Host), u64); 5] = [
+        let changes: [(Change<'_>, u64); 5] = [
             (&|host| drop(host.run("ip link set far mtu 1400")), 1),
             (&|host| drop(host.run("ethtool -L far rx 2")), 2),
             (&|host| drop(host.run("ip link set far address 02:00:00:00:00:03")), 2),

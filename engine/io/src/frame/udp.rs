@@ -110,7 +110,7 @@ impl Envelope {
 
     /// The whole frame.
     #[cfg(any(test, feature = "unstable-internals"))]
-    pub fn to_frame(&self, payload: &[u8], ids: &mut Identifications) -> Vec<u8> {
+    pub fn to_frame(self, payload: &[u8], ids: &mut Identifications) -> Vec<u8> {
         let mut head = [0; MAX_HEAD_LEN];
         let len = self.write_head(&mut head, payload, ids);
         [&head[..len], payload].concat()
