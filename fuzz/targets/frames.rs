@@ -1,5 +1,5 @@
-//! Ethernet frames as AF_XDP and memif deliver them, the IP and TCP headers that the TUN carrier joins, and
-//! the answers of netlink.
+//! Ethernet frames as AF_XDP and memif deliver them, the IP and TCP headers that the TUN carrier joins, the
+//! packets that are diverted to a transparent listener, and the answers of netlink.
 
 #![no_main]
 
@@ -13,7 +13,8 @@ use tpgate_io::NextHop;
 use tpgate_io::internals::coalesce::{MAX_HEAD_LEN, Segment, VIRTIO_LEN};
 use tpgate_io::internals::frame::udp::Envelope;
 use tpgate_io::internals::frame::{control, ip, link, udp};
-use tpgate_io::internals::{Destination, Link, body_of, message, push_attribute};
+use tpgate_io::internals::{Destination, Link, body_of, message, push_attribute, tidy};
+use tpgate_shard::internals::Syn;
 
 const THEIRS: link::Mac = [2, 0, 0, 0, 0, 1];
 const OURS: link::Mac = [2, 0, 0, 0, 0, 2];
@@ -72,6 +73,15 @@ fn join(first: &[u8], second: &[u8]) {
     }
 }
 
+/// `read` is a virtio header and a packet.
+fn divert(read: &[u8]) {
+    let mut tidied = read.to_vec();
+    let len = tidy(&mut tidied);
+    assert!((read.len().min(VIRTIO_LEN)..=read.len()).contains(&len));
+    assert!(read.iter().zip(&tidied).filter(|(old, new)| old != new).count() <= 2);
+    black_box(tidied.get(VIRTIO_LEN..len).and_then(Syn::parse));
+}
+
 fn run(input: &[u8]) {
     IDS.with_borrow_mut(|ids| {
         receive(input, ids);
@@ -81,6 +91,7 @@ fn run(input: &[u8]) {
     });
     let (first, second) = input.split_at(input.len().div_ceil(2));
     join(first, second);
+    divert(input);
     if let Ok(body) = body_of(input) {
         black_box((Link::parse(body), Destination::parse(body)));
     }
@@ -112,6 +123,16 @@ fn seeds() -> Vec<Vec<u8>> {
         packet[protocol_at] = 6;
         let tcp = |seq| [0, 1, 0, 2, 0, 0, 0, seq, 0, 0, 0, 1, 0x50, 0x10, 1, 0, 0, 0, 0, 0];
         seeds.push([0, 4].map(|seq| [&packet[..], &tcp(seq), b"data"].concat()).concat());
+
+        // A SYN with options, whose checksum is left to the device.
+        let mut syn = [&tcp(0)[..], &[1, 1, 19, 2]].concat();
+        (syn[12], syn[13]) = (0x60, 2);
+        let (len_at, len) =
+            if source.is_ipv4() { (3, packet.len() + syn.len()) } else { (5, syn.len()) };
+        packet[len_at] = len as u8;
+        let virtio = [0, 0, packet.len() as u16, 16].map(u16::to_ne_bytes).concat();
+        seeds.push([&[1, 0][..], &virtio, &packet, &syn].concat());
+        assert!(Syn::parse(&seeds.last().unwrap()[VIRTIO_LEN..]).is_some());
     }
     for (kind, header_len, attribute) in
         [(libc::RTM_NEWLINK, 16, libc::IFLA_MTU), (libc::RTM_NEWROUTE, 12, libc::RTA_OIF)]

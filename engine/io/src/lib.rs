@@ -59,6 +59,7 @@ pub use xdp::{XdpDevice, XdpQueues, echo_xdp, open_xdp};
 pub mod internals {
     pub use crate::netlink::{Destination, Link, body_of, message, push_attribute};
     pub use crate::tun::coalesce;
+    pub use crate::tun::diverted::tidy;
 
     pub mod frame {
         pub use crate::frame::{control, ip, link, udp};

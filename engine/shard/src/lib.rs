@@ -47,10 +47,11 @@ pub use settings::{
 };
 pub use shard::Shard;
 
-/// For benchmarks only. It may change in any release.
+/// For benchmarks and fuzz targets only. It may change in any release.
 #[cfg(feature = "unstable-internals")]
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::carrier::transparent::syn::Syn;
     pub use crate::flow::{FlowKey, Table};
     pub use crate::wheel::Wheel;
 }

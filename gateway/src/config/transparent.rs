@@ -143,6 +143,9 @@ fn lan_settings(name: &str, link: &Settings) -> Settings {
     (route.congestion, route.compression) = (Congestion::VanJacobson, Compression::Off);
     let mut settings = Settings::default();
     (settings.plain, settings.default_route) = (true, Arc::new(Route::new(route)));
+    // These decide how long a silent or closed connection lasts, which has to hold for both of its halves.
+    (settings.keepalive, settings.retry_timeout) = (link.keepalive, link.retry_timeout);
+    settings.time_wait = link.time_wait;
     // A client's handshake lasts for that of the link, and then for its own.
     settings.handshake_timeout = settings.handshake_timeout.saturating_add(link.handshake_timeout);
     settings

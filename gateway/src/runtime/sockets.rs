@@ -106,7 +106,7 @@ pub(super) fn bind_listeners(
             }
         };
         listener.bind = bound.address;
-        opener.complete(listener, &bound)?;
+        opener.complete(listener, &bound, &config.sockets)?;
         if let Some(acceptor) = bound.shards[0].acceptor().filter(|_| listener.outbound.is_none()) {
             acceptor
                 .steer(listener.protocol.steering(count))

@@ -6,10 +6,11 @@ use anyhow::{Context, Result, bail};
 use tpgate_io::{Attachment, Device, Host, Interception, Protocols, Side, TunDevice};
 use tpgate_shard::{ListenerSettings, ProtocolSettings};
 use tpgate_transport::scps::{Compression, Route, Service};
+use tracing::warn;
 
 use super::Gateway;
 use super::sockets::{Bound, retry_while_busy};
-use crate::config::Between;
+use crate::config::{Between, Socket};
 use crate::shared::lock;
 
 /// What the two listeners of an accelerator share. It ends when both have let go.
@@ -42,12 +43,13 @@ impl Opener {
         Ok((shared, attachments(lan_queues)))
     }
 
-    /// Gives a transparent listener the kernel's table, and holds its packets to its device's MTU. If that
-    /// shrinks later, the host's own ICMP errors say so.
+    /// Gives a transparent listener the kernel's table, and holds its packets to the MTUs of the devices
+    /// that they pass. If one shrinks later, the host's own ICMP errors say so.
     pub(super) fn complete(
         &mut self,
         listener: &mut ListenerSettings,
         bound: &Bound,
+        sockets: &[Socket],
     ) -> Result<()> {
         let (Some(transparent), Some(between), Some(shared), ProtocolSettings::Scps(scps)) = (
             &mut listener.transparent,
@@ -58,11 +60,20 @@ impl Opener {
             return Ok(());
         };
         transparent.claims = Some(lock(shared).claims().clone());
-        let name = if transparent.side == Side::Lan { &between.lan } else { &between.link };
-        let Some(device) = Host::open()?.device(name)? else { return Ok(()) };
+        let mut names = vec![&between.lan];
+        if transparent.side == Side::Link {
+            // The host holds packets from the link to the LAN's MTU before they are diverted. Sections on
+            // one link share its routes, so each of their LANs counts.
+            let sections = sockets.iter().filter_map(|socket| socket.between.as_ref());
+            names.extend(sections.filter(|it| it.link == between.link).map(|it| &it.lan));
+            names.push(&between.link);
+        }
+        let (mut host, mut mtu) = (Host::open()?, u16::MAX);
+        for name in names {
+            mtu = mtu.min(host.device(name)?.and_then(|it| it.mtu.try_into().ok()).unwrap_or(mtu));
+        }
         for route in scps.routes.iter_mut().chain([&mut scps.default_route]) {
-            if let Some(mtu) = device.mtu.try_into().ok().filter(|&mtu| mtu < route.settings().mtu)
-            {
+            if mtu < route.settings().mtu {
                 *route = self.narrow(route, mtu);
             }
         }
@@ -111,6 +122,13 @@ impl Gateway {
         };
         let (lan_side, link_side) = (position.min(other), position.max(other));
         let mut interception = lock(&shared);
+        if position == lan_side
+            && self.shared.reports().iter().all(Option::is_some)
+            && interception.reset_watchdog()?
+        {
+            let listener = &settings.listeners[link_side].name;
+            warn!(%listener, "the gateway has stalled, and new connections went unaccelerated meanwhile");
+        }
         let sides = [(Side::Lan, lan_side), (Side::Link, link_side)];
         for ((side, position), name) in sides.into_iter().zip(between.tuns()) {
             // Without both TUN devices, what is diverted would be lost.

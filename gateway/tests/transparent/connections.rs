@@ -1,14 +1,14 @@
 //! What the two ends of a connection see.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::thread;
 use std::time::Duration;
 
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::SockRef;
 
 use crate::site::*;
-use crate::support::{PATIENCE, wait_for};
+use crate::support::wait_for;
 
 fn abort(stream: TcpStream) {
     SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
@@ -119,13 +119,8 @@ fn a_client_may_use_its_port_again_at_once() {
     let site = Site::new(CLEAN);
     let gateways = site.pair();
     let listener = listen(&site.server, SERVER[0], 0);
-    let local = SocketAddr::new(CLIENT[0].parse::<IpAddr>().unwrap(), 40_000);
     for _ in 0..3 {
-        let socket =
-            inside(&site.client, || Socket::new(Domain::IPV4, Type::STREAM, None).unwrap());
-        wait_for("the port", || socket.bind(&local.into()).ok());
-        socket.connect_timeout(&listener.local_addr().unwrap().into(), PATIENCE).unwrap();
-        let ends = Ends::accept(socket.into(), &listener);
+        let ends = connect_from(&site, 40_000, &listener);
         ends.exchange(1000);
         finish(&ends.server, &ends.client);
         finish(&ends.client, &ends.server);

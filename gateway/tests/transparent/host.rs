@@ -96,6 +96,55 @@ fn segments_fit_the_links_mtu_from_the_start() {
 }
 
 #[test]
+#[ignore = "needs root and nft"]
+fn a_narrow_lan_needs_no_icmp_to_reach_the_server() {
+    let site = Site::new(CLEAN);
+    site.near.run("ip link set lan0 mtu 1300");
+    site.client.run("ip link set eth0 mtu 1300");
+    site.server.run(
+        r#"nft "table inet host { chain in { type filter hook input priority 0
+            icmp type destination-unreachable drop; icmpv6 type packet-too-big drop; }; }""#,
+    );
+    let gateway = Gateway::start(&site.near, "");
+    site.connect_both().iter().for_each(|ends| ends.exchange(100_000));
+    assert_eq!(gateway.split(), 2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn hosts_may_send_to_a_virtual_address_of_the_router() {
+    let site = Site::new(CLEAN);
+    site.near.run(
+        "ip link add vrrp link lan0 up address 00:00:5e:00:01:01 type macvlan
+        ip address add 192.0.2.254/32 dev vrrp; echo 2 >/proc/sys/net/ipv4/conf/vrrp/rp_filter",
+    );
+    site.client.run(
+        "ip neighbour add 192.0.2.254 lladdr 00:00:5e:00:01:01 dev eth0
+        ip route replace default via 192.0.2.254",
+    );
+    let gateway = Gateway::start(&site.near, "");
+    connect(&site.server, &listen(&site.client, CLIENT[0], 0)).exchange(100_000);
+    site.connect(SERVER[0], 0).exchange(100_000);
+    assert_eq!(gateway.split(), 1);
+}
+
+#[test]
+#[ignore = "needs root and ethtool"]
+fn the_lan_may_be_stacked_on_a_device_that_joins_segments_and_offloads_no_checksum() {
+    let site = Site::new(CLEAN);
+    site.near.run(
+        "ip link set lan0 down; ip address flush lan0; ip link set lan0 name port
+        ip link set port up; ip link add lan0 link port up type macvlan
+        ip address add 192.0.2.1/24 dev lan0; ip address add 2001:db8:1::1/64 dev lan0
+        ethtool -K port gro on tx off",
+    );
+    site.client.run("ethtool -K eth0 tx off");
+    let gateway = Gateway::start(&site.near, "");
+    site.connect_both().iter().for_each(|ends| ends.exchange(1_000_000));
+    assert_eq!(gateway.split(), 2);
+}
+
+#[test]
 #[ignore = "needs root"]
 fn connections_outlast_a_link_that_goes_down() {
     let site = Site::new(CLEAN);

@@ -53,6 +53,29 @@ fn after_sigkill_new_connections_go_through_and_a_restart_takes_over() {
 
 #[test]
 #[ignore = "needs root"]
+fn the_keepalive_finds_a_host_that_has_gone_from_the_lan() {
+    let site = Site::new(CLEAN);
+    let _gateway =
+        Gateway::start(&site.near, "[transparent.scps]\nkeepalive = '1s'\nretry_timeout = '3s'");
+    let ends = site.connect(SERVER[0], 0);
+    ends.exchange(1000);
+    site.client.run("ip address flush eth0");
+    assert_reset(&ends.server);
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn the_two_capabilities_of_the_drop_in_are_enough() {
+    let site = Site::new(CLEAN);
+    let mut command = site.near.command("setpriv");
+    command.args(["--bounding-set=-all,+net_admin,+bpf", BINARY]);
+    let gateway = Gateway::by(command, &site.near, TRANSPARENT);
+    site.connect_both().iter().for_each(|ends| ends.exchange(100_000));
+    assert_eq!(gateway.split(), 2);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_second_gateway_between_the_same_devices_is_refused() {
     let site = Site::new(CLEAN);
     let gateway = Gateway::start(&site.near, "");

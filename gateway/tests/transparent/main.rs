@@ -4,6 +4,7 @@
 
 mod config;
 mod connections;
+mod handshakes;
 mod host;
 mod lifecycle;
 mod programs;

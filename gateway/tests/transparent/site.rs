@@ -14,6 +14,7 @@ use std::process::{Child, Command, Stdio};
 use std::{panic, thread};
 
 use rustix::thread::move_into_link_name_space;
+use socket2::{Domain, Socket, Type};
 use tpgate_testkit::namespace::Host;
 
 use crate::support::{self, BINARY, PATIENCE, wait_for};
@@ -155,9 +156,13 @@ impl<'a> Gateway<'a> {
     }
 
     pub(crate) fn with(router: &'a Host, text: &str) -> Self {
+        Self::by(router.command(BINARY), router, text)
+    }
+
+    pub(crate) fn by(command: Command, router: &'a Host, text: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let text = with_runtime(text, folder.path());
-        let process = support::Gateway::spawn_with(router.command(BINARY), &text).started();
+        let process = support::Gateway::spawn_with(command, &text).started();
         Self { process, router, folder }
     }
 
@@ -205,6 +210,15 @@ pub(crate) fn dial(host: &Host, address: SocketAddr) -> io::Result<TcpStream> {
 
 pub(crate) fn connect(host: &Host, listener: &TcpListener) -> Ends {
     Ends::accept(dial(host, listener.local_addr().unwrap()).unwrap(), listener)
+}
+
+/// A connection from this port of the client, as soon as it is free.
+pub(crate) fn connect_from(site: &Site, port: u16, listener: &TcpListener) -> Ends {
+    let local = SocketAddr::new(CLIENT[0].parse().unwrap(), port);
+    let socket = inside(&site.client, || Socket::new(Domain::IPV4, Type::STREAM, None).unwrap());
+    wait_for("the port", || socket.bind(&local.into()).ok());
+    socket.connect_timeout(&listener.local_addr().unwrap().into(), PATIENCE).unwrap();
+    Ends::accept(socket.into(), listener)
 }
 
 /// Both ends of a connection.

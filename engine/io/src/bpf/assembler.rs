@@ -17,6 +17,7 @@ pub(crate) const SET: u8 = 0xB7;
 pub(crate) const ADD: u8 = 0x07;
 pub(crate) const ADD_REGISTER: u8 = 0x0F;
 pub(crate) const MULTIPLY: u8 = 0x27;
+pub(crate) const SHIFT_RIGHT: u8 = 0x77;
 pub(crate) const AND_32: u8 = 0x54;
 pub(crate) const GO: u8 = 0x05;
 pub(crate) const IF_EQUAL: u8 = 0x15;

@@ -17,6 +17,7 @@ const LINK_CREATE: i32 = 28;
 const LINK_UPDATE: i32 = 29;
 
 pub(crate) const MAP_HASH: u32 = 1;
+pub(crate) const MAP_ARRAY: u32 = 2;
 pub(crate) const MAP_XSK: u32 = 17;
 /// A hash map allocates each entry when it is inserted.
 const NO_PREALLOCATION: u32 = 1;

@@ -15,6 +15,7 @@
 
 mod claims;
 mod programs;
+mod watchdog;
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -38,14 +39,6 @@ pub enum Side {
     Lan,
     /// Towards the long link.
     Link,
-}
-
-impl Side {
-    /// The opposite side.
-    #[must_use]
-    pub fn other(self) -> Self {
-        if self == Self::Lan { Self::Link } else { Self::Lan }
-    }
 }
 
 /// The IP protocols that are diverted from the link besides TCP.
@@ -98,6 +91,15 @@ impl Interception {
         &self.claims
     }
 
+    /// Call this about once a second while the shards work. If the calls cease, new connections go
+    /// through without the gateway. Returns whether they had ceased.
+    ///
+    /// # Errors
+    /// When the kernel refuses the update.
+    pub fn reset_watchdog(&self) -> io::Result<bool> {
+        self.claims.watchdog().reset()
+    }
+
     /// Diverts traffic between these devices. Call it again whenever one may have been replaced.
     /// Without a link, only the connections that have been claimed are diverted.
     ///
@@ -116,6 +118,7 @@ impl Interception {
             link: link.map_or(0, |link| link.index),
             tuns: self.tuns,
             claims: self.claims.descriptor(),
+            watchdog: self.claims.watchdog().descriptor(),
             protocols,
         };
         let attachments = match former.filter(|(former, _)| former.lan == layout.lan) {
@@ -202,6 +205,7 @@ mod tests {
                 link: 3,
                 tuns: [4, 5],
                 claims: claims.descriptor(),
+                watchdog: claims.watchdog().descriptor(),
                 protocols: Protocols { scps: variant & 2 != 0, compressed: variant & 4 != 0 },
             };
             load(&programs::tun_ingress(Side::Lan, &layout)).unwrap();

@@ -3,10 +3,11 @@
 use std::os::fd::RawFd;
 
 use super::claims::{self, DESTINATION, KEY_LEN, PORTS, SOURCE, TAG};
+use super::watchdog::{DEADLINE_TICKS, TICK_BITS};
 use super::{Protocols, Side};
 use crate::bpf::assembler::{
     ADD, ADD_REGISTER, AND_32, Assembler, CALL, COPY, EXIT, GO, IF_ANY_BIT, IF_EQUAL, IF_NOT_EQUAL,
-    LOAD_8, LOAD_16, LOAD_32, MAP_LOOKUP, MULTIPLY, SET, STACK, STORE_16, STORE_32,
+    LOAD_8, LOAD_16, LOAD_32, MAP_LOOKUP, MULTIPLY, SET, SHIFT_RIGHT, STACK, STORE_16, STORE_32,
     STORE_CONSTANT_8, STORE_CONSTANT_32, on_the_wire,
 };
 
@@ -21,6 +22,7 @@ pub(super) struct Layout {
     /// The TUN device of each [`Side`].
     pub(super) tuns: [u32; 2],
     pub(super) claims: RawFd,
+    pub(super) watchdog: RawFd,
     pub(super) protocols: Protocols,
 }
 
@@ -40,6 +42,7 @@ const TCP_FLAGS: i16 = 13;
 const SYN: i32 = 0x02;
 const FIN_SYN_RST_ACK: i32 = 0x17;
 const ICMP_LEN: i32 = 8;
+const VLAN_ID: i32 = 0xFFF;
 const IPV4_FRAGMENT_BITS: u16 = 0x3FFF;
 
 // Verdicts.
@@ -47,7 +50,9 @@ const NEXT: i32 = -1;
 const DROP: i32 = 2;
 
 // Helper functions, and their flags.
+const NANOSECONDS: i32 = 5;
 const STORE_BYTES: i32 = 9;
+const REMOVE_VLAN_TAG: i32 = 19;
 const REDIRECT: i32 = 23;
 const LOAD_BYTES: i32 = 26;
 const CHANGE_TYPE: i32 = 32;
@@ -62,6 +67,7 @@ const PACKET_TYPE: i16 = 4;
 const MARK: i16 = 8;
 const ETHER_PROTOCOL: i16 = 16;
 const HAS_VLAN_TAG: i16 = 20;
+const VLAN_TAG: i16 = 24;
 const INGRESS_DEVICE: i16 = 36;
 const FOR_THIS_HOST: i32 = 0;
 
@@ -78,6 +84,7 @@ const CONTEXT: u8 = 6;
 /// The offset in the packet of the next header.
 const OFFSET: u8 = 7;
 const PROTOCOL: u8 = 8;
+const NOW: u8 = 9;
 
 // Places on the stack: the key of a claim, a copy of one header, and a question for the routing table.
 const KEY: i16 = -(KEY_LEN as i16);
@@ -129,8 +136,11 @@ enum Label {
     Icmp,
     IcmpError,
     Tcp,
-    IfFromLink,
+    NotCompressed,
+    Syn,
+    HasDeadline,
     Divert,
+    Untagged,
     Next,
     Drop,
 }
@@ -234,15 +244,22 @@ impl Code {
         self.label(Label::Tcp);
     }
 
-    fn divert_if_claimed(&mut self, layout: &Layout) {
-        self.load_map(1, layout.claims);
-        self.set(2, OnStack(KEY));
+    fn look_up(&mut self, map: RawFd, key: i16) {
+        self.load_map(1, map);
+        self.set(2, OnStack(key));
         self.op(CALL, 0, 0, 0, MAP_LOOKUP);
+    }
+
+    fn divert_if_claimed(&mut self, layout: &Layout) {
+        self.look_up(layout.claims, KEY);
         self.jump(IF_NOT_EQUAL, VALUE, 0, Label::Divert);
     }
 
     /// Asks where the host would forward the packet whose key has been read.
-    fn divert_if_routed_to_link(&mut self, version: &Version, layout: &Layout) {
+    fn require_route_to_link(&mut self, version: &Version, layout: &Layout) {
+        // Only a SYN has to be for the device's own address. A host may answer one of ours through
+        // another address of this router, as with VRRP.
+        self.check(PACKET_TYPE, IF_NOT_EQUAL, FOR_THIS_HOST, Label::Next);
         self.clear(ROUTE, ROUTE_LEN);
         self.op(STORE_CONSTANT_8, STACK, 0, ROUTE, version.family);
         self.op(STORE_CONSTANT_8, STACK, 0, ROUTE + ROUTE_PROTOCOL, TCP);
@@ -254,8 +271,31 @@ impl Code {
         self.call(FIB_LOOKUP, &[Register(CONTEXT), OnStack(ROUTE), len, Constant(SKIP_NEIGHBOUR)]);
         self.jump(IF_NOT_EQUAL, VALUE, 0, Label::Next);
         self.op(LOAD_32, VALUE, STACK, ROUTE + ROUTE_DEVICE, 0);
-        self.jump(IF_EQUAL, VALUE, layout.link.cast_signed(), Label::Divert);
-        self.jump(GO, 0, 0, Label::Next);
+        self.jump(IF_NOT_EQUAL, VALUE, layout.link.cast_signed(), Label::Next);
+    }
+
+    fn require_arrival_from_link(&mut self, layout: &Layout) {
+        // The host's own packets have no ingress device, and must not match a link that is absent.
+        self.check(INGRESS_DEVICE, IF_EQUAL, 0, Label::Next);
+        self.jump(IF_NOT_EQUAL, VALUE, layout.link.cast_signed(), Label::Next);
+    }
+
+    /// Sets the watchdog's deadline if there is none, and leaves the packet alone if it has passed.
+    fn require_live_gateway(&mut self, layout: &Layout) {
+        const DEADLINE: u8 = 1;
+        self.call(NANOSECONDS, &[]);
+        self.op(COPY, NOW, VALUE, 0, 0);
+        self.op(SHIFT_RIGHT, NOW, 0, 0, TICK_BITS);
+        self.clear(HEADER, 4);
+        self.look_up(layout.watchdog, HEADER);
+        self.jump(IF_EQUAL, VALUE, 0, Label::Next);
+        self.op(LOAD_32, DEADLINE, VALUE, 0, 0);
+        self.jump(IF_NOT_EQUAL, DEADLINE, 0, Label::HasDeadline);
+        self.op(COPY, DEADLINE, NOW, 0, 0);
+        self.op(ADD, DEADLINE, 0, 0, DEADLINE_TICKS);
+        self.op(STORE_32, VALUE, DEADLINE, 0, 0);
+        self.label(Label::HasDeadline);
+        self.jump_if_above(NOW, DEADLINE, Label::Next);
     }
 
     /// Decides on a packet of this version of IP. One of another version falls through.
@@ -269,7 +309,10 @@ impl Code {
         self.jump(IF_EQUAL, PROTOCOL, version.icmp, Label::Icmp);
         // A compressed header has no ports, so only the gateway can tell whose it is.
         if protocols.compressed {
-            self.jump(IF_EQUAL, PROTOCOL, COMPRESSED_SCPS, Label::IfFromLink);
+            self.jump(IF_NOT_EQUAL, PROTOCOL, COMPRESSED_SCPS, Label::NotCompressed);
+            self.require_arrival_from_link(layout);
+            self.jump(GO, 0, 0, Label::Divert);
+            self.label(Label::NotCompressed);
         }
         self.require_tcp(protocols);
         self.read_header(i32::from(TCP_FLAGS) + 1);
@@ -279,9 +322,10 @@ impl Code {
         self.op(AND_32, VALUE, 0, 0, FIN_SYN_RST_ACK);
         self.jump(IF_NOT_EQUAL, VALUE, SYN, Label::Next);
         match side {
-            Side::Lan => self.divert_if_routed_to_link(version, layout),
-            Side::Link => self.jump(GO, 0, 0, Label::IfFromLink),
+            Side::Lan => self.require_route_to_link(version, layout),
+            Side::Link => self.require_arrival_from_link(layout),
         }
+        self.jump(GO, 0, 0, Label::Syn);
 
         self.label(Label::Icmp);
         self.read_header(1);
@@ -304,19 +348,19 @@ impl Code {
 
     /// The part that the two programs on the LAN device share, up to their end.
     fn divert(mut self, side: Side, layout: &Layout) -> Vec<[u8; 8]> {
-        // A tagged frame belongs to a VLAN device on top of this one.
-        self.check(HAS_VLAN_TAG, IF_NOT_EQUAL, 0, Label::Next);
+        // A tagged frame belongs to a VLAN device on top of this one, unless the tag has only a priority.
+        self.check(VLAN_TAG, IF_ANY_BIT, VLAN_ID, Label::Next);
         self.clear(KEY, KEY_LEN as i16);
         self.set(OFFSET, Constant(layout.lan_header));
         VERSIONS.iter().for_each(|version| self.classify(version, side, layout));
         self.jump(GO, 0, 0, Label::Next);
-        if side == Side::Link {
-            self.label(Label::IfFromLink);
-            // The host's own packets have no ingress device, and must not match a link that is absent.
-            self.check(INGRESS_DEVICE, IF_EQUAL, 0, Label::Next);
-            self.jump(IF_NOT_EQUAL, VALUE, layout.link.cast_signed(), Label::Next);
-        }
+        self.label(Label::Syn);
+        self.require_live_gateway(layout);
         self.label(Label::Divert);
+        // The TUN device would write the tag into the IP header.
+        self.check(HAS_VLAN_TAG, IF_EQUAL, 0, Label::Untagged);
+        self.call(REMOVE_VLAN_TAG, &[Register(CONTEXT)]);
+        self.label(Label::Untagged);
         self.call(REDIRECT, &[Constant(layout.tuns[side as usize].cast_signed()), Constant(0)]);
         self.op(EXIT, 0, 0, 0, 0);
         self.label(Label::Next);
@@ -342,7 +386,6 @@ pub(super) fn lan_ingress(layout: &Layout) -> Vec<[u8; 8]> {
     code.call(CHANGE_TYPE, &[Register(CONTEXT), Constant(FOR_THIS_HOST)]);
     code.end_with(NEXT);
     code.label(Label::NotOurs);
-    code.check(PACKET_TYPE, IF_NOT_EQUAL, FOR_THIS_HOST, Label::Next);
     code.divert(Side::Lan, layout)
 }
 

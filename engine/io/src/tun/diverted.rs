@@ -1,14 +1,17 @@
 //! Packets that were taken from another device before the kernel's IP layer had seen them.
 
+#![allow(unreachable_pub, reason = "public under the feature for fuzzing")]
+
 use super::coalesce::{NEEDS_CHECKSUM, VIRTIO_LEN};
 
 const IPV6_LEN: usize = 40;
 const TCP_FLAGS: usize = 13;
 const SYN: u8 = 0x02;
+const RST: u8 = 0x04;
 
-/// Returns the length of a read without Ethernet's padding. It also finishes the checksum of a SYN,
-/// since the gateway may send that on as it is.
-pub(super) fn tidy(read: &mut [u8]) -> usize {
+/// Returns the length of a read without Ethernet's padding. It also finishes the checksum of a SYN
+/// or a reset, since the gateway may send those on as they are.
+pub fn tidy(read: &mut [u8]) -> usize {
     let Some((virtio, packet)) = read.split_first_chunk_mut::<VIRTIO_LEN>() else {
         return read.len();
     };
@@ -24,7 +27,7 @@ pub(super) fn tidy(read: &mut [u8]) -> usize {
     let (start, offset) = (field(6), field(8));
     if virtio[0] & NEEDS_CHECKSUM != 0
         && let Some(segment) = packet.get_mut(start..len)
-        && segment.get(TCP_FLAGS).is_some_and(|flags| flags & SYN != 0)
+        && segment.get(TCP_FLAGS).is_some_and(|flags| flags & (SYN | RST) != 0)
     {
         // The field holds the sum of the pseudo-header.
         let checksum = tpgate_checksum::internet(segment).to_be_bytes();

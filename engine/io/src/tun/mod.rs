@@ -5,7 +5,7 @@
 
 pub mod coalesce;
 
-mod diverted;
+pub(crate) mod diverted;
 mod queue;
 
 use std::ffi::CStr;

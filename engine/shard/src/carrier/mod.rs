@@ -2,7 +2,7 @@
 
 mod datagram;
 mod tpkt;
-mod transparent;
+pub(crate) mod transparent;
 
 use tpgate_transport::{Protocol, cattp, cotp, efcp, scps};
 

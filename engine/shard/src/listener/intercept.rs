@@ -1,12 +1,13 @@
 //! The flows of a transparent listener, which answers for other hosts and dials in their names.
 
 use tpgate_io::Path;
-use tpgate_transport::{Ports, Protocol, Refusal};
+use tpgate_transport::{Buffers, Ports, Protocol, Refusal};
 
 use super::endpoint::{Endpoint, PacketCarrier};
 use super::receive::Arrival;
 use crate::env::{Env, Stage};
 use crate::flow::{FlowId, FlowKey};
+use crate::report::CloseReason;
 use crate::session::{Binding, Initiator, Leg, Session, Target};
 
 impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
@@ -38,6 +39,23 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         self.flows.transport(id.slot()).ok_or(Refusal::Full)
     }
 
+    /// Ends a client's flow in silence if nothing has been sent on it yet, and returns whether it did.
+    pub(crate) fn withdraw(&mut self, slot: u32, buffers: &mut Buffers) -> bool {
+        let Some(entry) = self.flows.wake(slot) else { return false };
+        let (session, reason) = (&mut entry.session, CloseReason::NoBackend);
+        let is_unanswered =
+            session.is_half_open() && !session.is_dialled() && session.bytes_out == 0;
+        if is_unanswered {
+            session.reason = Some(reason);
+            entry.transport.abort(reason.cause(), buffers);
+        }
+        is_unanswered
+    }
+
+    pub(crate) fn has_ended(&mut self, slot: u32) -> bool {
+        self.flows.wake(slot).is_none_or(|entry| entry.session.has_ended())
+    }
+
     /// Opens a flow to a server from its client's address and port. `to.peer` is that client.
     pub(super) fn open_for_client(
         &mut self,
@@ -50,8 +68,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let key = FlowKey::new(&Path::DEVICE, P::name_for(&self.protocol, ports, client, server));
         // A client that uses its port again is done with the last connection, so TIME-WAIT gives way.
         // A flow that still delivers that connection's data does not.
-        let former = self.flows.find(&key).and_then(|slot| self.flows.wake(slot));
-        if former.is_some_and(|former| !former.session.has_ended())
+        if self.flows.find(&key).is_some_and(|former| !self.has_ended(former))
             || self.flows.other_shard(&key).is_some()
         {
             return Err(Refusal::NoReference);
