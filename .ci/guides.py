@@ -100,7 +100,7 @@ def main() -> int:
     parser.add_argument("pages", type=Path, nargs="*")
     arguments = parser.parse_args()
     readme = ROOT / "README.md"
-    guides = [*sorted((ROOT / "docs/guides").glob("*.md")), ROOT / "docs/transparent.md"]
+    guides = sorted((ROOT / "docs/guides").glob("*.md"))
     pages = arguments.pages or [readme, *guides]
     failed = 0
     for page in pages:
