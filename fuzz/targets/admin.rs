@@ -41,7 +41,7 @@ fn control_seeds() -> Vec<Vec<u8>> {
         Request::Packets(selection("[2001:db8::1]")),
         Request::Close { flow: "0-1".into() },
         Request::Drain(Servers { backend: "ota".into(), server: Some("127.0.0.1:7000".into()) }),
-        Request::Route { name: "geo".into(), signal: Signal::Out },
+        Request::Route { name: "geo".into(), signal: Signal::Out, rate: None },
         Request::LogLevel { level: "debug".into() },
     ];
     let replies = [Reply::Missed(1), Reply::Routes(Vec::new()), Reply::Error("no".into())];
