@@ -76,11 +76,21 @@ pub(super) fn is_iccid(cell: &str) -> bool {
     cell.len() >= FEWEST_DIGITS && Identity::from_iccid(&ungrouped(cell)).is_some()
 }
 
+/// Whether it is as long as an ICCID but is none, as a serial number or a key may be.
+pub(super) fn is_other_long_number(cell: &str) -> bool {
+    let text = ungrouped(cell);
+    text.len() >= FEWEST_DIGITS
+        && !text.starts_with("89")
+        && text.bytes().all(|it| it.is_ascii_hexdigit())
+}
+
 /// Whether it is an ICCID or a damaged one. A row that has such a cell is never passed over.
 pub(super) fn resembles_iccid(cell: &str) -> bool {
     let text = ungrouped(cell);
     let digits = text.bytes().filter(u8::is_ascii_digit).count();
-    let has_stray_mark = text.len() <= digits + 2 && text.contains("89") && !text.starts_with('#');
+    let has_stray_mark = text.len() <= digits + 2
+        && text.find("89").is_some_and(|at| at <= 2)
+        && !text.starts_with('#');
     is_scientific(cell)
         || (digits > SPREADSHEET_DIGITS && (text.starts_with("89") || has_stray_mark))
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{bail, ensure};
 
-use super::cell::{are_one_card, is_iccid, is_or_was_iccid, resembles_iccid};
+use super::cell::{are_one_card, is_iccid, is_or_was_iccid, is_other_long_number, resembles_iccid};
 use super::words::letters;
 use super::{Kind, Row};
 
@@ -44,6 +44,8 @@ pub(super) struct Columns<const N: usize> {
     places: [Option<usize>; N],
     /// Whether each column has a heading. An ICCID in a column without one may be a further card.
     is_headed: Vec<bool>,
+    /// Whether each column began with a long number of another kind. A later one may start with 89.
+    has_other_numbers: Vec<bool>,
     /// Whether the header says which column holds the ICCID.
     names_iccid: bool,
     is_chosen: bool,
@@ -91,6 +93,7 @@ impl<const N: usize> Columns<N> {
         Ok(Self {
             places,
             is_headed: headings.map(|heading| !heading.trim().is_empty()).collect(),
+            has_other_numbers: first.cells.iter().map(is_other_long_number).collect(),
             names_iccid: !named.is_empty(),
             is_chosen: wanted.is_chosen,
         })
@@ -119,8 +122,11 @@ impl<const N: usize> Columns<N> {
             );
         }
         let iccid = self.iccid(row);
-        let is_explained =
-            |at: usize| self.names_iccid && !is_shifted && self.is_headed.get(at) == Some(&true);
+        let is_explained = |at: usize| {
+            let is_headed = self.names_iccid && self.is_headed.get(at) == Some(&true);
+            !is_shifted
+                && (self.is_chosen || is_headed || self.has_other_numbers.get(at) == Some(&true))
+        };
         let mut unexplained = row.cells.iter().enumerate().filter(|&(at, _)| !is_explained(at));
         ensure!(!unexplained.any(|(_, it)| is_iccid(it) && !are_one_card(it, iccid)), SEVERAL);
         Ok(self.places.map(|place| place.map_or("", |at| row.cell(at))))

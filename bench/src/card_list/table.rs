@@ -26,6 +26,8 @@ pub(super) struct Table<'a, const N: usize> {
     labelled: Vec<Row>,
     /// The first row that describes a range. Only a list of cards further down makes it harmless.
     range: Option<u64>,
+    /// The only row with a label such as "Max". It is a card if the next one is laid out like it.
+    lone_bound: Option<Row>,
     is_in_ranges: bool,
     has_quantity: bool,
     /// Why a row was no card. It was a title or a footer, unless a card follows without a header.
@@ -48,6 +50,7 @@ impl<'a, const N: usize> Table<'a, N> {
             columns: None,
             labelled: Vec::new(),
             range: None,
+            lone_bound: None,
             is_in_ranges: false,
             has_quantity: false,
             doubt: None,
@@ -88,7 +91,7 @@ impl<'a, const N: usize> Table<'a, N> {
     fn begin_below(&mut self, header: &Row) {
         self.header = Some(header.clone()).filter(|header| !header.cells.is_empty());
         (self.above, self.columns, self.doubt) = (header.clone(), None, None);
-        self.is_in_ranges = false;
+        (self.is_in_ranges, self.lone_bound) = (false, None);
         self.labelled.clear();
     }
 
@@ -122,12 +125,20 @@ impl<'a, const N: usize> Table<'a, N> {
         let is_bound = !is_headed && (words::names_start(&label) || words::names_end(&label));
         self.is_in_ranges |= self.is_range(row);
         if is_bound || self.is_in_ranges {
+            let may_be_card = self.range.is_none()
+                && !self.is_in_ranges
+                && !words::letters(&label).contains("iccid");
+            self.lone_bound = may_be_card.then(|| row.clone());
             self.range.get_or_insert(row.number);
             return Ok(());
         }
         if !is_headed && words::names_iccid(&label) && self.labelled.len() < MAX_LABELLED_ROWS {
             self.labelled.push(row.clone());
             return Ok(());
+        }
+        let place = |row: &Row| row.cells.iter().position(resembles_iccid);
+        if let Some(first) = self.lone_bound.take().filter(|first| place(first) == place(row)) {
+            self.take_card(&first)?;
         }
         self.take_labelled()?;
         self.take_card(row)

@@ -61,6 +61,25 @@ fn layouts_of_spreadsheets_give_the_same_cards() {
 }
 
 #[test]
+fn other_numbers_and_names_beside_the_iccid_change_nothing() {
+    const EID: &str = "89049032123451234512345678901235";
+    assert_all_give_a_and_b(&[
+        format!("{A},262011234567890\n{B},262011234567891\n"),
+        format!("{A},{EID}\n{B},{EID}\n"),
+        format!("iccid,serial\n{A},{C}\n{B},{EID}\n"),
+        format!("{A},1234567890123456789\n{B},{C}\n"),
+        format!("SIM,Serial\n{A},1234567890123456789\n{B},{C}\n"),
+        format!("Order,2024018912345678\nICCID,Status\n{A},new\n{B},new\n"),
+        format!("Max,{A}\nAnna,{B}\n"),
+        format!("Owner,SIM\nMin,{A}\nAnna,{B}\n"),
+        format!("iccid,x\r{A},1\r{B},2\r"),
+        format!("{A}\r{B}\r"),
+    ]);
+    assert_eq!(iccids(format!("SIM,\n{A},{C}\n"), Some("SIM")), Ok(vec![A.to_owned()]));
+    assert_refused(format!("Min,{A}\nMax,{C}\n"), "row 1: this is a range");
+}
+
+#[test]
 fn a_column_after_a_space_does_not_join_the_iccid() {
     assert_all_give_a_and_b(&[
         format!("{A} 1\n{B} 2\n"),
