@@ -127,6 +127,7 @@ pub(super) struct Totals {
     pub(super) queued: u64,
     pub(super) errors: BTreeMap<String, u64>,
     pub(super) reconnections: BTreeMap<&'static str, u64>,
+    pub(super) close_missed: u64,
     pub(super) discarded: BTreeMap<&'static str, u64>,
     pub(super) impaired: BTreeMap<&'static str, u64>,
     pub(super) volume: Volume,
@@ -167,6 +168,7 @@ impl Totals {
         self.queued += other.queued;
         merge_counts(&mut self.errors, other.errors);
         merge_counts(&mut self.reconnections, other.reconnections);
+        self.close_missed += other.close_missed;
         merge_counts(&mut self.discarded, other.discarded);
         merge_counts(&mut self.impaired, other.impaired);
         self.volume = self.volume.combine(other.volume, u64::saturating_add);

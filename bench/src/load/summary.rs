@@ -53,6 +53,7 @@ pub(super) fn counts(totals: &Totals) -> RunResult {
         failures: totals.errors.values().sum(),
         errors: totals.errors.clone(),
         reconnections: named(&totals.reconnections),
+        close_missed: totals.close_missed,
         retransmissions: totals.volume.retransmissions,
         flows: Flows { attempted: totals.attempted, opened: totals.opened, peak: totals.peak },
         traffic: Traffic {

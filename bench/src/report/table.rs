@@ -51,6 +51,14 @@ impl Table<'_> {
             &if run.failures == 0 { "none".to_owned() } else { counts(&run.errors) },
         )?;
         row(f, "Reconnected", &counts(&run.reconnections))?;
+        if run.close_missed > 0 {
+            let missed = count(run.close_missed);
+            row(
+                f,
+                "Closes",
+                &format!("{missed} missed: the server had closed, but its RST was lost"),
+            )?;
+        }
         let [sent, received] =
             [traffic.delivered_bytes_per_s, traffic.received_bytes_per_s].map(bytes);
         row(f, "Payload", &format!("{sent}/s delivered, {received}/s received"))?;

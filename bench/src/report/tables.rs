@@ -130,6 +130,9 @@ pub(super) fn errors(runs: &[RunResult]) -> Vec<Row> {
     let mut rows = counts(runs, "", |run| &run.errors);
     rows.push(counted(runs, "All failures", |run| run.failures));
     rows.extend(counts(runs, "Reconnections: ", |run| &run.reconnections));
+    if runs.iter().any(|run| run.close_missed > 0) {
+        rows.push(counted(runs, "Missed closes", |run| run.close_missed));
+    }
     rows.push(counted(runs, "Retransmissions", |run| run.retransmissions));
     rows.extend(counts(runs, "Packets discarded: ", |run| &run.traffic.packets_discarded));
     rows

@@ -70,6 +70,7 @@ pub fn merge(files: &[(String, RunResult)]) -> anyhow::Result<RunResult> {
             .generator
             .limits
             .extend(run.generator.limits.iter().map(|it| format!("{name}: {it}")));
+        whole.warnings.extend(run.warnings.iter().map(|it| format!("{name}: {it}")));
     }
     let longest = runs.iter().map(|run| run.duration_s).fold(0.0, f64::max);
     if duration_s > longest * (1.0 + NOTABLE_OFFSET) {
@@ -135,6 +136,7 @@ impl RunResult {
         add(&mut self.failures, run.failures);
         add_each(&mut self.errors, &run.errors);
         add_each(&mut self.reconnections, &run.reconnections);
+        add(&mut self.close_missed, run.close_missed);
         add(&mut self.retransmissions, run.retransmissions);
         add(&mut self.flows.attempted, run.flows.attempted);
         add(&mut self.flows.opened, run.flows.opened);

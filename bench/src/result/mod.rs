@@ -17,8 +17,8 @@ pub use merge::merge;
 /// Goes up only if the meaning of a field has to change.
 pub const FORMAT_VERSION: u32 = 1;
 
-/// One run. The warm-up is left out of everything but handshakes, flows, errors, reconnections and
-/// intervals.
+/// One run. The warm-up is left out of everything but handshakes, flows, errors, reconnections,
+/// missed closes and intervals.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RunResult {
@@ -55,6 +55,8 @@ pub struct RunResult {
     pub(crate) errors: BTreeMap<String, u64>,
     /// Sessions that began again on a bearer, by cause. They are not failures.
     pub(crate) reconnections: BTreeMap<String, u64>,
+    /// Sessions that were completed although the server's close was lost. They are not failures.
+    pub(crate) close_missed: u64,
     pub(crate) retransmissions: u64,
     pub(crate) handshake_us: Latency,
     /// From the time when a card was due to connect to the end of its script.

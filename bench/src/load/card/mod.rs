@@ -1,5 +1,6 @@
 //! One simulated peer, which plays the script in one session after another.
 
+mod close;
 mod secure;
 
 use tpgate_transport::{Cause, Ending, Event};
@@ -34,6 +35,8 @@ pub(super) struct Card<P> {
     pub(super) awaits_network: bool,
     /// Its bearer's NAT has forgotten the connection, so silence or a reset is not a failure.
     pub(super) has_lost_binding: bool,
+    /// It awaits the close, and the server owes it an acknowledgement.
+    is_probing: bool,
     has_reconnected: bool,
     has_opened: bool,
     has_ended: bool,
@@ -64,6 +67,7 @@ impl<P: Client> Card<P> {
             is_touched: false,
             awaits_network: false,
             has_lost_binding: false,
+            is_probing: false,
             has_reconnected: false,
             has_opened: false,
             has_ended: false,
@@ -166,9 +170,16 @@ impl<P: Client> Card<P> {
         let has_unread = flow.next_sdu(&cx.buffers).is_some();
         match (self.phase, ending.or(flow.peer_finished().then_some(Ending::PeerClosed))) {
             (Phase::AwaitingClose, _) if has_unread => self.fail(Failure::UnexpectedData, cx),
+            (Phase::AwaitingClose, None) => self.watch_probe(cx),
             (Phase::Closing, _) | (_, None) => {}
             (_, Some(ending)) if self.secure.is_some() => self.end_secure(ending, cx),
-            (Phase::AwaitingClose, Some(Ending::PeerClosed)) => self.complete_session(cx),
+            // A server's fault has the same reason as a missed close, but it answers no probe.
+            (Phase::AwaitingClose, Some(ending))
+                if ending == Ending::PeerClosed
+                    || (self.is_probing && self.has_missed_close(ending)) =>
+            {
+                self.complete_closed_session(ending, cx)
+            }
             (Phase::Parked, Some(Ending::PeerClosed)) => self.close(cx),
             (_, Some(ending)) => self.fail(Failure::Ended(ending), cx),
         }
@@ -227,7 +238,7 @@ impl<P: Client> Card<P> {
     fn next_step(&mut self, cx: &mut Context<'_>) {
         let script = &cx.scenario.script;
         match script.step(self.cursor) {
-            None if script.server_closes => self.enter(Phase::AwaitingClose, cx.timeout, cx),
+            None if script.server_closes => self.await_close(cx),
             None => self.complete_session(cx),
             Some(_) if cx.open_flows() > cx.wanted => self.close(cx),
             Some(step) if !step.sends() => self.think(0, cx),
@@ -282,7 +293,7 @@ impl<P: Client> Card<P> {
             Phase::Opening => self.fail(Failure::HandshakeTimeout, cx),
             Phase::Thinking => self.think(0, cx),
             Phase::Exchanging => self.fail(Failure::Timeout, cx),
-            Phase::AwaitingClose => self.fail(Failure::CloseTimeout, cx),
+            Phase::AwaitingClose => self.probe_or_give_up(cx),
             Phase::Closing => self.abort(Cause::Normal, cx),
             Phase::Vacant | Phase::Disconnected | Phase::Ready | Phase::Parked => {}
         }

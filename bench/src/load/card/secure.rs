@@ -12,9 +12,6 @@ use crate::load::context::{Context, NEVER};
 use crate::load::stats::Failure;
 use crate::scenario::Profile;
 
-/// The reason of the RST that answers a PDU for which the server has no flow (TS 102 127 clause 5.10).
-const UNEXPECTED_PDU: u8 = 0x04;
-
 /// The profile with the sizes that the card's push has asked for, where those are smaller.
 pub(in crate::load) fn within_push(profile: &Profile, session: &Session) -> Profile {
     let usual = cattp::Settings::default();
@@ -105,14 +102,9 @@ impl<P: Client> Card<P> {
         let has_unread =
             self.flow.as_ref().is_some_and(|flow| flow.next_sdu(&cx.buffers).is_some());
         let is_done = session.has_succeeded && session.response.is_empty() && !has_unread;
-        // A server sends its RST once. If that is lost, the card's next PDU finds no flow there.
-        let missed_close = ending == Ending::PeerReset(UNEXPECTED_PDU) && !self.has_lost_binding;
-        if is_done && (ending == Ending::PeerClosed || missed_close) {
-            if missed_close {
-                cx.totals.campaign.count("close_missed");
-            }
+        if is_done && (ending == Ending::PeerClosed || self.has_missed_close(ending)) {
             campaign.complete_session(session);
-            self.complete_session(cx);
+            self.complete_closed_session(ending, cx);
         } else if (self.phase == Phase::Parked && ending == Ending::PeerClosed)
             || (session.is_faulty && matches!(ending, Ending::PeerClosed | Ending::PeerReset(_)))
         {

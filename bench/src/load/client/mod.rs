@@ -19,6 +19,17 @@ pub(super) trait Client: Protocol {
     const HAS_HANDSHAKE: bool = true;
     /// Whether a flow that has ended only waits for duplicates, which a card has no time for.
     const LINGERS: bool = false;
+    /// In a protocol that never repeats its close: the reason with which a server resets a packet
+    /// for a flow that it does not have.
+    const RESET_FOR_NO_FLOW: Option<u8> = None;
+
+    /// Sends a packet that the server has to answer. It is needed with `RESET_FOR_NO_FLOW`.
+    fn probe(&mut self) {}
+
+    /// Whether the server has yet to answer a probe.
+    fn awaits_ack(&self) -> bool {
+        false
+    }
 
     /// The generator keeps its own timeouts, and never reuses a port at once. Each thread has
     /// settings of its own.
@@ -44,6 +55,17 @@ pub(super) trait Client: Protocol {
 }
 
 impl Client for cattp::Connection {
+    /// "Unexpected PDU" (TS 102 127 clause 5.10).
+    const RESET_FOR_NO_FLOW: Option<u8> = Some(0x04);
+
+    fn probe(&mut self) {
+        cattp::Connection::probe(self);
+    }
+
+    fn awaits_ack(&self) -> bool {
+        cattp::Connection::awaits_ack(self)
+    }
+
     fn settings(profile: &Profile, identity: Identity, plan: &Plan) -> cattp::Settings {
         let mut settings = cattp::Settings::default();
         settings.identification = identity;

@@ -37,6 +37,16 @@ impl From<Timer> for usize {
 pub(super) type Timers = crate::timers::Timers<Timer, 4>;
 
 impl Connection {
+    /// Checks on the peer with a NUL now, unless a PDU in flight does that already.
+    pub fn probe(&mut self) {
+        self.owed.nul |= self.is_open() && self.outgoing.in_flight() == 0;
+    }
+
+    /// Whether the peer has yet to acknowledge a [`probe`](Self::probe), a keep-alive or data in flight.
+    pub fn awaits_ack(&self) -> bool {
+        self.owed.nul || self.outgoing.in_flight() > 0
+    }
+
     #[inline]
     fn timeout_micros_by(&self, rtt: &RttEstimator) -> u64 {
         let settings = &self.settings;
