@@ -89,7 +89,7 @@ pub(super) fn resembles_iccid(cell: &str) -> bool {
     let text = ungrouped(cell);
     let digits = text.bytes().filter(u8::is_ascii_digit).count();
     let has_stray_mark = text.len() <= digits + 2
-        && text.find("89").is_some_and(|at| at <= 2)
+        && text.trim_start_matches(|c: char| !c.is_ascii_digit()).starts_with("89")
         && !text.starts_with('#');
     is_scientific(cell)
         || (digits > SPREADSHEET_DIGITS && (text.starts_with("89") || has_stray_mark))

@@ -3,7 +3,7 @@
 use anyhow::{bail, ensure};
 
 use super::cell::{are_one_card, is_iccid, is_or_was_iccid, is_other_long_number, resembles_iccid};
-use super::words::letters;
+use super::words::{letters, names_card};
 use super::{Kind, Row};
 
 const SEVERAL: &str = "it holds several ICCIDs, which may be a range, a pair or a list: give each \
@@ -38,6 +38,13 @@ impl<const N: usize> Wanted<'_, N> {
     }
 }
 
+/// The first column with an ICCID, if it alone is headed as the card's own, as in `SIM,Spare`.
+fn own_column(header: &Row, first: &Row) -> Option<usize> {
+    let mut places = (0..first.cells.len()).filter(|&at| is_iccid(first.cell(at)));
+    let is_own = |at: &usize| names_card(header.cell(*at));
+    places.next().filter(is_own).filter(|_| !places.any(|at| is_own(&at)))
+}
+
 /// Where the wanted cells are in each row of a table.
 #[derive(Debug)]
 pub(super) struct Columns<const N: usize> {
@@ -64,6 +71,12 @@ impl<const N: usize> Columns<N> {
             !wanted.is_chosen || !named.is_empty(),
             "no column above is headed {name:?}: give the heading as it is there"
         );
+        if let Some(at) = header.and_then(|header| own_column(header, first))
+            && !wanted.is_chosen
+            && (named.is_empty() || named.contains(&at))
+        {
+            named = vec![at];
+        }
         if named.iter().any(|&at| is_or_was_iccid(first.cell(at))) {
             named.retain(|&at| is_or_was_iccid(first.cell(at)));
             ensure!(

@@ -28,6 +28,8 @@ pub(super) struct Table<'a, const N: usize> {
     range: Option<u64>,
     /// The only row with a label such as "Max". It is a card if the next one is laid out like it.
     lone_bound: Option<Row>,
+    /// Lone ICCIDs under a title such as "ICCID range". A range has two ends, so a third makes a list.
+    range_ends: Vec<Row>,
     is_in_ranges: bool,
     has_quantity: bool,
     /// Why a row was no card. It was a title or a footer, unless a card follows without a header.
@@ -51,6 +53,7 @@ impl<'a, const N: usize> Table<'a, N> {
             labelled: Vec::new(),
             range: None,
             lone_bound: None,
+            range_ends: Vec::new(),
             is_in_ranges: false,
             has_quantity: false,
             doubt: None,
@@ -93,9 +96,11 @@ impl<'a, const N: usize> Table<'a, N> {
         (self.above, self.columns, self.doubt) = (header.clone(), None, None);
         (self.is_in_ranges, self.lone_bound) = (false, None);
         self.labelled.clear();
+        self.range_ends.clear();
     }
 
     fn push_above_cards(&mut self, row: &Row) {
+        self.range_ends.clear();
         self.has_quantity |= row.cells.iter().any(words::names_quantity);
         if self.wanted.is_header(row) {
             return self.begin_below(row);
@@ -124,6 +129,14 @@ impl<'a, const N: usize> Table<'a, N> {
         let (label, is_headed) = (label(row), self.stands_under_its_heading(row));
         let is_bound = !is_headed && (words::names_start(&label) || words::names_end(&label));
         self.is_in_ranges |= self.is_range(row);
+        if self.is_in_ranges && row.filled().count() == 1 && self.above.filled().count() == 1 {
+            self.range_ends.push(row.clone());
+            if self.range_ends.len() > 2 {
+                return std::mem::take(&mut self.range_ends)
+                    .iter()
+                    .try_for_each(|it| self.take_card(it));
+            }
+        }
         if is_bound || self.is_in_ranges {
             let may_be_card = self.range.is_none()
                 && !self.is_in_ranges
@@ -204,8 +217,9 @@ impl<'a, const N: usize> Table<'a, N> {
             Some(columns) => columns,
             none => {
                 // Keys under headings that are not known here may be any of a card's keys.
-                let is_unknown_header =
-                    N > 1 && self.above.filled().count() == row.filled().count();
+                let width = row.filled().count();
+                let is_unknown_header = self.above.filled().count() == width
+                    && (N > 1 || (width > 1 && row.kind == Kind::Delimited));
                 let header = self.header.as_ref().or(is_unknown_header.then_some(&self.above));
                 none.insert(Columns::find(&self.wanted, header, row)?)
             }

@@ -70,12 +70,18 @@ fn other_numbers_and_names_beside_the_iccid_change_nothing() {
         format!("{A},1234567890123456789\n{B},{C}\n"),
         format!("SIM,Serial\n{A},1234567890123456789\n{B},{C}\n"),
         format!("Order,2024018912345678\nICCID,Status\n{A},new\n{B},new\n"),
+        format!("1989-08-09 12:30:45.891\nICCID\n{A}\n{B}\n"),
+        format!("SIM,Spare\n{A},{C}\n{B},{C}\n"),
+        format!("SIM ICCID,Old ICCID\n{A},{C}\n{B},{C}\n"),
         format!("Max,{A}\nAnna,{B}\n"),
         format!("Owner,SIM\nMin,{A}\nAnna,{B}\n"),
         format!("iccid,x\r{A},1\r{B},2\r"),
         format!("{A}\r{B}\r"),
     ]);
     assert_eq!(iccids(format!("SIM,\n{A},{C}\n"), Some("SIM")), Ok(vec![A.to_owned()]));
+    assert_eq!(iccids(format!("ICCID range\n{A}\n{B}\n{C}\n{A}"), None).unwrap(), [A, B, C, A]);
+    assert_refused(format!("ICCID range\n{A}\n{C}\n"), "row 2: this is a range");
+    assert_refused(format!("SIM 1,SIM 2\n{A},{C}\n"), "row 2: it holds several");
     assert_refused(format!("Min,{A}\nMax,{C}\n"), "row 1: this is a range");
 }
 
@@ -97,6 +103,9 @@ fn a_check_digit_after_a_space_joins_once_enough_rows_prove_it() {
     assert_refused(lines.join("\n"), "may be its check digit");
     let list = iccids(lines.join("\n") + "\n899990000000000003 0", None).unwrap();
     assert_eq!((list.len(), list[1].as_str()), (4, "8999900000000000014"));
+    let two_apart = ["06", "14", "22", "30"].map(|end| format!("89999000000000000 {end}"));
+    assert_eq!(iccids(two_apart.join("\n"), None).unwrap(), list);
+    assert_refused("89490123456789012 34\n89490123456789012 42", "may be its check digit");
 }
 
 #[test]

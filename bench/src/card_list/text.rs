@@ -13,6 +13,8 @@ const DELIMITERS: [u8; 4] = [b',', b'|', b';', b'\t'];
 const SAMPLE_LINES: usize = 200;
 /// With fewer rows, it may be chance that a further digit fits as the check digit of each.
 const ROWS_THAT_PROVE_CHECK_DIGITS: usize = 4;
+/// A shorter number before a space may well be only the start of an ICCID.
+const USUAL_DIGITS: usize = 19;
 /// How far the CSV reader reads beyond a record.
 const READ_AHEAD: usize = 8 << 10;
 
@@ -116,17 +118,25 @@ fn delimiter(text: &str) -> anyhow::Result<Option<u8>> {
     Ok(Some(best).filter(|_| !is_spaced))
 }
 
-/// Whether each line is one ICCID with a space before its check digit, as it is printed on a card.
+/// Whether each line is one ICCID with a space before its last digits, as it is printed on a card.
 fn has_check_digits_apart(lines: &[&str]) -> anyhow::Result<bool> {
-    let is_one_number = |line: &&str| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, last] => last.len() == 1 && is_iccid(line) && has_check_digit(line),
-        _ => false,
+    let starts = || lines.iter().filter_map(|line| line.split_whitespace().next());
+    let can_join = |line: &&str| {
+        line.split_whitespace().count() == 2
+            && is_iccid(line)
+            && line.trim_end().ends_with(|c: char| c.is_ascii_digit())
     };
-    let is_whole_without = |line: &&str| line.split_whitespace().take(1).all(has_check_digit);
-    let are_apart = lines.iter().all(is_one_number) && !lines.iter().all(is_whole_without);
+    if !lines.iter().all(can_join) || starts().all(has_check_digit) {
+        return Ok(false);
+    }
+    let are_apart = lines.iter().all(|line| has_check_digit(line));
+    let is_clear = match are_apart {
+        true => lines.len() >= ROWS_THAT_PROVE_CHECK_DIGITS,
+        false => starts().all(|start| start.len() >= USUAL_DIGITS),
+    };
     ensure!(
-        !are_apart || lines.len() >= ROWS_THAT_PROVE_CHECK_DIGITS,
-        "the digit after each ICCID may be its check digit or another column: remove the space, \
+        is_clear,
+        "what follows each ICCID may be its check digit or another column: remove the space, \
          or put a comma there"
     );
     Ok(are_apart)

@@ -29,12 +29,13 @@ pub(super) fn letters(text: &str) -> String {
     text.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")
 }
 
+fn is_filler(letters: &str) -> bool {
+    FILLERS.iter().fold(letters.to_owned(), |rest, filler| rest.replace(filler, "")).is_empty()
+}
+
 /// Whether the text is one of `words`, with any fillers around it.
 fn is_label(text: &str, words: &[&str]) -> bool {
     let text = letters(text);
-    let is_filler = |rest: &str| {
-        FILLERS.iter().fold(rest.to_owned(), |rest, filler| rest.replace(filler, "")).is_empty()
-    };
     let mut splits = words.iter().filter_map(|word| text.split_once(word));
     splits.any(|(before, after)| is_filler(before) && is_filler(after))
 }
@@ -52,6 +53,12 @@ pub(super) fn names_end(text: &str) -> bool {
 /// Such as "ICCID:".
 pub(super) fn names_iccid(text: &str) -> bool {
     is_label(text, &["iccid"])
+}
+
+/// Such as "SIM" or "Card number", but not "Spare SIM".
+pub(super) fn names_card(text: &str) -> bool {
+    let text = letters(text);
+    ["iccid", "sim", "card"].iter().any(|word| text.contains(word)) && is_filler(&text)
 }
 
 pub(super) fn names_quantity(text: &str) -> bool {
