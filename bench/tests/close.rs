@@ -19,8 +19,8 @@ fn file(text: &str) -> NamedTempFile {
     file
 }
 
-fn closing_gateway(scheme: &str, protocol: ProtocolSettings) -> Gateway {
-    let backend = backend("--mode mux --scenario", &[file(SCRIPT).path()]);
+fn closing_gateway(scheme: &str, protocol: ProtocolSettings, script: &str) -> Gateway {
+    let backend = backend("--mode mux --scenario", &[file(script).path()]);
     Gateway::speaking(scheme, protocol, Mode::Mux(MuxSettings::default()), backend)
 }
 
@@ -31,12 +31,25 @@ fn play(gateway: &Gateway, flags: &str, scenario: &str, status: i32) -> Value {
 
 #[test]
 fn a_lost_cattp_close_is_counted_and_is_no_failure() {
-    let gateway = closing_gateway("cattp", ProtocolSettings::Cattp(Default::default()));
+    let gateway = closing_gateway("cattp", ProtocolSettings::Cattp(Default::default()), SCRIPT);
     // Quick repeats keep the handshake and the exchange within the default timeout.
     let scenario = format!("{SCRIPT}[[profile]]\nretransmit_timeout = '300ms'\nretries = 50");
     let result = play(&gateway, LOSSY, &scenario, 0);
     assert_eq!(result["session_us"]["count"], 200);
     assert!((1.0..50.0).contains(&number(&result, "/close_missed")), "{result}");
+}
+
+/// The modem holds one datagram, so it drops the RST that follows the last ACK closely.
+#[test]
+fn a_last_ack_that_is_lost_with_the_close_is_no_failure() {
+    let script = format!("{SCRIPT}[[step]]\nsend = 20\n");
+    let gateway = closing_gateway("cattp", ProtocolSettings::Cattp(Default::default()), &script);
+    let flags = "--sessions 300 --flows 300 --bearer lte,loss=8%,fade=0s --timeout 30s --connect-timeout 1m";
+    let scenario = format!("{script}[[profile]]\nretransmit_timeout = '500ms'\nretries = 50");
+    let result = play(&gateway, flags, &scenario, 0);
+    assert_eq!(result["session_us"]["count"], 300);
+    let unacknowledged = 600.0 - number(&result, "/exchanges");
+    assert!((1.0..=number(&result, "/close_missed")).contains(&unacknowledged), "{result}");
 }
 
 #[test]
@@ -46,7 +59,7 @@ fn the_servers_of_other_protocols_repeat_a_lost_close() {
         ("cotp", ProtocolSettings::Cotp(cotp::Settings::connectionless()), "--class 4"),
     ] {
         let flags = format!("--sessions 100 --loss 3% --timeout 1m --connect-timeout 1m {flags}");
-        let result = play(&closing_gateway(scheme, protocol), &flags, SCRIPT, 0);
+        let result = play(&closing_gateway(scheme, protocol, SCRIPT), &flags, SCRIPT, 0);
         assert_eq!(result["session_us"]["count"], 100);
         assert_eq!(result["close_missed"], 0);
     }

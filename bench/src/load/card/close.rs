@@ -9,6 +9,7 @@ use super::{Card, Phase};
 use crate::load::client::Client;
 use crate::load::context::Context;
 use crate::load::stats::Failure;
+use crate::scenario::Message;
 
 const SECOND: u64 = 1_000_000_000;
 /// For 5 s after its close, the gateway is in CLOSE-WAIT and would discard a probe.
@@ -61,6 +62,18 @@ impl<P: Client> Card<P> {
     /// Whether the server says that it has no such flow, and the card's NAT does not explain that.
     pub(super) fn has_missed_close(&self, ending: Ending) -> bool {
         P::RESET_FOR_NO_FLOW.map(Ending::PeerReset) == Some(ending) && !self.has_lost_binding
+    }
+
+    /// Whether the script's last request needed only an ACK, which was lost together with the close.
+    /// The request's repeat has then done what a probe does.
+    pub(super) fn has_missed_last_ack(&self, ending: Ending, cx: &Context<'_>) -> bool {
+        let (script, mut next) = (&cx.scenario.script, self.cursor);
+        script.advance(&mut next);
+        script.server_closes
+            && script.step(next).is_none()
+            && script.step(self.cursor).is_some_and(|step| step.expect == Message::Nothing)
+            && self.has_repeated
+            && self.has_missed_close(ending)
     }
 
     /// Completes a session that the server has closed, whether or not its close arrived.

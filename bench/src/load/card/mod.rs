@@ -37,6 +37,8 @@ pub(super) struct Card<P> {
     pub(super) has_lost_binding: bool,
     /// It awaits the close, and the server owes it an acknowledgement.
     is_probing: bool,
+    /// It has sent a packet again since its exchange began.
+    pub(super) has_repeated: bool,
     has_reconnected: bool,
     has_opened: bool,
     has_ended: bool,
@@ -68,6 +70,7 @@ impl<P: Client> Card<P> {
             awaits_network: false,
             has_lost_binding: false,
             is_probing: false,
+            has_repeated: false,
             has_reconnected: false,
             has_opened: false,
             has_ended: false,
@@ -180,6 +183,11 @@ impl<P: Client> Card<P> {
             {
                 self.complete_closed_session(ending, cx)
             }
+            (Phase::Exchanging, Some(ending)) if self.has_missed_last_ack(ending, cx) => {
+                cx.record_latency(self.since, 1);
+                cx.record_step(self.cursor, self.since);
+                self.complete_closed_session(ending, cx)
+            }
             (Phase::Parked, Some(Ending::PeerClosed)) => self.close(cx),
             (_, Some(ending)) => self.fail(Failure::Ended(ending), cx),
         }
@@ -282,7 +290,7 @@ impl<P: Client> Card<P> {
         {
             return self.fail(Failure::UnexpectedData, cx);
         }
-        self.exchange = Exchange::new(step, cx);
+        (self.exchange, self.has_repeated) = (Exchange::new(step, cx), false);
         self.enter(Phase::Exchanging, cx.timeout, cx);
         self.since = due;
     }

@@ -46,6 +46,7 @@ impl<'a, P: Client> Fleet<'a, P> {
                 flow.poll_transmit(self.cx.instant, &mut self.cx.buffers, &mut bytes)
         {
             self.cx.count_packet(sent == Sent::Again);
+            self.cards[slot as usize].has_repeated |= sent == Sent::Again;
             self.send_up(slot, std::mem::take(&mut bytes));
         }
     }

@@ -242,6 +242,7 @@ impl<'a, P: Client> Fleet<'a, P> {
                 };
                 let Some(sent) = sent else { break };
                 cx.count_packet(sent == Sent::Again);
+                card.has_repeated |= sent == Sent::Again;
             }
         }
     }
