@@ -32,6 +32,7 @@ pub(crate) struct ReceiveInfo {
 }
 
 impl ReceiveInfo {
+    #[inline(always)]
     pub(crate) fn parse(socket: &UdpSocket, name: &[u8], mut control: &[u8]) -> Option<Self> {
         let port = u16::from_be_bytes(field(name, 2)?);
         let peer = match c_int::from(u16::from_ne_bytes(field(name, 0)?)) {
@@ -180,6 +181,7 @@ pub(crate) fn empty_header() -> libc::msghdr {
 
 /// The socket on which the back end has to send a train. There is none if a device has taken the train,
 /// or if it is dropped to keep room for other peers.
+#[inline(always)]
 pub(crate) fn socket_for<'a>(
     train: &Transmit<'_>,
     attached: &'a mut Attached,

@@ -101,7 +101,9 @@ fn measure(
         "arrival_rate = 10_000\npacing = 'poisson'\nflows = 100_000\nrepeat = 5\nsize = 128\n{ICCIDS}"
     );
     // The load outlasts the window, which begins a little before the load's own clock.
-    let flags = format!("--sockets 1000 --duration {}ms", (WARMUP + window).as_millis() + 200);
+    let millis = (WARMUP + window).as_millis() + 200;
+    // With this threshold a load that had failures still gives its result, which names them.
+    let flags = format!("--sockets 1000 --duration {millis}ms --threshold errors<100%");
     let start_load = || rig.load(lab, &flags, &scenario);
     let mut load = cards.map_or_else(start_load, |cards| cards.enter(start_load))?;
     let (clock, start) = (GroupClock::new(rig.server.group())?, Instant::now());
