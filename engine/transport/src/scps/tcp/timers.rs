@@ -201,6 +201,11 @@ impl Tcp {
                     .for_each(|board| board.begin_recovery());
             }
             self.assume_lost(now);
+            // The peer may still lack the handshake's last segment, and a full compressed one does not
+            // stand in for that.
+            if (self.acked, self.received) == (0, 0) && self.connection_id.is_some() {
+                self.owe_ack();
+            }
         }
         if backs_off {
             self.rtt.back_off();

@@ -121,6 +121,14 @@ fn acknowledgements_have_a_number_until_the_peer_must_have_had_one() {
     }
 }
 
+#[test]
+fn a_first_timeout_repeats_the_last_segment_of_the_handshake() {
+    let mut connection = plain();
+    connection.write(1000, &[("06 [1]", 1000)]);
+    connection.host.advance(2000);
+    connection.expect(&[("06 [1]", 1000), ("03 ffff <1> [1001]", 0)]);
+}
+
 /// 3.6.2.8, 3.6.2.9
 #[test]
 fn timestamps_are_compressed() {
