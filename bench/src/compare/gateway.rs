@@ -1,6 +1,7 @@
 //! tpgate as a contender.
 
-use std::io::{Read, Write};
+use std::fs::File;
+use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::Command;
@@ -51,7 +52,7 @@ pub(super) fn start_by(
     sources: &str,
     sections: &str,
 ) -> anyhow::Result<(Process, SocketAddr)> {
-    let admin = free_tcp_address()?;
+    let admin = new_admin_address(lab)?;
     let control = control_socket(lab, admin);
     let config = format!(
         "[runtime]\nshards = 1\nio = \"{io}\"\n{runtime}\n\
@@ -61,6 +62,17 @@ pub(super) fn start_by(
     command.args(["run", "--config"]).arg(lab.write_file("tpgate.toml", &config)?);
     let is_ready = || get(admin, "/readyz").is_ok();
     Ok((lab.serve("tpgate", &command, Core::Server, is_ready)?, admin))
+}
+
+/// The port names the control socket, and gateways in different namespaces could get the same one.
+fn new_admin_address(lab: &Lab) -> anyhow::Result<SocketAddr> {
+    loop {
+        let admin = free_tcp_address()?;
+        match File::create_new(control_socket(lab, admin).with_extension("taken")) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            created => return Ok(created.map(|_| admin)?),
+        }
+    }
 }
 
 /// Where the gateway with this admin address takes `tpgate ctl`.

@@ -9,7 +9,7 @@ use socket2::Socket;
 
 use super::path::Path;
 use crate::compare::gateway;
-use crate::compare::lab::{Core, Lab, free_tcp_address};
+use crate::compare::lab::{Core, Lab};
 use crate::compare::namespace::Namespace;
 use crate::compare::process::Process;
 use crate::compare::stream::{self, Stream};
@@ -86,7 +86,8 @@ impl Site {
 
     /// As in docs/long-links.md.
     fn start_pair(&mut self, lab: &Lab, scps: &str) -> anyhow::Result<()> {
-        let (sink, accept) = (self.sink.local_addr()?, self.near.enter(free_tcp_address)?);
+        let (sink, accept) =
+            (self.sink.local_addr()?, SocketAddr::from((Ipv4Addr::LOCALHOST, 8000)));
         let listener = format!(
             "[[listener]]\nprotocol = \"scps\"\nbind = \"{FAR}:7168\"\nbackend = \"sink\"\n\n\
              [listener.scps]\n{scps}\n[backend.sink]\nservers = [\"{sink}\"]\nframing = \"raw\"\n"
