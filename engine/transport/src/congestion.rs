@@ -93,6 +93,13 @@ impl Congestion {
         GAP_UNIT * self.gap.into()
     }
 
+    /// The gap before a packet that is never repeated. It cannot wait for a loss to show that the
+    /// path needs a gap, so any path that may be a radio gets one.
+    pub(crate) fn gap_before_last(&self, round_trip: Option<Duration>) -> Duration {
+        let fetch_time = round_trip.filter(|&it| it >= NEARBY).map(|it| it.min(FETCH_TIME));
+        self.gap().max(fetch_time.unwrap_or_default())
+    }
+
     fn set_gap(&mut self, gap: Duration) {
         let units = if gap < MIN_GAP { 0 } else { gap.as_micros() / GAP_UNIT.as_micros() };
         self.gap = units.try_into().unwrap_or(u16::MAX);

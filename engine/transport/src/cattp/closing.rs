@@ -66,8 +66,9 @@ impl Connection {
         self.discard_in_transit(buffers);
         if self.owed.ack {
             self.emit_ack(self.next_seq(), Payload::None, &buffers.inbound, out);
-            // RST goes only once, so on a path that loses bursts it keeps its distance from this ACK.
-            let gap = Some(self.congestion.gap()).filter(|gap| !gap.is_zero());
+            // RST goes only once, and a modem that still holds this ACK would drop it.
+            let gap = self.congestion.gap_before_last(self.rtt.smoothed());
+            let gap = Some(gap).filter(|gap| !gap.is_zero());
             self.timers.set_after(Timer::Probe, now, gap);
             return Some(Sent::Fresh);
         }

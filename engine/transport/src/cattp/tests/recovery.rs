@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::host::{Host, settings};
 use crate::cattp::Settings;
-use crate::{Cause, DropReason, Ending};
+use crate::{Cause, DropReason, Ending, Flow};
 
 /// Open after a round trip of 100 ms, so its timeout is 400 ms.
 fn distant_with(settings: Settings, window: u16) -> Host {
@@ -141,13 +141,13 @@ fn a_path_that_has_healed_gets_its_trains_back() {
 }
 
 #[test]
-fn the_final_reset_keeps_the_gap_too() {
+fn the_final_reset_waits_longer_than_a_short_gap() {
     let mut host = distant(10);
     assert_eq!(burst(&mut host, 2), 2);
     host.after(400, &[&data(201)]);
     host.close(Cause::Normal, &[]);
     host.on("DATA 101 202/10 a", &["ACK 203 101/5"]);
-    host.after(49, &["RST 203 101/0 reason=0"]);
+    host.after(100, &["RST 203 101/0 reason=0"]);
 }
 
 #[test]
@@ -270,4 +270,14 @@ fn the_pause_after_a_lost_handshake_ack_is_not_taken_for_the_round_trip() {
         host.wait(timeout - 1);
         assert_eq!(host.run(1).len(), 1, "{opener} after {pause} ms");
     }
+}
+
+#[test]
+fn the_final_reset_to_a_distant_peer_waits_even_if_nothing_was_lost() {
+    let mut host = distant_with(Settings { ack_delay: Duration::from_millis(20), ..patient() }, 5);
+    host.receive("DATA 101 200/5 y").unwrap();
+    host.flow().0.close(Cause::Normal);
+    assert_eq!(host.output().len(), 1);
+    host.wait(99);
+    assert!(host.run(1)[0].starts_with("RST"));
 }
