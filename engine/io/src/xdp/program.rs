@@ -162,14 +162,15 @@ impl Filter {
     }
 
     /// Builds the key from the destination address and port.
+    ///
+    /// The address is written from its last word to its first. Without `CAP_PERFMON`, Linux 6.1 refuses
+    /// a write to the second half of an 8-byte stack slot whose first half holds a tracked number.
     fn read_destination(&self, code: &mut Code) {
         let copy_port = |code: &mut Code, ip_len: usize| {
             code.op(LOAD_16, VALUE, HEADER, ip_len as i16 + 2, 0);
             code.op(STORE_16, STACK, VALUE, KEY + 16, 0);
         };
-        for (offset, word) in (0..).step_by(4).zip([0, 0, 0xFFFFi32.to_be(), 0, 0]) {
-            code.op(STORE_CONSTANT_32, STACK, 0, KEY + offset, word);
-        }
+        code.op(STORE_CONSTANT_32, STACK, 0, KEY + 16, 0);
         code.jump(IF_EQUAL, VALUE, on_the_wire(IPV6), Label::Ipv6);
         code.jump(IF_NOT_EQUAL, VALUE, on_the_wire(IPV4), Label::Pass);
         self.need(code, IPV4_LEN + UDP_LEN);
@@ -177,13 +178,16 @@ impl Filter {
         pass_if(code, LOAD_16, 6, IF_ANY_BIT, on_the_wire(FRAGMENT_BITS));
         pass_if(code, LOAD_8, 9, IF_NOT_EQUAL, UDP.into());
         self.copy_address(code, 16, 3);
+        for (offset, word) in [(8, 0xFFFFi32.to_be()), (4, 0), (0, 0)] {
+            code.op(STORE_CONSTANT_32, STACK, 0, KEY + offset, word);
+        }
         copy_port(code, IPV4_LEN);
         code.jump(GO, 0, 0, Label::LookUp);
 
         code.label(Label::Ipv6);
         self.need(code, IPV6_LEN + UDP_LEN);
         pass_if(code, LOAD_8, 6, IF_NOT_EQUAL, UDP.into());
-        (0..4).for_each(|word| self.copy_address(code, 24 + 4 * word as i16, word));
+        (0..4).rev().for_each(|word| self.copy_address(code, 24 + 4 * word as i16, word));
         copy_port(code, IPV6_LEN);
         code.label(Label::LookUp);
     }
