@@ -95,7 +95,12 @@ fn the_manual_and_a_fresh_gateway_name_the_same_metrics() {
     let served: BTreeSet<_> =
         metrics.keys().map(|series| series.split('{').next().unwrap()).map(family).collect();
     let rows = manual.lines().filter(|line| line.starts_with("| `tpgate_"));
-    assert_eq!(served, rows.map(|row| row.split('`').nth(1).unwrap()).collect());
+    // Only a transparent listener has these. It needs root, so its own tests look for them.
+    let transparent = ["excluded_syns", "failed_claims", "asymmetric_routes"]
+        .map(|name| format!("tpgate_scps_{name}_total"));
+    let served = served.into_iter().chain(transparent.iter().map(String::as_str));
+    let named: BTreeSet<_> = rows.map(|row| row.split('`').nth(1).unwrap()).collect();
+    assert_eq!(named, served.collect());
 
     let reasons = metrics
         .iter()

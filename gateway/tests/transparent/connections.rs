@@ -141,6 +141,7 @@ fn many_connections_at_once_are_within_the_default_limits_of_a_source() {
     });
     for gateway in gateways {
         assert_eq!(gateway.metric("tpgate_flows_accepted_total", &[]), 100);
+        assert_eq!(gateway.metric("tpgate_scps_failed_claims_total", &[]), 0);
         gateway.wait_for_metric("tpgate_flows", &[("state", "open")], 0);
     }
 }
