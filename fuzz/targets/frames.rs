@@ -27,8 +27,8 @@ thread_local! {
 fn receive(bytes: &[u8], ids: &mut ip::Identifications) {
     let Some(frame) = link::parse(bytes) else { return };
     let mut answer = Vec::new();
-    if control::handle(&frame, |_| Some(OURS), ids, &mut answer) == Some(control::Outcome::Answered)
-    {
+    let outcome = control::handle(&frame, |_| Some(OURS), ids, &mut answer);
+    if matches!(outcome, Some(control::Outcome::Answered | control::Outcome::Echoed)) {
         // An advertisement may have an option that its solicitation lacked.
         assert!(answer.len() <= bytes.len() + 8);
         let answer = link::parse(&answer).unwrap();

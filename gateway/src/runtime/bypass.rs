@@ -102,6 +102,15 @@ impl Bypasses {
         }
     }
 
+    /// Gives up the queues of each device that has changed, since their frames would no longer fit it.
+    pub(super) fn detach_changed_xdp(&mut self) {
+        for (name, xdp) in &mut self.xdp {
+            if xdp.device.detach_if_changed() {
+                info!(device = %name, "the device has changed, and this process leaves AF_XDP");
+            }
+        }
+    }
+
     /// Leaves all datagrams to the UDP sockets, where the next process finds them.
     pub(super) fn detach_xdp(&mut self) {
         self.xdp.values_mut().for_each(|xdp| xdp.device.detach());
@@ -125,7 +134,7 @@ fn refresh(name: &str, device: &mut XdpDevice) -> io::Result<()> {
     let mode = if queues[0].is_zero_copy() { "zero-copy" } else { "copy" };
     info!(device = %name, queues = count, %mode, "AF_XDP is on");
     if count < shards {
-        warn!(device = %name, "some shards have no queue; run: ethtool -L {name} combined {shards}");
+        warn!(device = %name, "some shards have no queue; `tpgate doctor` names the remedy");
     } else if device.transmit_queues() < shards {
         warn!(
             device = %name,

@@ -89,10 +89,10 @@ impl Gateway {
         }
     }
 
-    /// During an upgrade only the newest process acts, or two would open the same device.
+    /// During an upgrade only the newest process mends, or two would open the same device.
     pub(super) fn check_carriers(&mut self) {
         if self.successor.is_some() || self.shared.stopping.load(Ordering::SeqCst) {
-            return;
+            return self.bypasses.detach_changed_xdp();
         }
         let Some(mut watch) = self.watch.take() else { return };
         for (position, listener) in self.shared.settings().listeners.iter().enumerate() {

@@ -205,3 +205,26 @@ fn an_upgrade_loses_no_flow_and_ends_on_the_bypass() {
         assert!(!gateway.logs().iter().any(|line| line.contains("carrier is down")));
     });
 }
+
+#[test]
+#[ignore = "needs root, iproute2 and AF_XDP"]
+fn a_change_of_the_device_during_an_upgrade_loses_no_flow() {
+    in_namespace(|| {
+        let host = connect_host(1);
+        let gateway = start(&host, &config(1));
+        let mut old_card = Card::connect(gateway.address());
+        gateway.signal(Signal::USR2);
+        let pid = field(&gateway.wait_for_log("upgrading"), "pid").unwrap();
+        let _successor = Successor(Pid::from_raw(pid.parse().unwrap()).unwrap());
+        wait_for_count(&gateway, "started", 2);
+        host.run("ip link set far address 02:00:00:00:00:03");
+        gateway.wait_for_log("this process leaves AF_XDP");
+        run("ip neighbour flush dev near");
+        let mut new_card = Card::connect(gateway.address());
+        [&mut old_card, &mut new_card].into_iter().for_each(|card| assert_echo(card, 3000));
+
+        old_card.close(0);
+        wait_for_count(&gateway, "AF_XDP is on", 2);
+        assert_bypasses(&gateway, &mut new_card);
+    });
+}

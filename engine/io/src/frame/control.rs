@@ -32,10 +32,12 @@ const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xFF02, 0, 0, 0, 0, 1, 0xFF00, 0
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    /// The answer is in the buffer.
+    /// The answer to ARP or ND is in the buffer.
     Answered,
     /// A neighbour has told us its address.
     Neighbour(IpAddr, NextHop),
+    /// The answer to a ping is in the buffer.
+    Echoed,
 }
 
 /// Handles a frame that has no datagram. `mac_of` gives our MAC address for each IP address of ours.
@@ -69,7 +71,7 @@ pub fn handle(
     let back =
         Header { source: ip.destination, destination: ip.source, hop_limit: HOP_LIMIT, ..ip };
     write_icmp(out, (&frame.sender, mac), &back, reply, &[&message[4..]], ids);
-    Some(Outcome::Answered)
+    Some(Outcome::Echoed)
 }
 
 fn handle_arp(

@@ -71,6 +71,10 @@ impl NextHop {
         self.station & (KNOWN | STALE) == KNOWN
     }
 
+    pub(crate) fn is_tagged(&self) -> bool {
+        self.station.to_le_bytes()[MAC_LEN] != 0
+    }
+
     /// Another station in the same VLAN.
     pub(crate) fn with_mac(self, mac: Mac) -> Self {
         Self { station: self.station & !MAC_BITS | mac_bits(mac), ..self }

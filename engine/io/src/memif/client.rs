@@ -15,6 +15,8 @@ use super::{Connection, HANDSHAKE_TIMEOUT, violation};
 const LOG2_RING_LEN: u8 = 10;
 /// In each direction. It keeps the region far below the 4 GiB that an offset can reach.
 const MAX_RINGS: usize = 256;
+/// A region of up to this size is brought in at once. It is what 64 pairs of rings have.
+const MAX_RESIDENT_LEN: usize = 260 << 20;
 
 /// Brings `pairs` rings for each direction, or as many as the server takes.
 pub(super) fn handshake(control: &Control, pairs: usize) -> io::Result<Connection> {
@@ -49,6 +51,9 @@ pub(super) fn handshake(control: &Control, pairs: usize) -> io::Result<Connectio
     let len = buffers_start + 2 * pairs * buffers_size;
     let file = region::create_file(len)?;
     let regions: Arc<[Region]> = Arc::new([Region::map(&file, len)?]);
+    if len <= MAX_RESIDENT_LEN {
+        regions[0].use_huge_pages();
+    }
     ask(&Message::AddRegion { index: 0, len: len as u64 }, Some(file.as_fd()), Message::Ack)?;
 
     let add_ring = |number: usize| {

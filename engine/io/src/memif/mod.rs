@@ -7,6 +7,8 @@
 #![allow(unreachable_pub, missing_docs, reason = "public under the feature for fuzzing")]
 
 mod client;
+#[cfg(test)]
+mod connected_tests;
 mod control;
 pub mod message;
 mod neighbours;

@@ -8,6 +8,8 @@ use crate::bypass::Turn;
 
 /// As much as a UDP socket's send buffer holds by default.
 const MAX_BACKLOG: usize = 4 << 20;
+/// Answers to pings join only a backlog below this, so that the rest is left to the flows.
+const MAX_BACKLOG_FOR_ECHOES: usize = MAX_BACKLOG / 16;
 /// Frames that a peer leaves waiting for this long are dropped, since their flows have sent them again.
 const STALL_TIMEOUT: Duration = Duration::from_secs(1);
 const LEN_PREFIX: usize = size_of::<u32>();
@@ -28,9 +30,13 @@ struct Backlog {
 }
 
 impl Backlog {
+    fn len(&self) -> usize {
+        self.bytes.len() - self.start
+    }
+
     fn push(&mut self, head: &[u8], body: &[u8]) -> bool {
         let len = head.len() + body.len();
-        if self.bytes.len() - self.start + LEN_PREFIX + len > MAX_BACKLOG {
+        if self.len() + LEN_PREFIX + len > MAX_BACKLOG {
             return false;
         }
         [&(len as u32).to_ne_bytes(), head, body].iter().for_each(|it| self.bytes.extend(*it));
@@ -93,6 +99,10 @@ impl Output {
             self.stalled_at = None;
         }
         Ok(())
+    }
+
+    pub(super) fn has_room_for_echo(&self) -> bool {
+        self.backlog.len() < MAX_BACKLOG_FOR_ECHOES
     }
 
     /// The frames that wait for room.

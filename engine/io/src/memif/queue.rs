@@ -1,5 +1,6 @@
 //! A shard's rings on one memif interface, and the small host that lives on them.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -25,6 +26,8 @@ const BATCH: usize = 256;
 const BUSY_FRAMES: usize = 12;
 /// The memory for datagrams that wait for a neighbour's answer.
 const MAX_HELD_BYTES: usize = 1 << 20;
+/// One neighbour's part of that, so that a dead one leaves room for the others.
+const MAX_HELD_BYTES_EACH: usize = MAX_HELD_BYTES / 4;
 /// How often they are looked at while no answer comes.
 const HELD_INTERVAL: Duration = Duration::from_millis(100);
 /// The largest UDP payload that IPv4 and IPv6 can both carry.
@@ -67,6 +70,7 @@ pub(crate) struct MemifQueues {
     neighbours: Arc<Neighbours>,
     held: Vec<Held>,
     held_bytes: usize,
+    held_bytes_for: HashMap<IpAddr, usize>,
     /// The neighbours' count of answers and the time, when the held datagrams were last looked at.
     held_check: (u64, Duration),
 }
@@ -92,6 +96,7 @@ impl MemifQueues {
             neighbours: port.neighbours.clone(),
             held: Vec::new(),
             held_bytes: 0,
+            held_bytes_for: HashMap::new(),
             held_check: (0, Duration::ZERO),
         })
     }
@@ -130,21 +135,40 @@ impl MemifQueues {
     }
 
     /// Sends the frame in `scratch`. Whoever misses it asks again.
-    fn send_scratch(&mut self) {
+    fn send_scratch(&mut self, counters: &mut IoCounters) {
         let frame = std::mem::take(&mut self.scratch);
-        self.with_rings(|rings, _| rings.output.push(&frame, &[]));
+        if self.with_rings(|rings, _| rings.output.push(&frame, &[])) != Some(true) {
+            counters.send_errors += 1;
+        }
         self.scratch = frame;
     }
 
     /// The neighbour with this address. It is asked, if that is due.
-    fn resolve(&mut self, envelope: &Envelope, address: IpAddr, now: Duration) -> Option<NextHop> {
+    fn resolve(
+        &mut self,
+        envelope: &Envelope,
+        address: IpAddr,
+        Turn { now, counters }: Turn<'_>,
+    ) -> Option<NextHop> {
         let (hop, must_ask) = self.neighbours.find(address, now);
         if must_ask {
             let asker = (envelope.source_mac, envelope.source.ip());
             control::solicit(asker, address, &mut self.ids, &mut self.scratch);
-            self.send_scratch();
+            self.send_scratch(counters);
         }
         hop
+    }
+
+    /// Keeps a datagram for later, if there is room.
+    fn hold(&mut self, held: Held, counters: &mut IoCounters) {
+        let for_neighbour = self.held_bytes_for.get(&held.neighbour).copied().unwrap_or(0);
+        if self.held_bytes >= MAX_HELD_BYTES || for_neighbour >= MAX_HELD_BYTES_EACH {
+            counters.send_errors += 1;
+            return;
+        }
+        self.held_bytes += held.cost();
+        self.held_bytes_for.insert(held.neighbour, for_neighbour + held.cost());
+        self.held.push(held);
     }
 
     /// Sends a train whose flow has no next hop, or one that has been silent.
@@ -159,20 +183,18 @@ impl MemifQueues {
         let (next_hop, destination, router) = (train.next_hop, train.path.peer, from.router);
         let mut envelope = Envelope { next_hop, source_mac: mac_of(from), source, destination };
         let neighbour = router.unwrap_or(envelope.destination.ip());
-        // Without a router, a peer that came through one would be asked for in vain.
-        if router.is_some() || !envelope.next_hop.is_known() {
+        // Without a router, a peer that came through one would be asked for in vain. And the router
+        // is outside any VLAN, so it does not lead to a peer within one.
+        if !next_hop.is_known() || (router.is_some() && !next_hop.is_tagged()) {
             envelope.next_hop =
-                self.resolve(&envelope, neighbour, now).unwrap_or(envelope.next_hop);
+                self.resolve(&envelope, neighbour, Turn { now, counters }).unwrap_or(next_hop);
         }
         for payload in train.bytes.chunks(train.segment) {
             if envelope.next_hop.is_known() {
                 self.send_datagram(&envelope, payload, counters);
-            } else if self.held_bytes < MAX_HELD_BYTES {
-                let held = Held { envelope, neighbour, payload: payload.into(), since: now };
-                self.held_bytes += held.cost();
-                self.held.push(held);
             } else {
-                counters.send_errors += 1;
+                let held = Held { envelope, neighbour, payload: payload.into(), since: now };
+                self.hold(held, counters);
             }
         }
     }
@@ -183,8 +205,10 @@ impl MemifQueues {
             return;
         }
         self.held_check = (answers, now);
+        self.held_bytes = 0;
+        self.held_bytes_for.clear();
         for held in std::mem::take(&mut self.held) {
-            match self.resolve(&held.envelope, held.neighbour, now) {
+            match self.resolve(&held.envelope, held.neighbour, Turn { now, counters }) {
                 Some(next_hop) => {
                     self.send_datagram(
                         &Envelope { next_hop, ..held.envelope },
@@ -192,24 +216,35 @@ impl MemifQueues {
                         counters,
                     );
                 }
-                None if now < held.since + ANSWER_TIMEOUT => self.held.push(held),
+                None if now < held.since + ANSWER_TIMEOUT => self.hold(held, counters),
                 None => counters.send_errors += 1,
             }
         }
-        self.held_bytes = self.held.iter().map(Held::cost).sum();
     }
 
     /// Handles ARP, ND and pings, and returns whether the frame was one of those for us.
     #[cold]
-    fn handle_control(&mut self, bytes: &[u8], inbox: &Inbox, now: Duration) -> bool {
+    fn handle_control(
+        &mut self,
+        bytes: &[u8],
+        inbox: &Inbox,
+        Turn { now, counters }: Turn<'_>,
+    ) -> bool {
         let Some(frame) = &link::parse(bytes) else { return false };
         let our_mac = |address| inbox.owner(address).map(mac_of);
         match control::handle(frame, our_mac, &mut self.ids, &mut self.scratch) {
-            Some(Outcome::Answered) => self.send_scratch(),
+            Some(Outcome::Echoed) if !self.has_room_for_echo() => counters.send_errors += 1,
+            Some(Outcome::Answered | Outcome::Echoed) => self.send_scratch(counters),
+            // We ask outside any VLAN, so a station within one has not been asked.
+            Some(Outcome::Neighbour(_, hop)) if hop.is_tagged() => return false,
             Some(Outcome::Neighbour(address, hop)) => self.neighbours.learn(address, hop, now),
             None => return false,
         }
         true
+    }
+
+    fn has_room_for_echo(&self) -> bool {
+        self.rings.current.as_ref().is_some_and(|rings| rings.output.has_room_for_echo())
     }
 
     fn set_masked(&mut self, is_masked: bool) {
@@ -293,7 +328,8 @@ impl Queues for MemifQueues {
             };
             match inbox.take(&frame, mac_of) {
                 Ok(()) => counters.bypassed_in += 1,
-                Err(Rejection::Foreign) if self.handle_control(bytes, inbox, now) => {}
+                Err(Rejection::Foreign)
+                    if self.handle_control(bytes, inbox, Turn { now, counters }) => {}
                 Err(rejection) => counters.count_rejection(rejection),
             }
         }

@@ -9,7 +9,8 @@ use super::violation;
 use crate::mapping::Mapping;
 use crate::sys;
 
-/// A mapping of a file that cannot shrink, so that no access to it raises SIGBUS.
+/// A mapping of a file that cannot shrink, so that no access is beyond its end and raises SIGBUS. Only
+/// a hole still can, if `vm.overcommit_memory` is 2 and the host has no memory left to commit.
 #[derive(Debug)]
 pub struct Region {
     memory: Mapping,
@@ -56,6 +57,7 @@ impl Region {
     }
 
     /// Frames go round all the buffers, so with small pages nearly each one would miss the TLB.
+    /// Only the client does this. A server would pay for pages that the client can keep for good.
     pub(super) fn use_huge_pages(&self) {
         self.memory.collapse(self.len);
     }

@@ -16,8 +16,6 @@ const MAX_REGIONS: usize = 256;
 const MAX_RINGS: usize = 256;
 /// Of all regions together. An offset has 32 bits.
 const MAX_MEMORY: u64 = 1 << 32;
-/// Regions of up to this much in all are brought in at once. It is what 64 pairs of usual rings have.
-const MAX_RESIDENT_MEMORY: u64 = 260 << 20;
 
 #[derive(Debug, Default)]
 pub struct Handshake {
@@ -70,9 +68,6 @@ impl Handshake {
     }
 
     fn finish(self) -> io::Result<Connection> {
-        if self.memory <= MAX_RESIDENT_MEMORY {
-            self.regions.iter().for_each(Region::use_huge_pages);
-        }
         let regions: Arc<[Region]> = self.regions.into();
         let open = |(place, interrupt)| {
             let ring = Ring::new(regions.clone(), place, Role::Server, Arc::new(interrupt))?;

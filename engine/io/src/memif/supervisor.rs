@@ -20,8 +20,8 @@ use crate::sys;
 
 /// How often the peer's eventfds are checked.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// The pause after a connection that failed. It bounds the lines that a client can add to the log.
-const RETRY_WAIT: Duration = Duration::from_millis(100);
+/// The pause after a connection has failed or ended. It bounds the lines that a client can add to the log.
+pub(super) const RETRY_WAIT: Duration = Duration::from_millis(100);
 
 /// A connection whose rings the shards have.
 pub(super) struct Session {
@@ -55,6 +55,9 @@ impl Supervisor {
                 let Some(reason) = reason else { return session.control.disconnect("stopping") };
                 session.control.disconnect(&reason.to_string());
                 warn!(%socket, %reason, "the memif peer is disconnected");
+                if self.is_stopped_before_release(session.interrupts) {
+                    return;
+                }
             }
             match self.connect() {
                 Ok(next) => session = next,
@@ -67,6 +70,21 @@ impl Supervisor {
                 return;
             }
         }
+    }
+
+    /// Pauses at least once, and until the shards have given up a former session's rings. So long the
+    /// peer can still block a shard by filling an eventfd.
+    fn is_stopped_before_release(&self, mut interrupts: Vec<Arc<Interrupt>>) -> bool {
+        while !self.is_stopped_within(RETRY_WAIT) {
+            interrupts.retain(|interrupt| Arc::strong_count(interrupt) > 1);
+            if interrupts.is_empty() {
+                return false;
+            }
+            for interrupt in &interrupts {
+                interrupt.clear_if_full();
+            }
+        }
+        true
     }
 
     fn is_stopped_within(&self, wait: Duration) -> bool {

@@ -121,6 +121,16 @@ fn a_region_cannot_shrink_once_it_is_mapped() {
 }
 
 #[test]
+fn a_handshake_fills_no_hole_of_a_region() {
+    let (client, len) = (Client::new(), 16 << 20);
+    client.0.set_len(len).unwrap();
+    let (mut script, blocks) = (client.script(), client.0.metadata().unwrap().blocks());
+    script[1] = add_region(len, &client.0);
+    let _connection = play(script).unwrap();
+    assert_eq!(client.0.metadata().unwrap().blocks(), blocks);
+}
+
+#[test]
 fn a_bad_descriptor_costs_only_its_own_frame() {
     let (too_long, end) = (MAX_FRAME_LEN as u32 + 1, REGION_LEN);
     let bad_frames: [&[_]; 6] = [

@@ -21,6 +21,8 @@ const RELEASE_WAIT: Duration = Duration::from_secs(2);
 const DRAIN_WAIT: Duration = Duration::from_millis(10);
 /// Attaching resets many devices, so an attempt that has failed is not soon repeated on the same facts.
 const RETRY_INTERVAL: Duration = Duration::from_secs(30);
+/// A busy queue is usually free soon, so this many attempts come before that pause.
+const QUICK_ATTEMPTS: u32 = 3;
 
 #[derive(Debug)]
 enum State {
@@ -37,6 +39,8 @@ pub struct XdpDevice {
     shared: Arc<Shared>,
     queues: Vec<XdpQueues>,
     state: State,
+    /// How often the program has been attached since the queues were last opened.
+    attempts: u32,
 }
 
 impl XdpDevice {
@@ -57,7 +61,14 @@ impl XdpDevice {
             })
         });
         let (queues, inspector) = (queues.collect::<io::Result<_>>()?, Inspector::open()?);
-        Ok(Self { name: name.into(), inspector, shared, queues, state: State::Detached })
+        Ok(Self {
+            name: name.into(),
+            inspector,
+            shared,
+            queues,
+            state: State::Detached,
+            attempts: 0,
+        })
     }
 
     /// One for each shard. Queue `q` of the device goes to shard `q % shards`.
@@ -92,10 +103,24 @@ impl XdpDevice {
         let outcome = self.attach(facts).map_err(|error| explain(error, facts.receive_queues));
         self.state = match &outcome {
             Ok(()) => State::Attached(facts),
-            Err(error) if error.kind() == ErrorKind::ResourceBusy => State::Detached,
+            Err(error)
+                if error.kind() == ErrorKind::ResourceBusy && self.attempts < QUICK_ATTEMPTS =>
+            {
+                State::Detached
+            }
             Err(error) => State::Failed { facts, at: Instant::now(), error: error.to_string() },
         };
         outcome.map(|()| true)
+    }
+
+    /// Detaches if the device has changed since it was attached to, and returns whether it did.
+    pub fn detach_if_changed(&mut self) -> bool {
+        let State::Attached(former) = self.state else { return false };
+        let has_changed = self.inspector.facts(&self.name).ok() != Some(former);
+        if has_changed {
+            self.detach();
+        }
+        has_changed
     }
 
     /// Leaves the datagrams to the UDP sockets, and has the shards close their queues.
@@ -114,8 +139,9 @@ impl XdpDevice {
         *self.shared.program.lock().unwrap_or_else(PoisonError::into_inner) = program;
     }
 
-    fn attach(&self, facts: Facts) -> io::Result<()> {
+    fn attach(&mut self, facts: Facts) -> io::Result<()> {
         let program = Program::attach(&facts, &self.shared.ports)?;
+        self.attempts = self.attempts.saturating_add(1);
         let deadline = Instant::now() + RELEASE_WAIT;
         let sockets = (0..facts.receive_queues).map(|queue| open_socket(&facts, queue, deadline));
         let sockets = sockets.collect::<io::Result<Vec<_>>>()?;
@@ -134,6 +160,7 @@ impl XdpDevice {
             queues.handover.give(Some(Sockets { sockets, facts }));
         }
         self.set_program(Some(program));
+        self.attempts = 0;
         Ok(())
     }
 }
@@ -169,4 +196,28 @@ fn explain(error: io::Error, queues: u32) -> io::Error {
         _ => return error,
     };
     io::Error::new(kind, format!("{error}; {remedy}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use tpgate_testkit::namespace::{in_namespace, run};
+
+    use super::*;
+
+    #[test]
+    #[ignore = "needs root, iproute2 and AF_XDP"]
+    fn a_queue_that_stays_busy_is_left_alone_after_a_few_attempts() {
+        in_namespace(|| {
+            run(
+                "ip link add near type veth peer name far; ip link set near up; ip link set far up",
+            );
+            let ports = [("192.0.2.2/32".parse().unwrap(), 6001)];
+            let mut device = XdpDevice::new("far", &ports, 1).unwrap();
+            let _rival = XdpSocket::open(&device.inspector.facts("far").unwrap(), 0).unwrap();
+            for _ in 0..QUICK_ATTEMPTS + 2 {
+                assert!(device.refresh().unwrap_err().to_string().contains("another program"));
+            }
+            assert_eq!(device.attempts, QUICK_ATTEMPTS);
+        });
+    }
 }
