@@ -15,6 +15,7 @@ use tpgate_transport::scps::{
 const BEST_EFFORT: u32 = 15;
 const SERVICE: u32 = 18;
 const IPV6: u32 = 20;
+const BBR: u32 = 21;
 
 struct Scps;
 
@@ -32,6 +33,8 @@ impl Subject for Scps {
         0x0010_4889,
         0x0004_9104,
         0x0008_0000,
+        0x0020_0803,
+        0x0020_9046,
         0x2000_0003,
         0x4000_1043,
     ];
@@ -43,7 +46,11 @@ impl Subject for Scps {
         route.compression = if bits.has(4) { Compression::Offer } else { Compression::Accept };
         route.compressed_snack = bits.has(5);
         route.mtu = if bits.has(6) { 256 } else { 1500 };
-        route.congestion = if bits.has(7) { Congestion::Vegas } else { Congestion::VanJacobson };
+        route.congestion = match (bits.has(BBR), bits.has(7)) {
+            (true, _) => Congestion::Bbr,
+            (false, true) => Congestion::Vegas,
+            (false, false) => Congestion::VanJacobson,
+        };
         if bits.has(8) {
             (route.congestion, route.rate) = (Congestion::Rate, Some(100_000_000));
             route.transmissions = 1 + u8::from(bits.has(7));

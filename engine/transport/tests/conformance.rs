@@ -51,7 +51,11 @@ fn every_supported_clause_of_cotp_names_tests_that_exist() {
 #[test]
 fn every_supported_item_of_the_scps_pics_names_tests_that_exist() {
     let tests = ["engine/transport/src/scps/tests", "engine/sim/tests/scps", "gateway/tests/scps"];
-    check("docs/scps-pics.md", "| Item | Feature | Clause | Status | Support | Test |", &tests);
+    check(
+        "docs/conformance/scps.md",
+        "| Item | Feature | Clause | Status | Support | Test |",
+        &tests,
+    );
 }
 
 #[test]

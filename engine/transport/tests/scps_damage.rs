@@ -25,7 +25,11 @@ fn settings(bits: u16, pipe: u32) -> Arc<Settings> {
     route.snack = [Snack::Off, Snack::Short, Snack::Long, Snack::Long][usize::from(bits >> 2 & 3)];
     route.compression = if has(4) && has(5) { Compression::Offer } else { Compression::Off };
     route.mtu = if has(6) { 256 } else { 1500 };
-    route.congestion = if has(7) { Congestion::Vegas } else { Congestion::VanJacobson };
+    route.congestion = match (has(13), has(7)) {
+        (true, _) => Congestion::Bbr,
+        (false, true) => Congestion::Vegas,
+        (false, false) => Congestion::VanJacobson,
+    };
     if has(8) {
         (route.congestion, route.rate) = (Congestion::Rate, Some(100_000_000));
         route.transmissions = 1 + u8::from(has(7));
