@@ -50,7 +50,6 @@ struct Table {
 #[derive(Debug)]
 struct Path {
     model: Bbr,
-    segment: f64,
     in_flight: u64,
     /// The flows that have data to deliver, and those of them that the window or the pace holds back.
     senders: u32,
@@ -64,8 +63,16 @@ struct Path {
     was_idle: bool,
     /// The highest precedence that is held back, and until when that keeps lower ones waiting.
     urgent: (u8, Instant),
-    /// The largest segment that crosses, where a flow has met a black hole.
-    largest_segment: Option<u16>,
+    black_hole: Option<BlackHole>,
+}
+
+/// What a flow has found out about a path that drops large packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct BlackHole {
+    /// The largest packet that is known to cross.
+    pub(super) mtu: u32,
+    /// When larger ones are to be tried, by whichever flow is there then.
+    pub(super) probe_at: Instant,
 }
 
 impl Paths {
@@ -98,6 +105,7 @@ impl Paths {
             *path = new();
         }
         path.senders += 1;
+        path.model.allow_segment(segment);
         let rate = path.model.pacing_rate();
         drop(path);
         Share { path: shared, in_flight: 0, place: None, is_waiting: false, probes: None, rate }
@@ -118,7 +126,6 @@ impl Path {
     fn new(segment: u16, rtt: Duration, now: Instant) -> Self {
         Self {
             model: Bbr::new(segment, rtt, now),
-            segment: segment.into(),
             in_flight: 0,
             senders: 0,
             waiting: 0,
@@ -127,7 +134,7 @@ impl Path {
             served_at: now,
             was_idle: true,
             urgent: (0, Instant::ZERO),
-            largest_segment: None,
+            black_hole: None,
         }
     }
 
@@ -143,7 +150,7 @@ impl Path {
         self.was_idle |= is_empty || (served > most && self.waiting == 0);
         (self.served, self.served_at) = (served.min(most), self.served_at.max(now));
         if is_empty {
-            self.served = self.served.max(self.drawn + FIRST_BURST * self.segment);
+            self.served = self.served.max(self.drawn + FIRST_BURST * self.model.segment());
         }
     }
 
@@ -196,7 +203,7 @@ impl Share {
         let rate = if is_full { rate / 2.0 } else { rate };
         path.serve(rate, now);
         let patience = (path.model.round_trip() / 4).max(TICK);
-        let verdict = if in_flight == 0 && (len as f64) < path.segment / 2.0 {
+        let verdict = if in_flight == 0 && (len as f64) < path.model.segment() / 2.0 {
             // A keystroke or a request does not queue behind the turns of bulk flows.
             Ok(())
         } else if path.urgent.0 > precedence && path.urgent.1 > now {
@@ -242,6 +249,18 @@ impl Share {
         path.model.learn(feedback, total, now);
     }
 
+    /// The flow has nothing that it could send. While it counted as held back, the path would seem
+    /// busy, and the little that other flows send would pass for its rate. Data that best effort
+    /// has given up leaves the window too, since no acknowledgement may come for it.
+    pub(super) fn rest(&mut self, in_flight: u64) {
+        let gone = self.in_flight.saturating_sub(in_flight);
+        if self.is_waiting || gone > 0 {
+            let mut path = lock(&self.path);
+            path.waiting -= u32::from(std::mem::take(&mut self.is_waiting));
+            (path.in_flight, self.in_flight) = (path.in_flight - gone, self.in_flight - gone);
+        }
+    }
+
     pub(super) fn note_congestion(&self, now: Instant) {
         lock(&self.path).model.note_congestion(now);
     }
@@ -257,12 +276,12 @@ impl Share {
         path.waiting -= u32::from(std::mem::take(&mut self.is_waiting));
     }
 
-    pub(super) fn largest_segment(&self) -> Option<u16> {
-        lock(&self.path).largest_segment
+    pub(super) fn black_hole(&self) -> Option<BlackHole> {
+        lock(&self.path).black_hole
     }
 
-    pub(super) fn set_largest_segment(&self, len: Option<u16>) {
-        lock(&self.path).largest_segment = len;
+    pub(super) fn set_black_hole(&self, hole: Option<BlackHole>) {
+        lock(&self.path).black_hole = hole;
     }
 }
 
@@ -296,9 +315,10 @@ mod tests {
     #[test]
     fn a_path_is_forgotten_after_long_disuse() {
         let paths = Paths::default();
-        join(&paths, 1, 0, 0).set_largest_segment(Some(500));
-        assert_eq!(join(&paths, 1, 0, 599).largest_segment(), Some(500));
-        assert_eq!(join(&paths, 1, 0, 601).largest_segment(), None);
+        let hole = Some(BlackHole { mtu: 1000, probe_at: Instant::ZERO });
+        join(&paths, 1, 0, 0).set_black_hole(hole);
+        assert_eq!(join(&paths, 1, 0, 599).black_hole(), hole);
+        assert_eq!(join(&paths, 1, 0, 601).black_hole(), None);
     }
 
     #[test]
@@ -313,13 +333,15 @@ mod tests {
     }
 
     #[test]
-    fn a_flow_that_times_out_or_leaves_frees_its_part_of_the_window() {
+    fn a_flow_that_times_out_gives_up_or_leaves_frees_its_part_of_the_window() {
         let paths = Paths::default();
         let [mut first, mut second, third] = [(); 3].map(|()| join(&paths, 1, 0, 0));
         first.note_sent(1000, Instant::ZERO);
         second.note_sent(300, Instant::ZERO);
         first.note_timeout();
         assert_eq!(lock(&third.path).in_flight, 300);
+        second.rest(100);
+        assert_eq!(lock(&third.path).in_flight, 100);
         drop(second);
         assert_eq!(lock(&third.path).in_flight, 0);
     }

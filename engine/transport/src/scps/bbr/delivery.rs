@@ -3,13 +3,25 @@
 use crate::Instant;
 
 /// The state of the measurement when a segment was sent.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(in crate::scps) struct Stamp {
     pub(super) delivered: u64,
     delivered_at: Instant,
     first_sent_at: Instant,
     /// The senders had lately run out of data, so the path may be faster than this segment shows.
-    pub(super) is_app_limited: bool,
+    pub(in crate::scps) is_app_limited: bool,
+}
+
+/// For a segment that goes outside the model, such as a lone FIN. It says nothing of the path's limit.
+impl Default for Stamp {
+    fn default() -> Self {
+        Self {
+            delivered: 0,
+            delivered_at: Instant::ZERO,
+            first_sent_at: Instant::ZERO,
+            is_app_limited: true,
+        }
+    }
 }
 
 #[derive(Debug, Default)]

@@ -116,6 +116,16 @@ impl Bbr {
         }
     }
 
+    /// The least windows are counted in segments, and have to hold those of every flow.
+    pub(super) fn allow_segment(&mut self, len: u16) {
+        self.segment = self.segment.max(len.into());
+    }
+
+    /// The largest of any flow.
+    pub(super) fn segment(&self) -> f64 {
+        self.segment
+    }
+
     /// Bytes of data a second.
     pub(super) fn rate(&self) -> f64 {
         self.rate

@@ -9,6 +9,7 @@ use super::path::PathState;
 use super::timers::Timer;
 use super::window::Tuning;
 use super::{Close, NO_FIN, Numbering, Owed, State, Tcp};
+use crate::rtt::Opener;
 use crate::scps::counters::Counter;
 use crate::scps::inbox::Inbox;
 use crate::scps::wire::tcp::{FIN, Header, RST, SYN, Segment};
@@ -273,7 +274,11 @@ impl Tcp {
 
     fn establish(&mut self, ack: u32, segment: &Segment<'_>, now: Instant, buffers: &mut Buffers) {
         let measured = (self.retries == 0 && self.is_waiting()).then(|| now - self.last_data_sent);
-        if let Some(rtt) = measured.or_else(|| self.echoed_round_trip(segment, now)) {
+        // The answer to a repeated SYN-ACK may still echo the first one's timestamp.
+        let is_answer = segment.has(SYN) || (segment.len() == 0 && self.retries == 0);
+        let opener = if is_answer { Opener::Answer } else { Opener::Later };
+        let wait = measured.or_else(|| self.echoed_round_trip(segment, now));
+        if let Some(rtt) = wait.filter(|&wait| opener.measures(wait, self.initial_timeout())) {
             self.rtt.sample(rtt);
         } else if self.retries > 0 {
             self.forget_syn_back_off();

@@ -7,6 +7,7 @@ use super::Tcp;
 use super::scoreboard::Entry;
 use crate::Instant;
 use crate::scps::counters::Counter;
+use crate::scps::sharing::BlackHole;
 use crate::scps::wire::{ip, tcp};
 
 /// What every path carries, so an error that claims less is not believed beyond it.
@@ -34,6 +35,12 @@ pub(super) struct Search {
 }
 
 impl Tcp {
+    /// What a full packet has beside its data.
+    pub(super) fn headers_len(&self) -> usize {
+        ip::header_len(self.name.local) + tcp::HEADER_LEN + usize::from(self.agreed.mss)
+            - usize::from(self.full_segment(self.connection_id.is_some()))
+    }
+
     fn segment_len_for(&self, mtu: u32) -> u16 {
         let mtu = mtu.max(if self.name.local.is_ipv4() { MIN_MTU_V4 } else { MIN_MTU_V6 });
         let mss = mtu - (ip::header_len(self.name.local) + tcp::HEADER_LEN) as u32;
@@ -60,9 +67,10 @@ impl Tcp {
     }
 
     /// Takes what another flow has found out about the path.
-    pub(super) fn adopt_largest_segment(&mut self, len: u16, now: Instant) {
+    pub(super) fn adopt_black_hole(&mut self, hole: BlackHole) {
+        let len = self.segment_len_for(hole.mtu);
         if len < self.segment_len && self.size_search.is_none() {
-            self.shrink_segments(len, now + SEARCH_INTERVAL);
+            self.shrink_segments(len, hole.probe_at);
         }
     }
 
@@ -139,7 +147,8 @@ impl Tcp {
                 search.starts_at = now + SEARCH_INTERVAL;
             }
         }
-        let limit = self.size_search.is_some().then_some(len);
-        self.share().into_iter().for_each(|share| share.set_largest_segment(limit));
+        let mtu = self.headers_len() as u32 + u32::from(len);
+        let hole = self.size_search.as_ref().map(|it| BlackHole { mtu, probe_at: it.starts_at });
+        self.share().into_iter().for_each(|share| share.set_black_hole(hole));
     }
 }

@@ -6,7 +6,6 @@ use super::timers::Timer;
 use super::{Sending, Tcp};
 use crate::Instant;
 use crate::scps::sharing::{PathKey, Request, Share};
-use crate::scps::wire::{ip, tcp};
 
 /// A record boundary as an ordinary option, padded. A full segment shrinks for it.
 pub(super) const RECORD_OPTION_LEN: u64 = 4;
@@ -35,8 +34,8 @@ impl Tcp {
         let is_far_end = self.link().shared_path && self.agreed.scps;
         let key = PathKey { peer: (!is_far_end).then_some(self.name.peer), carrier: self.carrier };
         let share = self.route.paths.join(key, self.segment_len, self.round_trip(), now);
-        if let Some(len) = share.largest_segment() {
-            self.adopt_largest_segment(len, now);
+        if let Some(hole) = share.black_hole() {
+            self.adopt_black_hole(hole);
         }
         if let Some(sending) = &mut self.sending {
             sending.share = Some(share);
@@ -58,6 +57,13 @@ impl Tcp {
         share.learn(&feedback, in_flight, now);
     }
 
+    /// Tells the path that there is nothing to send for now.
+    pub(super) fn rest_on_path(&mut self) {
+        if let Some(Sending { board, share: Some(share), .. }) = self.sending.as_deref_mut() {
+            share.rest(board.in_flight());
+        }
+    }
+
     /// Whether the congestion control lets `len` bytes go now.
     pub(super) fn is_admitted(&mut self, len: u64, now: Instant) -> bool {
         let Some(Sending { board, share, .. }) = self.sending.as_deref_mut() else { return true };
@@ -72,15 +78,12 @@ impl Tcp {
 
     /// `Some` if the route's rate lets this segment go now.
     pub(super) fn pace(&mut self, start: u64, end: u64, now: Instant) -> Option<()> {
-        let headers =
-            ip::header_len(self.name.local) + tcp::HEADER_LEN + usize::from(self.agreed.mss)
-                - usize::from(self.full_segment(self.connection_id.is_some()));
         let extra = match self.connection_id {
             Some(_) if self.has_room_for_ack(end - start) => COMPRESSED_ACK_LEN,
             None if self.ends_record(end) => RECORD_OPTION_LEN,
             _ => 0,
         };
-        let len = headers + (extra + end - start) as usize;
+        let len = self.headers_len() + (extra + end - start) as usize;
         let wait = self.sending.as_mut()?.pacer.admit(&self.route, len, self.precedence, now).err();
         self.timers.set(Timer::Pace, wait.unwrap_or(Instant::NEVER));
         wait.is_none().then_some(())

@@ -30,15 +30,18 @@ impl Tcp {
         }
         self.join_path(now);
         let lost = self.next_lost(now, buffers);
-        let (start, end) = lost.or_else(|| self.next_new(now, buffers))?;
+        // A closed window gets one segment for each timeout (RFC 9293 3.8.6.1).
+        let is_shut_out = !self.owed.forced && lost.is_some() && self.peer_window == 0;
+        let Some((start, end)) =
+            lost.or_else(|| self.next_new(now, buffers)).filter(|_| !is_shut_out)
+        else {
+            self.rest_on_path();
+            return None;
+        };
         // FIN may be all that there is to send.
         self.sending(&mut buffers.spares);
         if self.sent == self.acked && now - self.last_data_sent > self.retransmit_timeout() {
             self.congestion.restart();
-        }
-        // A closed window gets one segment for each timeout (RFC 9293 3.8.6.1).
-        if !self.owed.forced && lost.is_some() && self.peer_window == 0 {
-            return None;
         }
         if !self.owed.forced && !self.is_admitted(end - start, now) {
             return None;

@@ -50,6 +50,11 @@ impl Tcp {
         self.timeout_of(self.rtt)
     }
 
+    /// The timeout before any round trip has been measured.
+    pub(super) fn initial_timeout(&self) -> Duration {
+        self.timeout_of(RttEstimator::default())
+    }
+
     fn timeout_of(&self, rtt: RttEstimator) -> Duration {
         let link = self.link();
         rtt.timeout(

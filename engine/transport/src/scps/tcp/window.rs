@@ -59,10 +59,11 @@ impl Tcp {
         self.tuning.size = size.max(MIN_SIZE).min(self.link().receive_limit().into()) as u32;
     }
 
-    /// A peer that knows the path starts at full speed.
+    /// A peer that knows the path starts at full speed. One that delays its handshake gains no memory by it.
     pub(super) fn open_window(&mut self) {
         let rate = FIRST_RATE.max(self.route.rate().unwrap_or(0) / 4);
-        self.resize_window((rate as f64 * self.round_trip().as_secs_f64()) as u64);
+        let rtt = self.round_trip().min(self.initial_timeout());
+        self.resize_window((rate as f64 * rtt.as_secs_f64()) as u64);
     }
 
     /// For data that is about to be taken.

@@ -18,6 +18,7 @@ mod random;
 mod recovery;
 mod reopening;
 mod repeats;
+mod sharing;
 mod stalls;
 mod transfer;
 mod window;

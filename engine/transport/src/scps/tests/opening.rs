@@ -1,8 +1,10 @@
 //! The three opens, and what the SYNs agree on (RFC 9293 3.5).
 
+use std::time::Duration;
+
 use super::host::{Host, route, settings, settings_on};
 use crate::scps::{RouteSettings, Service, Settings};
-use crate::{Cause, DropReason, Ending, Event, Refusal, SendError};
+use crate::{Cause, DropReason, Ending, Event, Flow, Refusal, SendError};
 
 #[test]
 fn passive_open() {
@@ -13,6 +15,47 @@ fn passive_open() {
     host.write(5, &["P. 1+5 ack=11"]);
     assert_eq!((&host.events[..], host.read), (&[Event::Opened][..], 10));
     assert_eq!(host.counter("plain_connections"), 0);
+}
+
+#[test]
+fn a_pause_after_a_lost_acknowledgement_is_no_round_trip() {
+    for (millis, last, is_measured) in [
+        (5000, ". 1 ack=1", true),
+        (600, "P. 1+10 ack=1", true),
+        (5000, "P. 1+10 ack=1 ts=9/0", false),
+        (5000, "F. 1 ack=1", false),
+    ] {
+        let mut host = Host::listening(settings());
+        host.on("S 0 ts=5/0", &["S. 0"]);
+        host.wait(millis);
+        host.receive(last).unwrap();
+        let expected = is_measured.then_some(Duration::from_millis(millis));
+        assert_eq!(host.flow().0.round_trip(), expected, "{last}");
+    }
+}
+
+#[test]
+fn a_handshake_that_a_keep_alive_revives_takes_no_round_trip_from_an_old_echo() {
+    let mut host = Host::listening(settings());
+    host.on("S 0 ts=5/0", &["S. 0"]);
+    host.wait(5000);
+    host.drops(". 0 ack=1 ts=8/0", DropReason::Duplicate, &["S. 0"]);
+    host.wait(100);
+    host.receive(". 1 ack=1 ts=9/0").unwrap();
+    assert_eq!(host.flow().0.round_trip(), None);
+}
+
+#[test]
+fn a_delayed_handshake_earns_no_wider_window() {
+    let [slow, slower] = [1000, 7000].map(|millis| {
+        let mut host = Host::listening(settings());
+        host.on("S 0 ws=0", &["S. 0"]);
+        host.wait(millis);
+        host.on(". 1 ack=1", &[]);
+        host.receive(". 1+10 ack=1").unwrap();
+        host.packets()[0].window
+    });
+    assert_eq!(slow, slower);
 }
 
 #[test]
