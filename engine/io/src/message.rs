@@ -207,6 +207,9 @@ pub(crate) fn send_failed(
     errno: i32,
     counters: &mut IoCounters,
 ) {
+    if len > train.segment {
+        socket.offload.note_failure();
+    }
     if len <= train.segment || !matches!(errno, libc::EIO | libc::EINVAL | libc::EMSGSIZE) {
         counters.send_errors += len.div_ceil(train.segment) as u64;
         return;

@@ -42,6 +42,8 @@ pub(crate) enum NextHop {
     Unknown,
     /// It has been asked, and has not answered.
     Silent,
+    /// The kernel has given up, and asks again only when there is something to send.
+    Failed,
 }
 
 #[derive(Debug)]
@@ -208,7 +210,8 @@ impl Netlink {
             Ok(entry) => {
                 Some(match u16::from_ne_bytes(crate::sys::field(&entry, NEIGHBOUR_STATE_OFFSET)?) {
                     libc::NUD_NONE => NextHop::Unknown,
-                    libc::NUD_INCOMPLETE | libc::NUD_FAILED => NextHop::Silent,
+                    libc::NUD_INCOMPLETE => NextHop::Silent,
+                    libc::NUD_FAILED => NextHop::Failed,
                     _ => NextHop::Resolved,
                 })
             }

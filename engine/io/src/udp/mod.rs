@@ -120,7 +120,11 @@ impl UdpSocket {
 
     /// Whether the train may take room in the send buffer. `now` is when the turn began.
     pub(crate) fn admits(&mut self, train: &Transmit<'_>, now: Duration) -> bool {
-        self.send_queue.admits(&*self.socket, 2 * self.send_buffer, train, now)
+        let is_admitted = self.send_queue.admits(&*self.socket, 2 * self.send_buffer, train, now);
+        if is_admitted && train.bytes.len() > train.segment {
+            self.offload.note_train(train, now);
+        }
+        is_admitted
     }
 
     pub(crate) fn is_wildcard(&self) -> bool {

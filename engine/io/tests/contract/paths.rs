@@ -42,6 +42,31 @@ fn a_narrow_path_leaves_segmentation_offload_to_the_others() {
     });
 }
 
+/// Sends a train to each of 1,000 peers on narrow paths, ten in a turn, and returns the refusals.
+fn refusals<I: BackEnd>(wide_peer: Option<&str>) -> u64 {
+    let mut driver = Driver::<I>::new([bind("127.0.0.1:0".parse().unwrap())]);
+    for turn in 0..100 {
+        let narrow = (1..=10).map(|host| format!("127.1.{turn}.{host}:9"));
+        for peer in narrow.chain(wide_peer.map(String::from)) {
+            (0..3).for_each(|_| driver.send(path_to(&peer), &pattern(1200)));
+        }
+        driver.turn();
+    }
+    assert_eq!(driver.io.counters().send_errors, 0);
+    driver.io.counters().gso_fallbacks
+}
+
+#[test]
+#[ignore = "needs root and io_uring"]
+fn segmentation_offload_is_paused_only_when_every_path_refuses_it() {
+    in_namespace(|| {
+        run("ip route add local 127.1.0.0/16 dev lo mtu lock 1000 table local");
+        for refusals in [refusals::<Epoll>, refusals::<Uring>] {
+            assert_eq!((refusals(None), refusals(Some("127.0.0.3:9"))), (260, 1000));
+        }
+    });
+}
+
 /// `prefix` and a number make an address on the link, where only number 1 answers.
 fn vanished_neighbours<I: BackEnd>(prefix: &str, suffix: &str) {
     let mut options = UdpOptions::default();
@@ -90,6 +115,44 @@ fn vanished_neighbours_leave_room_in_the_send_buffer() {
             vanished_neighbours::<Epoll>(prefix, suffix);
             vanished_neighbours::<Uring>(prefix, suffix);
         }
+    });
+}
+
+fn returned_neighbour<I: BackEnd>() {
+    let mut options = UdpOptions::default();
+    options.send_buffer = 212_992;
+    let sockets = bind_group("0.0.0.0:0".parse().unwrap(), Steering::new(1, 0), &options).unwrap();
+    let mut driver = Driver::<I>::new(sockets);
+    let is_half_full = (10..50).cycle().take(1000).any(|ghost| {
+        driver.send(path_to(&format!("192.0.2.{ghost}:9")), &pattern(1200));
+        driver.turn();
+        driver.io.counters().send_errors > 0
+    });
+    assert!(is_half_full);
+    run("ip neighbour replace 192.0.2.1 dev near nud failed");
+    driver.send(path_to("192.0.2.1:9"), b"makes the kernel ask again");
+    driver.turn();
+    assert_eq!(driver.io.counters().send_errors, 1);
+    tpgate_testkit::wait_for("the neighbour to be resolved", || {
+        run("ip neighbour show nud reachable").contains("192.0.2.1 ").then_some(())
+    });
+    run("ip neighbour flush dev near");
+}
+
+#[test]
+#[ignore = "needs root and io_uring"]
+fn a_neighbour_that_has_returned_is_found_while_the_send_buffer_is_half_full() {
+    in_namespace(|| {
+        let far = Host::new();
+        run(&format!(
+            "ip link add near type veth peer name far netns {}; ip link set near up
+             ip address add 192.0.2.2/24 dev near
+             echo 100 >/proc/sys/net/ipv4/neigh/near/mcast_solicit",
+            far.id()
+        ));
+        far.run("ip address add 192.0.2.1/24 dev far; ip link set far up");
+        returned_neighbour::<Epoll>();
+        returned_neighbour::<Uring>();
     });
 }
 
