@@ -89,6 +89,42 @@ fn a_standby_node_is_ready_without_its_address() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn an_address_on_a_bridge_without_an_active_port_is_ready() {
+    in_namespace(|| {
+        run("ip link add b0 type bridge; ip link add g0 type veth peer name p0
+             ip link set g0 master b0; ip link set b0 up; ip address add 192.0.2.2/32 dev b0");
+        assert!(run("ip link show b0").contains("NO-CARRIER"));
+        gateway("auto", "protocol = 'cattp'\nbind = '192.0.2.2:6001'");
+    });
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_outbound_from_a_reload_is_ready_from_its_first_route_on() {
+    in_namespace(|| {
+        let before = config("", echo_backend());
+        let gateway = Gateway::start(&before);
+        gateway.reload(&format!(
+            "{before}\n[[outbound]]\nprotocol = 'scps'\naccept = '127.0.0.1:0'\npeer = '192.0.2.2:7168'\n"
+        ));
+        gateway.wait_for_log("no route to its peer");
+        assert_eq!(gateway.get("/readyz").0, 503);
+        // The gateway gets no notification of a route.
+        run("ip route add local 192.0.2.2 dev lo");
+        gateway.wait_until_ready();
+
+        // Flows are meant to outlast an outage, so it must not take the gateway out of service.
+        run("ip route del local 192.0.2.2 dev lo");
+        for mtu in [9000, 8000] {
+            run(&format!("ip link set lo mtu {mtu}"));
+            gateway.wait_for_log(&format!("mtu={mtu}"));
+        }
+        assert_eq!(gateway.get("/readyz").0, 200);
+    });
+}
+
+#[test]
 #[ignore = "needs root, io_uring and IPv6"]
 fn a_link_local_listener_follows_its_device_to_a_new_index() {
     in_namespace(|| {

@@ -6,6 +6,7 @@
 use std::io::{self, ErrorKind, Read};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -98,9 +99,9 @@ impl Host {
     }
 }
 
-/// Wakes a thread when a device or an address changes.
-#[derive(Debug)]
-pub struct HostChanges(Socket);
+/// Wakes a thread when a device or an address changes. Clones share one subscription.
+#[derive(Clone, Debug)]
+pub struct HostChanges(Arc<Socket>);
 
 impl HostChanges {
     /// Subscribes to the changes from now on.
@@ -117,7 +118,17 @@ impl HostChanges {
         let len = size_of_val(&address) as libc::socklen_t;
         // SAFETY: the kernel reads `len` bytes, all within `address`.
         sys::check(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) })?;
-        Ok(Self(socket))
+        Ok(Self(Arc::new(socket)))
+    }
+
+    /// Ends the present or the next [`wait`](Self::wait), as a change would.
+    ///
+    /// # Errors
+    /// When the socket is broken.
+    pub fn wake(&self) -> io::Result<()> {
+        // The kernel's acknowledgement arrives among the notifications: netlink(7).
+        let flags = libc::NLM_F_REQUEST | libc::NLM_F_ACK;
+        self.0.send(&netlink::message(libc::NLMSG_NOOP as u16, flags, &[])).map(drop)
     }
 
     /// Waits up to `timeout`, or without end, and says whether something has changed since the last call.
@@ -142,7 +153,7 @@ impl HostChanges {
     }
 
     fn take_notification(&mut self) -> io::Result<bool> {
-        match self.0.read(&mut [0]) {
+        match (&*self.0).read(&mut [0]) {
             Ok(_) => Ok(true),
             // The queue has overflowed, which is news too.
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => Ok(true),

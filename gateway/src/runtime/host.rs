@@ -34,6 +34,7 @@ pub(super) struct Watch {
     devices: BTreeMap<usize, Device>,
     /// Tells the watching thread how long to wait for the next notification.
     timeouts: Sender<Option<Duration>>,
+    changes: HostChanges,
 }
 
 impl Watch {
@@ -62,7 +63,8 @@ impl Gateway {
             }
         };
         let (timeouts, next_timeout) = bounded(1);
-        self.watch = Some(Watch { host, devices: BTreeMap::new(), timeouts });
+        self.watch =
+            Some(Watch { host, devices: BTreeMap::new(), timeouts, changes: changes.clone() });
         self.handle_host_change();
         let notify = self.notify.clone();
         spawn("host".into(), &self.notify, move || {
@@ -74,6 +76,15 @@ impl Gateway {
             }
             Ok(())
         })
+    }
+
+    /// Checks the carriers after a change in the gateway itself. The watching thread may be waiting
+    /// without a timeout, so it is woken to learn whether the carriers now need polling.
+    pub(super) fn handle_carrier_change(&mut self) {
+        self.check_carriers();
+        if let Some(Err(error)) = self.watch.as_ref().map(|watch| watch.changes.wake()) {
+            warn!(%error, "the carriers are not checked again until the host changes");
+        }
     }
 
     pub(super) fn handle_host_change(&mut self) {
@@ -249,8 +260,8 @@ fn check_address(host: &mut Host, mut address: SocketAddr) -> Result<Option<Devi
             Err(_) => bail!("this host does not have the address {}", address.ip()),
         };
     };
-    // A dummy device only holds addresses, and packets for them arrive on other devices.
-    match device.fault().filter(|_| device.kind != "dummy") {
+    // A dummy device or a bridge without ports only holds addresses, whose packets arrive on other devices.
+    match device.fault().filter(|_| !matches!(device.kind.as_str(), "dummy" | "bridge")) {
         Some(fault) => bail!(fault),
         None => Ok(Some(device)),
     }

@@ -190,7 +190,7 @@ impl Gateway {
             Notice::SuccessorGone(cause) => self.handle_successor_exit(&cause),
             Notice::PredecessorGone => {
                 self.predecessor = None;
-                self.check_carriers();
+                self.handle_carrier_change();
             }
             Notice::HostChanged => self.handle_host_change(),
             Notice::Stopped => self.stopped += 1,

@@ -78,7 +78,7 @@ impl Gateway {
         self.config.notes.iter().for_each(|note| warn!("{note}"));
         added.into_iter().for_each(|listener| self.announce_listener(listener));
         drop(editing);
-        self.check_carriers();
+        self.handle_carrier_change();
         Ok(())
     }
 
