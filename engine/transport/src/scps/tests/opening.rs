@@ -49,13 +49,14 @@ fn a_handshake_that_a_keep_alive_revives_takes_no_round_trip_from_an_old_echo() 
 fn a_delayed_handshake_earns_no_wider_window() {
     let [slow, slower] = [1000, 7000].map(|millis| {
         let mut host = Host::listening(settings());
-        host.on("S 0 ws=0", &["S. 0"]);
+        host.on("S 0 mss=1000 ws=0 sackok ts=5/0", &["S. 0"]);
         host.wait(millis);
         host.on(". 1 ack=1", &[]);
         host.receive(". 1+10 ack=1").unwrap();
         host.packets()[0].window
     });
-    assert_eq!(slow, slower);
+    // One second of 25 Mbit/s, scaled by 1,024.
+    assert_eq!([slow, slower], [3051; 2]);
 }
 
 #[test]
