@@ -173,7 +173,13 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
     table.set("compressed_snack", &mut link.compressed_snack, Value::boolean)?;
     table.set("transmissions", &mut link.transmissions, |value| value.integer(1..=16))?;
     table.set("corruption_age", &mut link.corruption_age, positive)?;
+    settle_congestion(table, &mut link)?;
+    link.check().map_err(|error| problem(table, &error))?;
+    Ok(link)
+}
 
+/// Refuses the keys that have no effect under the link's congestion control.
+fn settle_congestion(table: &Table<'_>, link: &mut RouteSettings) -> Result<(), Problem> {
     // Only the standard's algorithms have a threshold, so setting one chooses the first of them.
     if link.congestion == Congestion::Bbr && table.get("ssthresh").is_some() {
         if table.get("congestion").is_some() {
@@ -211,8 +217,7 @@ fn read_link(table: &Table<'_>, mut link: RouteSettings) -> Result<RouteSettings
             ));
         }
     }
-    link.check().map_err(|error| problem(table, &error))?;
-    Ok(link)
+    Ok(())
 }
 
 /// Bits a second, or `None` for `"off"`.

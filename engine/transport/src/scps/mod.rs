@@ -6,6 +6,7 @@ mod counters;
 mod inbox;
 mod name;
 mod route;
+mod route_index;
 mod settings;
 mod sharing;
 mod tcp;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Route;
+use super::route_index::RouteIndex;
 use crate::SettingsError;
 
 /// The parameters of one SCPS-TP entity. Clones share their routes.
@@ -54,6 +55,7 @@ pub struct Settings {
     pub default_route: Arc<Route>,
     /// Whether SYNs leave out the capabilities option, so that every connection is plain TCP.
     pub plain: bool,
+    pub(super) route_index: RouteIndex,
 }
 
 impl Settings {
@@ -93,11 +95,7 @@ impl Settings {
     }
 
     pub(super) fn route_to(&self, peer: IpAddr) -> &Arc<Route> {
-        let matching = self
-            .routes
-            .iter()
-            .filter_map(|route| Some((route.settings().prefix?.matches(peer)?, route)));
-        matching.max_by_key(|&(len, _)| len).map_or(&self.default_route, |(_, route)| route)
+        self.route_index.find(&self.routes, peer).unwrap_or(&self.default_route)
     }
 
     pub(super) fn max_sdu(&self) -> usize {
@@ -129,6 +127,7 @@ impl Default for Settings {
             routes: Vec::new(),
             default_route: Arc::new(Route::new(RouteSettings::default())),
             plain: false,
+            route_index: RouteIndex::default(),
         }
     }
 }
@@ -220,22 +219,6 @@ pub struct Prefix {
     pub address: IpAddr,
     /// The number of bits.
     pub len: u8,
-}
-
-impl Prefix {
-    /// Its length, if `address` is within it.
-    fn matches(&self, address: IpAddr) -> Option<u8> {
-        let common = match (self.address, address) {
-            (IpAddr::V4(ours), IpAddr::V4(theirs)) => {
-                (ours.to_bits() ^ theirs.to_bits()).leading_zeros()
-            }
-            (IpAddr::V6(ours), IpAddr::V6(theirs)) => {
-                (ours.to_bits() ^ theirs.to_bits()).leading_zeros()
-            }
-            _ => return None,
-        };
-        (common >= self.len.into()).then_some(self.len)
-    }
 }
 
 /// Kinds of link.
