@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::thread;
 use std::time::{self, Duration};
 
 use humantime::format_duration;
@@ -284,6 +285,14 @@ impl<'a, P: Protocol> Worker<'a, P> {
             if let Some(Request::Abort(cause)) = request { cause } else { Cause::Unavailable };
         self.driver.flow.abort(cause, &mut self.driver.buffers);
         self.carrier.transmit(&mut self.driver, now);
+        while self.driver.flow.owes_last_packet()
+            && let Some(due) = self.driver.flow.deadline()
+        {
+            thread::sleep(due - self.now());
+            let now = self.now();
+            self.driver.handle_timeout(now);
+            self.carrier.transmit(&mut self.driver, now);
+        }
         // Class 0 has no packet for a reset, so TCP has to tell the peer.
         if self.driver.is_alone()
             && self.driver.flow.assigned().is_some_and(|it| it.is_done_with_network())

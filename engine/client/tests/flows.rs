@@ -262,3 +262,15 @@ fn failures_to_open_have_their_kinds() {
     silent.set_read_timeout(Some(BRIEF)).unwrap();
     assert_eq!(kind(Connection::accept(silent, Scheme::Scps, &options)), Some(ErrorKind::TimedOut));
 }
+
+#[test]
+fn a_close_on_a_long_path_waits_to_send_its_reset() {
+    let mut options = options();
+    options.cattp.ack_delay = Duration::from_secs(5);
+    let path = |address| delayed(address, Duration::from_millis(25));
+    let [caller, called] = pair_by(Scheme::Cattp, &options, path);
+    called.send(b"bye").unwrap();
+    assert_eq!(caller.receive().unwrap().unwrap(), b"bye");
+    caller.close().unwrap();
+    assert_eq!(called.receive().unwrap(), None);
+}

@@ -300,4 +300,10 @@ pub trait Protocol: Flow + Sized + 'static {
 
     /// Whether the flow has ended, and has nothing left to send or to wait for.
     fn is_finished(&self) -> bool;
+
+    /// Whether the flow has ended, and holds back the packet that tells its peer until its
+    /// [`deadline`](Self::deadline). A caller that does not wait for ended flows has to wait for this.
+    fn owes_last_packet(&self) -> bool {
+        false
+    }
 }

@@ -1,10 +1,13 @@
 //! Cards that restart, fall silent or lose their handshake. The simulator has the slow radios.
 
+use std::thread;
+use std::time::Duration;
+
 use crate::peer::card::Card;
 use crate::peer::mux::{DATA, attribute};
 use crate::peer::pdu::{ACK, Pdu, RST, SYN};
 use crate::rig::{Rig, connect, exchange_on, expect_closed};
-use crate::support::Gateway;
+use crate::support::{Gateway, Signal};
 
 const HEADERS_LEN: usize = 28;
 
@@ -13,6 +16,7 @@ on_every_runtime!(
     the_backend_hears_of_the_card_that_completed_the_handshake,
     an_unanswered_handshake_ends_with_a_reset_within_the_amplification_bound,
     the_silence_timeout_ends_the_flow_of_a_silent_card,
+    a_stopping_gateway_waits_to_send_a_distant_cards_reset,
 );
 
 /// A card that begins every connection with the number 0.
@@ -78,4 +82,17 @@ fn the_silence_timeout_ends_the_flow_of_a_silent_card(rig: Rig) {
     stream.send(b"command");
     assert_eq!(card.get(|pdu| pdu.data.is_empty()).reset_reason(), Some(5));
     expect_closed(&gateway, "retries_exceeded", 1);
+}
+
+/// The RST keeps its distance from the ACK that the card is still owed.
+fn a_stopping_gateway_waits_to_send_a_distant_cards_reset(rig: Rig) {
+    let (gateway, mut mux) = Rig { cattp: "ack_delay = '10s'", ..rig }.start_mux(&[]);
+    let card = Card::new(gateway.address());
+    let syn_ack = card.knock().unwrap();
+    thread::sleep(Duration::from_millis(50));
+    let (card, flow) = (card.complete(&syn_ack), mux.opened().0);
+    card.put(&Pdu { data: b"response".to_vec(), ..card.pdu(ACK) });
+    mux.expect(flow, DATA);
+    gateway.signal(Signal::TERM);
+    assert_eq!(card.get(|pdu| pdu.flags & RST != 0).reset_reason(), Some(2));
 }

@@ -101,7 +101,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         if binding.is_done(flow.session)
             && (flow.transport.is_finished()
                 || !is_reachable
-                || !may_linger(flow.counters.closing, env))
+                || !(flow.transport.owes_last_packet() || may_linger(flow.counters.closing, env)))
         {
             return self.remove(slot, &key, env);
         }

@@ -375,4 +375,8 @@ impl Protocol for Connection {
     fn is_finished(&self) -> bool {
         self.state == State::Finished
     }
+
+    fn owes_last_packet(&self) -> bool {
+        self.owed.rst.is_some()
+    }
 }
