@@ -80,17 +80,19 @@ fn both_protocols_run_on_any_count_of_rings_and_outlast_the_client() {
         for (queues, buffer_len) in [(2, 2048), (1, 256), (3, 2048)] {
             let testpmd = Testpmd::start(&gateway, &folder, queues, buffer_len);
             addresses.iter().copied().for_each(assert_answers_ping);
+            // Until its packet socket is bound, testpmd picks up loopback's frames and cuts them short.
+            let strays = gateway.metric("tpgate_io_bad_frames_total", &[]);
             cards.extend((0..6).map(|number| Card::connect(addresses[number % 2])));
             for len in [1, 5000] {
                 cards.iter_mut().for_each(|card| assert_echo(card, len));
             }
             let url = format!("scps://{}", addresses[2]);
             echo::Card::spawn_url(&url, &["--timeout", "20s"]).assert_echo(&pattern(0, 50_000));
+            assert_eq!(gateway.metric("tpgate_io_bad_frames_total", &[]), strays);
             drop(testpmd);
             gateway.wait_for_metric(QUEUES, &[], 0);
         }
         assert!(gateway.wait_for_log("the memif peer is connected").contains("DPDK"));
-        assert_eq!(gateway.metric("tpgate_io_bad_frames_total", &[]), 0);
     });
 }
 
