@@ -80,8 +80,13 @@ class Workspace:
                 yield from self.members(self.items[target], (*globbed, target))
 
     def names(self, preferred: frozenset[str] = frozenset()) -> dict[Key, str]:
-        """One path for each item. A moved item keeps its name if that is among `preferred`."""
+        """One path for each item. A moved item keeps its name if that is among `preferred`.
+
+        An item of another project keeps that project's name, whether or not it is re-exported here.
+        """
         return {
             key: min(paths, key=lambda path: (path not in preferred, len(path), path))
+            if key in self.items
+            else f"{key[1].split('::')[0]}::{key[1].split('::')[-1]}"
             for key, paths in self.paths.items()
         }

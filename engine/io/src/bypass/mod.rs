@@ -11,6 +11,7 @@ use std::any::Any;
 use std::fmt::Debug;
 use std::io;
 use std::os::fd::RawFd;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::Duration;
 
 use crate::{IoCounters, Transmit};
@@ -65,6 +66,10 @@ pub(crate) struct Bypass {
     pub(crate) inbox: Inbox,
     pub(crate) watched: Vec<(usize, RawFd)>,
 }
+
+// The trait object would take these traits from `Epoll` and `Uring`, whose users may rely on them.
+impl UnwindSafe for Bypass {}
+impl RefUnwindSafe for Bypass {}
 
 impl Bypass {
     pub(crate) fn new(queues: impl Queues) -> Self {
