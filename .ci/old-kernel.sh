@@ -31,7 +31,7 @@ add_module() {
 rm -rf "$root"
 mkdir -p "$root"/{bin,host}
 cp /bin/busybox "$root/bin"
-for module in virtio_pci 9pnet_virtio 9p virtio_net veth tun dummy bonding; do add_module "$module"; done
+for module in virtio_pci 9pnet_virtio 9p virtio_net veth tun dummy bonding bridge; do add_module "$module"; done
 
 cargo test --workspace --no-run --message-format json-render-diagnostics --test contract --test host_changes --test xdp |
   jq -r 'select(.profile.test) | .executable' >"$work/tests"
