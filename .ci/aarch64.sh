@@ -27,9 +27,9 @@ export RUSTC=$work/rustc CARGO_TARGET_DIR=$work/build CARGO_BUILD_TARGET=aarch64
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
 export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="qemu-aarch64 -L /usr/aarch64-linux-gnu"
 export CARGO_PROFILE_DEV_DEBUG=false
-# qemu-user does not pass SO_ATTACH_REUSEPORT_CBPF, SO_MEMINFO or preadv2 on, which the first four need.
+# qemu-user does not pass SO_ATTACH_REUSEPORT_CBPF, SO_MEMINFO or preadv2 on, which the first five need.
 # The last two are long simulations of the state machines.
 skipped=(a_second_group_cannot_join the_kernel_steers kernel_drops_are_counted a_full_eventfd
-  tests::random tests::damage)
+  an_eventfd_is_emptied tests::random tests::damage)
 cargo test --locked --no-fail-fast -p tpgate-checksum -p tpgate-transport -p tpgate-relay -p tpgate-io \
   --lib --test fletcher --test internet --test codecs --test contract -- --quiet "${skipped[@]/#/--skip=}"
