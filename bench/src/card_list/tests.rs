@@ -264,3 +264,10 @@ fn a_small_workbook_cannot_take_much_memory() {
     }
     assert_refused(bomb.finish().unwrap().into_inner(), "unpacks to more than 256 MiB");
 }
+
+#[test]
+fn a_closed_note_may_have_an_iccid_on_a_line_of_its_own() {
+    assert_all_give_a_and_b(&[format!("iccid,note\n{A},\"replaces\n{C}\"\n{B},new\n")]);
+    assert_refused(format!("iccid,note\n{A},\"replaces\n{C}\n{B}\n"), "row 2: a quotation mark");
+    assert_refused(format!("iccid,size\n{A},\"5\n{C},5\n{B},6\"\n"), "row 2: a quotation mark");
+}

@@ -62,9 +62,16 @@ fn delimited_rows(
         row.number = reader.position().line() + empty_lines;
         reader.get_mut().set_limit(allowance + empty_lines);
         let outcome = reader.read_record(&mut row.cells);
+        // In a table of several columns, an ICCID alone on a line between two quotes is not a row.
+        let record = &rest[..reader.position().byte() as usize - (text.len() - rest.len())];
+        let is_note =
+            || row.cells.len() > 1 && record.iter().filter(|&&byte| byte == b'"').count() % 2 == 0;
         let swallows_cards = |cell: &str| {
             let mut further_lines = cell.split('\n').skip(1);
-            further_lines.any(|line| line.split(char::from(delimiter)).any(is_iccid))
+            further_lines.any(|line| {
+                line.split(char::from(delimiter)).any(is_iccid)
+                    && (line.contains(char::from(delimiter)) || !is_note())
+            })
         };
         ensure!(
             reader.get_ref().limit() > 0 && !row.cells.iter().any(swallows_cards),
