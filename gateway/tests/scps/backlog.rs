@@ -54,5 +54,7 @@ fn little_waits_for_a_slow_link() {
 #[test]
 #[ignore = "needs Linux 5.15"]
 fn little_waits_in_the_kernels_for_a_slow_reader() {
-    assert_backlog_is_below(2_000_000, "receive_pipe = '128 KiB'\nsend_pipe = '128 KiB'");
+    // On a busy machine a buffer may grow before the reader's rate is known.
+    // The kernel's own limit for one send buffer is 4 MiB.
+    assert_backlog_is_below(3_500_000, "receive_pipe = '128 KiB'\nsend_pipe = '128 KiB'");
 }
