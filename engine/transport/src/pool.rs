@@ -56,6 +56,11 @@ impl Buffers {
         self.inbound.used > self.inbound.limit / 2
     }
 
+    /// Whether more than five eighths of it is in use. At three quarters, no larger SDU can begin.
+    pub fn is_inbound_critical(&self) -> bool {
+        self.inbound.used > self.inbound.limit / 8 * 5
+    }
+
     /// Runs `work` as if no memory were free for data from peers.
     pub fn without_inbound<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
         let limit = std::mem::take(&mut self.inbound.limit);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::backend::{Backend, listen, serve_if_asked};
+use crate::backend::{Backend, Process, listen, serve_if_asked};
 use crate::fleet::{Fleet, Plan};
 use crate::kind::Kind;
 use crate::service::Service;
@@ -15,6 +15,9 @@ const BUFFER_KIB: u64 = 4096;
 const OVERHEAD_KIB: u64 = 16_384;
 const INBOUND: &[(&str, &str)] = &[("direction", "to_backend")];
 
+/// Its SDUs take several packets, so they need memory outside the reserve.
+const SOUND: Plan = Plan { sdu_len: 4000, lasting: 4, ..Plan::LIGHT };
+
 /// Together these would fill the buffer memory many times.
 const PUSHY: Plan = Plan {
     lasting: 8,
@@ -25,8 +28,8 @@ const PUSHY: Plan = Plan {
     ..Plan::LIGHT
 };
 
-/// `troubled` has a listener for each protocol, and gets `signal` once it has flows.
-fn isolate(troubled: &Backend, signal: Option<Signal>) {
+/// A sound backend and `troubled`, each with a listener for each protocol.
+fn start(troubled: &Backend) -> (Process, Service) {
     serve_if_asked();
     let listener = listen();
     // Or the kernel would take megabytes on each connection.
@@ -40,20 +43,24 @@ fn isolate(troubled: &Backend, signal: Option<Signal>) {
         config += &kind.listener("sound");
         config += &kind.listener("troubled").replacen("name = '", "name = 'troubled-", 1);
     }
-    let (process, service) = (troubled.spawn(listener), Service::start(&config));
-    let start_troubled = |plan| {
-        Kind::ALL.map(|kind| {
-            Fleet::start(kind, service.listener(&format!("troubled-{}", kind.name())), plan)
-        })
-    };
-    let sound = Kind::ALL
-        .map(|kind| service.fleet(kind, Plan { sdu_len: 4000, lasting: 4, ..Plan::LIGHT }));
-    let victims = start_troubled(Plan { churn: 0, lasting: 4, ..Plan::LIGHT });
+    (troubled.spawn(listener), Service::start(&config))
+}
+
+fn troubled_fleets(service: &Service, plan: Plan) -> [Fleet; 4] {
+    let listener = |kind: Kind| service.listener(&format!("troubled-{}", kind.name()));
+    Kind::ALL.map(|kind| Fleet::start(kind, listener(kind), plan))
+}
+
+/// `troubled` gets `signal` once it has flows.
+fn isolate(troubled: &Backend, signal: Option<Signal>) {
+    let (process, service) = start(troubled);
+    let sound = Kind::ALL.map(|kind| service.fleet(kind, SOUND));
+    let victims = troubled_fleets(&service, Plan { churn: 0, lasting: 4, ..Plan::LIGHT });
     sound.iter().chain(&victims).for_each(Fleet::wait_until_connected);
     let before = service.resident_kib();
 
     signal.into_iter().for_each(|signal| process.signal(signal));
-    let _pushy = start_troubled(PUSHY);
+    let _pushy = troubled_fleets(&service, PUSHY);
     if signal == Some(Signal::KILL) {
         // EFCP has no way to tell its peer.
         for fleet in &victims[..3] {
@@ -105,4 +112,22 @@ fn a_stalled_connection_mode_backend() {
 #[test]
 fn a_backend_that_grants_no_more_credit() {
     isolate(&Backend { credit: Some(16_000), ..Backend::default() }, None);
+}
+
+/// Each new flow takes memory before it shows that it has stalled.
+#[test]
+fn new_flows_of_a_stalled_backend_leave_memory_to_the_others() {
+    let (_process, service) = start(&Backend { credit: Some(4000), ..Backend::default() });
+    let plan = Plan { lasting: 0, churn: 40, brief_sdus: 100, sdu_len: 4000, ..PUSHY };
+    let pushy = troubled_fleets(&service, plan);
+    let begun = || pushy.iter().map(|fleet| fleet.tally().begun).sum::<u32>();
+    // Two unread SDUs of each are more than the memory holds.
+    wait_for("many flows", || (begun() > 600).then_some(()));
+
+    let sound = Kind::ALL.map(|kind| service.fleet(kind, SOUND));
+    sound.iter().for_each(Fleet::wait_until_connected);
+    Fleet::assert_all_go_on(&sound);
+    let held = service.metric("tpgate_buffer_bytes", INBOUND) >> 10;
+    assert!(held > BUFFER_KIB / 4, "memory was not scarce: {held} KiB");
+    sound.into_iter().for_each(|fleet| drop(fleet.finish()));
 }

@@ -23,6 +23,8 @@ pub(crate) struct Entry<P> {
     pub(super) binding: Binding,
     /// The flow is in the run queue.
     pub(super) is_awake: bool,
+    /// The relay counts the flow among those whose backend has left SDUs unread.
+    pub(super) has_unread: bool,
     /// The protocol's second name for the flow is among the aliases.
     has_alias: bool,
     /// The flow was dialled from a wildcard address, and that key is among the aliases.
@@ -152,8 +154,16 @@ impl<P: Protocol> FlowSet<P> {
     ) -> FlowId {
         transport.set_carrier_peer(key.path().peer.ip());
         self.placement.claim(&key);
-        let (is_awake, has_alias, has_wildcard_alias) = (false, false, false);
-        let entry = Entry { transport, session, binding, is_awake, has_alias, has_wildcard_alias };
+        let (is_awake, has_unread, has_alias, has_wildcard_alias) = Default::default();
+        let entry = Entry {
+            transport,
+            session,
+            binding,
+            is_awake,
+            has_unread,
+            has_alias,
+            has_wildcard_alias,
+        };
         let (slot, generation) = self.table.insert(key, entry);
         self.wake(slot);
         FlowId::new(self.listener, slot, generation)

@@ -82,17 +82,23 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             entry.session.bytes_in +=
                 (arrival.bytes.len() + self.carrier.overhead(arrival.path)) as u64;
         }
-        // When memory is scarce, a flow whose backend has stalled gets no more of it. But a stream would
-        // stop at this packet, and the backend may be waiting for an acknowledgement behind it.
-        let gets_no_memory = turn.buffers.is_inbound_scarce() && {
+        let (mut gets_no_memory, mut only_finishes) = (false, false);
+        if turn.buffers.is_inbound_scarce() {
             let relay = turn.relay.with_sockets(turn.sockets, env);
-            relay.is_stalled(&entry.binding, flow.next_sdu(turn.buffers))
-                && (!C::IS_STREAM || relay.unacknowledged(flow, &entry.binding) == 0)
-        };
+            // A stream would stop at a refused packet, and the backend may be waiting for an
+            // acknowledgement behind it.
+            if !C::IS_STREAM || relay.unacknowledged(flow, &entry.binding) == 0 {
+                // An SDU that has begun may finish, since that can free its memory.
+                only_finishes =
+                    turn.buffers.is_inbound_critical() && relay.is_backed_up(&entry.binding);
+                gets_no_memory = relay.is_stalled(&entry.binding, flow.next_sdu(turn.buffers))
+                    || (only_finishes && flow.fragment_bytes(turn.buffers) == 0);
+            }
+        }
         let source = || arrival.origin(self.number, env).source();
-        let keeps_only_in_order =
-            entry.session.has_too_many_fragments(turn.buffers.inbound_bytes(), source, env)
-                && flow.is_stream();
+        let keeps_only_in_order = only_finishes
+            || (entry.session.has_too_many_fragments(turn.buffers.inbound_bytes(), source, env)
+                && flow.is_stream());
         let mut handle = |buffers: &mut _| flow.handle_packet(&arrival.packet, env.now, buffers);
         if gets_no_memory {
             turn.buffers.without_inbound(handle)

@@ -48,7 +48,11 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let Some((entry, key, generation)) = self.flows.table.get_with_lazy_key(slot) else {
             return false;
         };
-        if P::IS_ASSIGNED || !entry.transport.is_steady() || turn.env.tap.is_some() {
+        if P::IS_ASSIGNED
+            || entry.has_unread
+            || !entry.transport.is_steady()
+            || turn.env.tap.is_some()
+        {
             return false;
         }
         entry.is_awake = false;
@@ -82,8 +86,13 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let connection = self.carrier.locate(slot, &mut entry.transport, &mut path);
         let origin = Origin::new::<P>(id, &path, key.name(), &env.listeners[self.number]);
         let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, env);
-
-        let due = turn.relay.with_sockets(turn.sockets, env).serve(&mut flow, binding, &origin);
+        let mut relay = turn.relay.with_sockets(turn.sockets, env);
+        let due = relay.serve(&mut flow, binding, &origin);
+        let has_unread = flow.next_sdu().is_some() && binding.is_bound();
+        if std::mem::replace(&mut entry.has_unread, has_unread) != has_unread {
+            relay.note_unread(&entry.binding, has_unread);
+        }
+        let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, env);
 
         let capture = env.tap.as_ref().and_then(|tap| {
             tap.select(self.number, origin.peers(), flow.transport.identity().as_bytes())

@@ -7,6 +7,7 @@ mod health_check;
 mod mode;
 mod pool;
 mod serve;
+mod unread;
 mod upstream;
 
 use std::collections::HashMap;
@@ -30,6 +31,7 @@ use mode::http::Http;
 use mode::mux::Mux;
 use mode::split::Split;
 use pool::Pool;
+use unread::Unread;
 use upstream::{Phase, Role, Schedule, Stream, StreamUser, Upstream};
 
 /// The streams that one turn serves for their timers, and for memory that has come free.
@@ -72,22 +74,24 @@ pub(crate) struct Relay {
     pools: Vec<Pool>,
     schedule: Schedule,
     users: Users,
+    unread: Unread,
 }
 
 /// The relay together with the sockets that it works on.
 pub(crate) struct RelayMut<'a> {
     up: Upstream<'a>,
     users: &'a mut Users,
+    unread: &'a mut Unread,
 }
 
 impl Relay {
     /// `secret` is the shard's, and no other process has the same.
     pub(crate) fn new(secret: &[u8; 16], shard: usize) -> Self {
-        let (streams, pools, schedule, mux, cotp, split) = Default::default();
+        let (streams, pools, schedule, mux, cotp, split, unread) = Default::default();
         let http = Http::new(secret, shard);
         let users =
             Users { connections: Connections, mux, http, cotp, split, health_checks: HealthChecks };
-        Self { streams, pools, schedule, users }
+        Self { streams, pools, schedule, users, unread }
     }
 
     pub(crate) fn with_sockets<'a>(
@@ -95,8 +99,8 @@ impl Relay {
         sockets: &'a mut Sockets,
         env: &'a Env,
     ) -> RelayMut<'a> {
-        let Self { streams, pools, schedule, users } = self;
-        RelayMut { up: Upstream { streams, pools, schedule, sockets, env }, users }
+        let Self { streams, pools, schedule, users, unread } = self;
+        RelayMut { up: Upstream { streams, pools, schedule, sockets, env }, users, unread }
     }
 
     pub(crate) fn is_up(&self, backend: usize) -> bool {

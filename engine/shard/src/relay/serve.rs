@@ -170,7 +170,7 @@ impl RelayMut<'_> {
     }
 
     /// The backend and the server that a flow has, or had last.
-    fn server(&self, binding: &Binding) -> Option<(usize, usize)> {
+    pub(super) fn server(&self, binding: &Binding) -> Option<(usize, usize)> {
         if let Binding::Released(server) = *binding {
             return server.map(|(backend, server)| (backend as usize, server as usize));
         }

@@ -26,6 +26,11 @@ impl Binding {
         matches!(self, Self::Released(_)) && session.has_ended()
     }
 
+    /// Whether a backend has the flow now.
+    pub(crate) fn is_bound(&self) -> bool {
+        !matches!(self, Self::Pending { .. } | Self::Released(_))
+    }
+
     /// Notes that the flow has left its stream's queue of flows that wait for room.
     pub(crate) fn stop_waiting(&mut self) {
         if let Self::Channel(channel) = self {

@@ -46,7 +46,7 @@ impl Relay {
             let link = &mut self.users.mux.links[stream.user_key as usize];
             let mut writer = Writer { link, stream, outbox: &mut sockets.outbox, channel, flow };
             writer.write_acknowledgements();
-            if !writer.write_sdus() || !stream.takes_output() {
+            if !writer.write_sdus() || !stream.takes_output() || flow.next_sdu().is_some() {
                 return false;
             }
         }
