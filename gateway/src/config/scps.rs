@@ -191,6 +191,9 @@ fn settle_congestion(table: &Table<'_>, link: &mut RouteSettings) -> Result<(), 
             ));
         }
         link.congestion = Congestion::VanJacobson;
+    } else if link.congestion == Congestion::Bbr {
+        // A route that asks for BBR leaves its listener's threshold behind.
+        link.ssthresh = None;
     }
     if link.congestion == Congestion::Rate {
         if link.rate.is_none() {

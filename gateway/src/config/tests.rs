@@ -158,6 +158,21 @@ fn scps_keys_reach_their_fields() {
 }
 
 #[test]
+fn a_route_that_asks_for_bbr_inherits_no_threshold() {
+    use tpgate_transport::scps::Congestion;
+    let config = parse(
+        "[[listener]]\nprotocol = 'scps'\nbind = '127.0.0.1:1'\nbackend = 'b'\n\
+         [listener.scps]\nssthresh = 8000\nroute = [{ prefix = '192.0.2.1', congestion = 'bbr' }]\n\
+         [backend.b]\nservers = ['127.0.0.1:1']",
+    );
+    let ProtocolSettings::Scps(scps) = &config.settings.listeners[0].protocol else {
+        panic!("not SCPS-TP")
+    };
+    let links = scps.all_routes().map(|it| (it.settings().congestion, it.settings().ssthresh));
+    assert!(links.eq([(Congestion::VanJacobson, Some(8000)), (Congestion::Bbr, None)]));
+}
+
+#[test]
 fn outbounds_share_a_route_and_wait_out_an_outage() {
     let listeners = parse(EVERY_KEY).settings.listeners;
     let [first, second] = [2, 3].map(|position| match &listeners[position].protocol {

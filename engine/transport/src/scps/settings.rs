@@ -259,7 +259,8 @@ pub struct RouteSettings {
     pub receive_pipe: Option<u32>,
     /// A connection's unacknowledged bytes, within [`Self::PIPE`]. With `None` it follows the path.
     pub send_pipe: Option<u32>,
-    /// Where Van Jacobson's or Vegas's slow start ends at first. `None` is at the first loss.
+    /// Where slow start ends at first. `None` is at the first loss. BBR has no such threshold, so with
+    /// one, Van Jacobson's algorithm takes its place.
     pub ssthresh: Option<u32>,
     /// The round trip to expect until one has been measured.
     pub rtt: Duration,

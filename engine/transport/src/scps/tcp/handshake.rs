@@ -289,11 +289,12 @@ impl Tcp {
         self.timers.stop(Timer::Retransmit);
         self.segment_len = self.full_segment(self.connection_id.is_some());
         // A model needs to know what arrives beyond a hole, and a window that halves does not.
+        let (is_blind, threshold) = (!self.agreed.sack && !self.agreed.snack, self.link().ssthresh);
         let algorithm = match self.link().congestion {
-            Congestion::Bbr if !self.agreed.sack && !self.agreed.snack => Congestion::VanJacobson,
+            Congestion::Bbr if is_blind || threshold.is_some() => Congestion::VanJacobson,
             algorithm => algorithm,
         };
-        self.congestion = CongestionWindow::new(algorithm, self.segment_len, self.link().ssthresh);
+        self.congestion = CongestionWindow::new(algorithm, self.segment_len, threshold);
         self.path.forget_outage();
         self.open_window();
         self.note_peer_alive(now);

@@ -73,6 +73,13 @@ fn van_jacobson_doubles_up_to_the_threshold_and_then_adds_one() {
     assert_eq!([100; 4].map(|rtt| rounds.next(rtt)), [20, 30, 31, 32]);
 }
 
+#[test]
+fn a_threshold_chooses_van_jacobson_in_place_of_the_default() {
+    let congestion = RouteSettings::default().congestion;
+    let mut rounds = Rounds::on(RouteSettings { ssthresh: Some(30_000), congestion, ..route() });
+    assert_eq!([100; 4].map(|rtt| rounds.next(rtt)), [20, 30, 31, 32]);
+}
+
 /// 3.4.2.3, 3.4.2.8.2 a
 #[test]
 fn van_jacobson_halves_for_a_loss() {
