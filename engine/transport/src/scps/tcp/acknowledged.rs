@@ -50,6 +50,7 @@ impl Tcp {
             self.waiting_since = Instant::NEVER;
         }
         self.note_link_answer(now);
+        self.judge_tail_probe(ack as u64, segment, now);
         if ack > acked {
             self.advance(ack as u64, segment, now, buffers);
         }

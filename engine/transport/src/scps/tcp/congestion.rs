@@ -23,7 +23,7 @@ const VEGAS_GROWTH: u32 = 8;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CongestionWindow {
     algorithm: Congestion,
-    segment: u32,
+    segment: u16,
     window: u32,
     threshold: u32,
     /// Bytes acknowledged towards the next segment of growth (RFC 3465).
@@ -40,15 +40,16 @@ pub(super) struct CongestionWindow {
     round_end: u32,
     round_rtt: Option<NonZeroU32>,
     resting: bool,
+    /// The end of a tail loss probe, modulo 2^32, until it is known whether that repaired a loss.
+    probe_end: Option<NonZeroU32>,
 }
 
 impl CongestionWindow {
     pub(super) fn new(algorithm: Congestion, segment: u16, threshold: Option<u32>) -> Self {
-        let segment = u32::from(segment);
         Self {
             algorithm,
             segment,
-            window: Self::initial(segment),
+            window: Self::initial(segment.into()),
             threshold: threshold.unwrap_or(MAX_WINDOW),
             credit: 0,
             reduced_for: 0,
@@ -58,7 +59,12 @@ impl CongestionWindow {
             round_end: 0,
             round_rtt: None,
             resting: false,
+            probe_end: None,
         }
+    }
+
+    fn segment(&self) -> u32 {
+        self.segment.into()
     }
 
     fn initial(segment: u32) -> u32 {
@@ -109,7 +115,7 @@ impl CongestionWindow {
     /// `bytes` more are acknowledged, up to `acked`, of all that was `sent`. The `delays` are the
     /// least round trip, and what the hosts may add to it.
     pub(super) fn grow(&mut self, bytes: u32, acked: u64, sent: u64, delays: (Duration, Duration)) {
-        let segments = (bytes / self.segment).saturating_sub(1).try_into().unwrap_or(u16::MAX);
+        let segments = (bytes / self.segment()).saturating_sub(1).try_into().unwrap_or(u16::MAX);
         self.duplicate_acks = if self.is_recovering(acked) {
             self.duplicate_acks.saturating_sub(segments)
         } else {
@@ -137,7 +143,7 @@ impl CongestionWindow {
             self.credit = self.credit.saturating_add(bytes);
             if self.credit >= self.window {
                 self.credit -= self.window;
-                self.window = (self.window + self.segment).min(MAX_WINDOW);
+                self.window = (self.window + self.segment()).min(MAX_WINDOW);
             }
         }
     }
@@ -149,27 +155,30 @@ impl CongestionWindow {
         let rtt = Duration::from_micros(rtt.get().into());
         let is_noise = rtt <= min_rtt + noise + min_rtt / VEGAS_NOISE;
         let excess = if is_noise { 0.0 } else { 1.0 - min_rtt.div_duration_f64(rtt) };
-        let queued = f64::from(self.window / self.segment) * excess;
+        let queued = f64::from(self.window / self.segment()) * excess;
         if self.window < self.threshold && queued <= VEGAS_GAMMA {
             self.resting = !self.resting;
             return;
         }
         if self.window < self.threshold {
-            self.window = (f64::from(self.window) * (1.0 - excess)) as u32 + self.segment;
+            self.window = (f64::from(self.window) * (1.0 - excess)) as u32 + self.segment();
         } else if queued < VEGAS_ALPHA && is_used {
-            let segments = if is_noise { self.window / self.segment / VEGAS_GROWTH } else { 0 };
-            self.window += self.segment * segments.max(1);
+            let segments = if is_noise { self.window / self.segment() / VEGAS_GROWTH } else { 0 };
+            self.window += self.segment() * segments.max(1);
         } else if queued > VEGAS_BETA {
-            self.window -= self.segment * ((queued - VEGAS_BETA) as u32 / 4).max(1);
+            self.window -= self.segment() * ((queued - VEGAS_BETA) as u32 / 4).max(1);
         }
-        self.window = self.window.clamp(2 * self.segment, MAX_WINDOW);
+        self.window = self.window.clamp(2 * self.segment(), MAX_WINDOW);
         (self.threshold, self.resting) = (self.threshold.min(self.window), false);
+    }
+
+    pub(super) fn kept_after_loss(&self) -> f64 {
+        if self.algorithm == Congestion::Vegas { 0.75 } else { 0.5 }
     }
 
     /// A loss or an ECN echo. Returns whether it was the first for this window of data.
     pub(super) fn reduce(&mut self, acked: u64, sent: u64, undo_until: Instant) -> bool {
-        let kept = if self.algorithm == Congestion::Vegas { 0.75 } else { 0.5 };
-        let is_first = self.reduce_to(kept, acked, sent);
+        let is_first = self.reduce_to(self.kept_after_loss(), acked, sent);
         self.undo.2 = if is_first { undo_until } else { self.undo.2 };
         is_first
     }
@@ -179,19 +188,44 @@ impl CongestionWindow {
         if self.is_recovering(acked) {
             return false;
         }
-        self.undo = (self.window, self.threshold, Instant::ZERO);
+        (self.undo, self.probe_end) = ((self.window, self.threshold, Instant::ZERO), None);
         let used = self.window.min((sent - acked).try_into().unwrap_or(u32::MAX));
-        self.threshold = ((f64::from(used) * kept) as u32).max(2 * self.segment);
+        self.threshold = ((f64::from(used) * kept) as u32).max(2 * self.segment());
         (self.window, self.credit, self.reduced_for, self.recovering) =
             (self.threshold, 0, sent, true);
         true
+    }
+
+    /// The segment that ends here goes again as a tail loss probe. A reduction that is under way, or
+    /// that an earlier probe may yet cause, answers for its loss too.
+    pub(super) fn note_probe(&mut self, end: u64, acked: u64) {
+        if !self.is_bbr() && !self.is_recovering(acked) {
+            self.probe_end = self.probe_end.or(NonZeroU32::new(end as u32));
+        }
+    }
+
+    /// Where the probe ends, modulo 2^32, if this acknowledgement has reached it.
+    pub(super) fn answered_probe(&self, ack: u64) -> Option<u32> {
+        let end = self.probe_end?.get();
+        ((ack as u32).wrapping_sub(end).cast_signed() >= 0).then_some(end)
+    }
+
+    pub(super) fn forget_probe(&mut self) {
+        self.probe_end = None;
+    }
+
+    /// For a loss that is repaired already. What is in flight now says nothing of the window then.
+    pub(super) fn reduce_after_repair(&mut self, kept: f64, undo_until: Instant) {
+        self.undo = (self.window, self.threshold, undo_until);
+        self.threshold = ((f64::from(self.window) * kept) as u32).max(2 * self.segment());
+        (self.window, self.credit) = (self.threshold.min(self.window), 0);
     }
 
     /// A timeout or a source quench: slow start from one segment.
     pub(super) fn collapse(&mut self, acked: u64, sent: u64, undo_until: Instant) {
         self.reduce(acked, sent, undo_until);
         (self.window, self.reduced_for, self.recovering, self.duplicate_acks) =
-            (self.segment, sent, false, 0);
+            (self.segment(), sent, false, 0);
         self.undo.2 = undo_until;
     }
 
@@ -216,6 +250,6 @@ impl CongestionWindow {
 
     /// RFC 5681 4.1: after silence the window is no longer known to be right.
     pub(super) fn restart(&mut self) {
-        self.window = self.window.min(Self::initial(self.segment));
+        self.window = self.window.min(Self::initial(self.segment()));
     }
 }

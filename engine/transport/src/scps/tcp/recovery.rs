@@ -212,6 +212,32 @@ impl Tcp {
         }
     }
 
+    /// RFC 8985 7.4.2: a tail loss probe has repaired a loss, unless the peer shows that it had both
+    /// copies before it acknowledges later data. `ack` has not been taken yet.
+    pub(super) fn judge_tail_probe(&mut self, ack: u64, segment: &Segment<'_>, now: Instant) {
+        let Some(end) = self.congestion.answered_probe(ack) else { return };
+        let is_later = ack as u32 != end;
+        let is_needless = match segment.options.sack_blocks.first() {
+            Some(block) => u64::from_be_bytes(*block) as u32 == self.ours.seq(end.into()),
+            None => !is_later && ack == self.acked && segment.len() == 0,
+        };
+        if is_needless || is_later {
+            self.congestion.forget_probe();
+        }
+        if is_needless || !is_later {
+            return;
+        }
+        let (kept, undo_until) = match self.loss_is_congestion(now) {
+            true => (Some(self.congestion.kept_after_loss()), now + self.retransmit_timeout()),
+            false => (self.overflow(), Instant::ZERO),
+        };
+        if let Some(kept) = kept {
+            self.congestion.reduce_after_repair(kept, undo_until);
+            self.announce_reduction = self.agreed.ecn;
+            self.board().into_iter().for_each(|board| board.forgo_undo());
+        }
+    }
+
     /// What a round trip may exceed the least by without a queue. The peer is taken to acknowledge as
     /// rarely as we do.
     pub(super) fn delay_noise(&self) -> Duration {

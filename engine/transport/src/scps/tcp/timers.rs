@@ -256,8 +256,11 @@ impl Tcp {
             }
         } else if sent > acked && !std::mem::replace(&mut self.tail_probed, true) {
             // RFC 8985 7.3: the last segment again, whose answer shows what is missing before it.
-            self.owed.forced =
-                self.board().is_some_and(|board| board.repeat(sent - 1) || board.repeat(acked));
+            let is_tail = self.board().is_some_and(|board| board.repeat(sent - 1));
+            if is_tail {
+                self.congestion.note_probe(sent, acked);
+            }
+            self.owed.forced = is_tail || self.board().is_some_and(|board| board.repeat(acked));
         }
     }
 }

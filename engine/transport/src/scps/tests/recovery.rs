@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::host::{Host, route, settings, settings_on};
-use crate::scps::{RouteSettings, Settings};
+use crate::scps::{Congestion, Loss, RouteSettings, Settings};
 use crate::{DropReason, Ending};
 
 /// The timeout is the formula's alone.
@@ -19,7 +19,11 @@ fn unbounded() -> Settings {
 
 /// The first window of ten segments has been in flight for 100 ms, with `queued` more behind it.
 pub(super) fn in_flight(syn: &str, queued: usize) -> Host {
-    let mut host = Host::listening(settings());
+    in_flight_on(settings(), syn, queued)
+}
+
+fn in_flight_on(settings: Settings, syn: &str, queued: usize) -> Host {
+    let mut host = Host::listening(settings);
     host.receive(&format!("{syn} mss=1000")).unwrap();
     host.output();
     host.wait(100);
@@ -193,6 +197,53 @@ fn a_lost_tail_is_probed_before_the_timeout() {
     host.after(200, &["P. 9001+1000"]);
     host.wait(100);
     host.on(". 1 ack=8001 sack=9001-10001", &[". 8001+1000"]);
+}
+
+/// The segments that go in the second round after a tail probe, which has drawn these answers.
+fn window_after_a_probe(route: RouteSettings, answers: &[&str]) -> usize {
+    let mut host = in_flight_on(settings_on(route), "S 0 sackok", 0);
+    host.on(". 1 ack=9001", &[]);
+    host.after(250, &["P. 9001+1000"]);
+    host.wait(100);
+    answers.iter().for_each(|answer| host.on(answer, &[]));
+    host.write(1000, &["P. 10001+1000"]);
+    host.wait(100);
+    host.on(". 1 ack=11001", &[]);
+    host.queue(40_000).unwrap();
+    host.output().len()
+}
+
+/// RFC 8985 7.4.2
+#[test]
+fn a_loss_that_only_the_probe_repairs_reduces_the_window() {
+    let vegas = RouteSettings { congestion: Congestion::Vegas, ..route() };
+    for (route, whole, reduced) in [(route(), 19, 9), (vegas, 10, 7)] {
+        let window = |answers| window_after_a_probe(route.clone(), answers);
+        assert_eq!(window(&[". 1 ack=10001"]), reduced);
+        assert_eq!(window(&[". 1 ack=10001", ". 1 ack=10001 sack=1-1001"]), reduced);
+        // Both copies have arrived, which a peer without D-SACK shows by a duplicate.
+        assert_eq!(window(&[". 1 ack=10001 sack=9001-10001"]), whole);
+        assert_eq!(window(&[". 1 ack=10001", ". 1 ack=10001 sack=9001-10001"]), whole);
+        assert_eq!(window(&[". 1 ack=10001", ". 1 ack=10001"]), whole);
+    }
+    let corrupting = RouteSettings { loss: Loss::Corruption, ..route() };
+    assert_eq!(window_after_a_probe(corrupting, &[". 1 ack=10001"]), 19);
+}
+
+#[test]
+fn a_probe_that_begins_a_recovery_costs_no_second_reduction() {
+    let mut host = in_flight("S 0 sackok", 0);
+    host.on(". 1 ack=2001", &[]);
+    host.after(200, &["P. 9001+1000"]);
+    host.wait(100);
+    host.on(". 1 ack=2001 sack=3001-10001", &[". 2001+1000"]);
+    host.wait(100);
+    host.on(". 1 ack=10001", &[]);
+    host.write(1000, &["P. 10001+1000"]);
+    host.wait(100);
+    host.on(". 1 ack=11001", &[]);
+    host.queue(40_000).unwrap();
+    assert_eq!(host.output().len(), 4);
 }
 
 /// RFC 2018 section 8
