@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use crate::pool::{Detached, Notes, Pool};
+use crate::pool::{Detached, Notes, Pool, Queue};
 use crate::{DropReason, Instant};
 
 /// Bounds the work for one segment, however the peer scatters them.
@@ -20,15 +20,17 @@ pub(super) struct Run {
     /// When the hole before it opened, and when SNACK is to report that.
     pub(super) opened_at: Instant,
     pub(super) report_at: Instant,
+    /// Its data, in order.
+    pieces: Queue,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Reassembly {
     /// Rising and apart. FIN's number is in its run, and in no piece.
     pub(super) runs: VecDeque<Run>,
-    pieces: VecDeque<(u64, Detached)>,
     pub(super) bytes: usize,
-    cost: usize,
+    /// The pool's memory that it holds.
+    pub(super) cost: usize,
     /// Offsets of the latest arrivals, newest first, whose runs SACK lists first (RFC 2018).
     pub(super) latest: ArrayVec<u64, MAX_LATEST>,
     /// How many of them no SACK has listed yet.
@@ -72,7 +74,7 @@ impl Reassembly {
         {
             return Err(DropReason::NoBuffers);
         }
-        let mut from = start;
+        let (mut from, mut pieces) = (start, Queue::EMPTY);
         for index in first..=after {
             let run = self
                 .runs
@@ -82,13 +84,17 @@ impl Reassembly {
             let until = run.start.min(data_end);
             if from < until {
                 let bytes = &early.data[(from - start) as usize..(until - start) as usize];
-                self.store(pool, from, bytes, early.ends_record && until == data_end);
+                let piece = self.store(pool, bytes, early.ends_record && until == data_end);
+                pieces.push(pool, piece);
+            }
+            if index < after {
+                pieces.append(pool, &mut self.runs[index].pieces);
             }
             from = from.max(run.end);
         }
         // A hole that it splits has been reported, both parts of it.
-        let new = Run { start, end, opened_at: now, report_at };
-        let mut merged = Run { start, end, ..self.runs.get(first).copied().unwrap_or(new) };
+        let new = Run { start, end, opened_at: now, report_at, pieces };
+        let mut merged = Run { start, end, pieces, ..self.runs.get(first).copied().unwrap_or(new) };
         if first < after {
             (merged.start, merged.end) =
                 (start.min(self.runs[first].start), end.max(self.runs[after - 1].end));
@@ -111,11 +117,9 @@ impl Reassembly {
         (self.unlisted, self.unanswered) = (self.unlisted.min(MAX_LATEST), 0);
     }
 
-    fn store(&mut self, pool: &mut Pool, start: u64, bytes: &[u8], ends_sdu: bool) {
-        let detached = pool.store(bytes, Notes { ends_sdu, ..Notes::default() });
+    fn store(&mut self, pool: &mut Pool, bytes: &[u8], ends_sdu: bool) -> Detached {
         (self.bytes, self.cost) = (self.bytes + bytes.len(), self.cost + Pool::cost(bytes.len()));
-        self.pieces
-            .insert(self.pieces.partition_point(|&(offset, _)| offset < start), (start, detached));
+        pool.store(bytes, Notes { ends_sdu, ..Notes::default() })
     }
 
     pub(super) fn run_at(&self, offset: u64) -> Option<&Run> {
@@ -124,15 +128,15 @@ impl Reassembly {
             .filter(|run| run.start <= offset)
     }
 
-    /// Takes the first piece, if it starts at `offset`.
-    pub(super) fn pop_piece(&mut self, pool: &Pool, offset: u64) -> Option<Detached> {
-        let (_, detached) = self.pieces.pop_front_if(|(start, _)| *start == offset)?;
+    /// Takes the next piece of the first run.
+    pub(super) fn pop_piece(&mut self, pool: &Pool) -> Option<Detached> {
+        let detached = self.runs.front_mut()?.pieces.pop(pool)?;
         let len = pool.get(&detached).bytes().len();
         (self.bytes, self.cost) = (self.bytes - len, self.cost - Pool::cost(len));
         Some(detached)
     }
 
     pub(super) fn clear(&mut self, pool: &mut Pool) {
-        self.pieces.drain(..).for_each(|(_, detached)| pool.release(detached));
+        self.runs.drain(..).for_each(|mut run| run.pieces.clear(pool));
     }
 }

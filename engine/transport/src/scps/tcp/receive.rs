@@ -149,19 +149,19 @@ impl Tcp {
         else {
             return;
         };
-        early.runs.pop_front();
-        while let Some(detached) = early.pop_piece(pool, self.received) {
+        while let Some(detached) = early.pop_piece(pool) {
             let len = pool.get(&detached).bytes().len();
             if !self.fits_record(len) {
                 pool.release(detached);
+                early.clear(pool);
                 break;
             }
             self.inbox.adopt(pool, detached);
             self.received += len as u64;
         }
+        early.runs.pop_front();
         self.timers.stop(Timer::Gap);
         if early.runs.is_empty() {
-            early.clear(pool);
             self.timers.stop(Timer::Snack);
         } else {
             self.early = Some(early);

@@ -4,6 +4,8 @@
 //! smaller MTU cuts off their front.
 
 mod rack;
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -17,6 +19,11 @@ use rack::Disorder;
 /// Bounds the memory of a connection that sends tiny segments.
 const MAX_SEGMENTS: usize = 1 << 17;
 const SACK_BLOCKS: usize = 4;
+/// Cutting a segment moves the entries between it and the nearer end. It waits until they are this few.
+const MAX_CUT_DEPTH: usize = 8192;
+/// How often a SNACK may name a segment to no effect, for each transmission and in all.
+const REVISITS: usize = 8;
+const MAX_REVISITS: usize = REVISITS * MAX_SEGMENTS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
@@ -41,6 +48,8 @@ pub(super) struct Entry {
     is_suspect: bool,
     /// It counts as delivered, though nothing has said so.
     is_presumed: bool,
+    /// Once it has arrived: so many bytes after it have arrived too, and SACK blocks skip them.
+    arrived_beyond: u32,
 }
 
 impl Entry {
@@ -72,8 +81,11 @@ pub(super) struct Scoreboard {
     pub(super) feedback: Feedback,
     pub(super) disorder: Disorder,
     pub(super) lost_in_round: u64,
-    /// The last SACK blocks, whose segments need no second visit.
-    known: [(u64, u64); SACK_BLOCKS],
+    /// What is left of the [`REVISITS`].
+    revisits: usize,
+    /// The entries that reports have had us look at.
+    #[cfg(test)]
+    visits: usize,
 }
 
 impl Scoreboard {
@@ -95,6 +107,15 @@ impl Scoreboard {
         self.entries.partition_point(|entry| entry.end < end)
     }
 
+    /// The entry at `index`, for a report that may be about it.
+    fn visit(&mut self, index: usize) -> Option<Entry> {
+        #[cfg(test)]
+        {
+            self.visits += 1;
+        }
+        self.entries.get(index).copied()
+    }
+
     fn set_fate(&mut self, index: usize, fate: Fate) {
         let entry = &mut self.entries[index];
         if fate == Fate::Lost && entry.fate != Fate::Lost {
@@ -102,6 +123,7 @@ impl Scoreboard {
         }
         self.in_flight -= entry.load();
         (entry.fate, entry.is_presumed, entry.is_suspect) = (fate, false, false);
+        entry.arrived_beyond = 0;
         self.in_flight += entry.load();
     }
 
@@ -124,6 +146,7 @@ impl Scoreboard {
                 stamp,
                 is_suspect: false,
                 is_presumed: false,
+                arrived_beyond: 0,
             });
         } else {
             self.note_retransmission(end);
@@ -131,6 +154,7 @@ impl Scoreboard {
         let index = if is_new { self.entries.len() - 1 } else { self.index(end) };
         self.set_fate(index, Fate::InFlight);
         self.serial += 1;
+        self.revisits = (self.revisits + REVISITS).min(MAX_REVISITS);
         self.by_time.push_back((end, self.serial));
         if self.by_time.len() > 4 * self.entries.len() + KEPT_ENTRIES {
             self.forget_stale();
@@ -162,6 +186,7 @@ impl Scoreboard {
     pub(super) fn next_lost(&mut self, max_len: impl Fn(&Entry) -> u64) -> Option<Entry> {
         while let Some(&Reverse(end)) = self.lost.peek() {
             let index = self.index(end);
+            let depth = index.min(self.entries.len() - index);
             let Some(entry) = self
                 .entries
                 .get_mut(index)
@@ -172,6 +197,9 @@ impl Scoreboard {
             };
             let front = Entry { end: end.min(entry.start + max_len(entry)), ..*entry };
             if front.end < end {
+                if depth > MAX_CUT_DEPTH {
+                    return None;
+                }
                 entry.start = front.end;
                 self.entries.insert(index, front);
                 self.lost.push(Reverse(front.end));
@@ -219,24 +247,27 @@ impl Scoreboard {
         now: Instant,
         min_rtt: Duration,
     ) -> Option<Duration> {
-        let (known, mut sample) = (std::mem::take(&mut self.known), None);
-        for (place, (start, end)) in blocks.take(SACK_BLOCKS).enumerate() {
-            self.known[place] = (start, end);
-            let mut index = self.index(start + 1);
-            while let Some(&entry) = self.entries.get(index).filter(|entry| entry.end <= end) {
-                if let Some(&(_, until)) =
-                    known.iter().find(|&&(from, until)| from <= entry.start && entry.end <= until)
-                {
-                    index = self.index(until + 1);
-                    continue;
-                }
-                if entry.start >= start && entry.fate != Fate::Arrived {
+        let mut sample = None;
+        for (start, end) in blocks.take(SACK_BLOCKS) {
+            let (mut index, mut previous) = (self.index(start + 1), None::<usize>);
+            while let Some(entry) = self.visit(index).filter(|entry| entry.end <= end) {
+                if entry.fate != Fate::Arrived {
+                    if entry.start < start {
+                        index += 1;
+                        continue;
+                    }
                     self.set_fate(index, Fate::Arrived);
                     self.note_delivered(&entry, now, min_rtt);
                     sample =
                         if entry.transmissions == 1 { Some(now - entry.sent_at) } else { sample };
                 }
-                index += 1;
+                // Each visit makes the skip before it longer, so that repeated blocks cost a logarithm
+                // of their length in any order (the path splitting of union-find).
+                let until = entry.end + u64::from(entry.arrived_beyond);
+                if let Some(previous) = previous.replace(index).map(|it| &mut self.entries[it]) {
+                    previous.arrived_beyond = (until - previous.end) as u32;
+                }
+                index = if until == entry.end { index + 1 } else { self.index(until + 1) };
             }
         }
         sample
@@ -252,7 +283,7 @@ impl Scoreboard {
         self.suspects.clear();
         self.suspects.shrink_to(KEPT_ENTRIES);
         self.unproven.clear();
-        (self.in_flight, self.known, self.lost_in_round) = Default::default();
+        (self.in_flight, self.revisits, self.lost_in_round) = Default::default();
         (self.feedback, self.disorder, self.can_undo) = Default::default();
     }
 }

@@ -8,6 +8,8 @@ use crate::Instant;
 
 /// A recovery with more retransmissions than this is never undone.
 const MAX_UNPROVEN: usize = 256;
+/// The segments of a hole that are looked at even when SNACKs have used up their revisits.
+const FREE_REVISITS: usize = 16;
 
 /// What the acknowledgements have shown about the order of arrival.
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,6 +102,9 @@ impl Scoreboard {
 
     /// The peer misses the segments that overlap a range. It cannot have known of those that were
     /// sent again within `recent`. Returns the round trip, where the next segment drew the report.
+    ///
+    /// A peer that keeps naming segments to no effect is heard only for the front of each hole, until
+    /// more has been sent.
     pub(in crate::scps::tcp) fn suspect(
         &mut self,
         (start, end): (u64, u64),
@@ -107,13 +112,18 @@ impl Scoreboard {
         recent: Duration,
     ) -> Option<Duration> {
         let (mut index, mut is_first_report) = (self.index(start + 1), false);
-        while let Some(entry) = self.entries.get_mut(index).filter(|entry| entry.start < end) {
+        let mut free = FREE_REVISITS;
+        while self.visit(index).is_some_and(|entry| entry.start < end) {
+            let entry = &mut self.entries[index];
             if entry.fate == Fate::InFlight
                 && (entry.transmissions == 1 || now - entry.sent_at >= recent)
                 && !std::mem::replace(&mut entry.is_suspect, true)
             {
                 self.suspects.push_back((now, entry.end, entry.serial));
                 is_first_report = entry.transmissions == 1;
+            } else {
+                let left = if free > 0 { &mut free } else { &mut self.revisits };
+                *left = left.checked_sub(1)?;
             }
             index += 1;
         }
@@ -205,6 +215,5 @@ impl Scoreboard {
                 self.set_fate(index, Fate::Lost);
             }
         }
-        self.known = Default::default();
     }
 }
