@@ -132,6 +132,11 @@ pub trait Flow {
     /// The bytes that have arrived and are no whole SDU yet, in order or not.
     fn fragment_bytes(&self, buffers: &Buffers) -> usize;
 
+    /// For a [stream](Self::is_stream), the buffer memory that holds the peer's data, unread or out of order.
+    fn stream_memory(&self) -> usize {
+        0
+    }
+
     /// From now on an SDU is acknowledged only once it has been read and
     /// [confirmed](Self::confirm). Call it on [`Event::Opened`], before the flow next sends. Unconfirmed SDUs count
     /// against the peer's window. It has no effect on a flow without acknowledgements.

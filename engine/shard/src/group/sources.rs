@@ -1,5 +1,5 @@
 //! Each source address's flows, rate and memory, over all shards. A flow comes here when it begins
-//! and ends, and while it holds part of an SDU or has much to send.
+//! and ends, and while it holds part of an SDU or a stream's data, or has much to send.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -22,8 +22,10 @@ const UNIT: usize = 64;
 /// Bytes of buffer memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Usage {
-    /// Bytes from the peer that are no whole SDU yet.
+    /// Bytes from the peer that are no whole SDU yet, in flows that are no streams.
     pub(crate) fragments: usize,
+    /// The memory of streams for data from the peer, unread or out of order.
+    pub(crate) streams: usize,
     /// Bytes for the peer that it has not acknowledged.
     pub(crate) queued: usize,
 }
@@ -32,6 +34,7 @@ pub(crate) struct Usage {
 #[derive(Clone, Copy, Debug, Default)]
 struct Held {
     fragments: u32,
+    streams: u32,
     queued: u32,
 }
 
@@ -140,6 +143,7 @@ impl Sources {
         };
         let total = Usage {
             fragments: change(&mut held.fragments, before.fragments, after.fragments),
+            streams: change(&mut held.streams, before.streams, after.streams),
             queued: change(&mut held.queued, before.queued, after.queued),
         };
         if total == Usage::default() {
@@ -163,7 +167,7 @@ mod tests {
         assert_eq!(claims, [Ok(()), Ok(()), Err(Refusal::SourceFull), Ok(())]);
         let hold = |index: usize, fragments| {
             sources
-                .update(addresses[index], Usage::default(), Usage { fragments, queued: 0 })
+                .update(addresses[index], Usage::default(), Usage { fragments, ..Usage::default() })
                 .fragments
         };
         assert_eq!([hold(0, 65), hold(1, 64)], [128, 192]);
@@ -178,7 +182,7 @@ mod tests {
     fn a_source_that_holds_nothing_takes_only_its_count() {
         let (sources, address) = (Sources::default(), [192, 0, 2, 1].into());
         sources.claim(address, &Limits::default(), Instant::ZERO).unwrap();
-        let held = Usage { fragments: 64, queued: 4096 };
+        let held = Usage { fragments: 64, streams: 128, queued: 4096 };
         assert_eq!(sources.update(address, Usage::default(), held), held);
         sources.update(address, held, Usage::default());
         let (part, _) = sources.part(address);

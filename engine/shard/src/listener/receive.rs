@@ -7,6 +7,7 @@ use super::endpoint::{Endpoint, PacketCarrier, Turn};
 use crate::capture::Capture;
 use crate::env::Env;
 use crate::flow::{FlowId, FlowKey, Origin};
+use crate::session::Excess;
 
 /// A packet that has passed the checks which need no flow.
 pub(crate) struct Arrival<'a, P: Protocol> {
@@ -82,8 +83,13 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             entry.session.bytes_in +=
                 (arrival.bytes.len() + self.carrier.overhead(arrival.path)) as u64;
         }
+        let source = || arrival.origin(self.number, env).source();
+        let excess = match flow.is_stream() {
+            true => entry.session.excess(turn.buffers.inbound_bytes(), source, env),
+            false => Excess::default(),
+        };
         let (mut gets_no_memory, mut only_finishes) = (false, false);
-        if turn.buffers.is_inbound_scarce() {
+        if excess.unread || turn.buffers.is_inbound_scarce() {
             let relay = turn.relay.with_sockets(turn.sockets, env);
             // A stream would stop at a refused packet, and the backend may be waiting for an
             // acknowledgement behind it.
@@ -95,14 +101,10 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
                     || (only_finishes && flow.fragment_bytes(turn.buffers) == 0);
             }
         }
-        let source = || arrival.origin(self.number, env).source();
-        let keeps_only_in_order = only_finishes
-            || (entry.session.has_too_many_fragments(turn.buffers.inbound_bytes(), source, env)
-                && flow.is_stream());
         let mut handle = |buffers: &mut _| flow.handle_packet(&arrival.packet, env.now, buffers);
         if gets_no_memory {
             turn.buffers.without_inbound(handle)
-        } else if keeps_only_in_order {
+        } else if only_finishes || excess.out_of_order {
             turn.buffers.with_inbound_reserve(handle)
         } else {
             handle(turn.buffers)

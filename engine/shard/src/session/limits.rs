@@ -14,6 +14,7 @@ use crate::env::{Env, Stage};
 use crate::flow::Origin;
 use crate::group::Usage;
 use crate::report::CloseReason;
+use crate::settings::MIN_BUFFER_MEMORY;
 
 /// From the start of a drain, the longest that a flow waits for the rest of an SDU or for a response.
 const DRAIN_GRACE: Duration = Duration::from_secs(1);
@@ -23,23 +24,48 @@ const DRAIN_QUIET: Duration = Duration::from_millis(200);
 const SEND_STALL: Duration = Duration::from_secs(10);
 /// Data for a peer is charged to its source in these units, so that a small exchange takes no lock.
 pub(crate) const QUEUED_UNIT: u32 = 4096;
+/// A stream with less memory than this may use the last quarter of its source's limit. It holds an
+/// initial window.
+const SMALL_STREAM: u32 = 32 << 10;
+
+/// Which data a stream may not keep, since its source's streams hold too much.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Excess {
+    /// What its backend is not ready for.
+    pub(crate) unread: bool,
+    pub(crate) out_of_order: bool,
+}
+
+/// A source's limit is for the whole gateway, but its flows may all be on one shard. So once more than
+/// `eighths` of a shard's memory for one direction is `used`, only that shard's part of the limit holds.
+fn limit_in_force(limit: usize, used: usize, eighths: usize, env: &Env) -> usize {
+    let memory = env.share(env.limits.buffer_memory).max(MIN_BUFFER_MEMORY) / 2;
+    if used > memory / 8 * eighths { env.share(limit) } else { limit }
+}
+
+fn has_other_sources(source: IpAddr, env: &Env) -> bool {
+    env.group.flows() > env.group.sources.flows(source)
+}
 
 impl Session {
-    /// Whether the flow holds data that is no whole SDU yet, and its source is above the limit for that.
-    /// `inbound_bytes` is the shard's total. While that is within its share of the limit, no lock is taken.
+    /// For a stream. `used` is the shard's memory for data from peers. While that is well within the
+    /// shard's part of the limit, no lock is taken.
     #[inline]
-    pub(crate) fn has_too_many_fragments(
-        &self,
-        inbound_bytes: usize,
-        source: impl FnOnce() -> IpAddr,
-        env: &Env,
-    ) -> bool {
-        self.fragments > 0
-            && self.is_limited()
-            && env.limits.memory_per_source.is_some_and(|limit| {
-                inbound_bytes > env.share(limit)
-                    && env.group.sources.usage(source()).fragments > limit
-            })
+    pub(crate) fn excess(&self, used: usize, source: impl FnOnce() -> IpAddr, env: &Env) -> Excess {
+        let Some(limit) = env.limits.memory_per_source.filter(|&limit| {
+            self.inbound > 0 && self.is_limited() && used > env.share(limit) / 4 * 3
+        }) else {
+            return Excess::default();
+        };
+        let source = source();
+        let held = env.group.sources.usage(source).streams;
+        // From half of the memory on, no flow with a stalled backend gets any, so one source stays below.
+        let quarters = if self.inbound < SMALL_STREAM { 4 } else { 3 };
+        let unread = held > limit_in_force(limit, used, quarters, env) / 4 * quarters;
+        // Holes soon close, so a source that is alone on a lossy link need not leave room.
+        let out_of_order = held > limit
+            || (held > limit_in_force(limit, used, 4, env) && has_other_sources(source, env));
+        Excess { unread, out_of_order }
     }
 }
 
@@ -55,16 +81,32 @@ impl<F: Flow> FlowMut<'_, F> {
         is_paced: bool,
         origin: &Origin<'_>,
     ) -> Option<Instant> {
-        let is_open = self.session.state == State::Open;
-        let fragments =
-            if is_open { self.transport.fragment_bytes(self.buffers) as u32 } else { 0 };
+        let inbound = match self.session.state {
+            State::Open if self.transport.is_stream() => self.transport.stream_memory(),
+            State::Open => self.transport.fragment_bytes(self.buffers),
+            _ => 0,
+        };
+        let inbound = inbound.try_into().unwrap_or(u32::MAX);
         let queued = (queued / QUEUED_UNIT).try_into().unwrap_or(u16::MAX);
-        let before = (self.session.fragments, self.session.queued);
-        if (fragments, queued) == (0, 0) && before == (0, 0) {
+        let before = (self.session.inbound, self.session.queued);
+        if (inbound, queued) == (0, 0) && before == (0, 0) {
             return None;
         }
-        (self.session.fragments, self.session.queued) = (fragments, queued);
-        self.check_usage(usage(before), usage((fragments, queued)), is_paced, origin)
+        (self.session.inbound, self.session.queued) = (inbound, queued);
+        self.check_usage(self.usage(before), self.usage((inbound, queued)), is_paced, origin)
+    }
+
+    fn usage(&self, (inbound, queued): (u32, u16)) -> Usage {
+        let (inbound, queued) = (inbound as usize, usize::from(queued) * QUEUED_UNIT as usize);
+        let (streams, fragments) =
+            if self.transport.is_stream() { (inbound, 0) } else { (0, inbound) };
+        Usage { fragments, streams, queued }
+    }
+
+    /// Whether the peer has begun an SDU or left a hole, as of the last [check](Self::enforce_limits).
+    fn has_fragments(&self) -> bool {
+        self.session.inbound > 0
+            && (!self.transport.is_stream() || self.transport.fragment_bytes(self.buffers) > 0)
     }
 
     /// Whether the backend's `waiting` bytes have to wait, because the flow's source has too much to
@@ -80,15 +122,16 @@ impl<F: Flow> FlowMut<'_, F> {
         !is_small
             && self.session.is_limited()
             && self.env.limits.memory_per_source.is_some_and(|limit| {
-                let share = if unacknowledged < QUEUED_UNIT { limit } else { limit / 4 * 3 };
-                self.env.group.sources.usage(origin.source()).queued >= share
+                let (quarters, eighths) =
+                    if unacknowledged < QUEUED_UNIT { (4, 7) } else { (3, 6) };
+                let limit = limit_in_force(limit, self.buffers.outbound_bytes(), eighths, self.env);
+                self.env.group.sources.usage(origin.source()).queued >= limit / 4 * quarters
             })
     }
 
     /// Whether memory for data to peers is running out, and flows of other sources could need it.
     fn crowds_others_out(&self, origin: &Origin<'_>) -> bool {
-        let group = &self.env.group;
-        self.buffers.is_outbound_scarce() && group.flows() > group.sources.flows(origin.source())
+        self.buffers.is_outbound_scarce() && has_other_sources(origin.source(), self.env)
     }
 
     fn check_usage(
@@ -98,12 +141,11 @@ impl<F: Flow> FlowMut<'_, F> {
         is_paced: bool,
         origin: &Origin<'_>,
     ) -> Option<Instant> {
-        let env = self.env;
+        let (env, has_fragments) = (self.env, self.has_fragments());
         // While SDUs are unread it may be our window that holds the peer up, so that is no stall.
-        if held.fragments != before.fragments
+        if (held.fragments, held.streams) != (before.fragments, before.streams)
             || held.queued < before.queued
-            || before == Usage::default()
-            || (held.fragments > 0 && self.next_sdu().is_some())
+            || if has_fragments { self.next_sdu().is_some() } else { before.queued == 0 }
         {
             self.session.note_progress(env.now);
         }
@@ -112,15 +154,19 @@ impl<F: Flow> FlowMut<'_, F> {
         if self.session.is_limited() && (held != before || is_send_stalled) {
             let total = env.group.sources.update(origin.source(), before, held);
             let limit = env.limits.memory_per_source.unwrap_or(usize::MAX);
-            // A stream's fragments are only data out of order, which the listener can refuse to keep.
-            let has_grown = held.fragments > before.fragments && !self.transport.is_stream();
-            if (has_grown && total.fragments > limit)
+            // The listener can refuse a stream's data, but an SDU needs all of its parts to free any.
+            let has_too_many = || {
+                let here = limit_in_force(limit, self.buffers.inbound_bytes(), 6, env);
+                total.fragments > limit
+                    || (total.fragments > here && has_other_sources(origin.source(), env))
+            };
+            if (held.fragments > before.fragments && has_too_many())
                 || (is_send_stalled && total.queued > limit && self.crowds_others_out(origin))
             {
                 self.abort(CloseReason::SourceMemory);
             }
         }
-        let timeout = origin.listener.stall_timeout.filter(|_| held.fragments > 0);
+        let timeout = origin.listener.stall_timeout.filter(|_| has_fragments);
         let left = timeout.map(|timeout| timeout.saturating_sub(idle));
         if left == Some(Duration::ZERO) {
             self.abort(CloseReason::Stalled);
@@ -136,7 +182,7 @@ impl<F: Flow> FlowMut<'_, F> {
             self.abort(CloseReason::Shutdown);
             return None;
         }
-        let is_busy = session.fragments > 0 || session.awaits_response();
+        let is_busy = self.has_fragments() || session.awaits_response();
         let quiet = DRAIN_QUIET.saturating_sub(session.since_progress(env.now));
         let until = env.now + if is_busy { DRAIN_GRACE } else { quiet };
         let until = until.min(env.stage_began + DRAIN_GRACE);
@@ -146,8 +192,4 @@ impl<F: Flow> FlowMut<'_, F> {
         self.close(CloseReason::Shutdown);
         None
     }
-}
-
-fn usage((fragments, queued): (u32, u16)) -> Usage {
-    Usage { fragments: fragments as usize, queued: usize::from(queued) * QUEUED_UNIT as usize }
 }

@@ -7,5 +7,5 @@ mod state;
 
 pub(crate) use binding::{Binding, Channel, Connection, HalfClose, HttpFlow, Leg};
 pub(crate) use handle::{FlowMut, Flows, Target};
-pub(crate) use limits::QUEUED_UNIT;
+pub(crate) use limits::{Excess, QUEUED_UNIT};
 pub(crate) use state::{Initiator, Session, State};

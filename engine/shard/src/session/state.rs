@@ -44,8 +44,8 @@ pub(crate) struct Session {
     pub(crate) bytes_in: u64,
     pub(crate) bytes_out: u64,
     pub(crate) retransmissions: u32,
-    /// The bytes of incomplete SDUs that are charged to the flow's source.
-    pub(super) fragments: u32,
+    /// The data from the peer that is charged to its source: incomplete SDUs, or all that a stream holds.
+    pub(super) inbound: u32,
     /// The unacknowledged data that is charged to the source, in units of 4 KiB.
     pub(super) queued: u16,
     /// When the oldest unanswered SDU went to the backend, in microseconds modulo 2^32.
@@ -79,7 +79,7 @@ impl Session {
 
     /// Whether the flow holds memory that is charged to its source.
     pub(crate) fn is_charged(&self) -> bool {
-        self.fragments | u32::from(self.queued) != 0
+        self.inbound | u32::from(self.queued) != 0
     }
 
     /// Whether the backend's data still goes to the peer.

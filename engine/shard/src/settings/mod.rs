@@ -59,7 +59,9 @@ pub struct Limits {
     pub flows_per_source: Option<u32>,
     /// Flows that one source may begin in a second.
     pub new_flows_per_source: Option<u32>,
-    /// Bytes of one source's incomplete SDUs. The flow that exceeds the limit is reset.
+    /// Bytes that one source may hold in incomplete SDUs, in streams from it, and unacknowledged, each.
+    /// It is slowed down where that is possible, and otherwise loses a flow. On a shard whose memory
+    /// runs short, that shard's part of the limit holds.
     pub memory_per_source: Option<usize>,
     /// Sources that have no limits of their own, and whose addresses are taken to be genuine.
     pub exempt: Vec<IpNet>,

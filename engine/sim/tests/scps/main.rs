@@ -2,6 +2,7 @@
 
 mod congestion;
 mod long_links;
+mod memory;
 mod random;
 mod rig;
 mod routes;

@@ -122,6 +122,10 @@ impl Flow for Connection {
         self.tcp().map_or(0, |tcp| tcp.inbox.unfinished() + tcp.early_bytes())
     }
 
+    fn stream_memory(&self) -> usize {
+        self.tcp().filter(|tcp| tcp.inbox.is_stream()).map_or(0, Tcp::inbound_memory)
+    }
+
     fn require_confirmation(&mut self) {
         if let Some(tcp) = self.tcp_mut() {
             tcp.unconfirmed.require();

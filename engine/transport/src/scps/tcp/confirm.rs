@@ -41,6 +41,10 @@ impl Tcp {
         }
     }
 
+    pub(in crate::scps) fn inbound_memory(&self) -> usize {
+        self.inbox.cost() + self.early.as_ref().map_or(0, |early| early.cost)
+    }
+
     pub(in crate::scps) fn early_bytes(&self) -> usize {
         self.early.as_ref().map_or(0, |early| early.bytes)
     }
