@@ -72,7 +72,7 @@ pub(crate) struct HttpFlow {
 }
 
 /// One of two flows that are relayed to each other: the client's, or the one to its server.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Leg {
     pub(crate) backend: u32,
     /// The number of the pair. A client's flow gets it when it is first served.

@@ -4,6 +4,7 @@ pub(super) mod connection;
 pub(super) mod cotp;
 pub(super) mod http;
 pub(super) mod mux;
+mod pairs;
 mod queue;
 pub(super) mod split;
 

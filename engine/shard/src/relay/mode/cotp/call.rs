@@ -3,10 +3,10 @@
 use tpgate_io::Reads;
 use tpgate_transport::{Call, Ending, Flow, Instant};
 
-use super::pair::{End, Handshake, Pair, Request, Side};
+use super::pair::{End, Handshake, Pair, Request};
 use crate::flow::{FlowId, Origin};
 use crate::relay::pool;
-use crate::relay::upstream::{Phase, Profile, Retry, Role, Stream, Upstream};
+use crate::relay::upstream::{Profile, Retry, Role, Stream, Upstream};
 use crate::report::{BackendFailure, CloseReason};
 use crate::session::{Binding, FlowMut, Flows, Leg, State, Target};
 use crate::settings::Mode;
@@ -14,14 +14,13 @@ use crate::settings::Mode;
 const PROFILE: Profile =
     Profile { role: Role::Cotp, reads: Reads::Paced, retry: Retry::Never, high_water: usize::MAX };
 
-/// Holds the client's CC, and makes the pair with this number. Its first dial is in the next turn.
+/// Holds the client's CC, and picks the first server. Returns what the pair begins with.
 pub(super) fn begin(
-    number: usize,
     backend: usize,
     flow: &mut FlowMut<impl Flow>,
     origin: &Origin,
     up: &mut Upstream,
-) -> Option<Pair> {
+) -> Option<(Handshake, Stream)> {
     flow.transport.hold_answer();
     let (pool, transport) = (&mut up.pools[backend], &*flow.transport);
     let Mode::Cotp(settings) = &pool.settings.mode else { return None };
@@ -31,12 +30,6 @@ pub(super) fn begin(
     };
     let affinity = pool::affinity(transport.identity(), origin.addresses().0.ip());
     let server = pool.pick_server(affinity, &[], |_| false)?;
-
-    let mut stream = Stream::new(&PROFILE, backend, server);
-    (stream.user_key, stream.phase) = (number as u64, Phase::Dead(CloseReason::NoBackend));
-    let stream = up.streams.insert(stream);
-    up.count_flows(stream, 1);
-    up.set_timer(stream, Some(Instant::ZERO));
     let request = Request {
         calling_tsap: transport.identity().as_bytes().to_vec(),
         called_tsap: transport.service().to_vec(),
@@ -47,16 +40,11 @@ pub(super) fn begin(
         next_address: 0,
         deadline: Instant::ZERO,
     };
-    Some(Pair {
-        stream,
-        client: Side { flow: Some(flow.id), ..Side::default() },
-        server: Side::default(),
-        handshake: Handshake::Calling(Box::new(request)),
-    })
+    Some((Handshake::Calling(Box::new(request)), Stream::new(&PROFILE, backend, server)))
 }
 
 /// Gives up an attempt that has taken too long, or begins the next.
-pub(super) fn advance(number: usize, pair: &mut Pair, up: &mut Upstream, flows: &mut dyn Flows) {
+pub(super) fn advance(leg: Leg, pair: &mut Pair, up: &mut Upstream, flows: &mut dyn Flows) {
     let Handshake::Calling(request) = &mut pair.handshake else { return };
     if let Some(server) = pair.server.flow {
         if up.env.now < request.deadline {
@@ -64,15 +52,15 @@ pub(super) fn advance(number: usize, pair: &mut Pair, up: &mut Upstream, flows: 
         } else if let Some((mut flow, _)) = flows.wake(server) {
             flow.abort(CloseReason::HandshakeTimeout);
         }
-    } else if pair.client.flow.is_some() && pair.server.end.is_none() {
-        pair.server.flow = dial(number, pair.stream, request, up, flows);
-        pair.server.end = pair.server.flow.is_none().then_some(End::NO_SERVER);
+    } else if pair.client.flow.is_some() && pair.server.status.is_none() {
+        pair.server.flow = dial(leg, pair.stream, request, up, flows);
+        pair.server.status = pair.server.flow.is_none().then_some(End::NO_SERVER);
     }
 }
 
 /// Opens a flow to the next address of the current server, or else of another server.
 fn dial(
-    number: usize,
+    leg: Leg,
     stream: usize,
     request: &mut Request,
     up: &mut Upstream,
@@ -96,7 +84,6 @@ fn dial(
         call.calling_tsap = Some(&request.calling_tsap);
         call.called_tsap = Some(&request.called_tsap);
         call.connect_data = Some(&request.connect_data);
-        let leg = Leg { pair: Some(number as u32), is_server: true, ..Leg::of_client(backend) };
         let target = Target { peer, port: peer.port(), inner: None, call };
         match flows.dial(request.listener, target, Binding::Leg(leg)) {
             Ok(flow) => {
@@ -127,7 +114,7 @@ pub(super) fn follow_server(pair: &mut Pair, flow: &FlowMut<impl Flow>, up: &mut
             counters.connects += 1;
             pair.handshake = Handshake::Confirmed(flow.transport.connect_data().to_vec());
             up.set_timer(pair.stream, None);
-            up.schedule.woken.extend(pair.client.flow.map(|client| (None, client)));
+            pair.client.wake(up);
             false
         }
         State::Opening | State::Open | State::Ended(Ending::Refused(_)) => false,

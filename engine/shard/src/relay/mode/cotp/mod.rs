@@ -1,52 +1,37 @@
 //! Backend mode `cotp`: each client's flow is paired with a flow that a listener opens to a server.
 //!
-//! The two legs are ordinary flows, so each has its own class and carrier. A leg that is served fills
-//! the other's queue and wakes it for the next turn.
+//! The two legs are ordinary flows, so each has its own class and carrier.
 
 mod call;
 mod pair;
 mod transfer;
 
-use slab::Slab;
 use tpgate_transport::Flow;
 
-use super::queue::Spares;
+use super::pairs::Pairs;
 use super::{BackendMode, Pick};
 use crate::flow::Origin;
 use crate::relay::upstream::{Stream, StreamUser, Upstream};
 use crate::report::CloseReason;
 use crate::session::{Binding, FlowMut, Flows, Leg};
-use pair::{Handshake, Pair};
+use pair::{End, Handshake};
 
 #[derive(Default)]
 pub(crate) struct Cotp {
-    pairs: Slab<Pair>,
-    spares: Spares,
-}
-
-impl Cotp {
-    fn pair(&self, leg: &Leg) -> Option<&Pair> {
-        self.pairs.get(leg.pair? as usize)
-    }
+    pairs: Pairs<Option<End>, Handshake>,
 }
 
 impl StreamUser for Cotp {
-    /// The pair's timer has fired, or memory has come free.
     fn advance(&mut self, id: usize, up: &mut Upstream, flows: &mut dyn Flows) {
-        let number = up.streams[id].user_key as usize;
-        let pair = &mut self.pairs[number];
-        call::advance(number, pair, up, flows);
-        for flow in pair.client.flow.into_iter().chain(pair.server.flow) {
-            flows.wake(flow);
-        }
+        self.pairs.advance(id, up, flows, call::advance);
     }
 
     fn buffered(&self) -> usize {
-        self.pairs.iter().map(|(_, pair)| pair.client.queue.len() + pair.server.queue.len()).sum()
+        self.pairs.buffered()
     }
 
     fn removed(&mut self, _: usize, stream: &Stream, _: &mut Upstream) {
-        self.pairs.remove(stream.user_key as usize);
+        self.pairs.remove(stream);
     }
 }
 
@@ -68,10 +53,10 @@ impl BackendMode for Cotp {
         up: &mut Upstream,
     ) -> bool {
         if leg.pair.is_none() && !flow.session.has_ended() {
-            let pair = call::begin(self.pairs.vacant_key(), leg.backend as usize, flow, origin, up);
-            leg.pair = pair.map(|pair| self.pairs.insert(pair) as u32);
+            let call = call::begin(leg.backend as usize, flow, origin, up);
+            leg.pair = call.map(|(call, stream)| self.pairs.insert(flow.id, call, stream, up));
         }
-        let Some(pair) = leg.pair.map(|number| &mut self.pairs[number as usize]) else {
+        let Some((pair, spares)) = self.pairs.get_mut(leg) else {
             flow.session.undelivered |= flow.stop_receiving();
             flow.abort(CloseReason::NoBackend);
             return true;
@@ -81,22 +66,16 @@ impl BackendMode for Cotp {
         } else if call::follow_server(pair, flow, up) {
             return true;
         }
-        transfer::relay(leg, pair, flow, &mut self.spares, up)
+        transfer::relay(leg, pair, flow, spares, up)
     }
 
     fn release(&mut self, leg: &Leg, up: &mut Upstream) {
-        let Some(pair) = leg.pair.map(|number| &mut self.pairs[number as usize]) else { return };
-        let (ours, theirs) = pair.sides(leg.is_server);
-        ours.flow = None;
-        if theirs.flow.is_none() {
-            up.count_flows(pair.stream, -1);
-            up.mark_dirty(pair.stream);
-        }
+        self.pairs.release(leg, up);
     }
 
     /// A client that has no pair has no server either, and gets a number that none has.
     fn server(&self, leg: &Leg, up: &Upstream) -> (usize, usize) {
-        let server = self.pair(leg).map(|pair| up.streams[pair.stream].server);
+        let server = self.pairs.get(leg).map(|pair| up.streams[pair.stream].server);
         (leg.backend as usize, server.unwrap_or(usize::MAX))
     }
 
@@ -105,9 +84,8 @@ impl BackendMode for Cotp {
     }
 
     fn is_stalled(&self, leg: &Leg, _: Option<usize>, _: &Upstream) -> bool {
-        self.pair(leg).is_none_or(|pair| {
-            let other = if leg.is_server { &pair.client } else { &pair.server };
-            other.queue.is_full() || matches!(pair.handshake, Handshake::Calling(_))
+        self.pairs.get(leg).is_none_or(|pair| {
+            pair.is_full_for(leg) || matches!(pair.handshake, Handshake::Calling(_))
         })
     }
 }

@@ -2,36 +2,13 @@
 
 use tpgate_transport::{Ending, Flow, Instant};
 
-use crate::flow::FlowId;
-use crate::relay::mode::queue::Queue;
+use crate::relay::mode::pairs;
 use crate::report::CloseReason;
 use crate::session::{FlowMut, State};
 
-pub(super) struct Pair {
-    /// A stream without a socket. It holds the choice of server and the timer, and waits for memory.
-    pub(super) stream: usize,
-    pub(super) client: Side,
-    pub(super) server: Side,
-    pub(super) handshake: Handshake,
-}
-
-impl Pair {
-    /// A leg's own side, and the other one.
-    pub(super) fn sides(&mut self, is_server: bool) -> (&mut Side, &mut Side) {
-        let Self { client, server, .. } = self;
-        if is_server { (server, client) } else { (client, server) }
-    }
-}
-
-#[derive(Default)]
-pub(super) struct Side {
-    /// The flow, while it is bound to the pair.
-    pub(super) flow: Option<FlowId>,
-    /// The TSDUs for this side's peer.
-    pub(super) queue: Queue,
-    /// This is set once this side has passed on all that it will.
-    pub(super) end: Option<End>,
-}
+/// A leg has its [`End`] once it has passed on all that it will.
+pub(super) type Pair = pairs::Pair<Option<End>, Handshake>;
+pub(super) type Side = pairs::Side<Option<End>>;
 
 pub(super) enum Handshake {
     Calling(Box<Request>),

@@ -2,8 +2,7 @@
 
 use tpgate_transport::{Flow, SendError};
 
-use super::pair::{End, Pair};
-use crate::relay::mode::has_room;
+use super::pair::{End, Pair, Side};
 use crate::relay::mode::queue::{Queue, Spares};
 use crate::relay::upstream::Upstream;
 use crate::report::CloseReason;
@@ -18,57 +17,44 @@ pub(super) fn relay(
     up: &mut Upstream,
 ) -> bool {
     let stream = pair.stream;
-    let (ours, theirs) = pair.sides(leg.is_server);
+    let (ours, theirs) = pair.sides(leg);
     let (was_full, passed_on) = (ours.queue.is_full(), theirs.queue.len());
 
-    if flow.session.is_sending()
-        && send(leg, &mut ours.queue, flow, spares) == Err(SendError::NoBuffers)
-    {
+    if flow.session.is_sending() && send(leg, ours, flow, spares) == Err(SendError::NoBuffers) {
         up.starve(stream, flow.buffers.outbound_bytes());
     }
     if !flow.session.is_sending() && flow.session.state != State::Opening {
         flow.session.undelivered |= ours.queue.discard();
     }
-    match theirs.end {
+    match theirs.status {
         None => receive(leg, &mut theirs.queue, flow, spares),
         Some(_) => flow.session.undelivered |= flow.stop_receiving(),
     }
 
     if flow.session.has_ended() && flow.next_sdu().is_none() {
-        ours.end = Some(End::of(flow));
+        ours.status = Some(End::of(flow));
     }
-    let has_news = ours.end.is_some() || theirs.queue.len() > passed_on;
+    let has_news = ours.status.is_some() || theirs.queue.len() > passed_on;
     if has_news || (was_full && !ours.queue.is_full()) {
-        up.schedule.woken.extend(theirs.flow.map(|other| (None, other)));
+        theirs.wake(up);
     }
-    match &theirs.end {
-        Some(end) if ours.end.is_none() && ours.queue.is_empty() => {
+    match &theirs.status {
+        Some(end) if ours.status.is_none() && ours.queue.is_empty() => {
             end.pass_on(flow);
             true
         }
-        _ => ours.end.is_some(),
+        _ => ours.status.is_some(),
     }
 }
 
 fn send(
     leg: &mut Leg,
-    queue: &mut Queue,
+    ours: &mut Side,
     flow: &mut FlowMut<impl Flow>,
     spares: &mut Spares,
 ) -> Result<(), SendError> {
-    let (before, mut outcome) = (leg.unacknowledged, Ok(()));
-    queue.pop_while(spares, |tsdu, is_expedited| {
-        let FlowMut { transport, buffers, .. } = flow;
-        outcome = match has_room(leg.unacknowledged, *transport) {
-            false => return false,
-            true if is_expedited && transport.max_expedited() > 0 => {
-                transport.send_expedited(tsdu, buffers)
-            }
-            true => transport.send(tsdu, buffers),
-        };
-        leg.unacknowledged += outcome.map_or(0, |()| tsdu.len() as u32);
-        outcome.is_ok()
-    });
+    let before = leg.unacknowledged;
+    let outcome = ours.send(leg, flow, spares);
     // A drain waits for a leg whose request is unanswered. On the server's leg, requests go out.
     match (leg.unacknowledged > before, leg.is_server) {
         (true, true) => flow.session.note_request(0, flow.env.now),

@@ -1,78 +1,65 @@
 //! Transparent acceleration: a client's TCP connection is split into two flows with the same
 //! addresses, one on each side of the host.
 //!
-//! The two legs are ordinary flows. A leg that is served fills the other's queue and wakes it for the
-//! next turn. Both stay until both have ended, so that no late packet of one reaches the other's peer.
+//! Both legs stay until both have ended, so that no late packet of one reaches the other's peer.
 
 mod pair;
 mod transfer;
 
 use std::net::SocketAddr;
 
-use slab::Slab;
 use tpgate_io::Reads;
-use tpgate_transport::{Call, Flow, Instant};
+use tpgate_transport::{Call, Flow};
 
-use super::queue::Spares;
+use super::pairs::Pairs;
 use super::{BackendMode, Pick};
 use crate::flow::Origin;
-use crate::relay::upstream::{Phase, Profile, Retry, Role, Stream, StreamUser, Upstream};
-use crate::report::CloseReason;
+use crate::relay::upstream::{Profile, Retry, Role, Stream, StreamUser, Upstream};
 use crate::session::{Binding, FlowMut, Flows, Leg, Target};
-use pair::{Half, Pair, Request};
+use pair::{Pair, Request, Side, Status};
 
 const PROFILE: Profile =
     Profile { role: Role::Split, reads: Reads::Paced, retry: Retry::Never, high_water: usize::MAX };
 
 #[derive(Default)]
 pub(crate) struct Split {
-    pairs: Slab<Pair>,
-    spares: Spares,
+    pairs: Pairs<Status, Option<Box<Request>>>,
 }
 
 impl Split {
     /// Makes the pair for a client's flow. Its server is dialled in the next turn.
     fn begin(&mut self, backend: usize, origin: &Origin, up: &mut Upstream) -> u32 {
-        let mut stream = Stream::new(&PROFILE, backend, 0);
-        stream.user_key = self.pairs.vacant_key() as u64;
-        stream.phase = Phase::Dead(CloseReason::NoBackend);
-        let stream = up.streams.insert(stream);
-        up.count_flows(stream, 1);
-        up.set_timer(stream, Some(Instant::ZERO));
         let (client, server) = origin.addresses();
         // Only the rules count here, or any host could put itself first by marking its SYN.
         let rules = origin.listener.transparent.as_ref();
         let precedence = rules.and_then(|it| it.precedence(client, server)).unwrap_or(0);
         let request = Request { client, server, listener: origin.id.listener(), precedence };
-        self.pairs.insert(Pair {
-            stream,
-            client: Half { flow: Some(origin.id), ..Half::default() },
-            server: Half::default(),
-            request: Some(Box::new(request)),
-        }) as u32
+        self.pairs.insert(origin.id, Some(Box::new(request)), Stream::new(&PROFILE, backend, 0), up)
     }
 }
 
 /// Opens the flow to the server from the listener of the other side.
-fn dial(number: usize, pair: &mut Pair, up: &mut Upstream, flows: &mut dyn Flows) -> Option<()> {
-    let Request { client, server, listener, precedence } = *pair.request.take()?;
-    let (backend, env) = (up.streams[pair.stream].backend, up.env);
-    pair.server.is_done = true;
+fn dial(leg: Leg, pair: &mut Pair, up: &mut Upstream, flows: &mut dyn Flows) {
+    let Some(request) = pair.handshake.take() else { return };
+    let Request { client, server, listener, precedence } = *request;
+    let (backend, env) = (leg.backend as usize, up.env);
+    pair.server.status.is_done = true;
     let listener = env.listeners[listener].other_side(listener);
-    let listener = listener.filter(|&it| it < env.listeners.len() && !pair.client.is_done)?;
-    let leg = Leg { pair: Some(number as u32), is_server: true, ..Leg::of_client(backend) };
+    let listener = listener.filter(|&it| it < env.listeners.len() && !pair.client.status.is_done);
+    let Some(listener) = listener else { return };
     match flows.dial(listener, target(client, server), Binding::Split(leg)) {
         Ok(flow) => {
-            pair.server = Half { flow: Some(flow), ..Half::default() };
+            pair.server = Side { flow: Some(flow), ..Side::default() };
             up.pools[backend].counters.connects += 1;
-            flows.wake(flow)?.0.transport.raise_precedence(precedence);
+            if let Some((flow, _)) = flows.wake(flow) {
+                flow.transport.raise_precedence(precedence);
+            }
         }
         Err(refusal) => {
             let name = &env.listeners[listener].name;
             up.pools[backend].dial_log.note_refusal(name, server, refusal, env.now);
         }
     }
-    Some(())
 }
 
 fn target(client: SocketAddr, server: SocketAddr) -> Target<'static> {
@@ -81,22 +68,16 @@ fn target(client: SocketAddr, server: SocketAddr) -> Target<'static> {
 }
 
 impl StreamUser for Split {
-    /// The pair's timer has fired, or memory has come free.
     fn advance(&mut self, id: usize, up: &mut Upstream, flows: &mut dyn Flows) {
-        let number = up.streams[id].user_key as usize;
-        let pair = &mut self.pairs[number];
-        dial(number, pair, up, flows);
-        for flow in pair.client.flow.into_iter().chain(pair.server.flow) {
-            flows.wake(flow);
-        }
+        self.pairs.advance(id, up, flows, dial);
     }
 
     fn buffered(&self) -> usize {
-        self.pairs.iter().map(|(_, pair)| pair.client.queue.len() + pair.server.queue.len()).sum()
+        self.pairs.buffered()
     }
 
     fn removed(&mut self, _: usize, stream: &Stream, _: &mut Upstream) {
-        self.pairs.remove(stream.user_key as usize);
+        self.pairs.remove(stream);
     }
 }
 
@@ -118,18 +99,13 @@ impl BackendMode for Split {
         up: &mut Upstream,
     ) -> bool {
         let backend = leg.backend as usize;
-        let number = *leg.pair.get_or_insert_with(|| self.begin(backend, origin, up));
-        transfer::relay(leg, &mut self.pairs[number as usize], flow, origin, &mut self.spares, up)
+        leg.pair.get_or_insert_with(|| self.begin(backend, origin, up));
+        let pair = self.pairs.get_mut(leg);
+        pair.is_none_or(|(pair, spares)| transfer::relay(leg, pair, flow, origin, spares, up))
     }
 
     fn release(&mut self, leg: &Leg, up: &mut Upstream) {
-        let Some(pair) = leg.pair.map(|number| &mut self.pairs[number as usize]) else { return };
-        let (ours, theirs) = pair.halves(leg.is_server);
-        ours.flow = None;
-        if theirs.flow.is_none() {
-            up.count_flows(pair.stream, -1);
-            up.mark_dirty(pair.stream);
-        }
+        self.pairs.release(leg, up);
     }
 
     fn server(&self, leg: &Leg, _: &Upstream) -> (usize, usize) {
@@ -141,7 +117,6 @@ impl BackendMode for Split {
     }
 
     fn is_stalled(&self, leg: &Leg, _: Option<usize>, _: &Upstream) -> bool {
-        let pair = leg.pair.and_then(|number| self.pairs.get(number as usize));
-        pair.is_none_or(|it| if leg.is_server { &it.client } else { &it.server }.queue.is_full())
+        self.pairs.get(leg).is_none_or(|pair| pair.is_full_for(leg))
     }
 }

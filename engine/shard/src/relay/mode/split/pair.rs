@@ -4,25 +4,11 @@ use std::net::SocketAddr;
 
 use tpgate_transport::Instant;
 
-use crate::flow::FlowId;
-use crate::relay::mode::queue::Queue;
+use crate::relay::mode::pairs;
 
-pub(super) struct Pair {
-    /// A stream without a socket. It holds the timer, and waits for memory.
-    pub(super) stream: usize,
-    pub(super) client: Half,
-    pub(super) server: Half,
-    /// It is kept until the server has been dialled.
-    pub(super) request: Option<Box<Request>>,
-}
-
-impl Pair {
-    /// A leg's own half, and the other one.
-    pub(super) fn halves(&mut self, is_server: bool) -> (&mut Half, &mut Half) {
-        let Self { client, server, .. } = self;
-        if is_server { (server, client) } else { (client, server) }
-    }
-}
+/// The request is kept until the server has been dialled.
+pub(super) type Pair = pairs::Pair<Status, Option<Box<Request>>>;
+pub(super) type Side = pairs::Side<Status>;
 
 /// What a client's SYN asks for.
 pub(super) struct Request {
@@ -33,13 +19,9 @@ pub(super) struct Request {
     pub(super) precedence: u8,
 }
 
-/// One leg, as the other sees it.
+/// How far a leg has come.
 #[derive(Default)]
-pub(super) struct Half {
-    /// The flow, while it is bound to the pair.
-    pub(super) flow: Option<FlowId>,
-    /// The data for this leg's peer.
-    pub(super) queue: Queue,
+pub(super) struct Status {
     pub(super) was_open: bool,
     /// The peer has sent FIN, and all of its data is in the other leg's queue.
     pub(super) has_finished: bool,
@@ -51,10 +33,10 @@ pub(super) struct Half {
     pub(super) is_done: bool,
 }
 
-impl Half {
+impl Side {
     /// The state that the other leg acts on.
     pub(super) fn news(&self) -> [bool; 5] {
-        let has_failed = self.failed_at.is_some();
-        [self.was_open, self.has_finished, has_failed, self.is_done, self.queue.is_full()]
+        let Status { was_open, has_finished, failed_at, is_done, .. } = self.status;
+        [was_open, has_finished, failed_at.is_some(), is_done, self.queue.is_full()]
     }
 }

@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use tpgate_transport::{Cause, Ending, Flow, SendError};
 
-use super::pair::{Half, Pair};
+use super::pair::{Pair, Side, Status};
 use crate::flow::Origin;
-use crate::relay::mode::has_room;
-use crate::relay::mode::queue::{Queue, Spares};
+use crate::relay::mode::queue::Spares;
 use crate::relay::upstream::{MAX_LINGER, Upstream};
 use crate::report::CloseReason;
 use crate::session::{FlowMut, Leg, State};
@@ -28,26 +27,30 @@ pub(super) fn relay(
     up: &mut Upstream,
 ) -> bool {
     let stream = pair.stream;
-    let (ours, theirs) = pair.halves(leg.is_server);
+    let (ours, theirs) = pair.sides(leg);
     let (news, passed_on) = (ours.news(), theirs.queue.len());
 
     if flow.source_is_full(leg.unacknowledged, ours.queue.len(), origin) {
         if leg.unacknowledged == 0 {
             up.set_timer(stream, Some(up.env.now + SOURCE_POLL));
         }
-    } else if flow.session.is_sending()
-        && send(leg, &mut ours.queue, flow, spares) == Err(SendError::NoBuffers)
-    {
-        up.starve(stream, flow.buffers.outbound_bytes());
+    } else if flow.session.is_sending() {
+        let before = leg.unacknowledged;
+        if ours.send(leg, flow, spares) == Err(SendError::NoBuffers) {
+            up.starve(stream, flow.buffers.outbound_bytes());
+        }
+        if leg.unacknowledged > before {
+            flow.note_response();
+        }
     }
     if !flow.session.is_sending() && flow.session.state != State::Opening {
         flow.session.undelivered |= ours.queue.discard();
     }
     receive(theirs, flow, spares);
     if !flow.session.has_ended() {
-        follow(leg, ours, theirs, flow);
+        follow(leg, ours, &theirs.status, flow);
         let wait = if flow.session.undelivered { RESET_WAIT } else { MAX_LINGER };
-        if let Some(due) = theirs.failed_at.map(|since| since + wait) {
+        if let Some(due) = theirs.status.failed_at.map(|since| since + wait) {
             if due <= up.env.now {
                 flow.abort(CloseReason::BackendLost);
             } else {
@@ -55,15 +58,15 @@ pub(super) fn relay(
             }
         }
     }
-    publish(ours, flow);
+    publish(&mut ours.status, flow);
     if ours.news() != news || theirs.queue.len() > passed_on {
-        up.schedule.woken.extend(theirs.flow.map(|other| (None, other)));
+        theirs.wake(up);
     }
-    ours.is_done && theirs.is_done
+    ours.status.is_done && theirs.status.is_done
 }
 
 /// Does to this leg's peer what the other leg's peer has done.
-fn follow(leg: &Leg, ours: &Half, theirs: &Half, flow: &mut FlowMut<impl Flow>) {
+fn follow(leg: &Leg, ours: &Side, theirs: &Status, flow: &mut FlowMut<impl Flow>) {
     let has_failed = theirs.failed_at.is_some();
     if !leg.is_server && !theirs.was_open {
         if theirs.was_refused {
@@ -89,7 +92,7 @@ fn follow(leg: &Leg, ours: &Half, theirs: &Half, flow: &mut FlowMut<impl Flow>) 
 }
 
 /// Tells the other leg how far this one has come.
-fn publish(ours: &mut Half, flow: &mut FlowMut<impl Flow>) {
+fn publish(ours: &mut Status, flow: &mut FlowMut<impl Flow>) {
     ours.was_open = flow.session.was_open;
     ours.has_finished |= flow.transport.peer_finished();
     let State::Ended(ending) = flow.session.state else { return };
@@ -103,28 +106,7 @@ fn publish(ours: &mut Half, flow: &mut FlowMut<impl Flow>) {
     flow.session.note_progress(flow.env.now);
 }
 
-fn send(
-    leg: &mut Leg,
-    queue: &mut Queue,
-    flow: &mut FlowMut<impl Flow>,
-    spares: &mut Spares,
-) -> Result<(), SendError> {
-    let (before, mut outcome) = (leg.unacknowledged, Ok(()));
-    queue.pop_while(spares, |data, _| {
-        if !has_room(leg.unacknowledged, flow.transport) {
-            return false;
-        }
-        outcome = flow.transport.send(data, flow.buffers);
-        leg.unacknowledged += outcome.map_or(0, |()| data.len() as u32);
-        outcome.is_ok()
-    });
-    if leg.unacknowledged > before {
-        flow.note_response();
-    }
-    outcome
-}
-
-fn receive(theirs: &mut Half, flow: &mut FlowMut<impl Flow>, spares: &mut Spares) {
+fn receive(theirs: &mut Side, flow: &mut FlowMut<impl Flow>, spares: &mut Spares) {
     while !theirs.queue.is_full()
         && let Some(len) = flow.next_sdu()
     {
@@ -132,7 +114,7 @@ fn receive(theirs: &mut Half, flow: &mut FlowMut<impl Flow>, spares: &mut Spares
         flow.counters.sdus_in += 1;
         flow.session.note_request(len, flow.env.now);
         // Reading goes on, or a peer that is blocked in a write would never read our last data.
-        if theirs.failed_at.is_some() {
+        if theirs.status.failed_at.is_some() {
             flow.session.undelivered |= theirs.queue.discard();
         }
     }
