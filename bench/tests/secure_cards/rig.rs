@@ -5,6 +5,7 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::path::PathBuf;
+use std::time::Instant;
 
 use tempfile::TempDir;
 use tpgate_ota::smpp::{Address, Message, Pdu, command};
@@ -49,6 +50,8 @@ pub(crate) struct Rig {
     input: Vec<u8>,
     opened: VecDeque<Link>,
     last_closed: u64,
+    /// The gateway's PINGs would keep a wait for something else alive for ever.
+    deadline: Instant,
 }
 
 impl Rig {
@@ -78,6 +81,7 @@ impl Rig {
             input: Vec::new(),
             opened: VecDeque::new(),
             last_closed: 0,
+            deadline: Instant::now() + 4 * PATIENCE,
         }
     }
 
@@ -109,6 +113,7 @@ impl Rig {
 
     /// Reads one frame, and returns its flow and SDU if it is DATA.
     fn read_frame(&mut self) -> Option<(u64, Vec<u8>)> {
+        assert!(Instant::now() < self.deadline, "gave up waiting for a frame");
         while Frame::split(&self.input).unwrap().is_none() {
             let mut buffer = [0; 4096];
             let len = self.mux.read(&mut buffer).unwrap();
