@@ -1,12 +1,12 @@
-//! The datagrams and stream events of one turn, kept as ranges of the back end's buffers.
+//! The datagrams and stream events of one turn, whose bytes stay in the back end's buffers.
 
 use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use crate::mapping::Mapping;
-use crate::message::ReceiveInfo;
-use crate::{Datagram, SocketId, StreamEvent, StreamId};
+use crate::message::{self, ReceiveInfo};
+use crate::{Datagram, Path, SocketId, StreamEvent, StreamId, UdpSocket};
 
 /// The time on a clock that all back ends of the process share.
 pub(crate) fn now() -> Duration {
@@ -20,28 +20,80 @@ enum Arrival {
     Data(Range<usize>),
 }
 
+#[derive(Debug)]
+struct Received {
+    socket: SocketId,
+    path: Path,
+    bytes: *const [u8],
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Arrivals {
-    trains: Vec<(SocketId, ReceiveInfo, Range<usize>)>,
+    datagrams: Vec<Received>,
+    /// The receives that brought them.
+    trains: usize,
     streams: Vec<(StreamId, Arrival)>,
 }
 
 impl Arrivals {
     pub(crate) fn clear(&mut self) {
-        self.trains.clear();
+        self.datagrams.clear();
+        self.trains = 0;
         self.streams.clear();
     }
 
     pub(crate) fn trains(&self) -> usize {
-        self.trains.len()
+        self.trains
+    }
+
+    pub(crate) fn stream_events_len(&self) -> usize {
+        self.streams.len()
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.trains.is_empty() && self.streams.is_empty()
+        self.datagrams.is_empty() && self.streams.is_empty()
     }
 
-    pub(crate) fn push_train(&mut self, socket: SocketId, info: ReceiveInfo, bytes: Range<usize>) {
-        self.trains.push((socket, info, bytes));
+    /// Takes what one receive has brought. Returns `false` if its name or control messages are cut short.
+    #[inline(always)]
+    pub(crate) fn push_train(
+        &mut self,
+        (id, socket): (SocketId, &UdpSocket),
+        name: &[u8],
+        control: &[u8],
+        received: &[u8],
+    ) -> bool {
+        let bytes = socket.payload(received);
+        self.trains += 1;
+        // A lone IPv4 datagram has code of its own, which keeps its address in registers.
+        if control.is_empty()
+            && let Some(peer) = message::ipv4_peer(name)
+        {
+            let path = Path { peer: peer.into(), local: socket.local_ip };
+            self.datagrams.push(Received { socket: id, path, bytes });
+            return true;
+        }
+        self.push_any_train((id, socket), name, control, bytes).is_some()
+    }
+
+    #[inline(never)]
+    fn push_any_train(
+        &mut self,
+        (id, socket): (SocketId, &UdpSocket),
+        name: &[u8],
+        control: &[u8],
+        mut rest: &[u8],
+    ) -> Option<()> {
+        let ReceiveInfo { path, segment } = ReceiveInfo::parse(socket, name, control)?;
+        // Unlike `chunks`, this delivers an empty datagram too.
+        loop {
+            let (bytes, others) = rest.split_at(rest.len().min(segment));
+            self.datagrams.push(Received { socket: id, path, bytes });
+            if others.is_empty() {
+                return Some(());
+            }
+            rest = others;
+        }
     }
 
     pub(crate) fn push_event(&mut self, stream: StreamId, event: StreamEvent<'static>) {
@@ -53,20 +105,12 @@ impl Arrivals {
     }
 
     /// # Safety
-    /// Nothing may write to the received ranges of `memory` while the result lives.
-    pub(crate) unsafe fn datagrams<'a>(
-        &'a self,
-        memory: &'a Mapping,
-    ) -> impl Iterator<Item = Datagram<'a>> {
-        self.trains.iter().flat_map(|(socket, info, range)| {
+    /// The bytes that were pushed since the last `clear` have to be there still, and unchanged.
+    #[inline]
+    pub(crate) unsafe fn datagrams(&self) -> impl Iterator<Item = Datagram<'_>> {
+        self.datagrams.iter().map(|&Received { socket, path, bytes }| {
             // SAFETY: the caller's promise.
-            let mut rest = Some(unsafe { memory.bytes(range.clone()) });
-            // Unlike `chunks`, this delivers an empty datagram too.
-            std::iter::from_fn(move || {
-                let (bytes, others) = rest?.split_at(rest?.len().min(info.segment));
-                rest = (!others.is_empty()).then_some(others);
-                Some(Datagram { socket: *socket, path: info.path, bytes, verified: false })
-            })
+            Datagram { socket, path, bytes: unsafe { &*bytes }, verified: false }
         })
     }
 

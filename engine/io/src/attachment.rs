@@ -202,6 +202,15 @@ impl Attached {
         Some((self.slots.get_mut(usize::from(socket.0))?.udp.as_mut()?, &mut self.counters))
     }
 
+    /// The same, if all that is sent on this number goes through the UDP socket.
+    pub(crate) fn udp_without_bypass(
+        &mut self,
+        socket: SocketId,
+    ) -> Option<(&mut UdpSocket, &mut IoCounters)> {
+        self.slot(socket).filter(|slot| slot.bypass.is_none())?;
+        self.udp_mut(socket)
+    }
+
     pub(crate) fn udp_sockets(&self) -> impl Iterator<Item = (SocketId, &UdpSocket)> {
         (0..=u16::MAX)
             .zip(&self.slots)
@@ -235,6 +244,11 @@ impl Attached {
 
     pub(crate) fn device_fd(&self, number: usize) -> Option<RawFd> {
         self.device_fds().find_map(|(other, fd)| (other == number).then_some(fd))
+    }
+
+    /// As [`Queues::polls_slow_sends`], for any descriptor.
+    pub(crate) fn polls_slow_sends(&self, fd: RawFd) -> bool {
+        self.bypasses.iter().any(|bypass| bypass.queues.polls_slow_sends(fd))
     }
 
     /// Only TUN queues need the note, because rings are checked in every turn.

@@ -5,8 +5,10 @@
 
 #![allow(unsafe_code)]
 
+mod alarm;
 mod arrivals;
 mod attachment;
+mod batching;
 mod bpf;
 mod bypass;
 mod epoll;
@@ -22,6 +24,7 @@ mod message;
 mod netlink;
 mod outbox;
 mod paged;
+mod sends;
 mod steering;
 mod sys;
 mod tcp;

@@ -1,13 +1,11 @@
 //! The addresses and control messages around a datagram: ip(7), ipv6(7), udp(7), cmsg(3).
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 use std::os::fd::{AsFd, AsRawFd};
-use std::slice::Chunks;
 
 use libc::c_int;
 
-use crate::attachment::Attached;
 use crate::sys::{self, field};
 use crate::udp::canonical;
 use crate::{IoCounters, Path, Transmit, UdpSocket};
@@ -31,19 +29,25 @@ pub(crate) struct ReceiveInfo {
     pub(crate) segment: usize,
 }
 
+/// The address in a `sockaddr_in`, if the name is one.
+#[inline(always)]
+pub(crate) fn ipv4_peer(name: &[u8]) -> Option<SocketAddrV4> {
+    let is_ipv4 = c_int::from(u16::from_ne_bytes(field(name, 0)?)) == libc::AF_INET;
+    let (address, port) = (field::<4>(name, 4)?, u16::from_be_bytes(field(name, 2)?));
+    is_ipv4.then(|| SocketAddrV4::new(address.into(), port))
+}
+
+/// The address in a `sockaddr_in6`.
+fn ipv6_peer(name: &[u8]) -> Option<SocketAddr> {
+    let (port, scope) = (u16::from_be_bytes(field(name, 2)?), u32::from_ne_bytes(field(name, 24)?));
+    Some(canonical(SocketAddrV6::new(field::<16>(name, 8)?.into(), port, 0, scope).into()))
+}
+
 impl ReceiveInfo {
     #[inline(always)]
     pub(crate) fn parse(socket: &UdpSocket, name: &[u8], mut control: &[u8]) -> Option<Self> {
-        let port = u16::from_be_bytes(field(name, 2)?);
-        let peer = match c_int::from(u16::from_ne_bytes(field(name, 0)?)) {
-            libc::AF_INET => SocketAddr::from((field::<4>(name, 4)?, port)),
-            _ => {
-                let scope = u32::from_ne_bytes(field(name, 24)?);
-                canonical(SocketAddrV6::new(field::<16>(name, 8)?.into(), port, 0, scope).into())
-            }
-        };
-        let mut info =
-            Self { path: Path { peer, local: socket.local_addr().ip() }, segment: PAYLOAD_LEN };
+        let peer = ipv4_peer(name).map(SocketAddr::V4).or_else(|| ipv6_peer(name))?;
+        let mut info = Self { path: Path { peer, local: socket.local_ip }, segment: PAYLOAD_LEN };
         while let Some(len) = field(control, 0).map(usize::from_ne_bytes) {
             let value = control.get(CONTROL_HEADER_LEN..len)?;
             let level = c_int::from_ne_bytes(field(control, WORD)?);
@@ -76,8 +80,7 @@ pub(crate) struct Outgoing {
 }
 
 impl Outgoing {
-    /// A send of nothing. The back ends keep theirs from turn to turn and [`set`](Self::set) them
-    /// in place, since a copy would cost more than filling one in.
+    /// A send of nothing.
     pub(crate) const EMPTY: Self = Self {
         payload: libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 },
         name: [0; NAME_LEN],
@@ -86,16 +89,15 @@ impl Outgoing {
         control_len: 0,
     };
 
-    /// Makes this the send of `bytes`, a [part](Self::parts) of `train`. They have to stay where they are
+    /// Makes this the send of `bytes`, in datagrams of `segment` bytes. They have to stay where they are
     /// until the send is over.
     #[inline(always)]
-    pub(crate) fn set(&mut self, socket: &UdpSocket, train: &Transmit<'_>, bytes: &[u8]) {
-        let (path, segment) = (&train.path, train.segment);
+    pub(crate) fn set(&mut self, socket: &UdpSocket, path: &Path, segment: usize, bytes: &[u8]) {
         self.payload =
             libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() };
         self.control_len = 0;
         self.set_name(&path.peer);
-        if socket.is_wildcard() && !path.local.is_unspecified() {
+        if socket.is_wildcard && !path.local.is_unspecified() {
             // A dual-stack socket hands an IPv4 destination to the IPv4 code, which reads IP_PKTINFO.
             match path.local {
                 IpAddr::V4(local) => {
@@ -113,13 +115,6 @@ impl Outgoing {
             let size = (segment as u16).to_ne_bytes();
             self.push_control(libc::SOL_UDP, libc::UDP_SEGMENT, &size);
         }
-    }
-
-    /// What the sends for a train carry: all of it with segmentation offload, or else a datagram each.
-    #[inline]
-    pub(crate) fn parts<'a>(socket: &UdpSocket, train: &Transmit<'a>) -> Chunks<'a, u8> {
-        let is_whole = train.bytes.len() <= train.segment || socket.offload.takes(train);
-        train.bytes.chunks(if is_whole { usize::MAX } else { train.segment })
     }
 
     #[inline(always)]
@@ -151,22 +146,14 @@ impl Outgoing {
         self.control_len += len.next_multiple_of(WORD);
     }
 
-    /// The header points into `self`, which must not move until the send is over.
-    pub(crate) fn header(&self) -> libc::msghdr {
-        let mut header = empty_header();
+    /// Points a header at `self`, which must not move or change until the send is over.
+    #[inline(always)]
+    pub(crate) fn point(&self, header: &mut libc::msghdr) {
         (header.msg_name, header.msg_namelen) =
             (self.name.as_ptr().cast_mut().cast(), self.name_len);
         (header.msg_iov, header.msg_iovlen) = (std::ptr::from_ref(&self.payload).cast_mut(), 1);
-        if self.control_len > 0 {
-            (header.msg_control, header.msg_controllen) =
-                (self.control.as_ptr().cast_mut().cast(), self.control_len as _);
-        }
-        header
-    }
-
-    /// The payload, if the send needs no control message.
-    pub(crate) fn plain_payload(&self) -> Option<libc::iovec> {
-        (self.control_len == 0).then_some(self.payload)
+        (header.msg_control, header.msg_controllen) =
+            (self.control.as_ptr().cast_mut().cast(), self.control_len as _);
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -177,23 +164,6 @@ impl Outgoing {
 pub(crate) fn empty_header() -> libc::msghdr {
     // SAFETY: msghdr is integers and pointers, for which zero is valid.
     unsafe { std::mem::zeroed() }
-}
-
-/// The socket on which the back end has to send a train. There is none if a device has taken the train,
-/// or if it is dropped to keep room for other peers.
-#[inline(always)]
-pub(crate) fn socket_for<'a>(
-    train: &Transmit<'_>,
-    attached: &'a mut Attached,
-) -> Option<&'a UdpSocket> {
-    attached.route(train)?;
-    let now = attached.now;
-    let (socket, counters) = attached.udp_mut(train.socket)?;
-    if !socket.admits(train, now) {
-        counters.send_errors += train.bytes.len().div_ceil(train.segment) as u64;
-        return None;
-    }
-    Some(socket)
 }
 
 /// Deals with a send of `len` bytes of `train` that failed with `errno`.
@@ -216,7 +186,7 @@ pub(crate) fn send_failed(
     }
     for bytes in train.bytes.chunks(train.segment) {
         let mut outgoing = Outgoing::EMPTY;
-        outgoing.set(socket, train, bytes);
+        outgoing.set(socket, &train.path, train.segment, bytes);
         match send_one(socket, &outgoing) {
             Err(_) => counters.send_errors += 1,
             Ok(()) if socket.offload.takes(train) => {
@@ -232,8 +202,9 @@ pub(crate) fn send_failed(
 }
 
 fn send_one(socket: &UdpSocket, outgoing: &Outgoing) -> io::Result<()> {
-    let fd = socket.as_fd().as_raw_fd();
+    let (fd, mut header) = (socket.as_fd().as_raw_fd(), empty_header());
+    outgoing.point(&mut header);
     // SAFETY: the header points into `outgoing` and its payload, which outlive the call.
-    let sent = unsafe { libc::sendmsg(fd, &outgoing.header(), libc::MSG_DONTWAIT) };
+    let sent = unsafe { libc::sendmsg(fd, &raw const header, libc::MSG_DONTWAIT) };
     sys::check(sent as c_int).map(drop)
 }

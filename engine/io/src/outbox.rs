@@ -27,12 +27,12 @@ pub struct Transmit<'a> {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Train {
-    socket: SocketId,
-    path: Path,
+pub(crate) struct Train {
+    pub(crate) socket: SocketId,
+    pub(crate) path: Path,
     start: usize,
-    len: usize,
-    segment: usize,
+    pub(crate) len: usize,
+    pub(crate) segment: usize,
     next_hop: NextHop,
 }
 
@@ -123,13 +123,22 @@ impl Outbox {
 
     /// For back ends: the queued datagrams.
     pub fn transmits(&self) -> impl Iterator<Item = Transmit<'_>> {
-        (0..self.trains.len()).filter_map(|position| self.transmit(position))
+        self.trains.iter().map(|train| self.transmit_of(train))
+    }
+
+    pub(crate) fn trains(&self) -> &[Train] {
+        &self.trains
     }
 
     #[inline]
-    pub(crate) fn transmit(&self, position: usize) -> Option<Transmit<'_>> {
-        let &Train { socket, path, start, len, segment, next_hop } = self.trains.get(position)?;
-        Some(Transmit { socket, path, bytes: &self.bytes[start..start + len], segment, next_hop })
+    pub(crate) fn bytes_of(&self, train: &Train) -> &[u8] {
+        &self.bytes[train.start..train.start + train.len]
+    }
+
+    #[inline]
+    pub(crate) fn transmit_of(&self, train: &Train) -> Transmit<'_> {
+        let &Train { socket, path, segment, next_hop, .. } = train;
+        Transmit { socket, path, bytes: self.bytes_of(train), segment, next_hop }
     }
 
     /// For back ends: forgets the queued datagrams.

@@ -79,7 +79,7 @@ pub(super) fn read(table: &Table<'_>, limits: &mut Limits) -> Result<Runtime, Pr
     })?;
     table.set("busy_poll", &mut runtime.busy_poll, |value| value.duration(Duration::ZERO))?;
     if runtime.io == IoChoice::Epoll {
-        table.refuse(&["batch_wait", "busy_poll"], "on epoll")?;
+        table.refuse(&["busy_poll"], "on epoll")?;
     }
     table.set("pin", &mut runtime.pin, |value| value.boolean())?;
     table.set("gso", &mut runtime.gso, |value| value.boolean())?;

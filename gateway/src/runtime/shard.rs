@@ -78,7 +78,8 @@ impl ShardThread {
                 }
             }
         }
-        let io = Epoll::new(&self.sockets, &self.waker).context("cannot set up epoll")?;
+        let mut io = Epoll::new(&self.sockets, &self.waker).context("cannot set up epoll")?;
+        io.set_batch_wait(self.runtime.batch_wait);
         self.serve(io, IoKind::Epoll)
     }
 

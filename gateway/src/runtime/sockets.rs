@@ -17,7 +17,7 @@ use crate::config::{self, Config, Socket};
 
 /// Standard streams, signals, the resolver, the admin server's own, and a few backend connections.
 const BASE_DESCRIPTORS: usize = 32;
-/// The ring or epoll instance, and the waker, with room for a copy of each.
+/// The ring or epoll instance, its timer and the waker, with room for one copy.
 const SHARD_DESCRIPTORS: usize = 4;
 /// For each shard on AF_XDP or memif: its eventfd, and the socket or the rings' eventfds.
 const BYPASS_DESCRIPTORS: usize = 3;

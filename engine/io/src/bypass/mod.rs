@@ -31,6 +31,12 @@ pub(crate) trait Queues: Any + Debug {
     /// The descriptors that become readable when there are frames or news.
     fn fds(&self) -> Vec<RawFd>;
 
+    /// Whether sending costs more while this one of the descriptors is being polled. Such a descriptor
+    /// has to be readable only while frames wait, since it may be polled anew for each sleep.
+    fn polls_slow_sends(&self, _fd: RawFd) -> bool {
+        false
+    }
+
     /// Queues a train. Returns `false` if the kernel has to send it.
     fn send(&mut self, train: &Transmit<'_>, from: &Binding, turn: Turn<'_>) -> bool;
 

@@ -10,7 +10,8 @@ use libc::MSG_DONTWAIT;
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
 use crate::mapping::Mapping;
-use crate::message::{self, CONTROL_LEN, NAME_LEN, Outgoing, PAYLOAD_LEN, ReceiveInfo};
+use crate::message::{self, CONTROL_LEN, NAME_LEN, PAYLOAD_LEN};
+use crate::sends::Sends;
 use crate::{Outbox, SocketId, sys};
 
 /// The most receives in one turn, in all and for one socket.
@@ -21,16 +22,14 @@ const PAYLOAD_OFFSET: usize = NAME_LEN + CONTROL_LEN;
 const SLOT_LEN: usize = PAYLOAD_LEN + 320;
 
 pub(super) struct Datagrams {
-    pub(super) memory: Mapping,
+    memory: Mapping,
     /// `headers` has pointers into this array, which must therefore stay allocated.
     _payloads: Box<[libc::iovec]>,
     headers: Box<[libc::mmsghdr]>,
     /// Sockets that may have datagrams, in the order in which they are read.
     ready: VecDeque<SocketId>,
     is_ready: Vec<bool>,
-    /// The sends, each with the index of its train in the outbox. Those of this turn come first.
-    sends: Vec<(SocketId, usize, Outgoing)>,
-    send_headers: Vec<libc::mmsghdr>,
+    sends: Sends,
 }
 
 impl Datagrams {
@@ -53,8 +52,7 @@ impl Datagrams {
             memory,
             ready: VecDeque::new(),
             is_ready: Vec::new(),
-            sends: Vec::new(),
-            send_headers: Vec::new(),
+            sends: Sends::default(),
         })
     }
 
@@ -97,13 +95,11 @@ impl Datagrams {
                 let slot =
                     unsafe { self.memory.bytes(start..start + PAYLOAD_OFFSET + *len as usize) };
                 let (name, control) = slot[..PAYLOAD_OFFSET].split_at(NAME_LEN);
-                let whole = header.msg_flags & libc::MSG_TRUNC == 0;
-                let payload = start + PAYLOAD_OFFSET + socket.header_len(&slot[PAYLOAD_OFFSET..]);
-                match ReceiveInfo::parse(socket, name, &control[..header.msg_controllen as _])
-                    .filter(|_| whole)
+                let control = &control[..header.msg_controllen as _];
+                if header.msg_flags & libc::MSG_TRUNC != 0
+                    || !arrivals.push_train((id, socket), name, control, &slot[PAYLOAD_OFFSET..])
                 {
-                    Some(info) => arrivals.push_train(id, info, payload..start + slot.len()),
-                    None => counters.truncated += 1,
+                    counters.truncated += 1;
                 }
                 (header.msg_namelen, header.msg_controllen) = (NAME_LEN as _, CONTROL_LEN as _);
             }
@@ -115,39 +111,21 @@ impl Datagrams {
 
     #[inline(never)]
     pub(super) fn send(&mut self, attached: &mut Attached, outbox: &Outbox) {
-        let mut count = 0;
-        for (position, train) in outbox.transmits().enumerate() {
-            if let Some(socket) = message::socket_for(&train, attached) {
-                for bytes in Outgoing::parts(socket, &train) {
-                    if count == self.sends.len() {
-                        self.sends.push((train.socket, position, Outgoing::EMPTY));
-                    }
-                    let send = &mut self.sends[count];
-                    (send.0, send.1, count) = (train.socket, position, count + 1);
-                    send.2.set(socket, &train, bytes);
-                }
-            }
-        }
-        for mut run in self.sends[..count].chunk_by(|first, second| first.0 == second.0) {
-            let Some((socket, counters)) = attached.udp_mut(run[0].0) else { continue };
-            self.send_headers.clear();
-            let header = |send: &Outgoing| libc::mmsghdr { msg_hdr: send.header(), msg_len: 0 };
-            self.send_headers.extend(run.iter().map(|(.., outgoing)| header(outgoing)));
-            let (fd, mut headers) = (socket.as_fd().as_raw_fd(), &mut self.send_headers[..]);
-            while let Some((_, position, outgoing)) = run.first() {
-                let count = headers.len() as u32;
+        self.sends.prepare(attached, outbox);
+        for index in 0.. {
+            let Some((id, mut run)) = self.sends.run(index) else { break };
+            let fd = attached.udp(id).map_or(-1, |socket| socket.as_fd().as_raw_fd());
+            while !run.is_empty() {
+                let headers = self.sends.headers()[run.clone()].as_mut_ptr();
                 // SAFETY: the headers point into `sends` and the outbox, which outlive the call.
                 let sent = sys::check(unsafe {
-                    libc::sendmmsg(fd, headers.as_mut_ptr(), count, MSG_DONTWAIT as _)
+                    libc::sendmmsg(fd, headers, run.len() as u32, MSG_DONTWAIT as _)
                 });
-                if let Err(errno) = sent.as_ref().map_err(sys::errno)
-                    && let Some(train) = outbox.transmit(*position)
-                {
-                    message::send_failed(socket, &train, outgoing.len(), errno, counters);
+                if let Err(error) = &sent {
+                    self.sends.failed(run.start, sys::errno(error), attached, outbox);
                 }
                 // An error is that of the first send, which is skipped.
-                let done = sent.unwrap_or(0).max(1) as usize;
-                (run, headers) = (&run[done..], &mut headers[done..]);
+                run.start += sent.unwrap_or(0).max(1) as usize;
             }
         }
     }

@@ -8,8 +8,10 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::time::Duration;
 
+use crate::alarm::Alarm;
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
+use crate::batching::{Batching, FULL_BATCH};
 use crate::bypass::Watch;
 use crate::{
     Attachment, Datagram, Io, IoCounters, NextHop, Outbox, SocketId, StreamEvent, StreamId, Waker,
@@ -26,6 +28,8 @@ pub struct Epoll {
     attached: Attached,
     /// Keeps the eventfd open.
     _waker: Waker,
+    alarm: Alarm,
+    batching: Batching,
     ready: Vec<Readiness>,
     arrivals: Arrivals,
 }
@@ -44,6 +48,8 @@ impl Epoll {
     pub fn new(sockets: &[impl Clone + Into<Attachment>], waker: &Waker) -> io::Result<Self> {
         let (poller, attached) = (Poller::new()?, Attached::new(sockets)?);
         waker.fd().into_iter().try_for_each(|fd| poller.watch(fd, Source::Waker, 0))?;
+        let alarm = Alarm::new()?;
+        poller.watch(alarm.fd(), Source::Alarm, 0)?;
         for index in 0..attached.len() {
             socket_fds(&attached, SocketId(index as u16))
                 .try_for_each(|(source, fd)| poller.watch(fd, source, index))?;
@@ -57,9 +63,16 @@ impl Epoll {
             streams: Streams::new()?,
             attached,
             _waker: waker.clone(),
+            alarm,
+            batching: Batching::default(),
             ready: Vec::new(),
             arrivals: Arrivals::default(),
         })
+    }
+
+    /// As [`Uring::set_batch_wait`](crate::Uring::set_batch_wait).
+    pub fn set_batch_wait(&mut self, wait: Duration) {
+        self.batching.wait = wait;
     }
 
     fn streams<'a>(&'a mut self, outbox: &'a mut Outbox) -> (&'a mut Streams, Turn<'a>) {
@@ -70,6 +83,10 @@ impl Epoll {
 
 impl Io for Epoll {
     fn turn(&mut self, outbox: &mut Outbox, wait: Option<Duration>) -> io::Result<()> {
+        let trains = self.arrivals.trains() + self.attached.bypassed();
+        // Only a call would show how much is waiting, so the last turn stands for this one.
+        let is_full = trains + self.arrivals.stream_events_len() >= FULL_BATCH;
+        let batch_wait = self.batching.wait_after(trains, self.attached.now).filter(|_| !is_full);
         self.arrivals.clear();
         self.attached.begin_turn(|watch| match watch {
             Watch::Start(number, fd) => self.poller.watch(fd, Source::Device, number),
@@ -82,11 +99,16 @@ impl Io for Epoll {
         self.datagrams.send(&mut self.attached, outbox);
         outbox.clear_transmits();
 
-        let has_work =
-            !self.arrivals.is_empty() || self.datagrams.has_backlog() || self.streams.has_backlog();
-        let wait = self.attached.before_wait(wait);
+        let has_backlog = self.datagrams.has_backlog() || self.streams.has_backlog();
+        let mut wait = self.attached.before_wait(wait);
+        if let Some(batch_wait) = batch_wait.filter(|_| !has_backlog) {
+            self.alarm.sleep(wait.map_or(batch_wait, |wait| wait.min(batch_wait)))?;
+            wait = Some(Duration::ZERO);
+        } else if has_backlog || !self.arrivals.is_empty() {
+            wait = Some(Duration::ZERO);
+        }
         let mut ready = std::mem::take(&mut self.ready);
-        self.poller.wait(if has_work { Some(Duration::ZERO) } else { wait }, &mut ready)?;
+        self.poller.wait(self.alarm.timeout(wait, self.attached.now), &mut ready)?;
         for device in ready.iter().filter(|it| it.source == Source::Device) {
             self.attached.note_readable(device.index);
         }
@@ -98,7 +120,7 @@ impl Io for Epoll {
                 Source::Stream => streams.note(&readiness, &mut turn),
                 Source::Acceptor => streams.accept(socket, &mut turn),
                 Source::Udp => self.datagrams.note_readable(socket),
-                Source::Device | Source::Waker => {}
+                Source::Device | Source::Waker | Source::Alarm => {}
             }
         }
         self.ready = ready;
@@ -119,7 +141,7 @@ impl Io for Epoll {
 
     fn datagrams_with_senders(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
         // SAFETY: only `turn` writes to the memory, and this borrow keeps it out.
-        unsafe { self.arrivals.datagrams(&self.datagrams.memory) }
+        unsafe { self.arrivals.datagrams() }
             .map(|datagram| (datagram, NextHop::UNKNOWN))
             .chain(self.attached.device_datagrams())
     }

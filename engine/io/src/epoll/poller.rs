@@ -14,6 +14,7 @@ const EVENTS: usize = 1024;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub(super) enum Source {
     Waker,
+    Alarm,
     Udp,
     Device,
     Acceptor,

@@ -53,6 +53,9 @@ impl Default for UdpOptions {
 pub struct UdpSocket {
     socket: Arc<Socket>,
     local: SocketAddr,
+    /// These two follow from `local`, and are kept because each datagram needs them.
+    pub(crate) local_ip: IpAddr,
+    pub(crate) is_wildcard: bool,
     receive_buffer: usize,
     send_buffer: usize,
     pub(crate) offload: Offload,
@@ -70,6 +73,8 @@ impl UdpSocket {
         }
         Ok(Self {
             local,
+            local_ip: local.ip(),
+            is_wildcard: local.ip().is_unspecified(),
             has_ip_header: is_raw && local.is_ipv4(),
             // The kernel doubles what it grants, for its own bookkeeping: socket(7).
             receive_buffer: socket.recv_buffer_size()? / 2,
@@ -95,12 +100,15 @@ impl UdpSocket {
         Self::new(socket, options)
     }
 
-    /// The bytes that come before the payload in what was received.
-    pub(crate) fn header_len(&self, received: &[u8]) -> usize {
-        match received.first() {
-            Some(first) if self.has_ip_header => (usize::from(first & 0xF) * 4).min(received.len()),
-            _ => 0,
+    /// What was received, without any header before it.
+    #[inline]
+    pub(crate) fn payload<'a>(&self, received: &'a [u8]) -> &'a [u8] {
+        if self.has_ip_header
+            && let Some(first) = received.first()
+        {
+            return received.get(usize::from(first & 0xF) * 4..).unwrap_or_default();
         }
+        received
     }
 
     /// The bound address.
@@ -118,6 +126,17 @@ impl UdpSocket {
         self.send_buffer
     }
 
+    /// Has [`admits_at_once`](Self::admits_at_once) count for the turn that began at `now`.
+    pub(crate) fn begin_turn(&mut self, now: Duration) {
+        self.send_queue.begin_turn(now);
+    }
+
+    /// Admits a single datagram, unless that takes the checks of [`admits`](Self::admits).
+    #[inline]
+    pub(crate) fn admits_at_once(&mut self, len: usize) -> bool {
+        self.send_queue.admits_at_once(2 * self.send_buffer, len)
+    }
+
     /// Whether the train may take room in the send buffer. `now` is when the turn began.
     pub(crate) fn admits(&mut self, train: &Transmit<'_>, now: Duration) -> bool {
         let is_admitted = self.send_queue.admits(&*self.socket, 2 * self.send_buffer, train, now);
@@ -125,10 +144,6 @@ impl UdpSocket {
             self.offload.note_train(train, now);
         }
         is_admitted
-    }
-
-    pub(crate) fn is_wildcard(&self) -> bool {
-        self.local.ip().is_unspecified()
     }
 
     pub(crate) fn is_half_full(&self) -> bool {

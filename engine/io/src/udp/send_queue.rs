@@ -42,6 +42,20 @@ impl Clone for SendQueue {
 }
 
 impl SendQueue {
+    pub(super) fn begin_turn(&mut self, now: Duration) {
+        self.account.begin_turn(now);
+    }
+
+    /// Admits one datagram if the buffer is surely no more than half full, so that nothing has to be asked.
+    #[inline]
+    pub(super) fn admits_at_once(&mut self, limit: usize, len: usize) -> bool {
+        let has_room = self.account.queued <= limit / 2;
+        if has_room {
+            self.account.charge(2 * len + DATAGRAM_OVERHEAD);
+        }
+        has_room
+    }
+
     /// Whether to send the train. `limit` is the size of the buffer, as the kernel counts it.
     pub(super) fn admits(
         &mut self,
@@ -90,10 +104,14 @@ struct Turn {
 }
 
 impl Account {
-    fn update(&mut self, limit: usize, now: Duration, measure: impl FnOnce() -> usize) {
+    fn begin_turn(&mut self, now: Duration) {
         if self.turn.began != now {
             self.turn = Turn { began: now, ..Turn::default() };
         }
+    }
+
+    fn update(&mut self, limit: usize, now: Duration, measure: impl FnOnce() -> usize) {
+        self.begin_turn(now);
         if self.queued > limit / 2 && self.turn.unsent.is_none() {
             self.queued = *self.turn.unsent.insert(measure()) + self.turn.queued;
         }

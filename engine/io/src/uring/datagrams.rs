@@ -1,7 +1,7 @@
 //! UDP on io_uring: a multishot receive for each socket, and sends that complete at once.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd};
 
 use io_uring::types::{Fd, RecvMsgOut};
 use io_uring::{opcode, squeue};
@@ -10,7 +10,8 @@ use super::buffers::BufferRing;
 use super::ring::{Completion, Op, Ring};
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
-use crate::message::{self, CONTROL_LEN, NAME_LEN, Outgoing, PAYLOAD_LEN, ReceiveInfo};
+use crate::message::{self, CONTROL_LEN, NAME_LEN, PAYLOAD_LEN};
+use crate::sends::Sends;
 use crate::{Outbox, SocketId};
 
 const GROUP: u16 = 0;
@@ -19,23 +20,15 @@ const PAYLOAD_OFFSET: usize = 16 + NAME_LEN + CONTROL_LEN;
 /// Not a multiple of the page size, or every datagram would start in the same cache set.
 const BUFFER_LEN: usize = PAYLOAD_LEN + 320;
 
-struct Send {
-    fd: RawFd,
-    /// The index of the train in the outbox.
-    train: usize,
-    outgoing: Outgoing,
-    header: libc::msghdr,
-}
-
 pub(super) struct Datagrams {
-    pub(super) buffers: BufferRing,
+    buffers: BufferRing,
     /// Tells the kernel how much room the name and the control messages have.
     layout: Box<libc::msghdr>,
     unarmed: Vec<SocketId>,
     /// Sockets whose receive is to be cancelled. `armed` says for each socket whether it has one.
     to_cancel: Vec<SocketId>,
     armed: Vec<bool>,
-    sends: Vec<Send>,
+    sends: Sends,
 }
 
 impl Datagrams {
@@ -53,7 +46,7 @@ impl Datagrams {
             unarmed: attached.udp_sockets().map(|(id, _)| id).collect(),
             to_cancel: Vec::new(),
             armed: vec![false; attached.len()],
-            sends: Vec::new(),
+            sends: Sends::default(),
         })
     }
 
@@ -96,35 +89,27 @@ impl Datagrams {
         attached: &mut Attached,
         outbox: &Outbox,
     ) -> io::Result<()> {
-        let mut count = 0;
-        for (position, train) in outbox.transmits().enumerate() {
-            let Some(socket) = message::socket_for(&train, attached) else { continue };
-            for bytes in Outgoing::parts(socket, &train) {
-                if count == self.sends.len() {
-                    let header = message::empty_header();
-                    self.sends.push(Send { fd: -1, train: 0, outgoing: Outgoing::EMPTY, header });
-                }
-                let send = &mut self.sends[count];
-                (send.fd, send.train, count) = (socket.as_fd().as_raw_fd(), position, count + 1);
-                send.outgoing.set(socket, &train, bytes);
-            }
-        }
-        for (index, send) in self.sends[..count].iter_mut().enumerate() {
-            send.header = send.outgoing.header();
-            let entry = match send.outgoing.plain_payload() {
-                Some(payload) => {
-                    opcode::Send::new(Fd(send.fd), payload.iov_base.cast(), payload.iov_len as u32)
-                        .dest_addr(send.header.msg_name.cast())
-                        .dest_addr_len(send.header.msg_namelen)
+        self.sends.prepare(attached, outbox);
+        for index in 0.. {
+            let Some((id, run)) = self.sends.run(index) else { break };
+            let fd = Fd(attached.udp(id).map_or(-1, |socket| socket.as_fd().as_raw_fd()));
+            for (number, send) in run.clone().zip(&self.sends.headers()[run]) {
+                let header = &send.msg_hdr;
+                let entry = if header.msg_controllen == 0 {
+                    // SAFETY: a header of `sends` points to one iovec there.
+                    let payload = unsafe { *header.msg_iov };
+                    opcode::Send::new(fd, payload.iov_base.cast(), payload.iov_len as u32)
+                        .dest_addr(header.msg_name.cast())
+                        .dest_addr_len(header.msg_namelen)
                         .flags(libc::MSG_DONTWAIT)
                         .build()
-                }
-                None => opcode::SendMsg::new(Fd(send.fd), &raw const send.header)
-                    .flags(libc::MSG_DONTWAIT as u32)
-                    .build(),
-            };
-            // SAFETY: `sends` rests until the next turn, and the caller keeps the payload.
-            unsafe { ring.push(Op::SendTrain, index, entry.flags(squeue::Flags::SKIP_SUCCESS))? };
+                } else {
+                    opcode::SendMsg::new(fd, header).flags(libc::MSG_DONTWAIT as u32).build()
+                };
+                let entry = entry.flags(squeue::Flags::SKIP_SUCCESS);
+                // SAFETY: `sends` rests until the next turn, and the caller keeps the payload.
+                unsafe { ring.push(Op::SendTrain, number, entry)? };
+            }
         }
         Ok(())
     }
@@ -135,14 +120,7 @@ impl Datagrams {
         attached: &mut Attached,
         outbox: &Outbox,
     ) {
-        if let Some(send) = self.sends.get(completion.index)
-            && let Some(train) = outbox.transmit(send.train)
-            && let Some((socket, counters)) = attached.udp_mut(train.socket)
-        {
-            message::send_failed(socket, &train, send.outgoing.len(), -completion.result, counters);
-        } else {
-            attached.counters.send_errors += 1;
-        }
+        self.sends.failed(completion.index, -completion.result, attached, outbox);
     }
 
     pub(super) fn received(
@@ -177,15 +155,11 @@ impl Datagrams {
             .ok()
             .filter(|message| !message.is_payload_truncated());
         let Some(socket) = attached.udp(id) else { return Ok(()) };
-        match message.and_then(|message| {
-            ReceiveInfo::parse(socket, message.name_data(), message.control_data())
-        }) {
-            Some(info) => {
-                let payload = PAYLOAD_OFFSET + socket.header_len(&buffer[PAYLOAD_OFFSET..]);
-                arrivals.push_train(id, info, start + payload..start + len)
-            }
-            None => attached.counters.truncated += 1,
-        }
+        let is_taken = message.is_some_and(|message| {
+            let (name, control) = (message.name_data(), message.control_data());
+            arrivals.push_train((id, socket), name, control, &buffer[PAYLOAD_OFFSET..])
+        });
+        attached.counters.truncated += u64::from(!is_taken);
         Ok(())
     }
 }

@@ -1,6 +1,5 @@
 //! The io_uring back end: one `io_uring_enter` a turn.
 
-mod batching;
 mod buffers;
 mod datagrams;
 mod ring;
@@ -12,20 +11,18 @@ use std::time::Duration;
 use io_uring::opcode;
 use io_uring::types::Fd;
 
+use crate::alarm::Alarm;
 use crate::arrivals::Arrivals;
 use crate::attachment::Attached;
+use crate::batching::{Batching, FULL_BATCH};
 use crate::bypass::Watch;
 use crate::{
     Attachment, Datagram, Io, IoCounters, NextHop, Outbox, SocketId, StreamEvent, StreamId,
     UdpSocket, Waker,
 };
-use batching::Batching;
 use datagrams::Datagrams;
 use ring::{Completion, Op, Ring};
 use streams::{Streams, Turn};
-
-/// Completions that end the wait for a batch early.
-const BATCH: u32 = 64;
 
 /// Sockets driven by one io_uring instance. It stays on the thread that created it.
 pub struct Uring {
@@ -35,6 +32,7 @@ pub struct Uring {
     streams: Streams,
     attached: Attached,
     waker: Waker,
+    alarm: Alarm,
     /// Readiness polls to put on the ring.
     unarmed_polls: Vec<(Op, usize)>,
     completions: Vec<Completion>,
@@ -69,9 +67,10 @@ impl Uring {
             ring,
             datagrams: datagrams.map_err(ring::explain)?,
             streams: streams.map_err(ring::explain)?,
-            unarmed_polls: devices.chain([(Op::Wake, 0)]).collect(),
+            unarmed_polls: devices.chain([(Op::Wake, 0), (Op::Alarm, 0)]).collect(),
             attached,
             waker: waker.clone(),
+            alarm: Alarm::new()?,
             completions: Vec::new(),
             arrivals: Arrivals::default(),
             batching: Batching::default(),
@@ -92,29 +91,44 @@ impl Uring {
         self.busy_poll = time;
     }
 
-    fn arm_polls(&mut self) -> io::Result<()> {
-        for (op, index) in self.unarmed_polls.drain(..) {
-            let fd = if op == Op::Wake { self.waker.fd() } else { self.attached.device_fd(index) };
+    /// Each turn looks at the rings of a bypass anyway, so a poll that slows its sends is armed only to
+    /// end a sleep.
+    fn arm_polls(&mut self, is_for_sleep: bool) -> io::Result<()> {
+        for position in (0..self.unarmed_polls.len()).rev() {
+            let (op, index) = self.unarmed_polls[position];
+            let fd = match op {
+                Op::Wake => self.waker.fd(),
+                Op::Alarm => Some(self.alarm.fd()),
+                _ => self.attached.device_fd(index),
+            };
             if let Some(fd) = fd {
-                let poll = opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).multi(true);
+                let is_one_shot = self.attached.polls_slow_sends(fd);
+                if is_one_shot && !is_for_sleep {
+                    continue;
+                }
+                let poll = opcode::PollAdd::new(Fd(fd), libc::POLLIN as u32).multi(!is_one_shot);
                 // SAFETY: the entry points to nothing.
                 unsafe { self.ring.push(op, index, poll.build())? };
             }
+            self.unarmed_polls.swap_remove(position);
         }
         Ok(())
     }
 
     fn enter(&mut self, batch_wait: Option<Duration>, wait: Option<Duration>) -> io::Result<()> {
+        let wait = self.attached.before_wait(wait);
         let has_work = !self.arrivals.is_empty()
             || self.streams.has_backlog()
-            || self.attached.now - self.last_arrival < self.busy_poll;
-        let wait = self.attached.before_wait(wait);
-        if has_work || wait == Some(Duration::ZERO) {
+            || self.attached.now - self.last_arrival < self.busy_poll
+            || wait == Some(Duration::ZERO);
+        self.arm_polls(!has_work && batch_wait.is_none())?;
+        if has_work {
             self.ring.enter(0, None)
         } else if let Some(batch_wait) = batch_wait {
-            self.ring.enter(BATCH, Some(wait.map_or(batch_wait, |wait| wait.min(batch_wait))))
+            let wait = wait.map_or(batch_wait, |wait| wait.min(batch_wait));
+            self.ring.enter(FULL_BATCH as u32, Some(wait))
         } else {
-            self.ring.enter(1, wait)
+            self.ring.enter(1, self.alarm.timeout(wait, self.attached.now))
         }
     }
 
@@ -132,7 +146,7 @@ impl Uring {
                 Op::Connect | Op::Accept | Op::Read | Op::Write => {
                     self.streams.complete(completion, &mut turn)?
                 }
-                Op::Wake | Op::DeviceReadable => {
+                Op::Wake | Op::Alarm | Op::DeviceReadable => {
                     if completion.op == Op::DeviceReadable {
                         turn.attached.note_readable(completion.index);
                     }
@@ -167,7 +181,6 @@ impl Io for Uring {
         }
         self.streams.arm(&mut self.ring)?;
         self.datagrams.arm(&mut self.ring, &self.attached)?;
-        self.arm_polls()?;
         // SAFETY: the datagrams are cleared only after the ring has been entered. After an error the
         // back end is broken, and nothing enters it again but `drop`, which submits nothing.
         unsafe { self.datagrams.send(&mut self.ring, &mut self.attached, outbox)? };
@@ -175,7 +188,7 @@ impl Io for Uring {
         self.complete(outbox)?;
         outbox.clear_transmits();
         self.attached.after_wait()?;
-        if !self.completions.is_empty() {
+        if self.attached.bypassed() > 0 || self.completions.iter().any(|it| it.op != Op::Alarm) {
             self.last_arrival = self.attached.now;
         }
         Ok(())
@@ -191,7 +204,7 @@ impl Io for Uring {
 
     fn datagrams_with_senders(&self) -> impl Iterator<Item = (Datagram<'_>, NextHop)> {
         // SAFETY: the buffers go back to the kernel in `turn`, which this borrow keeps out.
-        unsafe { self.arrivals.datagrams(&self.datagrams.buffers.memory) }
+        unsafe { self.arrivals.datagrams() }
             .map(|datagram| (datagram, NextHop::UNKNOWN))
             .chain(self.attached.device_datagrams())
     }

@@ -18,6 +18,7 @@ const LOCKED_KIB: u64 = 512;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
 pub(super) enum Op {
     Wake,
+    Alarm,
     DeviceReadable,
     ReceiveTrain,
     SendTrain,

@@ -58,6 +58,11 @@ impl Queues for XdpShard {
         self.sockets().iter().map(XdpSocket::fd).chain(self.claim.fd()).collect()
     }
 
+    /// Each frame that the kernel has copied out wakes those who wait on its socket (`sock_wfree`).
+    fn polls_slow_sends(&self, fd: RawFd) -> bool {
+        self.sockets().iter().any(|socket| socket.fd() == fd && !socket.is_zero_copy())
+    }
+
     fn send(
         &mut self,
         train: &Transmit<'_>,

@@ -48,6 +48,7 @@ pub(super) struct XdpSocket {
     has_transmit_queue: bool,
     /// The last call to send found the device down or gone.
     is_down: bool,
+    is_zero_copy: bool,
 }
 
 impl XdpSocket {
@@ -95,6 +96,7 @@ impl XdpSocket {
                 queued: Vec::with_capacity(half as usize),
                 has_transmit_queue: queue < transmit_queues,
                 is_down: false,
+                is_zero_copy: false,
             }
         };
         this.fill.produce(&mut this.taken);
@@ -110,6 +112,8 @@ impl XdpSocket {
         sys::check(unsafe {
             libc::bind(fd, (&raw const address).cast(), size_of_val(&address) as u32)
         })?;
+        this.is_zero_copy = sys::option(&this.socket, SOL_XDP, libc::XDP_OPTIONS)
+            .is_ok_and(|[flags]: [u32; 1]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0);
         Ok(this)
     }
 
@@ -118,8 +122,7 @@ impl XdpSocket {
     }
 
     pub(super) fn is_zero_copy(&self) -> bool {
-        sys::option(&self.socket, SOL_XDP, libc::XDP_OPTIONS)
-            .is_ok_and(|[flags]: [u32; 1]| flags & libc::XDP_OPTIONS_ZEROCOPY != 0)
+        self.is_zero_copy
     }
 
     pub(super) fn as_fd(&self) -> BorrowedFd<'_> {

@@ -2,7 +2,7 @@ use std::net::{self, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
-use tpgate_io::{Outbox, Path, Steering, UdpOptions, UdpSocket, Waker, bind_group};
+use tpgate_io::{Outbox, Path, SocketId, Steering, UdpOptions, UdpSocket, Waker, bind_group};
 
 use crate::driver::{ANY_PORT, BackEnd, Driver, WAIT_LIMIT, pattern};
 
@@ -91,6 +91,34 @@ pub(crate) fn an_invalid_destination_is_counted_and_spares_the_rest<I: BackEnd>(
     driver.turn();
     assert_eq!(receive(&client).0, b"after");
     assert_eq!((driver.io.counters().gso_fallbacks, driver.io.counters().send_errors), (0, 5));
+}
+
+pub(crate) fn each_of_many_sends_keeps_its_socket_its_peer_and_its_error<I: BackEnd>() {
+    // The second socket's sends have a control message, and the first one's have none.
+    let sockets = [bind(ANY_PORT), bind("0.0.0.0:0".parse().unwrap())];
+    let (mut driver, clients) = (Driver::<I>::new(sockets.clone()), [ANY_PORT; 6].map(client));
+    // Port 0 is no destination.
+    let peer = |number: u16| clients.get(usize::from(number % 7));
+    for (count, run, errors) in [(280, 5, 40), (70, 3, 50)] {
+        let socket = |number: u16| number / run % 2;
+        for number in 0..count {
+            let path = path_to(peer(number).map_or(ANY_PORT, |it| it.local_addr().unwrap()));
+            let write = |out: &mut Vec<u8>| out.extend(number.to_be_bytes());
+            driver.outbox.datagram(SocketId(socket(number)), &path, write);
+        }
+        driver.turn();
+        for client in &clients {
+            let is_for_it = |&number: &u16| peer(number).is_some_and(|it| std::ptr::eq(it, client));
+            let port = |number| sockets[usize::from(socket(number))].local_addr().port();
+            let sent = (0..count).filter(is_for_it).map(|it| (it.to_be_bytes().to_vec(), port(it)));
+            let sent = Vec::from_iter(sent);
+            let mut received =
+                Vec::from_iter(sent.iter().map(|_| receive(client)).map(|it| (it.0, it.1.port())));
+            received.sort();
+            assert_eq!(received, sent);
+        }
+        assert_eq!(driver.io.counters().send_errors, errors);
+    }
 }
 
 fn replies_from<I: BackEnd>(wildcard: &str, client_address: &str, written_to: &str) {
@@ -215,6 +243,42 @@ pub(crate) fn a_wait_ends_by_its_timeout_or_by_the_waker<I: BackEnd>() {
         assert!(start.elapsed() < WAIT_LIMIT);
         thread.join().unwrap();
     }
+}
+
+pub(crate) fn short_waits_end_without_input<I: BackEnd>() {
+    let waker = Waker::new().unwrap();
+    let (mut io, mut outbox) = (I::create(&[bind(ANY_PORT).into()], &waker), Outbox::default());
+    for micros in [2000, 300, 1, 5000, 12_000] {
+        // A wait that is cut short leaves its timer running.
+        waker.wake();
+        io.turn(&mut outbox, Some(Duration::from_millis(3))).unwrap();
+        let (end, mut turns) = (io.now() + Duration::from_micros(micros), 0);
+        while let Some(wait) = end.checked_sub(io.now()) {
+            io.turn(&mut outbox, Some(wait)).unwrap();
+            turns += 1;
+        }
+        assert!(turns <= 5, "it took {turns} turns to wait {micros} µs");
+    }
+}
+
+pub(crate) fn a_busy_turn_is_followed_by_a_wait_for_a_batch<I: BackEnd>() {
+    // With this wait, 70 datagrams a second count as load.
+    const WAIT: Duration = Duration::from_millis(100);
+    let (socket, client) = (bind(ANY_PORT), client(ANY_PORT));
+    let mut driver = Driver::<I>::new([socket.clone()]);
+    driver.io.wait_for_batches(WAIT);
+    let (start, mut sent, mut received) = (Instant::now(), 0, 0);
+    loop {
+        assert!(start.elapsed() < WAIT_LIMIT, "no turn has waited");
+        sent += (0..20).map(|_| client.send_to(b"x", socket.local_addr()).unwrap()).sum::<usize>();
+        let before = Instant::now();
+        driver.io.turn(&mut driver.outbox, None).unwrap();
+        received += driver.io.datagrams().count();
+        if before.elapsed() >= WAIT {
+            break;
+        }
+    }
+    driver.until(|driver| received + driver.datagrams.len() == sent);
 }
 
 pub(crate) fn dropping_the_back_end_frees_its_address<I: BackEnd>() {

@@ -16,6 +16,7 @@ pub(crate) trait BackEnd: Io {
     /// Whether it receives into a ring that can run empty.
     const HAS_RING: bool;
     fn create(sockets: &[Attachment], waker: &Waker) -> Self;
+    fn wait_for_batches(&mut self, wait: Duration);
 }
 
 impl BackEnd for Epoll {
@@ -23,12 +24,18 @@ impl BackEnd for Epoll {
     fn create(sockets: &[Attachment], waker: &Waker) -> Self {
         Self::new(sockets, waker).unwrap()
     }
+    fn wait_for_batches(&mut self, wait: Duration) {
+        self.set_batch_wait(wait);
+    }
 }
 
 impl BackEnd for Uring {
     const HAS_RING: bool = true;
     fn create(sockets: &[Attachment], waker: &Waker) -> Self {
         Self::new(sockets, waker).unwrap()
+    }
+    fn wait_for_batches(&mut self, wait: Duration) {
+        self.set_batch_wait(wait);
     }
 }
 

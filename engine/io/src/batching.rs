@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+/// A batch this large shares the fixed costs of a turn well enough, so no more is waited for.
+pub(crate) const FULL_BATCH: usize = 64;
 /// A turn with this many receives shows load.
 const BUSY_TRAINS: usize = 12;
 /// One such turn may be a mere burst, after which a wait would only hold up the backend's replies. So
@@ -10,9 +12,9 @@ const LEAST_GATHERED: u32 = 7;
 const WINDOW: Duration = Duration::from_millis(5);
 
 #[derive(Debug, Default)]
-pub(super) struct Batching {
+pub(crate) struct Batching {
     /// The longest wait. Zero means none.
-    pub(super) wait: Duration,
+    pub(crate) wait: Duration,
     window_began: Duration,
     window_trains: u32,
     is_sustained: bool,
@@ -20,7 +22,7 @@ pub(super) struct Batching {
 
 impl Batching {
     /// Takes the receives of the turn that ended at `now`, and gives the wait for a batch, if any.
-    pub(super) fn wait_after(&mut self, trains: usize, now: Duration) -> Option<Duration> {
+    pub(crate) fn wait_after(&mut self, trains: usize, now: Duration) -> Option<Duration> {
         self.window_trains = self.window_trains.saturating_add(trains as u32);
         let elapsed = now.saturating_sub(self.window_began);
         if elapsed >= WINDOW {
