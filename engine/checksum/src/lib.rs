@@ -27,7 +27,7 @@ pub use pseudo::{pseudo_header, transport};
 /// The most bytes that a kernel sums at once: even, and far too few to overflow 64-bit lanes.
 const BLOCK: usize = 1 << 20;
 /// Below this length, choosing and calling a vector kernel costs more than it saves.
-const WORTH_DISPATCH: usize = 96;
+const WORTH_DISPATCH: usize = 192;
 
 /// The checksum of `bytes`, to be stored big-endian. It is 0 over a packet whose checksum is good.
 #[inline]
@@ -48,9 +48,10 @@ pub fn internet(bytes: &[u8]) -> u16 {
 }
 
 /// The same value as [`internet`], from code that runs on every CPU.
+#[inline(always)]
 #[must_use]
 pub fn internet_portable(bytes: &[u8]) -> u16 {
-    checksum(bytes, portable::sum)
+    finish(portable::sum(bytes))
 }
 
 /// Sets `intact[n]` to whether `packets[n]` has a good checksum. The CPU's features are looked up
@@ -77,13 +78,18 @@ pub fn verify_batch(packets: &[&[u8]], intact: &mut [bool]) {
 #[inline(always)]
 fn verify(packets: &[&[u8]], intact: &mut [bool], sum: impl Fn(&[u8]) -> u64 + Copy) {
     for (packet, intact) in packets.iter().zip(intact) {
-        *intact = checksum(packet, sum) == 0;
+        let is_short = packet.len() < WORTH_DISPATCH;
+        *intact = if is_short { internet_portable(packet) } else { checksum(packet, sum) } == 0;
     }
 }
 
 #[inline(always)]
 fn checksum(bytes: &[u8], sum: impl Fn(&[u8]) -> u64) -> u16 {
-    let total = if bytes.len() <= BLOCK { sum(bytes) } else { sum_blocks(bytes, sum) };
+    finish(if bytes.len() <= BLOCK { sum(bytes) } else { sum_blocks(bytes, sum) })
+}
+
+#[inline(always)]
+fn finish(total: u64) -> u16 {
     !fold(total).swap_bytes()
 }
 

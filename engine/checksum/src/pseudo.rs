@@ -2,12 +2,7 @@
 
 use std::net::IpAddr;
 
-fn fold(mut sum: u64) -> u16 {
-    while sum > u16::MAX.into() {
-        sum = (sum >> 16) + (sum & 0xFFFF);
-    }
-    sum as u16
-}
+use crate::fold;
 
 /// The ones' complement sum of the pseudo-header of a transport packet of `len` bytes.
 #[inline]

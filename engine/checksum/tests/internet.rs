@@ -17,7 +17,6 @@ fn reference(bytes: &[u8]) -> u16 {
 
 fn assert_agree(bytes: &[u8]) {
     let expected = reference(bytes);
-    // Only a batch takes short packets to the vector kernel.
     let mut intact = [false];
     verify_batch(&[&[&expected.to_be_bytes(), bytes].concat()], &mut intact);
     assert!(intact[0], "{} bytes", bytes.len());
@@ -48,7 +47,7 @@ fn every_short_length_at_every_alignment() {
 
 #[test]
 fn the_two_zeros_stay_apart() {
-    for len in (2..200).step_by(2) {
+    for len in (2..300).step_by(2) {
         assert_eq!(internet(&vec![0x00; len]), 0xffff);
         assert_eq!(internet(&vec![0xff; len]), 0);
     }
@@ -91,7 +90,7 @@ proptest! {
     }
 
     #[test]
-    fn a_batch_finds_each_flipped_bit(batch in vec((bytes(200), any::<(bool, usize)>()), 0..16)) {
+    fn a_batch_finds_each_flipped_bit(batch in vec((bytes(400), any::<(bool, usize)>()), 0..16)) {
         let mut packets = Vec::new();
         for (body, (good, bit)) in &batch {
             let mut packet = [&reference(body).to_be_bytes()[..], body].concat();
