@@ -32,6 +32,22 @@ pub(crate) fn prefetch_line(address: *const u8) {
     }
 }
 
+/// As [`prefetch_line`], but also takes the line from other cores' caches, so that a store need not wait.
+#[inline]
+#[allow(unused_variables, reason = "other processors get no hint")]
+pub(crate) fn prefetch_line_to_write(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the instruction cannot fault and changes nothing. Intel's cores before Broadwell skip it.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: every AArch64 has the instruction, which cannot fault and changes nothing.
+    unsafe {
+        std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+}
+
 /// Asks for transparent huge pages, where `memory` covers whole ones. The kernel may decline.
 pub fn prefer_huge_pages<T>(memory: &mut [MaybeUninit<T>]) {
     let start = memory.as_mut_ptr().cast::<u8>();

@@ -34,6 +34,7 @@ impl Backlog {
         self.bytes.len() - self.start
     }
 
+    #[inline(never)]
     fn push(&mut self, head: &[u8], body: &[u8]) -> bool {
         let len = head.len() + body.len();
         if self.len() + LEN_PREFIX + len > MAX_BACKLOG {
@@ -74,7 +75,7 @@ impl Output {
     }
 
     /// Queues one frame, and returns whether there was room.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, head: &[u8], body: &[u8]) -> Result<bool, Fault> {
         let is_sent = match &mut self.sender {
             Sender::Own(ring) if self.backlog.count == 0 => ring.send(head, body)?,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use super::ring::{Fault, Frames, Ring};
 use crate::bypass::{Binding, Claim, Inbox, Queues, RESEND_WAIT, Turn};
 use crate::frame::Rejection;
 use crate::frame::control::{self, Outcome};
-use crate::frame::ip::{Identifications, widen};
+use crate::frame::ip::Identifications;
 use crate::frame::link::{self, Mac};
 use crate::frame::udp::{Envelope, MAX_HEAD_LEN};
 use crate::{IoCounters, NextHop, Transmit};
@@ -78,8 +78,11 @@ pub(crate) struct MemifQueues {
 /// A locally administered MAC address that ends like the IP address, and so survives a restart.
 #[inline]
 fn mac_of(binding: &Binding) -> Mac {
-    let [.., a, b, c, d] = widen(binding.address.ip()).octets();
-    [0x02, if binding.address.is_ipv4() { 0x04 } else { 0x06 }, a, b, c, d]
+    let (version, [a, b, c, d]) = match binding.address {
+        SocketAddr::V4(address) => (4, address.ip().octets()),
+        SocketAddr::V6(address) => (6, (address.ip().to_bits() as u32).to_be_bytes()),
+    };
+    [0x02, version, a, b, c, d]
 }
 
 impl MemifQueues {
@@ -128,10 +131,30 @@ impl MemifQueues {
     fn send_datagram(&mut self, envelope: &Envelope, payload: &[u8], counters: &mut IoCounters) {
         let mut head = [0; MAX_HEAD_LEN];
         let len = envelope.write_head(&mut head, payload, &mut self.ids);
-        match self.with_rings(|rings, _| rings.output.push(&head[..len], payload)) {
+        match self.with_rings(
+            #[inline(always)]
+            |rings, _| rings.output.push(&head[..len], payload),
+        ) {
             Some(true) => counters.bypassed_out += 1,
             _ => counters.send_errors += 1,
         }
+    }
+
+    /// Does the work of [`Queues::send`] for any train.
+    #[inline(never)]
+    fn send_train(&mut self, train: &Transmit<'_>, from: &Binding, turn: Turn<'_>) -> bool {
+        let (next_hop, destination) = (train.next_hop, train.path.peer);
+        let is_sendable = train.segment <= MAX_PAYLOAD && self.rings.current.is_some();
+        let Some(source) = from.source(&train.path).filter(|_| is_sendable) else { return false };
+        if !next_hop.is_fresh() {
+            self.send_unrouted(train, from, turn);
+            return true;
+        }
+        let envelope = Envelope { next_hop, source_mac: mac_of(from), source, destination };
+        for payload in train.bytes.chunks(train.segment) {
+            self.send_datagram(&envelope, payload, turn.counters);
+        }
+        true
     }
 
     /// Sends the frame in `scratch`. Whoever misses it asks again.
@@ -275,18 +298,26 @@ impl Queues for MemifQueues {
     }
 
     fn send(&mut self, train: &Transmit<'_>, from: &Binding, turn: Turn<'_>) -> bool {
-        let (next_hop, destination) = (train.next_hop, train.path.peer);
-        let is_sendable = train.segment <= MAX_PAYLOAD && self.rings.current.is_some();
-        let Some(source) = from.source(&train.path).filter(|_| is_sendable) else { return false };
-        if !next_hop.is_fresh() {
-            self.send_unrouted(train, from, turn);
+        // A lone IPv4 datagram has a copy of the code that keeps its addresses in registers.
+        if let (SocketAddr::V4(peer), IpAddr::V4(local)) = (train.path.peer, train.path.local)
+            && let SocketAddr::V4(bound) = from.address
+            && !local.is_unspecified()
+            && (1..=train.segment.min(MAX_PAYLOAD)).contains(&train.bytes.len())
+            && train.next_hop.is_fresh()
+            && self.rings.current.is_some()
+        {
+            let (source, destination) = ((local, bound.port()).into(), peer.into());
+            let envelope = Envelope {
+                next_hop: train.next_hop,
+                source_mac: mac_of(from),
+                source,
+                destination,
+            };
+            self.send_datagram(&envelope, train.bytes, turn.counters);
             return true;
         }
-        let envelope = Envelope { next_hop, source_mac: mac_of(from), source, destination };
-        for payload in train.bytes.chunks(train.segment) {
-            self.send_datagram(&envelope, payload, turn.counters);
-        }
-        true
+        std::hint::cold_path();
+        self.send_train(train, from, turn)
     }
 
     fn flush(&mut self, turn: Turn<'_>) -> Option<Duration> {

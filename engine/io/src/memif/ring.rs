@@ -17,7 +17,7 @@ use super::region::{Interrupt, Region};
 use super::violation;
 use crate::frame::ip::IPV6_LEN;
 use crate::frame::link::MAX_LINK_LEN;
-use crate::hints::prefetch_line;
+use crate::hints::{prefetch_line, prefetch_line_to_write};
 
 pub const COOKIE: u32 = 0x03E3_1F20;
 /// Offsets in a ring, after the cookie.
@@ -176,13 +176,14 @@ impl Ring {
         region.span(descriptor.offset.load(Relaxed), len)
     }
 
-    #[inline]
-    fn prefetch(&self, ahead: u16) {
+    /// Asks for a later slot's buffer, and for the descriptor of one that is later still.
+    #[inline(always)]
+    fn prefetch(&self, ahead: u16, fetch: impl Fn(*const u8)) {
         let further = self.position.wrapping_add(ahead + PREFETCH_SLOTS);
-        prefetch_line(std::ptr::from_ref(self.descriptor(further)).cast());
+        fetch(std::ptr::from_ref(self.descriptor(further)).cast());
         let descriptor = self.descriptor(self.position.wrapping_add(ahead));
         if let Some(buffer) = self.buffer(descriptor, 0).filter(|_| ahead < self.available) {
-            (0..PREFETCH_LINES).for_each(|line| prefetch_line(buffer.wrapping_add(line * 64)));
+            (0..PREFETCH_LINES).for_each(|line| fetch(buffer.wrapping_add(line * 64)));
         }
     }
 
@@ -194,12 +195,12 @@ impl Ring {
         if self.available == 0 {
             return Ok(dropped);
         }
-        (0..PREFETCH_SLOTS).for_each(|ahead| self.prefetch(ahead));
+        (0..PREFETCH_SLOTS).for_each(|ahead| self.prefetch(ahead, prefetch_line));
         for _ in 0..limit {
             if self.available == 0 || frames.is_full() {
                 break;
             }
-            self.prefetch(PREFETCH_SLOTS);
+            self.prefetch(PREFETCH_SLOTS, prefetch_line);
             let start = frames.bytes.len();
             if self.take_chain(&mut frames.bytes) {
                 frames.ends.push(frames.bytes.len());
@@ -246,9 +247,31 @@ impl Ring {
     }
 
     /// Writes one frame of `head` and `body`, unless there is no room. It leaves with the next `flush`.
+    #[inline(always)]
+    pub fn send(&mut self, head: &[u8], body: &[u8]) -> Result<bool, Fault> {
+        self.prefetch(PREFETCH_SLOTS, prefetch_line_to_write);
+        let (descriptor, len) = (self.descriptor(self.position), head.len() + body.len());
+        let fits = self.available > 0 && (1..=self.room(descriptor)).contains(&len);
+        let Some(buffer) = self.buffer(descriptor, len).filter(|_| fits) else {
+            return self.send_chain(head, body);
+        };
+        // SAFETY: the two parts have `len` bytes together, which are within the region.
+        unsafe { fill(buffer, head, body) };
+        descriptor.len.store(len as u32, Relaxed);
+        descriptor.flags.store(0, Relaxed);
+        (self.position, self.available) = (self.position.wrapping_add(1), self.available - 1);
+        Ok(true)
+    }
+
+    /// The length of a buffer that we may fill.
     #[inline]
-    pub fn send(&mut self, mut head: &[u8], mut body: &[u8]) -> Result<bool, Fault> {
-        self.prefetch(PREFETCH_SLOTS);
+    fn room(&self, descriptor: &Descriptor) -> usize {
+        if self.role == Role::Server { descriptor.len.load(Relaxed) as usize } else { BUFFER_LEN }
+    }
+
+    /// Does the work of `send` for a frame that needs several slots, or a new look at the peer's index.
+    #[inline(never)]
+    fn send_chain(&mut self, mut head: &[u8], mut body: &[u8]) -> Result<bool, Fault> {
         let mut used = 0;
         loop {
             if used >= self.available {
@@ -258,10 +281,7 @@ impl Ring {
                 }
             }
             let descriptor = self.descriptor(self.position.wrapping_add(used));
-            let room = match self.role {
-                Role::Server => descriptor.len.load(Relaxed) as usize,
-                _ => BUFFER_LEN,
-            };
+            let room = self.room(descriptor);
             let len = room.min(head.len() + body.len());
             let buffer = self.buffer(descriptor, len).filter(|_| room > 0);
             let buffer = buffer.ok_or("a buffer is empty, or outside its region")?;
@@ -269,10 +289,7 @@ impl Ring {
             (first, head) = head.split_at(len.min(head.len()));
             (second, body) = body.split_at(len - first.len());
             // SAFETY: the two parts have `len` bytes together, which are within the region.
-            unsafe {
-                copy_nonoverlapping(first.as_ptr(), buffer, first.len());
-                copy_nonoverlapping(second.as_ptr(), buffer.add(first.len()), second.len());
-            }
+            unsafe { fill(buffer, first, second) };
             used += 1;
             // A chain that finds no room is tried again, so only a full buffer has its length written
             // before the last one, and that length stays what it was.
@@ -296,6 +313,17 @@ impl Ring {
                 self.interrupt.raise();
             }
         }
+    }
+}
+
+/// # Safety
+/// `buffer` has to have room for both parts.
+#[inline(always)]
+unsafe fn fill(buffer: *mut u8, head: &[u8], body: &[u8]) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        copy_nonoverlapping(head.as_ptr(), buffer, head.len());
+        copy_nonoverlapping(body.as_ptr(), buffer.add(head.len()), body.len());
     }
 }
 
