@@ -109,11 +109,17 @@ impl Congestion {
     /// [`Permit::Now`] the caller has to send that packet.
     #[inline]
     pub(crate) fn permit(&mut self, queue: &SendQueue, pool: &Pool, now: Instant) -> Permit {
-        if self.gap == 0 && queue.in_flight() < self.window() {
+        if self.is_unlimited(queue) {
             Permit::Now
         } else {
             self.permit_when_limited(queue, pool, now)
         }
+    }
+
+    /// Whether neither the window nor a gap can hold the next packet back.
+    #[inline]
+    pub(crate) fn is_unlimited(&self, queue: &SendQueue) -> bool {
+        self.gap == 0 && queue.in_flight() < self.window()
     }
 
     #[inline(never)]

@@ -100,6 +100,8 @@ impl Buffers {
 pub(crate) struct Segment {
     bytes: Vec<u8>,
     next: u32,
+    /// The size class of its buffer.
+    class: u8,
     pub(crate) notes: Notes,
     /// Valid only after [`Pool::store_marked`].
     pub(crate) mark: Mark,
@@ -211,8 +213,7 @@ impl Pool {
     /// Copies up to 64 KiB. The caller has checked that its [`cost`](Self::cost) is available.
     #[inline(always)]
     pub(crate) fn store(&mut self, bytes: &[u8], notes: Notes) -> Detached {
-        let detached = self.take(bytes.len());
-        let segment = self.get_mut(&detached);
+        let (detached, segment) = self.take(bytes.len());
         segment.notes = notes;
         segment.bytes.extend_from_slice(bytes);
         detached
@@ -226,8 +227,7 @@ impl Pool {
 
     /// An empty segment with room for `len` bytes, whose [`cost`](Self::cost) is available.
     pub(crate) fn reserve(&mut self, len: usize, notes: Notes, mark: Mark) -> Detached {
-        let detached = self.take(len);
-        let segment = self.get_mut(&detached);
+        let (detached, segment) = self.take(len);
         (segment.notes, segment.mark) = (notes, mark);
         detached
     }
@@ -247,12 +247,20 @@ impl Pool {
 
     #[inline]
     pub(crate) fn release(&mut self, detached: Detached) {
-        let segment = &mut self.segments[detached.0 as usize];
+        self.release_after(detached.0, |_| ());
+    }
+
+    /// Shows a segment to `read`, and then frees it. There is none at the index [`NONE`].
+    #[inline(always)]
+    fn release_after<T>(&mut self, index: u32, read: impl FnOnce(&Segment) -> T) -> Option<T> {
+        let segment = self.segments.get_mut(index as usize)?;
+        let result = read(segment);
         segment.bytes.clear();
         let capacity = segment.bytes.capacity();
         self.used -= capacity + OVERHEAD;
         self.spare += capacity;
-        segment.next = std::mem::replace(&mut self.free[class_for(capacity)], detached.0);
+        segment.next = std::mem::replace(&mut self.free[usize::from(segment.class)], index);
+        Some(result)
     }
 
     pub(crate) fn get(&self, detached: &Detached) -> &Segment {
@@ -271,28 +279,40 @@ impl Pool {
 
     /// An empty segment with room for `len` bytes.
     #[inline(always)]
-    fn take(&mut self, len: usize) -> Detached {
+    fn take(&mut self, len: usize) -> (Detached, &mut Segment) {
         let class = class_for(len);
         self.used += capacity_of(class) + OVERHEAD;
-        self.reuse(class).unwrap_or_else(|| self.allocate(capacity_of(class)))
+        if self.free[class] == NONE {
+            self.allocate(class);
+        }
+        let segment = &mut self.segments[self.free[class] as usize];
+        self.spare -= segment.bytes.capacity();
+        (Detached(std::mem::replace(&mut self.free[class], segment.next)), segment)
     }
 
-    #[inline]
     fn reuse(&mut self, class: usize) -> Option<Detached> {
         let segment = self.segments.get(self.free[class] as usize)?;
         self.spare -= segment.bytes.capacity();
         Some(Detached(std::mem::replace(&mut self.free[class], segment.next)))
     }
 
+    /// Adds a free segment to a class.
     #[cold]
-    fn allocate(&mut self, capacity: usize) -> Detached {
+    fn allocate(&mut self, class: usize) {
         self.shed_spare_buffers();
         let detached = self.reuse(0).unwrap_or_else(|| {
             self.segments.push(Segment::default());
             Detached((self.segments.len() - 1) as u32)
         });
-        self.segments[detached.0 as usize].bytes = Vec::with_capacity(capacity);
-        detached
+        self.free_in(class, detached);
+    }
+
+    /// Gives a segment that is counted nowhere a new buffer, and adds it to the free ones.
+    fn free_in(&mut self, class: usize, detached: Detached) {
+        let segment = self.get_mut(&detached);
+        (segment.bytes, segment.class) = (Vec::with_capacity(capacity_of(class)), class as u8);
+        self.used += segment.cost();
+        self.release(detached);
     }
 
     /// Keeps free buffers of other sizes from taking the pool above its limit.
@@ -301,9 +321,7 @@ impl Pool {
             while self.used + self.spare > self.limit
                 && let Some(detached) = self.reuse(class)
             {
-                self.segments[detached.0 as usize].bytes = Vec::new();
-                self.used += OVERHEAD;
-                self.release(detached);
+                self.free_in(0, detached);
             }
         }
     }

@@ -275,8 +275,9 @@ pub trait Protocol: Flow + Sized + 'static {
     fn handle_timeout(&mut self, now: Instant, buffers: &mut Buffers);
 
     /// Whether the flow is sure to need nothing but the exchange of whole SDUs, so that a caller may
-    /// take a shorter way. It is open in both directions, has no [alias](Self::alias) and holds no
-    /// [fragments](Flow::fragment_bytes). Its only event can be one [`Event::Acknowledged`](crate::Event::Acknowledged).
+    /// take a shorter way. It is open in both directions, has no [alias](Self::alias), holds no
+    /// [fragments](Flow::fragment_bytes) and [yields](Self::yield_to) to no packet. Its only event can be
+    /// one [`Event::Acknowledged`](crate::Event::Acknowledged).
     /// Reading its SDUs and polling its packets change none of that.
     fn is_steady(&self) -> bool {
         false

@@ -242,12 +242,15 @@ impl ReceiveQueue {
 
     #[inline(always)]
     pub(crate) fn read_sdu(&mut self, pool: &mut Pool, out: &mut Vec<u8>) {
-        while let Some(detached) = self.ready.pop(pool) {
-            let segment = pool.get(&detached);
-            let ends_sdu = segment.notes.ends_sdu;
-            out.extend_from_slice(segment.bytes());
-            self.ready_bytes -= segment.bytes().len() as u32;
-            pool.release(detached);
+        while let Some((len, ends_sdu)) = self.ready.release_front(
+            pool,
+            #[inline(always)]
+            |segment| {
+                out.extend_from_slice(segment.bytes());
+                (segment.bytes().len(), segment.notes.ends_sdu)
+            },
+        ) {
+            self.ready_bytes -= len as u32;
             if ends_sdu {
                 self.ready_sdus -= 1;
                 self.unconfirmed.note_read();

@@ -30,6 +30,21 @@ impl Opener {
     }
 }
 
+/// The retransmission timeout before the first sample, and its bounds, in microseconds.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Timeouts {
+    initial: u64,
+    min: u64,
+    max: u64,
+}
+
+impl Timeouts {
+    #[inline]
+    pub(crate) fn new(initial: Duration, min: Duration, max: Duration) -> Self {
+        Self { initial: micros(initial.max(min)), min: micros(min), max: micros(max) }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RttEstimator {
     /// Microseconds; 0 until the first sample.
@@ -141,18 +156,18 @@ impl RttEstimator {
     /// `min` is also the least margin above the round trip: on a steady path the variation fades,
     /// and the first slightly late acknowledgement would otherwise cause a retransmission.
     pub(crate) fn timeout(&self, initial: Duration, min: Duration, max: Duration) -> Duration {
-        Duration::from_micros(self.timeout_micros(initial, min, max))
+        Duration::from_micros(self.timeout_micros(&Timeouts::new(initial, min, max)))
     }
 
-    #[inline]
-    pub(crate) fn timeout_micros(&self, initial: Duration, min: Duration, max: Duration) -> u64 {
-        let base = match self.smoothed {
-            0 => micros(initial).max(micros(min)),
-            smoothed => {
-                u64::from(smoothed).saturating_add((4 * u64::from(self.variation)).max(micros(min)))
-            }
+    #[inline(always)]
+    pub(crate) fn timeout_micros(&self, &Timeouts { initial, min, max }: &Timeouts) -> u64 {
+        let base = match u64::from(self.smoothed) {
+            0 => initial,
+            smoothed => smoothed.saturating_add((4 * u64::from(self.variation)).max(min)),
         };
-        base.saturating_mul(1 << self.doublings).min(micros(max)).max(1)
+        let backed_off =
+            if self.doublings == 0 { base } else { base.saturating_mul(1 << self.doublings) };
+        backed_off.min(max).max(1)
     }
 }
 

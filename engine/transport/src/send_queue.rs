@@ -71,6 +71,11 @@ impl SendQueue {
         self.has_waiting() || self.any_lost
     }
 
+    /// Whether the next packet to go out is sure to be a waiting one, and no repeat.
+    pub(crate) fn has_only_fresh_output(&self) -> bool {
+        self.has_waiting() && !self.any_lost
+    }
+
     pub(crate) fn has_several_waiting(&self, pool: &Pool) -> bool {
         self.waiting.iter(pool).nth(1).is_some()
     }
@@ -174,20 +179,19 @@ impl SendQueue {
         let mut released = Released::default();
         let mut ambiguous = false;
         for _ in 0..count {
-            let Some(detached) = self.flight.pop(pool) else { break };
-            let segment = pool.get(&detached);
-            released.sdus += u32::from(segment.notes.ends_sdu);
-            released.bytes += segment.bytes().len() as u32;
-            released.sent_at = Some(segment.notes.sent_at);
+            let oldest = self.flight.release_front(pool, |it| (it.notes, it.bytes().len()));
+            let Some((notes, len)) = oldest else { break };
+            released.sdus += u32::from(notes.ends_sdu);
+            released.bytes += len as u32;
+            released.sent_at = Some(notes.sent_at);
             // Karn's rule. A packet that waited behind a gap does not measure the path either.
-            if segment.notes.resent || segment.notes.arrived {
+            if notes.resent || notes.arrived {
                 ambiguous = true;
                 released.resent_at =
-                    released.resent_at.max(released.sent_at.filter(|_| segment.notes.resent));
+                    released.resent_at.max(released.sent_at.filter(|_| notes.resent));
             }
-            self.probe_in_flight &= !segment.bytes().is_empty();
+            self.probe_in_flight &= len > 0;
             self.in_flight -= 1;
-            pool.release(detached);
         }
         self.sdus -= released.sdus;
         released.sent_at = released.sent_at.filter(|_| !ambiguous);

@@ -81,8 +81,8 @@ impl Connection {
             return Some(Sent::Fresh);
         }
         // A connection that never opened has no late data to wait for.
-        if self.was_open && !self.settings.close_wait.is_zero() {
-            self.timers.set(Timer::State, now + self.settings.close_wait);
+        if self.was_open && !self.settings().close_wait.is_zero() {
+            self.timers.set(Timer::State, now + self.settings().close_wait);
             self.state = State::CloseWait;
         } else {
             self.state = State::Finished;

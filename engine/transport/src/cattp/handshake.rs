@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::parameters::Parameters;
 use super::pdu::{Body, Payload, Pdu, RST_LEN, SYN_LEN, Syn, reason};
 use super::restart::PeerSyn;
 use super::timers::{Timer, Timers};
@@ -17,7 +18,7 @@ const VERSION: u8 = 0;
 
 impl Connection {
     /// A connection in SYN-SENT that owes its SYN.
-    pub(super) fn new(settings: Arc<Settings>, ports: Ports, entropy: u64, now: Instant) -> Self {
+    pub(super) fn new(settings: &Arc<Settings>, ports: Ports, entropy: u64, now: Instant) -> Self {
         let mut timers = Timers::default();
         timers.set(Timer::State, now + settings.handshake_timeout);
         Self {
@@ -48,13 +49,13 @@ impl Connection {
             granted: 0,
             announced_closed_window: false,
             takes_data: true,
-            settings,
+            parameters: Parameters::of(settings),
         }
     }
 
     /// Our own limit stands for the path's MTU, so it bounds what we send too.
     pub(super) fn max_pdu_towards(&self, syn: &Syn<'_>) -> u16 {
-        syn.max_pdu.clamp(SYN_LEN as u16, self.settings.max_pdu())
+        syn.max_pdu.clamp(SYN_LEN as u16, self.settings().max_pdu())
     }
 
     fn learn_peer(&mut self, seq: Seq, syn: &Syn<'_>) {
@@ -156,7 +157,7 @@ impl Connection {
     fn open(&mut self, window: u16, opener: Opener, now: Instant) {
         if self.waiting_since != Instant::NEVER
             && self.retries == 0
-            && opener.measures(now - self.waiting_since, self.settings.initial_timeout)
+            && opener.measures(now - self.waiting_since, self.settings().initial_timeout)
         {
             self.rtt.sample(now - self.waiting_since);
         }
@@ -185,13 +186,13 @@ impl Connection {
         let ack = self.knows_peer().then_some(self.peer_initial);
         let room =
             if ack.is_some() { usize::from(self.send_max_pdu) - SYN_LEN } else { usize::MAX };
-        let identification = self.settings.identification.as_bytes();
+        let identification = self.parameters.settings.identification.as_bytes();
         let identification =
             &identification[..identification.len().min(Settings::MAX_IDENTIFICATION)];
         let syn = Syn {
             version: VERSION,
-            max_pdu: self.settings.max_pdu(),
-            max_sdu: self.settings.max_sdu(),
+            max_pdu: self.settings().max_pdu(),
+            max_sdu: self.settings().max_sdu(),
             // The peer would discard a SYN+ACK above its limit.
             identification: if identification.len() <= room { identification } else { &[] },
         };

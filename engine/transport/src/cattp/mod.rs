@@ -5,6 +5,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `pdu` | Reads and writes the wire format |
+//! | `settings`, `parameters` | Hold the limits and times, as given and as the packet path needs them |
 //! | `stranger` | Answers PDUs that belong to no connection |
 //! | `handshake`, `restart` | Open a connection, and tell a restarted card from a repeated SYN |
 //! | `receive`, `send` | Carry data, acknowledgements and the window |
@@ -13,6 +14,7 @@
 
 mod closing;
 mod handshake;
+mod parameters;
 mod pdu;
 mod receive;
 mod restart;
@@ -43,6 +45,7 @@ use crate::{
     Buffers, Cause, DropReason, Ending, Event, Flow, Identity, Instant, Ports, Protocol, Refusal,
     SendError, Sent, Stranger,
 };
+use parameters::Parameters;
 use restart::PeerSyn;
 use timers::Timers;
 
@@ -76,7 +79,7 @@ struct Owed {
 /// One CAT_TP connection: the record of 5.3.1.4. [`Protocol`] gives the calling order.
 #[derive(Debug)]
 pub struct Connection {
-    settings: Arc<Settings>,
+    parameters: Arc<Parameters>,
     ports: Ports,
     state: State,
     was_open: bool,
@@ -124,6 +127,10 @@ pub struct Connection {
 const _: () = assert!(size_of::<Connection>() <= 152);
 
 impl Connection {
+    fn settings(&self) -> &Settings {
+        &self.parameters.settings
+    }
+
     fn is_open(&self) -> bool {
         matches!(self.state, State::Open | State::Closing(_))
     }
@@ -158,6 +165,7 @@ impl Flow for Connection {
         self.send_max_sdu.into()
     }
 
+    #[inline(always)]
     fn send(&mut self, sdu: &[u8], buffers: &mut Buffers) -> Result<(), SendError> {
         if self.state != State::Open {
             return Err(SendError::NotOpen);
@@ -178,7 +186,7 @@ impl Flow for Connection {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_sdu(&self, buffers: &Buffers) -> Option<usize> {
         self.incoming.get()?.next_sdu(&buffers.inbound)
     }
@@ -282,7 +290,7 @@ impl Protocol for Connection {
     }
 
     fn accept(settings: Arc<Settings>, pdu: &Pdu<'_>, entropy: u64, now: Instant) -> Self {
-        let mut connection = Self::new(settings, pdu.ports(), entropy, now);
+        let mut connection = Self::new(&settings, pdu.ports(), entropy, now);
         if let pdu::Body::Syn(syn) = &pdu.body {
             connection.answer_syn(pdu.seq, syn);
         }
@@ -290,7 +298,7 @@ impl Protocol for Connection {
     }
 
     fn connect(settings: Arc<Settings>, ports: Ports, entropy: u64, now: Instant) -> Self {
-        Self::new(settings, ports, entropy, now)
+        Self::new(&settings, ports, entropy, now)
     }
 
     #[inline]
@@ -298,18 +306,19 @@ impl Protocol for Connection {
         matches!(pdu.body, pdu::Body::Syn(_)) && self.yield_to_new_syn(pdu)
     }
 
-    #[inline]
+    #[inline(always)]
     fn handle_packet(
         &mut self,
         pdu: &Pdu<'_>,
         now: Instant,
         buffers: &mut Buffers,
     ) -> Result<(), DropReason> {
-        if self.is_open() {
+        if self.state == State::Open {
             return self.arrive_open(pdu, now, buffers);
         }
         std::hint::cold_path();
         match self.state {
+            State::Closing(_) => self.arrive_open(pdu, now, buffers),
             State::SynSent => self.arrive_syn_sent(pdu, now),
             State::SynReceived => self.arrive_syn_received(pdu, now, buffers),
             _ => Err(DropReason::Closed),
@@ -344,7 +353,7 @@ impl Protocol for Connection {
             && !self.outgoing.get().is_some_and(SendQueue::may_have_output)
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll_transmit(
         &mut self,
         now: Instant,
@@ -352,16 +361,18 @@ impl Protocol for Connection {
         out: &mut Vec<u8>,
     ) -> Option<Sent> {
         if let Some(ack) = self.owed.disown {
+            std::hint::cold_path();
             self.owed.disown = None;
             stranger::disown(self.ports, Seq(u16::from_be_bytes(ack)), out);
             return Some(Sent::Fresh);
         }
-        if self.is_open() {
+        if self.state == State::Open {
             return self.transmit_open(now, buffers, out);
         }
         std::hint::cold_path();
         match self.state {
             State::SynSent | State::SynReceived => self.transmit_syn(now, &buffers.inbound, out),
+            State::Closing(_) => self.transmit_open(now, buffers, out),
             State::Ended => self.transmit_last(now, buffers, out),
             _ => None,
         }

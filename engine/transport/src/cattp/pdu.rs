@@ -153,11 +153,15 @@ impl<'a> Body<'a> {
     /// Allows the combinations of 5.12, and SEG beside EACK (5.4.1.4).
     #[inline(always)]
     fn parse(flags: u8, variable: &'a [u8], data: &'a [u8]) -> Option<Self> {
+        // The commonest PDU comes first: an SDU's last or only segment, without EACK.
+        if flags & !VERSION == ACK && variable.is_empty() && !data.is_empty() {
+            return Some(Self::Ack {
+                eacks: &[],
+                payload: Payload::Data { bytes: data, more: false },
+            });
+        }
+        std::hint::cold_path();
         match flags & !(ACK | VERSION) {
-            // The commonest PDU comes first: an SDU's last or only segment, without EACK.
-            0 if flags & ACK != 0 && variable.is_empty() && !data.is_empty() => {
-                Some(Self::Ack { eacks: &[], payload: Payload::Data { bytes: data, more: false } })
-            }
             SYN if data.is_empty() => Syn::parse(flags & VERSION, variable).map(Self::Syn),
             RST if data.is_empty() => match *variable {
                 [reason] => Some(Self::Rst { reason }),

@@ -9,7 +9,28 @@ use crate::seq::Seq;
 use crate::{Buffers, DropReason, Ending, Instant};
 
 impl Connection {
+    /// Most PDUs are a whole SDU that comes in its turn. They get a copy of the code in which the
+    /// compiler knows that.
+    #[inline(never)]
     pub(super) fn arrive_open(
+        &mut self,
+        pdu: &Pdu<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
+        if let Body::Ack { eacks: [], payload: Payload::Data { bytes, more: false } } = pdu.body
+            && let payload = (Payload::Data { bytes, more: false })
+            && !bytes.is_empty()
+            && self.place_in_window(pdu.seq, payload) == Ok(0)
+        {
+            return self.arrive_in_window(pdu, &[], Some(0), payload, now, buffers);
+        }
+        std::hint::cold_path();
+        self.arrive_any(pdu, now, buffers)
+    }
+
+    #[inline(never)]
+    fn arrive_any(
         &mut self,
         pdu: &Pdu<'_>,
         now: Instant,
@@ -31,14 +52,32 @@ impl Connection {
                 }
             })?),
         };
+        self.arrive_in_window(pdu, eacks, place, payload, now, buffers)
+    }
+
+    /// `place` is that of the payload, if there is one.
+    #[inline(always)]
+    fn arrive_in_window(
+        &mut self,
+        pdu: &Pdu<'_>,
+        eacks: Eacks<'_>,
+        place: Option<u16>,
+        payload: Payload<'_>,
+        now: Instant,
+        buffers: &mut Buffers,
+    ) -> Result<(), DropReason> {
         self.take_acknowledgement(pdu, eacks, now, buffers)?;
-        let taken = place.map_or(Ok(()), |place| self.take_payload(place, payload, now, buffers));
+        let taken = match place {
+            Some(place) => self.take_payload(place, payload, now, buffers),
+            None => Ok(()),
+        };
         self.incoming.give_back_if_idle(&mut buffers.receive_queues);
         self.end_if_delivered();
         taken
     }
 
     /// 5.3.3: data has to be within the window, while NUL and RST may be one past it.
+    #[inline(always)]
     fn place_in_window(&self, seq: Seq, payload: Payload<'_>) -> Result<u16, DropReason> {
         let place = seq.since(self.received + 1);
         if place < self.granted + u16::from(!matches!(payload, Payload::Data { .. })) {
@@ -143,13 +182,14 @@ impl Connection {
 
     #[inline(always)]
     fn release(&mut self, count: u16, now: Instant, buffers: &mut Buffers) {
-        let Self { outgoing, congestion, rtt, settings, .. } = self;
+        let Self { outgoing, congestion, rtt, parameters, .. } = self;
         let (Some(queue), pool) = (outgoing.get_mut(), &mut buffers.outbound) else { return };
         let released = queue.acknowledge(pool, count);
+        let is_all_acknowledged = queue.in_flight() == 0;
         Recovery { queue, congestion, rtt, pool, now }.note_released(
             count,
             &released,
-            &settings.min_timeout,
+            &parameters.settings.min_timeout,
         );
         (self.acked, self.retries) = (self.acked + count, 0);
         self.acked_count = self.acked_count.saturating_add(count.try_into().unwrap_or(u8::MAX));
@@ -162,13 +202,14 @@ impl Connection {
         }
         // A card works through its window one PDU at a time, so each gets a full timeout.
         self.timers.stop(Timer::Retransmit);
-        if self.outgoing.in_flight() > 0 {
-            self.start_retransmit_timer(now);
-        } else {
+        if is_all_acknowledged {
             self.outgoing.give_back_if_idle(&mut buffers.send_queues);
+        } else {
+            self.start_retransmit_timer(now);
         }
     }
 
+    #[inline(always)]
     fn take_payload(
         &mut self,
         place: u16,
@@ -191,7 +232,7 @@ impl Connection {
         if !queue.has_room(pool, bytes, ends_sdu) {
             return Err(DropReason::NoBuffers);
         }
-        let Ok(count) = queue.advance(pool, bytes, ends_sdu, self.settings.max_sdu().into()) else {
+        let Ok(count) = queue.advance(pool, bytes, ends_sdu, self.parameters.max_sdu.into()) else {
             self.end(Ending::SduTooLarge, Some(reason::UNEXPECTED_PDU));
             return Ok(());
         };
@@ -206,8 +247,8 @@ impl Connection {
         }
         // Only a lone, finished SDU can expect a reply that carries its acknowledgement.
         if ends_sdu && !had_gap && self.granted > 0 && !self.timers.is_set(Timer::Ack) {
-            self.timers.set(Timer::Ack, now + self.settings.ack_delay);
-            self.owed.ack |= self.settings.ack_delay.is_zero();
+            self.timers.set(Timer::Ack, now.after_micros(self.parameters.ack_delay));
+            self.owed.ack |= self.parameters.ack_delay == 0;
         } else {
             self.owed.ack = true;
         }

@@ -1,11 +1,13 @@
 //! What goes out in the OPEN state: data, NUL, acknowledgements and the window (5.3.3, 5.4.1.4).
 
 use super::Connection;
+use super::parameters::Parameters;
 use super::pdu::{Body, Eacks, HEADER_LEN, MAX_EACKS, Payload, Pdu};
 use super::restart::PeerSyn;
 use super::timers::Timer;
 use crate::congestion::Permit;
 use crate::pool::{Lender, Pool, Segment};
+use crate::receive_queue::ReceiveQueue;
 use crate::send_queue::{MAX_IN_FLIGHT, SendQueue};
 use crate::seq::Seq;
 use crate::{Buffers, Instant, Sent};
@@ -22,7 +24,38 @@ impl Connection {
         self.acked + 1 + self.outgoing.in_flight()
     }
 
+    /// Most PDUs are new data that nothing holds back, from a connection with no data of the peer's to
+    /// report on. For those, the first steps of `transmit_any` would do nothing.
+    #[inline(never)]
     pub(super) fn transmit_open(
+        &mut self,
+        now: Instant,
+        buffers: &mut Buffers,
+        out: &mut Vec<u8>,
+    ) -> Option<Sent> {
+        if let Some(queue) = self.outgoing.get_mut()
+            && let in_flight = queue.in_flight()
+            && queue.has_only_fresh_output()
+            && in_flight < self.peer_window
+            && in_flight < MAX_IN_FLIGHT
+            && self.congestion.is_unlimited(queue)
+            && self.incoming.get().is_none()
+            && !self.announced_closed_window
+            && self.peer_syn != PeerSyn::ChallengeOwed
+        {
+            queue.launch(&mut buffers.outbound, now);
+            let payload = payload_of(queue.newest_in_flight(&buffers.outbound)?);
+            (self.probes, self.owed.nul) = (0, false);
+            self.start_retransmit_timer(now);
+            self.emit(self.acked + 1 + in_flight, &[], payload, &buffers.inbound, out);
+            return Some(Sent::Fresh);
+        }
+        std::hint::cold_path();
+        self.transmit_any(now, buffers, out)
+    }
+
+    #[inline(never)]
+    fn transmit_any(
         &mut self,
         now: Instant,
         buffers: &mut Buffers,
@@ -138,9 +171,14 @@ impl Connection {
     /// only by unread SDUs, whose reading opens it again.
     #[inline(always)]
     fn window_to_offer(&self, inbound: &Pool) -> u16 {
-        let payload = usize::from(self.settings.max_pdu()) - HEADER_LEN;
-        let unread = self.incoming.get().map_or(0, |queue| queue.unread(payload));
-        inbound.affordable_window(self.settings.window(), payload).saturating_sub(unread)
+        let Parameters { window, max_payload, window_cost, .. } = *self.parameters;
+        let unread = self.incoming.get().map_or(0, |queue| queue.unread(max_payload));
+        let affordable = if inbound.available_without_reserve() >= window_cost {
+            window
+        } else {
+            inbound.affordable_window(window, max_payload)
+        };
+        affordable.saturating_sub(unread)
     }
 
     /// 5.3.3: the right border never moves back.
@@ -183,7 +221,7 @@ impl Connection {
         self.owed.ack = false;
         let (source, destination) = (self.ports.local, self.ports.peer);
         let body = Body::Ack { eacks, payload };
-        let withheld = self.incoming.withheld();
+        let withheld = self.incoming.get().map_or(0, ReceiveQueue::withheld);
         let (ack, window) = (Some(self.received - withheld), self.granted + withheld);
         Pdu { source, destination, seq, ack, window, body }.emit(out);
     }

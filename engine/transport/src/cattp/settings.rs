@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use super::parameters::InUse;
 use crate::Identity;
 
 /// The parameters of one CAT_TP entity. A value outside its range acts as the nearest one inside.
@@ -38,6 +39,7 @@ pub struct Settings {
     pub idle_timeout: Option<Duration>,
     /// How long a closed flow discards late PDUs (5.3.1.5).
     pub close_wait: Duration,
+    pub(crate) in_use: InUse,
 }
 
 /// The usual mobile bearers, for [`Settings::preset`].
@@ -132,6 +134,7 @@ impl Default for Settings {
             keepalive: Some(Duration::from_secs(25)),
             idle_timeout: Some(Duration::from_secs(3600)),
             close_wait: Duration::from_secs(5),
+            in_use: InUse::default(),
         }
     }
 }

@@ -6,8 +6,6 @@ use super::pdu::reason;
 use super::{Connection, State};
 use crate::amplification::first_keepalive;
 use crate::pool::Pool;
-use crate::rtt::RttEstimator;
-use crate::time::micros;
 use crate::timers::{spread, spread_micros};
 use crate::{Buffers, Ending, Instant, Sent};
 
@@ -47,14 +45,8 @@ impl Connection {
         self.owed.nul || self.outgoing.in_flight() > 0
     }
 
-    #[inline]
-    fn timeout_micros_by(&self, rtt: &RttEstimator) -> u64 {
-        let settings = &self.settings;
-        rtt.timeout_micros(settings.initial_timeout, settings.min_timeout, settings.max_timeout)
-    }
-
     fn retransmit_timeout(&self) -> Duration {
-        Duration::from_micros(self.timeout_micros_by(&self.rtt))
+        Duration::from_micros(self.rtt.timeout_micros(&self.parameters.timeouts))
     }
 
     /// Begins the wait for an answer, unless one is under way.
@@ -68,9 +60,10 @@ impl Connection {
 
     #[inline(always)]
     pub(super) fn restart_retransmit_timer(&mut self, now: Instant) {
-        self.timers.set(Timer::Retransmit, now.after_micros(self.timeout_micros_by(&self.rtt)));
-        if let Some(silence) = self.settings.silence_timeout {
-            self.timers.set_at_latest(Timer::Retransmit, self.waiting_since + silence);
+        let timeout = self.rtt.timeout_micros(&self.parameters.timeouts);
+        self.timers.set(Timer::Retransmit, now.after_micros(timeout));
+        if let Some(silence) = self.parameters.silence_timeout {
+            self.timers.set_at_latest(Timer::Retransmit, self.waiting_since.after_micros(silence));
         }
     }
 
@@ -80,7 +73,7 @@ impl Connection {
         if self.state == State::SynReceived {
             let left = self.timers.get(Timer::State) - now;
             let least = self.syn_repeats.spacing(left).max(SYN_ACK_WAIT.min(left / 2));
-            wait = wait.max(least.min(self.settings.max_timeout));
+            wait = wait.max(least.min(self.settings().max_timeout));
         }
         self.timers.set(Timer::Retransmit, now + wait);
     }
@@ -92,8 +85,8 @@ impl Connection {
             self.waiting_since = now;
         }
         if self.rtt.is_unanswered() && self.outgoing.in_flight() > 0 {
-            let timeout =
-                Duration::from_micros(self.timeout_micros_by(&self.rtt.without_back_off()));
+            let timeout = self.rtt.without_back_off().timeout_micros(&self.parameters.timeouts);
+            let timeout = Duration::from_micros(timeout);
             if self.recovery(outbound, now).is_some_and(|it| it.ends_silence(timeout)) {
                 self.retries = 0;
                 self.restart_retransmit_timer(now);
@@ -105,23 +98,23 @@ impl Connection {
     #[cold]
     pub(super) fn start_window_probe_timer(&mut self, now: Instant) {
         let wait = self.retransmit_timeout().saturating_mul(1 << self.probes.min(16));
-        self.timers.set_at_latest(Timer::Probe, now + wait.min(self.settings.max_timeout));
+        self.timers.set_at_latest(Timer::Probe, now + wait.min(self.settings().max_timeout));
     }
 
     #[inline]
     pub(super) fn note_peer_alive(&mut self, now: Instant) {
-        let due = |period| now.after_micros(spread_micros(micros(period), self.jitter));
-        self.timers.set(Timer::Probe, self.settings.keepalive.map_or(Instant::NEVER, due));
+        let due = |period| now.after_micros(spread_micros(period, self.jitter));
+        self.timers.set(Timer::Probe, self.parameters.keepalive.map_or(Instant::NEVER, due));
     }
 
     pub(super) fn start_first_keepalive(&mut self, now: Instant) {
-        let wait = first_keepalive(self.settings.keepalive, self.settings.handshake_timeout);
+        let wait = first_keepalive(self.settings().keepalive, self.settings().handshake_timeout);
         self.timers.set_after(Timer::Probe, now, wait.map(|wait| spread(wait, self.jitter)));
     }
 
     #[inline]
     pub(super) fn note_data_progress(&mut self, now: Instant) {
-        self.timers.set_after(Timer::State, now, self.settings.idle_timeout);
+        self.timers.set(Timer::State, now.after_micros(self.parameters.idle_timeout));
     }
 
     pub(super) fn expire_timers(&mut self, now: Instant, buffers: &mut Buffers) {
@@ -146,9 +139,9 @@ impl Connection {
     }
 
     fn retransmit(&mut self, now: Instant, buffers: &mut Buffers) {
-        let has_waited_enough = match self.settings.silence_timeout {
+        let has_waited_enough = match self.settings().silence_timeout {
             Some(silence) => self.is_open() && now - self.waiting_since >= silence,
-            None => self.retries >= self.settings.max_retries.max(1),
+            None => self.retries >= self.settings().max_retries.max(1),
         };
         if has_waited_enough {
             return self.give_up();

@@ -92,6 +92,25 @@ impl Queue {
         Some(Detached(std::mem::replace(&mut self.head, next)))
     }
 
+    /// Shows the first segment to `read`, and then frees it.
+    #[inline(always)]
+    pub(crate) fn release_front<T>(
+        &mut self,
+        pool: &mut Pool,
+        read: impl FnOnce(&Segment) -> T,
+    ) -> Option<T> {
+        let (next, result) = pool.release_after(
+            self.head,
+            #[inline(always)]
+            |first| (first.next, read(first)),
+        )?;
+        self.head = next;
+        if next == NONE {
+            self.tail = NONE;
+        }
+        Some(result)
+    }
+
     /// Appends `bytes` to the last segment if they fit there and it is part of an unfinished SDU.
     /// This keeps a peer's tiny segments from costing a buffer each.
     pub(crate) fn extend_back(&self, pool: &mut Pool, bytes: &[u8], ends_sdu: bool) -> bool {
@@ -128,8 +147,6 @@ impl Queue {
     }
 
     pub(crate) fn clear(&mut self, pool: &mut Pool) {
-        while let Some(detached) = self.pop(pool) {
-            pool.release(detached);
-        }
+        while self.release_front(pool, |_| ()).is_some() {}
     }
 }
