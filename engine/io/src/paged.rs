@@ -19,14 +19,25 @@ const SMALL_PAGES: usize = 4;
 #[derive(Debug)]
 pub struct PagedVec<T> {
     pages: Vec<Mapping>,
+    /// For each page, where element 0 would be if all earlier elements lay just before that page.
+    origins: Vec<*mut T>,
     next_page: Option<JoinHandle<Option<Mapping>>>,
     len: usize,
     elements: PhantomData<T>,
 }
 
+// SAFETY: the pointers lead only to the elements, which the array owns.
+unsafe impl<T: Send> Send for PagedVec<T> {}
+
 impl<T> Default for PagedVec<T> {
     fn default() -> Self {
-        Self { pages: Vec::new(), next_page: None, len: 0, elements: PhantomData }
+        Self {
+            pages: Vec::new(),
+            origins: Vec::new(),
+            next_page: None,
+            len: 0,
+            elements: PhantomData,
+        }
     }
 }
 
@@ -70,10 +81,12 @@ impl<T> PagedVec<T> {
         (index < self.len).then(|| unsafe { &mut *self.place(index) })
     }
 
+    /// # Safety
+    /// The page for `index` has to exist.
     #[inline]
-    fn place(&self, index: usize) -> *mut T {
-        let page = self.pages[index / Self::PER_PAGE].pointer(0);
-        page.cast::<T>().wrapping_add(index % Self::PER_PAGE)
+    unsafe fn place(&self, index: usize) -> *mut T {
+        // SAFETY: the caller's promise.
+        unsafe { self.origins.get_unchecked(index / Self::PER_PAGE) }.wrapping_add(index)
     }
 
     #[cold]
@@ -81,8 +94,9 @@ impl<T> PagedVec<T> {
         let ready = self.next_page.take_if(|thread| thread.is_finished());
         let page = ready.and_then(|thread| thread.join().ok()?);
         let page = page.or_else(|| Mapping::new(HUGE_PAGE).ok());
-        self.pages
-            .push(page.unwrap_or_else(|| handle_alloc_error(Layout::new::<[u8; HUGE_PAGE]>())));
+        let page = page.unwrap_or_else(|| handle_alloc_error(Layout::new::<[u8; HUGE_PAGE]>()));
+        self.origins.push(page.pointer(0).cast::<T>().wrapping_sub(self.len));
+        self.pages.push(page);
         if self.pages.len() >= SMALL_PAGES && self.next_page.is_none() {
             let thread = thread::Builder::new().name("huge-page".to_owned());
             self.next_page = thread.spawn(|| Mapping::huge_page().ok()).ok();

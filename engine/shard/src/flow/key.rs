@@ -35,35 +35,51 @@ pub(crate) fn widen(address: IpAddr) -> Ipv6Addr {
     }
 }
 
-/// An IPv6 address, or an IPv4 address mapped to one. It is kept in words, whose bytes are in network
-/// order, because an `Ipv6Addr` is built and compared byte by byte.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Address([u32; 4]);
+/// An IPv6 address, or an IPv4 address mapped to one. It is kept in little-endian words, because an
+/// `Ipv6Addr` is built and compared byte by byte.
+#[derive(Clone, Copy, Debug, Eq)]
+struct Address([u64; 2]);
 
 impl Address {
-    const MAPPED: u32 = 0xFFFF_u32.to_be();
+    /// The low half of the second word in a mapped address.
+    const MAPPED: u32 = 0xFFFF_0000;
 
     #[inline]
     fn new(address: IpAddr) -> Self {
         Self(match address {
-            IpAddr::V4(address) => [0, 0, Self::MAPPED, u32::from_ne_bytes(address.octets())],
+            IpAddr::V4(address) => {
+                [0, u64::from(u32::from_le_bytes(address.octets())) << 32 | u64::from(Self::MAPPED)]
+            }
             IpAddr::V6(address) => {
-                let octets = address.octets();
-                std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
+                let bits = u128::from_le_bytes(address.octets());
+                [bits as u64, (bits >> 64) as u64]
             }
         })
     }
 
     #[inline]
     fn ipv4(self) -> Option<Ipv4Addr> {
-        let [0, 0, Self::MAPPED, word] = self.0 else { return None };
-        Some(word.to_ne_bytes().into())
+        let [prefix, rest] = self.0;
+        (prefix == 0 && rest as u32 == Self::MAPPED)
+            .then(|| ((rest >> 32) as u32).to_le_bytes().into())
     }
 
     fn ipv6(self) -> Ipv6Addr {
-        Ipv6Addr::from_bits(
-            self.0.iter().fold(0, |bits, word| bits << 32 | u128::from(word.to_be())),
-        )
+        (u128::from(self.0[1]) << 64 | u128::from(self.0[0])).to_le_bytes().into()
+    }
+}
+
+/// Word by word, since comparing arrays would first copy a new key from registers to memory.
+impl PartialEq for Address {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.0[1] == other.0[1] && self.0[0] == other.0[0]
+    }
+}
+
+impl Hash for Address {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.into_iter().for_each(|word| hasher.write_u64(word));
     }
 }
 
@@ -96,6 +112,13 @@ impl<N: FlowName> FlowKey<N> {
         Path { peer, local: local.ipv4().map_or_else(|| local.ipv6().into(), IpAddr::V4) }
     }
 
+    /// The same if both ends are IPv4. The compiler then knows the family, and the path fits in registers.
+    #[inline(always)]
+    pub(crate) fn ipv4_path(&self) -> Option<Path> {
+        let (peer, local) = (self.remote.address.ipv4()?, self.local.address.ipv4()?);
+        Some(Path { peer: (peer, self.remote.udp_port).into(), local: local.into() })
+    }
+
     pub(crate) fn name(&self) -> N {
         self.remote.name
     }
@@ -105,10 +128,11 @@ impl<N: FlowName> FlowKey<N> {
     pub(super) fn digest(&self) -> u64 {
         /// 2^64 divided by the golden ratio, which spreads neighbouring numbers evenly.
         const MULTIPLIER: u64 = 0x9E37_79B9_7F4A_7C15;
-        let Remote { address: Address([_, subnet, _, host]), udp_port, name } = self.remote;
+        let Remote { address: Address([subnet, host]), udp_port, name } = self.remote;
         let Ports { local, peer } = name.ports();
         let ports = u64::from(udp_port) << 16 | u64::from(local.wrapping_add(peer));
-        (u64::from((subnet ^ host).to_be()) << 32 | ports).wrapping_mul(MULTIPLIER)
+        (u64::from((((subnet ^ host) >> 32) as u32).swap_bytes()) << 32 | ports)
+            .wrapping_mul(MULTIPLIER)
     }
 
     /// The key of another flow between the same carrier addresses.

@@ -31,7 +31,15 @@ pub(crate) struct Entry<P> {
     has_wildcard_alias: bool,
 }
 
-impl<P> Entry<P> {
+impl<P: Protocol> Entry<P> {
+    #[inline(always)]
+    fn wake(&mut self, slot: u32, run_queue: &mut RunQueue) {
+        if !self.is_awake {
+            self.is_awake = true;
+            run_queue.push(slot, self.transport.precedence());
+        }
+    }
+
     pub(super) fn split<'a>(
         &'a mut self,
         id: FlowId,
@@ -91,7 +99,7 @@ impl<P: Protocol> FlowSet<P> {
     }
 
     /// The same for the flow with this number, unless its slot has gone to another.
-    #[inline]
+    #[inline(always)]
     pub(super) fn wake_by_id(&mut self, id: FlowId) -> Option<&mut Entry<P>> {
         self.wake_if(id.slot(), |generation| generation == id.generation())
     }
@@ -103,10 +111,17 @@ impl<P: Protocol> FlowSet<P> {
         has_generation: impl Fn(u32) -> bool,
     ) -> Option<&mut Entry<P>> {
         let (entry, _) = self.table.value_mut(slot).filter(|&(_, it)| has_generation(it))?;
-        if !std::mem::replace(&mut entry.is_awake, true) {
-            self.run_queue.push(slot, entry.transport.precedence());
-        }
+        entry.wake(slot, &mut self.run_queue);
         Some(entry)
+    }
+
+    /// Wakes the flow with this key, if it is [steady](Protocol::is_steady) and was found lately.
+    #[inline(always)]
+    pub(crate) fn wake_if_steady(&mut self, key: &FlowKey<P::Name>) -> Option<(u32, &mut P)> {
+        let (slot, entry) =
+            self.table.find_by_hint(key).filter(|(_, it)| it.transport.is_steady())?;
+        entry.wake(slot, &mut self.run_queue);
+        Some((slot, &mut entry.transport))
     }
 
     #[inline]

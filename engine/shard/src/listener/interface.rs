@@ -7,6 +7,7 @@ use super::endpoint::{Endpoint, PacketCarrier, Turn};
 use crate::env::Env;
 use crate::flow::FlowId;
 use crate::inspect::{Filter, FlowInfo, FlowPage};
+use crate::relay::WholeSdu;
 use crate::report::{ListenerReport, ProtocolCounter};
 use crate::session::{Binding, FlowMut, Flows, Target};
 
@@ -29,8 +30,15 @@ pub(crate) trait Listener {
     /// Follows a change of the settings or the stage.
     fn reconcile(&mut self, env: &Env);
 
-    // These four implement `Flows` for one listener.
+    // These five implement `Flows` for one listener.
     fn wake<'a>(&'a mut self, id: FlowId, buffers: &'a mut Buffers, env: &'a Env) -> Woken<'a>;
+    fn take_whole_sdus(
+        &mut self,
+        link: usize,
+        frames: &[u8],
+        buffers: &mut Buffers,
+        env: &Env,
+    ) -> usize;
     fn wake_all(&mut self);
     fn prefetch(&self, slot: u32) -> bool;
     fn dial(&mut self, to: Target, binding: Binding, env: &Env) -> Result<FlowId, Refusal>;
@@ -87,6 +95,25 @@ impl<P: Protocol, C: PacketCarrier<P>> Listener for Endpoint<P, C> {
         Some((FlowMut { id, transport, session, counters, buffers, env }, binding))
     }
 
+    fn take_whole_sdus(
+        &mut self,
+        link: usize,
+        frames: &[u8],
+        buffers: &mut Buffers,
+        env: &Env,
+    ) -> usize {
+        let mut rest = frames;
+        while let Some((sdu, others)) = WholeSdu::first_of(rest)
+            && sdu.flow.listener() == self.number
+            && let Some(entry) = self.flows.wake_by_id(sdu.flow)
+            && let (mut flow, binding) = entry.split(sdu.flow, &mut self.counters, buffers, env)
+            && sdu.send(link, &mut flow, binding)
+        {
+            rest = others;
+        }
+        frames.len() - rest.len()
+    }
+
     fn wake_all(&mut self) {
         self.flows.start_sweep();
     }
@@ -137,6 +164,11 @@ pub(crate) struct ListenerFlows<'a> {
 impl Flows for ListenerFlows<'_> {
     fn wake(&mut self, id: FlowId) -> Woken<'_> {
         self.listeners.get_mut(id.listener())?.wake(id, self.buffers, self.env)
+    }
+
+    fn take_whole_sdus(&mut self, listener: usize, link: usize, frames: &[u8]) -> usize {
+        let listener = self.listeners.get_mut(listener);
+        listener.map_or(0, |it| it.take_whole_sdus(link, frames, self.buffers, self.env))
     }
 
     fn wake_all(&mut self) {

@@ -1,5 +1,8 @@
 //! The second half of a turn: each flow that was woken relays, sends and sets its timer, once.
 
+use std::hint::cold_path;
+
+use tpgate_io::Path;
 use tpgate_transport::{Protocol, Sent};
 
 use super::endpoint::{Endpoint, PacketCarrier, ReturnPath, Turn};
@@ -46,6 +49,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
     #[inline(always)]
     fn serve_steady(&mut self, slot: u32, turn: &mut Turn) -> bool {
         let Some((entry, key, generation)) = self.flows.table.get_with_lazy_key(slot) else {
+            cold_path();
             return false;
         };
         if P::IS_ASSIGNED
@@ -53,23 +57,21 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             || !entry.transport.is_steady()
             || turn.env.tap.is_some()
         {
+            cold_path();
             return false;
         }
         entry.is_awake = false;
         let id = FlowId::new(self.number, slot, generation);
         let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, turn.env);
         if !turn.relay.serve_steady(&mut flow, binding, turn.sockets) {
+            cold_path();
             return false;
         }
-        while !flow.transport.is_quiet() {
-            let peer = ReturnPath {
-                path: &key().path(),
-                slot: Some(slot),
-                connection: None,
-                capture: None,
-            };
-            if !transmit(&mut flow, &peer, None, &mut self.carrier, turn.sockets) {
-                break;
+        if !flow.transport.is_quiet() {
+            let (key, carrier) = (key(), &mut self.carrier);
+            match key.ipv4_path() {
+                Some(path) => transmit_steady(&mut flow, &path, carrier, turn.sockets),
+                None => transmit_steady(&mut flow, &key.path(), carrier, turn.sockets),
             }
         }
         flow.transport.take_counters(&mut self.protocol_totals);
@@ -130,6 +132,18 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
 /// Whether an ended flow may stay to absorb late packets. At most the shard's share of `max_flows` do.
 fn may_linger(closing: usize, env: &Env) -> bool {
     env.stage < Stage::Draining && closing <= env.share(env.limits.max_flows.min(MAX_FLOWS))
+}
+
+/// Sends all the packets of a steady flow.
+#[inline(always)]
+fn transmit_steady<P: Protocol, C: PacketCarrier<P>>(
+    flow: &mut FlowMut<P>,
+    path: &Path,
+    carrier: &mut C,
+    sockets: &mut Sockets,
+) {
+    let peer = ReturnPath { path, slot: Some(flow.id.slot()), connection: None, capture: None };
+    while transmit(flow, &peer, None, carrier, sockets) && !flow.transport.is_quiet() {}
 }
 
 /// Sends a flow's next packet, and returns whether it had one. With the `overhead` of the carrier's

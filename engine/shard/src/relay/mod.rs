@@ -29,6 +29,7 @@ use mode::connection::{Connections, outbound};
 use mode::cotp::Cotp;
 use mode::http::Http;
 use mode::mux::Mux;
+pub(crate) use mode::mux::WholeSdu;
 use mode::split::Split;
 use pool::Pool;
 use unread::Unread;

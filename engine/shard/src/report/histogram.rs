@@ -16,7 +16,7 @@ pub struct Histogram {
 impl Histogram {
     pub(crate) fn record(&mut self, time: Duration) {
         let micros = time.as_micros() as u64;
-        let bucket = u64::BITS - (micros.saturating_sub(1) >> FIRST_BITS).leading_zeros();
+        let bucket = (micros.saturating_sub(1) >> (FIRST_BITS - 1) | 1).ilog2();
         self.counts[(bucket as usize).min(BOUNDED)] += 1;
         self.micros = self.micros.wrapping_add(micros);
     }

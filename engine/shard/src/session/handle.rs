@@ -16,6 +16,10 @@ pub(crate) trait Flows {
     /// Finds a flow, and has it served in this turn. `id` may be any number that a backend sent.
     fn wake(&mut self, id: FlowId) -> Option<(FlowMut<'_, dyn Flow>, &mut Binding)>;
 
+    /// Gives the flows of one listener the whole SDUs with which `frames` begins, and returns the length
+    /// of their frames. These are from the mux link on stream `link`, which has no unfinished SDU.
+    fn take_whole_sdus(&mut self, listener: usize, link: usize, frames: &[u8]) -> usize;
+
     /// Has every flow served, over as many turns as that takes.
     fn wake_all(&mut self);
 

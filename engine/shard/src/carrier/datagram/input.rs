@@ -50,19 +50,8 @@ impl<P: Protocol> Endpoint<P, Datagrams> {
         }));
     }
 
-    /// Moves a flow to the neighbour that its packet came from, as when a router has failed over. A
-    /// forger would have to guess the flow's sequence numbers for that.
-    #[inline]
-    fn follow_sender(&mut self, arrival: &Arrival<P>, slot: u32, now: Instant) {
-        if let Some(Bypass { next_hops, sender, .. }) = &mut self.carrier.bypass
-            && !next_hops.confirm(slot, sender, now)
-            && self.flows.transport(slot).is_some_and(|flow| flow.follows(&arrival.packet))
-        {
-            next_hops.set(slot, *sender, now);
-        }
-    }
-
     /// Handles `bytes`, which is one of the datagram's packets.
+    #[inline(always)]
     fn receive_packet(
         &mut self,
         datagram: &Datagram,
@@ -72,20 +61,66 @@ impl<P: Protocol> Endpoint<P, Datagrams> {
     ) -> Result<(), DropReason> {
         let path = &datagram.path;
         let packet = self.parse(bytes, intact, path, turn.env)?;
+        // Under these conditions `deliver` would only pass the packet on.
+        if !P::IS_ASSIGNED
+            && turn.env.tap.is_none()
+            && !turn.buffers.is_inbound_scarce()
+            && let Some((slot, flow)) =
+                self.flows.wake_if_steady(&flow_key::<P>(path, P::name(&packet)))
+            && !flow.is_stream()
+        {
+            self.carrier.follow_sender(slot, flow, &packet, turn.env.now);
+            return flow.handle_packet(&packet, turn.env.now, turn.buffers);
+        }
+        std::hint::cold_path();
         let key = &flow_key::<P>(path, P::name(&packet));
         let arrival = Arrival { packet, bytes, key, path, connection: path.peer.port().into() };
-        if let Some(slot) = self.find_flow(&arrival, turn.env) {
-            self.follow_sender(&arrival, slot, turn.env.now);
-            self.deliver(&arrival, slot, turn)
+        self.receive_any(datagram, &arrival, turn)
+    }
+
+    /// Finds or begins the packet's flow, whatever state that and the shard are in.
+    #[inline(never)]
+    fn receive_any(
+        &mut self,
+        datagram: &Datagram,
+        arrival: &Arrival<P>,
+        turn: &mut Turn,
+    ) -> Result<(), DropReason> {
+        let &Arrival { bytes, key, .. } = arrival;
+        if let Some(slot) = self.find_flow(arrival, turn.env) {
+            if let Some(flow) = self.flows.transport(slot) {
+                self.carrier.follow_sender(slot, flow, &arrival.packet, turn.env.now);
+            }
+            self.deliver(arrival, slot, turn)
         } else if let Some(shard) = self.flows.other_shard(key) {
             // The kernel steers a train of coalesced datagrams by its first, so some land elsewhere.
             self.counters.strays += 1;
             let sender = self.carrier.bypass.as_ref().map_or(NextHop::UNKNOWN, |it| it.sender);
             turn.env.group.forward(shard, &Datagram { bytes, ..*datagram }, sender)
         } else if turn.upgrade.successor.is_open() {
-            self.hand_over(&Datagram { bytes, ..*datagram }, &arrival, turn)
+            self.hand_over(&Datagram { bytes, ..*datagram }, arrival, turn)
         } else {
-            self.admit(&arrival, turn)
+            self.admit(arrival, turn)
+        }
+    }
+}
+
+impl Datagrams {
+    /// Moves a flow to the neighbour that its packet came from, as when a router has failed over. A
+    /// forger would have to guess the flow's sequence numbers for that.
+    #[inline(always)]
+    fn follow_sender<P: Protocol>(
+        &mut self,
+        slot: u32,
+        flow: &P,
+        packet: &P::Packet<'_>,
+        now: Instant,
+    ) {
+        if let Some(Bypass { next_hops, sender, .. }) = &mut self.bypass
+            && !next_hops.confirm(slot, sender, now)
+            && flow.follows(packet)
+        {
+            next_hops.set(slot, *sender, now);
         }
     }
 }

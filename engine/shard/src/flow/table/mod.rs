@@ -32,6 +32,13 @@ struct Slot<N, V> {
     value: Option<V>,
 }
 
+impl<N: FlowName, V> Slot<N, V> {
+    #[inline(always)]
+    fn has_key(&self, key: &FlowKey<N>, locals: &Locals) -> bool {
+        self.remote == key.remote && locals.is(self.local, &key.local)
+    }
+}
+
 /// Values by key and by slot.
 #[derive(Debug)]
 pub struct Table<N, V> {
@@ -70,6 +77,14 @@ impl<N: FlowName, V> Table<N, V> {
         if self.holds(hint, key) { Some(hint) } else { self.search(key) }
     }
 
+    /// The slot and the value of `key`, if its hint is right.
+    #[inline(always)]
+    pub(crate) fn find_by_hint(&mut self, key: &FlowKey<N>) -> Option<(u32, &mut V)> {
+        let hint = self.hint(key).get();
+        let slot = self.slots.get_mut(hint as usize).filter(|it| it.has_key(key, &self.locals))?;
+        Some((hint, slot.value.as_mut()?))
+    }
+
     #[inline(never)]
     fn search(&self, key: &FlowKey<N>) -> Option<u32> {
         let found = self.index.find(self.hash(key), |slot| self.holds(slot, key));
@@ -79,9 +94,7 @@ impl<N: FlowName, V> Table<N, V> {
     /// An empty slot keeps its last key, but no hint for that key leads to it.
     #[inline(always)]
     fn holds(&self, slot: u32, key: &FlowKey<N>) -> bool {
-        self.slots.get(slot as usize).is_some_and(|Slot { remote, local, .. }| {
-            *remote == key.remote && self.locals.is(*local, &key.local)
-        })
+        self.slots.get(slot as usize).is_some_and(|slot| slot.has_key(key, &self.locals))
     }
 
     #[inline]

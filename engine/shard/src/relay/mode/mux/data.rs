@@ -35,11 +35,7 @@ pub(super) fn take(
         }
         Some(payload) => match send(payload, flags, link, flow) {
             Ok(()) => {
-                channel.credit -= header.len as u32;
-                if channel.half_close == HalfClose::PingSent {
-                    channel.half_close = HalfClose::PingOutdated;
-                }
-                flow.note_response();
+                note_taken(header.len, channel, flow);
                 return Ok(());
             }
             Err(error) => fault_of(error)?,
@@ -52,6 +48,20 @@ pub(super) fn take(
         flow.close(reason);
     }
     Ok(())
+}
+
+/// Notes that a frame's `len` bytes, for which the backend had credit, have been taken.
+#[inline(always)]
+pub(super) fn note_taken(
+    len: usize,
+    channel: &mut Channel,
+    flow: &mut FlowMut<impl Flow + ?Sized>,
+) {
+    channel.credit -= len as u32;
+    if channel.half_close == HalfClose::PingSent {
+        channel.half_close = HalfClose::PingOutdated;
+    }
+    flow.note_response();
 }
 
 #[cold]

@@ -26,7 +26,7 @@ pub(super) fn prefetch(mut frames: &[u8], flows: &dyn Flows) {
 
 /// Whether the link on stream `id` has had a flow's OPEN, and not yet its CLOSE.
 #[inline]
-fn is_on(binding: &Binding, id: usize) -> bool {
+pub(super) fn is_on(binding: &Binding, id: usize) -> bool {
     matches!(binding, Binding::Channel(it) if it.stream as usize == id && it.is_open_sent())
 }
 
@@ -55,7 +55,7 @@ impl Reader<'_, '_> {
         let mut next = self.link.skip;
         let stop = loop {
             match self.read_frame(input.get(next..).unwrap_or_default()) {
-                Ok(len) => next += HEADER_LEN + len,
+                Ok(len) => next += len,
                 Err(stop) => break stop,
             }
         };
@@ -63,17 +63,24 @@ impl Reader<'_, '_> {
         (next.min(input.len()), stop)
     }
 
-    /// Returns the length of the payload. If that is discarded, it need not have arrived yet.
+    /// Reads one frame or a run of whole SDUs, and returns their length. A payload that is discarded
+    /// need not have arrived yet.
     fn read_frame(&mut self, input: &[u8]) -> Result<usize, Stop> {
         let (header, rest) = input.split_first_chunk().ok_or(Stop::NeedsInput)?;
         let header = Header::parse(header)?;
         let payload = rest.get(..header.len);
         if header.is_data() {
+            if self.link.unfinished.is_empty()
+                && let len @ 1.. =
+                    self.flows.take_whole_sdus(FlowId(header.flow).listener(), self.id, input)
+            {
+                return Ok(len);
+            }
             self.take_data(&header, payload)?;
         } else {
             self.take_other(header, payload)?;
         }
-        Ok(header.len)
+        Ok(HEADER_LEN + header.len)
     }
 
     fn is_greeting(&self) -> bool {

@@ -22,6 +22,7 @@ use crate::settings::Mode;
 use input::Reader;
 use link::{Link, Stop};
 use output::Writer;
+pub(crate) use steady::WholeSdu;
 
 const PROFILE: Profile = Profile {
     role: Role::Link,

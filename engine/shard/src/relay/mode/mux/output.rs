@@ -16,8 +16,8 @@ const REFUND_STEPS: u32 = 4;
 /// The step is small enough that the backend can afford the largest SDU once all is acknowledged.
 #[inline(always)]
 pub(super) fn is_credit_due(channel: &Channel, flow: &impl Flow) -> bool {
-    let spare = channel.whole_credit.saturating_sub(flow.max_sdu() as u32);
-    channel.credit_to_return >= (channel.whole_credit / REFUND_STEPS).min(spare).max(1)
+    let (owed, whole) = (channel.credit_to_return, channel.whole_credit);
+    (owed >= whole / REFUND_STEPS || owed as usize + flow.max_sdu() >= whole as usize) && owed > 0
 }
 
 pub(super) struct Writer<'a, 'b, F> {
