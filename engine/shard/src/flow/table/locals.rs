@@ -11,6 +11,8 @@ pub(super) struct Locals {
     /// Each value with the number of flows that use it.
     values: Slab<(Local, u32)>,
     numbers: HashMap<Local, u32>,
+    /// The number that the newest flow got. The next is likely to get it too, which saves a hash.
+    newest: u32,
 }
 
 impl Locals {
@@ -25,10 +27,12 @@ impl Locals {
     }
 
     pub(super) fn acquire(&mut self, local: Local) -> u32 {
-        let insert = || self.values.insert((local, 0)) as u32;
-        let number = *self.numbers.entry(local).or_insert_with(insert);
-        self.values[number as usize].1 += 1;
-        number
+        if !self.is(self.newest, &local) {
+            let insert = || self.values.insert((local, 0)) as u32;
+            self.newest = *self.numbers.entry(local).or_insert_with(insert);
+        }
+        self.values[self.newest as usize].1 += 1;
+        self.newest
     }
 
     pub(super) fn release(&mut self, number: u32) {

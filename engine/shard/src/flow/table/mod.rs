@@ -50,6 +50,9 @@ pub struct Table<N, V> {
     /// The slots that were found last, by their keys' digests. A right hint saves the keyed hash, and a
     /// peer that makes digests collide only causes that hash to be computed.
     hints: Box<[Cell<u32>; 1 << HINT_BITS]>,
+    /// Further bits of the digest that was last prefetched under each hint. They show that a hint is
+    /// likely to be right, without a look at its slot.
+    tags: Box<[Cell<u16>; 1 << HINT_BITS]>,
 }
 
 impl<N: FlowName, V> Table<N, V> {
@@ -62,6 +65,7 @@ impl<N: FlowName, V> Table<N, V> {
             locals: Locals::default(),
             secret: *secret,
             hints: Box::new([const { Cell::new(NO_HINT) }; _]),
+            tags: Box::new([const { Cell::new(0) }; _]),
         }
     }
 
@@ -102,6 +106,16 @@ impl<N: FlowName, V> Table<N, V> {
         &self.hints[(key.digest() >> (u64::BITS - HINT_BITS)) as usize]
     }
 
+    /// The slot of a key that was prefetched lately, or by chance that of another. Without one, the
+    /// caller has to set the key's hint.
+    #[inline]
+    fn recall(&self, key: &FlowKey<N>) -> Option<u32> {
+        let bits = key.digest() >> (u64::BITS - HINT_BITS - u16::BITS);
+        let (position, tag) = ((bits >> u16::BITS) as usize, bits as u16);
+        let is_same = self.tags[position].replace(tag) == tag;
+        Some(self.hints[position].get()).filter(|&slot| is_same && slot != NO_HINT)
+    }
+
     fn hash(&self, key: &FlowKey<N>) -> u64 {
         keyed_hash(SipHasher13::new_with_key(&self.secret), key)
     }
@@ -113,7 +127,15 @@ impl<N: FlowName, V> Table<N, V> {
             return ArrayVec::new();
         }
         let (mut searches, mut slots) = (ArrayVec::<_, BATCH>::new(), ArrayVec::new());
+        let mut fetch = |slot: u32| {
+            tpgate_io::prefetch(&self.slots[slot as usize]);
+            slots.push(slot);
+        };
         for key in keys.take(BATCH) {
+            if let Some(slot) = self.recall(&key) {
+                fetch(slot);
+                continue;
+            }
             let hash = self.hash(&key);
             self.index.prefetch(hash);
             searches.push((hash, self.hint(&key)));
@@ -121,10 +143,7 @@ impl<N: FlowName, V> Table<N, V> {
         for &(hash, hint) in &searches {
             let slot = self.index.find(hash, |_| true);
             hint.set(slot.unwrap_or(NO_HINT));
-            if let Some(slot) = slot {
-                tpgate_io::prefetch(&self.slots[slot as usize]);
-                slots.push(slot);
-            }
+            slot.into_iter().for_each(&mut fetch);
         }
         slots
     }
@@ -282,6 +301,18 @@ mod tests {
         assert!(table.prefetch([key(5)].into_iter()).is_empty());
         table.insert(key(count), ());
         assert_eq!(table.prefetch([5, count + 1, 3000].map(key).into_iter())[..], [5, 3000]);
+    }
+
+    #[test]
+    fn a_key_is_recalled_from_its_prefetch_until_it_is_removed() {
+        let mut table = Table::new(&[7; 16]);
+        (0..=CACHED_SLOTS as u16).for_each(|number| _ = table.insert(key(number), ()));
+        table.prefetch([key(5)].into_iter());
+        assert_eq!(table.recall(&key(5)), Some(5));
+        assert_eq!(table.prefetch([key(5)].into_iter())[..], [5]);
+        table.remove(5);
+        assert!(table.prefetch([key(5)].into_iter()).is_empty());
+        assert_eq!(table.find(&key(5)), None);
     }
 
     #[test]
