@@ -94,7 +94,8 @@ fn an_address_on_a_bridge_without_an_active_port_is_ready() {
     in_namespace(|| {
         run("ip link add b0 type bridge; ip link add g0 type veth peer name p0
              ip link set g0 master b0; ip link set b0 up; ip address add 192.0.2.2/32 dev b0");
-        assert!(run("ip link show b0").contains("NO-CARRIER"));
+        // The kernel updates a link's state up to a second after its carrier has changed.
+        wait_for("no carrier", || run("ip link show b0").contains("NO-CARRIER").then_some(()));
         gateway("auto", "protocol = 'cattp'\nbind = '192.0.2.2:6001'");
     });
 }
