@@ -47,7 +47,13 @@ fn newcomers_wait_while_a_flow_is_served() {
         let ignored =
             || gateway.metric("tpgate_packets_dropped_total", &[("reason", "overloaded")]);
         assert!(ignored() > 0, "{io}");
-        let mut later = Card::connect(gateway.address());
+        // A newcomer asks again, for as long as the queue is still being read.
+        let later = Card::new(gateway.address());
+        let answer = wait_for("a newcomer's turn", || {
+            later.put(&later.pdu(SYN));
+            later.poll()
+        });
+        let mut later = later.complete(&answer);
         later.send(b"again");
         assert_eq!(later.receive(), b"again");
     }
