@@ -59,6 +59,8 @@ pub struct Group {
     mailboxes: Vec<Mailbox>,
     /// The count for `max_flows`. It changes when a flow begins or ends, never for a packet.
     flows: CachePadded<AtomicUsize>,
+    /// Those of them that the gateway has opened, which have no source.
+    dialled: CachePadded<AtomicUsize>,
     pub(crate) new_flows: CachePadded<RateLimiter>,
     pub(crate) sources: Sources,
     pub(crate) directory: Directory,
@@ -77,6 +79,7 @@ impl Group {
         Self {
             mailboxes: wakers.into_iter().map(mailbox).collect(),
             flows: CachePadded::default(),
+            dialled: CachePadded::default(),
             new_flows: CachePadded::default(),
             sources: Sources::default(),
             directory: Directory::default(),
@@ -135,7 +138,20 @@ impl Group {
         self.flows.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn release_flow(&self) {
+    /// Notes that the flow which was just claimed is one that the gateway opens.
+    pub(crate) fn note_dialled(&self) {
+        self.dialled.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// The flows that peers have opened.
+    pub(crate) fn accepted_flows(&self) -> usize {
+        self.flows().saturating_sub(self.dialled.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn release_flow(&self, is_dialled: bool) {
+        if is_dialled {
+            self.dialled.fetch_sub(1, Ordering::Relaxed);
+        }
         self.flows.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -70,6 +70,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         flow.set_call(&to.call)?;
         self.check_half_open(env)?;
         self.claim_flow(env)?;
+        env.group.note_dialled();
         let id = self.flows.insert(key, flow, Session::new(Initiator::Gateway, env.now), binding);
         let connection = self.carrier.dial(path, env.now);
         self.assign(id.slot(), connection, env.now);

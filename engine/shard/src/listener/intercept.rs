@@ -74,6 +74,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
             return Err(Refusal::NoReference);
         }
         self.claim_flow(env)?;
+        env.group.note_dialled();
         self.displace(&key);
         let entropy = self.entropy.for_flow(&key);
         let flow = P::connect(self.protocol.clone(), key.name(), entropy, env.now);

@@ -103,7 +103,12 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         }
         let mut handle = |buffers: &mut _| flow.handle_packet(&arrival.packet, env.now, buffers);
         if gets_no_memory {
-            turn.buffers.without_inbound(handle)
+            let result = turn.buffers.without_inbound(handle);
+            // It is we who hold the peer up, so that is no stall of its own.
+            if result == Err(DropReason::NoBuffers) {
+                entry.session.note_progress(env.now);
+            }
+            result
         } else if only_finishes || excess.out_of_order {
             turn.buffers.with_inbound_reserve(handle)
         } else {

@@ -90,7 +90,7 @@ impl<P: Protocol, C: PacketCarrier<P>> Endpoint<P, C> {
         let (mut flow, binding) = entry.split(id, &mut self.counters, turn.buffers, env);
         let mut relay = turn.relay.with_sockets(turn.sockets, env);
         let due = relay.serve(&mut flow, binding, &origin);
-        let has_unread = flow.next_sdu().is_some() && binding.is_bound();
+        let has_unread = flow.next_sdu().is_some() && binding.feeds_backend();
         if std::mem::replace(&mut entry.has_unread, has_unread) != has_unread {
             relay.note_unread(&entry.binding, has_unread);
         }

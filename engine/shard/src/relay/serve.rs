@@ -225,7 +225,7 @@ impl RelayMut<'_> {
     #[inline(never)]
     fn record_end(&mut self, flow: &mut FlowMut<impl Flow>, binding: &Binding, origin: &Origin) {
         let (Some(reason), env) = (flow.session.outcome(), flow.env) else { return };
-        env.group.release_flow();
+        env.group.release_flow(flow.session.is_dialled());
         flow.release_identity();
         if flow.session.is_limited() {
             env.group.sources.release(origin.source());

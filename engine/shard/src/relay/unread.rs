@@ -42,12 +42,16 @@ impl RelayMut<'_> {
 
     /// Whether the flow's backend has a large part of what is unread, and others need the memory.
     pub(crate) fn is_backed_up(&self, binding: &Binding) -> bool {
-        self.up.pools.len() > 1 && self.backend(binding).is_some_and(|it| self.unread.blames(it))
+        self.backend(binding).is_some_and(|it| self.unread.blames(it))
+            && self.up.pools.iter().filter(|pool| !pool.is_retired()).nth(1).is_some()
     }
 
+    /// The leg to a server is left out. It brings the responses, and a server that cannot write those
+    /// may never read again.
     fn backend(&self, binding: &Binding) -> Option<usize> {
-        match *binding {
-            Binding::Pending { backend } => Some(backend as usize),
+        match binding {
+            Binding::Pending { backend } => Some(*backend as usize),
+            Binding::Leg(leg) | Binding::Split(leg) if leg.is_server => None,
             _ => self.server(binding).map(|(backend, _)| backend),
         }
     }

@@ -26,9 +26,13 @@ impl Binding {
         matches!(self, Self::Released(_)) && session.has_ended()
     }
 
-    /// Whether a backend has the flow now.
-    pub(crate) fn is_bound(&self) -> bool {
-        !matches!(self, Self::Pending { .. } | Self::Released(_))
+    /// Whether the flow's SDUs go to a backend now. A leg to a server brings the backend's own.
+    pub(crate) fn feeds_backend(&self) -> bool {
+        match self {
+            Self::Pending { .. } | Self::Released(_) => false,
+            Self::Leg(leg) | Self::Split(leg) => !leg.is_server,
+            _ => true,
+        }
     }
 
     /// Notes that the flow has left its stream's queue of flows that wait for room.

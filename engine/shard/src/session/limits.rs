@@ -44,7 +44,7 @@ fn limit_in_force(limit: usize, used: usize, eighths: usize, env: &Env) -> usize
 }
 
 fn has_other_sources(source: IpAddr, env: &Env) -> bool {
-    env.group.flows() > env.group.sources.flows(source)
+    env.group.accepted_flows() > env.group.sources.flows(source)
 }
 
 impl Session {
@@ -155,12 +155,7 @@ impl<F: Flow> FlowMut<'_, F> {
             let total = env.group.sources.update(origin.source(), before, held);
             let limit = env.limits.memory_per_source.unwrap_or(usize::MAX);
             // The listener can refuse a stream's data, but an SDU needs all of its parts to free any.
-            let has_too_many = || {
-                let here = limit_in_force(limit, self.buffers.inbound_bytes(), 6, env);
-                total.fragments > limit
-                    || (total.fragments > here && has_other_sources(origin.source(), env))
-            };
-            if (held.fragments > before.fragments && has_too_many())
+            if (held.fragments > before.fragments && total.fragments > limit)
                 || (is_send_stalled && total.queued > limit && self.crowds_others_out(origin))
             {
                 self.abort(CloseReason::SourceMemory);

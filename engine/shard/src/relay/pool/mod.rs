@@ -62,6 +62,11 @@ impl Pool {
         }
     }
 
+    /// Whether a reload has removed the backend.
+    pub(super) fn is_retired(&self) -> bool {
+        !self.servers.is_empty() && self.settings.servers.iter().all(|server| server.retired)
+    }
+
     /// Changes a server's count of flows. The pool of an outbound listener has no servers.
     pub(super) fn count_flows(&mut self, server: usize, change: isize) {
         if let Some(server) = self.servers.get_mut(server) {

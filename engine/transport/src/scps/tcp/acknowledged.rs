@@ -83,6 +83,10 @@ impl Tcp {
         }
         self.note_probe_delivered(ack, now);
         if ack >= self.sent {
+            // A probe that the pace has held back until now will never leave.
+            if self.owed.forced {
+                self.congestion.forget_probe();
+            }
             // The scoreboard is about to go.
             self.adapt_to_disorder();
             self.report_to_path(now);
