@@ -231,6 +231,26 @@ fn a_loss_that_only_the_probe_repairs_reduces_the_window() {
 }
 
 #[test]
+fn a_probe_that_the_rate_holds_back_reduces_nothing() {
+    let window_after = |delay| {
+        // A segment takes a second, so the probe is due long before it may leave.
+        let slow = RouteSettings { rate: Some(8320), ..route() };
+        let mut host = Host::established(settings_on(slow), "sackok mss=1000");
+        for (start, delay) in [(1, 10), (1001, delay), (2001, 10)] {
+            host.advance(2000);
+            host.write(1000, &[&format!("P. {start}+1000")]);
+            host.wait(delay);
+            host.on(&format!(". 1 ack={}", start + 1000), &[]);
+        }
+        host.settings.default_route.set_rate(Some(1 << 30)).unwrap();
+        host.advance(2000);
+        host.queue(40_000).unwrap();
+        host.run(5).len()
+    };
+    assert_eq!([10, 400].map(window_after), [10, 10]);
+}
+
+#[test]
 fn a_probe_that_begins_a_recovery_costs_no_second_reduction() {
     let mut host = in_flight("S 0 sackok", 0);
     host.on(". 1 ack=2001", &[]);
