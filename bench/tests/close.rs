@@ -39,16 +39,16 @@ fn a_lost_cattp_close_is_counted_and_is_no_failure() {
     assert!((1.0..50.0).contains(&number(&result, "/close_missed")), "{result}");
 }
 
-/// The modem holds one datagram, so it drops the RST that follows the last ACK closely.
+/// One card in a hundred loses both.
 #[test]
 fn a_last_ack_that_is_lost_with_the_close_is_no_failure() {
     let script = format!("{SCRIPT}[[step]]\nsend = 20\n");
     let gateway = closing_gateway("cattp", ProtocolSettings::Cattp(Default::default()), &script);
-    let flags = "--sessions 300 --flows 300 --bearer lte,loss=8%,fade=0s --timeout 30s --connect-timeout 1m";
+    let flags = "--sessions 900 --flows 900 --bearer lte,loss=10%,fade=0s --timeout 2m --connect-timeout 2m";
     let scenario = format!("{script}[[profile]]\nretransmit_timeout = '500ms'\nretries = 50");
     let result = play(&gateway, flags, &scenario, 0);
-    assert_eq!(result["session_us"]["count"], 300);
-    let unacknowledged = 600.0 - number(&result, "/exchanges");
+    assert_eq!(result["session_us"]["count"], 900);
+    let unacknowledged = 1800.0 - number(&result, "/exchanges");
     assert!((1.0..=number(&result, "/close_missed")).contains(&unacknowledged), "{result}");
 }
 

@@ -48,12 +48,7 @@ fn newcomers_wait_while_a_flow_is_served() {
             || gateway.metric("tpgate_packets_dropped_total", &[("reason", "overloaded")]);
         assert!(ignored() > 0, "{io}");
         // A newcomer asks again, for as long as the queue is still being read.
-        let later = Card::new(gateway.address());
-        let answer = wait_for("a newcomer's turn", || {
-            later.put(&later.pdu(SYN));
-            later.poll()
-        });
-        let mut later = later.complete(&answer);
+        let mut later = Card::new(gateway.address()).open_patiently();
         later.send(b"again");
         assert_eq!(later.receive(), b"again");
     }

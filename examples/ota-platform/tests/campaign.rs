@@ -207,6 +207,7 @@ fn the_demo_runs_a_thousand_cards_and_writes_the_report() {
     let folder = TempDir::new().unwrap();
     let mut demo = Command::new(format!("{HERE}/demo.sh"));
     demo.env("BIN", programs()).env("PORT", free_udp_address().port().to_string());
+    demo.args(["1000", "--connect-timeout", "1m"]);
     let output = demo.current_dir(&folder).output().unwrap();
     assert!(output.status.success(), "{output:?}");
     assert!(output.stdout.starts_with(b"1000 of 1000 cards updated"), "{output:?}");

@@ -126,7 +126,7 @@ fn the_socket_is_taken_from_a_dead_gateway_only_and_the_client_comes_back() {
 
     let mut second = Gateway::start(&config(&folder));
     second.wait_for_metric(QUEUES, &[], 1);
-    let mut card = card.open();
+    let mut card = card.open_patiently();
     assert_echo(&mut card, 10);
     card.close(0);
     assert!(second.stop().success() && !folder.socket().exists());

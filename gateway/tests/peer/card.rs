@@ -1,12 +1,13 @@
 //! A simple card: it takes PDUs only in order, and runs only while a test waits on it.
 
-use std::collections::VecDeque;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::collections::{BTreeSet, VecDeque};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use super::be16;
 use super::pdu::{ACK, HEADER_LEN, NUL, Pdu, RST, SEG, SYN};
-use crate::support::PATIENCE;
+use crate::support::{PATIENCE, wait_for};
 
 pub(crate) const ICCID: [u8; 10] = [0x98, 0x94, 0x10, 0x32, 0x54, 0x76, 0x98, 0x10, 0x32, 0xF4];
 /// Close to the wrap, so that every longer session crosses it.
@@ -38,12 +39,18 @@ pub(crate) struct Card {
 impl Card {
     /// It hears only from this very address, as a card behind NAT does.
     pub(crate) fn new(gateway: SocketAddr) -> Self {
-        let socket = match gateway {
-            _ if !gateway.ip().is_loopback() => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
-            SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)),
-            SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::LOCALHOST, 0)),
+        let local: IpAddr = match gateway {
+            _ if !gateway.ip().is_loopback() => Ipv6Addr::UNSPECIFIED.into(),
+            SocketAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
+            SocketAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
         };
-        Self::on(socket.unwrap(), gateway)
+        // With the port of a card that has gone, it would meet that card's flow.
+        static TAKEN: Mutex<BTreeSet<(SocketAddr, u16)>> = Mutex::new(BTreeSet::new());
+        let is_new = |socket: &UdpSocket| {
+            TAKEN.lock().unwrap().insert((gateway, socket.local_addr().unwrap().port()))
+        };
+        let socket = (0..100).map(|_| UdpSocket::bind((local, 0)).unwrap()).find(is_new);
+        Self::on(socket.expect("no unused port"), gateway)
     }
 
     pub(crate) fn on(socket: UdpSocket, gateway: SocketAddr) -> Self {
@@ -143,6 +150,16 @@ impl Card {
     #[track_caller]
     pub(crate) fn open(self) -> Self {
         let answer = self.knock().expect("refused");
+        self.complete(&answer)
+    }
+
+    /// Repeats the SYN until it is answered.
+    #[track_caller]
+    pub(crate) fn open_patiently(self) -> Self {
+        let answer = wait_for("a SYN+ACK", || {
+            self.put(&self.pdu(SYN));
+            self.poll().filter(|pdu| pdu.flags & SYN != 0)
+        });
         self.complete(&answer)
     }
 

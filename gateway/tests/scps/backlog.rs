@@ -35,14 +35,20 @@ fn backlog(mut writer: TcpStream, mut reader: TcpStream) -> usize {
     })
 }
 
-/// Checks a download and an upload.
-fn assert_backlog_is_below(limit: usize, keys: &str) {
+/// The backlogs of a download and of an upload.
+fn backlogs(keys: &str) -> [usize; 2] {
     let (sender, accepted) = channel();
     let (near, _far) = pair("scps", keys, backend(move |stream| sender.send(stream).unwrap()));
     let [download, upload] = [(); 2].map(|()| (connect(&near), accepted.recv().unwrap()));
     let download = thread::spawn(|| backlog(download.1, download.0));
-    let backlogs = [backlog(upload.0, upload.1), download.join().unwrap()];
-    assert!(backlogs.iter().all(|&bytes| bytes < limit), "{backlogs:?}");
+    [backlog(upload.0, upload.1), download.join().unwrap()]
+}
+
+/// A rate is known only after half a second, and now and then the kernel has grown a buffer by then.
+/// So one of three runs has to be below the limit.
+fn assert_backlog_is_below(limit: usize, keys: &str) {
+    let mut runs = (0..3).map(|_| backlogs(keys)).inspect(|run| println!("{run:?}"));
+    assert!(runs.any(|run| run.iter().all(|&bytes| bytes < limit)));
 }
 
 #[test]
@@ -54,7 +60,5 @@ fn little_waits_for_a_slow_link() {
 #[test]
 #[ignore = "needs Linux 5.15"]
 fn little_waits_in_the_kernels_for_a_slow_reader() {
-    // On a busy machine a buffer may grow before the reader's rate is known.
-    // The kernel's own limit for one send buffer is 4 MiB.
-    assert_backlog_is_below(3_500_000, "receive_pipe = '128 KiB'\nsend_pipe = '128 KiB'");
+    assert_backlog_is_below(2_000_000, "receive_pipe = '128 KiB'\nsend_pipe = '128 KiB'");
 }

@@ -85,6 +85,7 @@ fn a_client_is_reset_although_the_peers_reset_was_lost() {
     let (near, link, far) =
         linked_pair("scps", "keepalive = '200ms'", backend(move |it| sender.send(it).unwrap()));
     let (mut client, server) = (connect(&near), accepted.recv().unwrap());
+    far.wait_for_metric("tpgate_backend_connects_total", &[], 1);
     link.lose(100);
     socket2::SockRef::from(&server).set_linger(Some(Duration::ZERO)).unwrap();
     drop(server);

@@ -91,6 +91,7 @@ fn a_flow_follows_its_router_but_not_a_forger() {
         let mut card = Card::connect(gateway.address());
         assert_bypasses(&gateway, &mut card);
         run("ip link set near address 02:00:00:00:00:77");
+        while card.poll().is_some() {}
         // Each of these draws an acknowledgement, which goes to the former address.
         let (sent, far_off) = (ways(&gateway)[1], card.next.wrapping_add(30_000));
         for (seq, ack) in [(far_off, card.received), (card.next.wrapping_sub(1), !card.received)] {
