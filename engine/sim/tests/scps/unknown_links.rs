@@ -129,6 +129,28 @@ fn a_cubic_neighbour_keeps_its_part_and_so_do_we() {
 }
 
 #[test]
+fn a_neighbour_that_fills_a_deep_queue_does_not_starve_us() {
+    for_each_seed(1, |rng| {
+        let path = Path { queue: 800_000.0, ..Path::new(20, 40) };
+        let rig = rig(&path, rng).with(BULK, 0.0).with(Task::Cubic, 5.0).until(60.0);
+        let shares = [0, 1].map(|number| rig.share(number, 20.0, 60.0));
+        println!("eight round trips of queue: {shares:.2?}");
+        assert!(shares[0] >= 0.2 && shares[1] >= 0.3);
+    });
+}
+
+#[test]
+fn a_lost_first_window_does_not_end_the_search_for_the_rate() {
+    for_each_seed(1, |rng| {
+        let path = Path { outage: 0.85..1.1, ..Path::new(20, 600) };
+        let rig = rig(&path, rng).with(Task::Download(5 * MEGABYTE), 0.0).until(30.0);
+        let time = rig.clients[0].time_for(5 * MEGABYTE);
+        println!("{time:.1} s after losing the first window");
+        assert!(time < 14.0);
+    });
+}
+
+#[test]
 fn an_echo_beside_downloads_hardly_waits() {
     for_each_seed(1, |rng| {
         for (mbit, rtt, downloads) in

@@ -47,6 +47,15 @@ enum Phase {
     Up,
 }
 
+/// A first window that is mostly lost may only have met the full queue of others, and leaves no rate to
+/// go by. So Startup then has one more try, after a round without loss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Restart {
+    Unused,
+    Due,
+    Used,
+}
+
 /// What one acknowledgement, or a timer, has shown.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Feedback {
@@ -93,6 +102,7 @@ pub(super) struct Bbr {
     /// One response answers for all congestion until then.
     responded_until: Instant,
     rival: Option<Rival>,
+    restart: Restart,
 }
 
 impl Bbr {
@@ -113,6 +123,7 @@ impl Bbr {
             losses: Losses::default(),
             responded_until: Instant::ZERO,
             rival: None,
+            restart: Restart::Unused,
         }
     }
 
@@ -189,6 +200,11 @@ impl Bbr {
         self.rtt.note_in_flight(in_flight as f64, self.segment_time(), now);
         self.round.lost += feedback.lost as f64;
         if feedback.lost > 0 {
+            let half = INITIAL_SEGMENTS / 2.0 * self.segment;
+            let is_shut_out = self.round.lost > half && (self.delivery.delivered as f64) < half;
+            if is_shut_out && self.restart == Restart::Unused {
+                self.restart = Restart::Due;
+            }
             self.reduce_rival(now);
             if self.is_loss_unusual() {
                 self.note_congestion(now);
@@ -303,6 +319,10 @@ impl Bbr {
         }
         if let Some((least, mean)) = rtts {
             self.choose_phase(least, mean, round.rate > 1.1 * earlier, now);
+            if self.restart == Restart::Due && round.lost == 0.0 {
+                (self.restart, self.phase, self.plateau) =
+                    (Restart::Used, Phase::Startup, (0.0, 0));
+            }
             self.plan_probe(least, (0.85..1.07).contains(&(self.last_round.0 / before)), now);
         }
     }

@@ -143,8 +143,10 @@ impl RoundTrip {
             let (found, is_routine) = (samples.summary(), *is_routine);
             self.probe = None;
             if let Some((least, mean)) = found {
+                // The queue before the first probe is Startup's, and says nothing of a changing rate.
+                let is_first = self.last_found == 0.0;
                 self.conclude(least, mean, SLACK + 2.0 * segment_time, now);
-                if !is_routine && self.failures == 0 {
+                if !is_routine && !is_first && self.failures == 0 {
                     self.explained_at = Some(now);
                 }
             }
