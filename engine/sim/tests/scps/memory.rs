@@ -36,7 +36,7 @@ fn on_one_shard(shards: usize, flows: usize, script: &Script) -> Scenario<Connec
     scenario
 }
 
-/// The most that a shard holds while the trouble lasts. Every flow has to end well.
+/// The most that a shard holds in the first 15 s. Every flow has to end well.
 fn peak(mut scenario: Scenario<Connection>, held: fn(Report) -> usize) -> usize {
     let (sender, reports) = crossbeam::channel::unbounded();
     for tenth in 1..150 {
@@ -44,7 +44,7 @@ fn peak(mut scenario: Scenario<Connection>, held: fn(Report) -> usize) -> usize 
         scenario.orders.push(Order::new(at, move || Command::Report(sender.clone())));
     }
     assert_all(&scenario.run(), is_clean);
-    let peak = reports.try_iter().map(held).max().unwrap();
+    let peak = reports.try_iter().map(held).max().expect("the shards have reported");
     println!("{peak} bytes");
     peak
 }
@@ -53,7 +53,9 @@ fn peak(mut scenario: Scenario<Connection>, held: fn(Report) -> usize) -> usize 
 fn unread_data_counts_against_its_source() {
     let mut scenario = on_one_shard(1, 4, &bulk(Role::Peer, 2_000_000));
     scenario.limits.buffer_memory = 1 << 30;
-    (scenario.limits.memory_per_source, scenario.backend_pace.stall) = (Some(1 << 20), TROUBLE);
+    scenario.limits.memory_per_source = Some(1 << 20);
+    // Refused data does not count as unanswered, so the flows outlast `retry_timeout`.
+    scenario.backend_pace.stall = Duration::from_secs(900);
     assert!((512 << 10..1 << 20).contains(&peak(scenario, |report| report.inbound_bytes)));
 }
 
