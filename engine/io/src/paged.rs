@@ -19,15 +19,18 @@ const SMALL_PAGES: usize = 4;
 #[derive(Debug)]
 pub struct PagedVec<T> {
     pages: Vec<Mapping>,
-    /// For each page, where element 0 would be if all earlier elements lay just before that page.
-    origins: Vec<*mut T>,
+    origins: Vec<Origin>,
     next_page: Option<JoinHandle<Option<Mapping>>>,
     len: usize,
     elements: PhantomData<T>,
 }
 
-// SAFETY: the pointers lead only to the elements, which the array owns.
-unsafe impl<T: Send> Send for PagedVec<T> {}
+/// For one page, where element 0 would be if all earlier elements lay just before that page.
+#[derive(Debug)]
+struct Origin(*mut u8);
+
+// SAFETY: it leads only to elements that its array owns, and the array is `Send` only if they are.
+unsafe impl Send for Origin {}
 
 impl<T> Default for PagedVec<T> {
     fn default() -> Self {
@@ -86,7 +89,10 @@ impl<T> PagedVec<T> {
     #[inline]
     unsafe fn place(&self, index: usize) -> *mut T {
         // SAFETY: the caller's promise.
-        unsafe { self.origins.get_unchecked(index / Self::PER_PAGE) }.wrapping_add(index)
+        unsafe { self.origins.get_unchecked(index / Self::PER_PAGE) }
+            .0
+            .cast::<T>()
+            .wrapping_add(index)
     }
 
     #[cold]
@@ -95,7 +101,7 @@ impl<T> PagedVec<T> {
         let page = ready.and_then(|thread| thread.join().ok()?);
         let page = page.or_else(|| Mapping::new(HUGE_PAGE).ok());
         let page = page.unwrap_or_else(|| handle_alloc_error(Layout::new::<[u8; HUGE_PAGE]>()));
-        self.origins.push(page.pointer(0).cast::<T>().wrapping_sub(self.len));
+        self.origins.push(Origin(page.pointer(0).cast::<T>().wrapping_sub(self.len).cast()));
         self.pages.push(page);
         if self.pages.len() >= SMALL_PAGES && self.next_page.is_none() {
             let thread = thread::Builder::new().name("huge-page".to_owned());
