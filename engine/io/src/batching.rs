@@ -18,6 +18,8 @@ pub(crate) struct Batching {
     window_began: Duration,
     window_trains: u32,
     is_sustained: bool,
+    /// How long a full batch took to arrive, at the rate of the last window.
+    fill_time: Duration,
 }
 
 impl Batching {
@@ -28,9 +30,15 @@ impl Batching {
         if elapsed >= WINDOW {
             self.is_sustained =
                 self.wait.saturating_mul(self.window_trains) >= elapsed * LEAST_GATHERED;
+            self.fill_time = elapsed * FULL_BATCH as u32 / self.window_trains.max(1);
             (self.window_began, self.window_trains) = (now, 0);
         }
         (self.is_sustained && trains >= BUSY_TRAINS).then_some(self.wait)
+    }
+
+    /// The same for a wait that a full batch cannot end, in which a socket could overflow.
+    pub(crate) fn sleep_after(&mut self, trains: usize, now: Duration) -> Option<Duration> {
+        self.wait_after(trains, now).map(|wait| wait.min(self.fill_time))
     }
 }
 
@@ -52,5 +60,13 @@ mod tests {
         assert!(waits(1000, 50, 1000), "the same, where a longer wait is allowed");
         assert!(!waits(100, 2, 10), "a shard that keeps up with single datagrams");
         assert!(!waits(0, 200, 200));
+    }
+
+    #[test]
+    fn a_sleep_lasts_no_longer_than_a_batch_takes_to_arrive() {
+        let mut batching = Batching { wait: Duration::from_millis(10), ..Batching::default() };
+        let times = (0..20_000).step_by(200).map(Duration::from_micros);
+        let sleep = times.fold(None, |_, now| batching.sleep_after(20, now));
+        assert_eq!(sleep, Some(Duration::from_micros(640)));
     }
 }

@@ -86,7 +86,7 @@ impl Io for Epoll {
         let trains = self.arrivals.trains() + self.attached.bypassed();
         // Only a call would show how much is waiting, so the last turn stands for this one.
         let is_full = trains + self.arrivals.stream_events_len() >= FULL_BATCH;
-        let batch_wait = self.batching.wait_after(trains, self.attached.now).filter(|_| !is_full);
+        let batch_wait = self.batching.sleep_after(trains, self.attached.now).filter(|_| !is_full);
         self.arrivals.clear();
         self.attached.begin_turn(|watch| match watch {
             Watch::Start(number, fd) => self.poller.watch(fd, Source::Device, number),
